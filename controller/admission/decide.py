@@ -1,0 +1,116 @@
+"""Admission in two steps: a strategy proposes, and the ledger judges.
+
+The service runs the first step away from its loop and the second on it, against a ledger that
+has moved on meanwhile. The simulator runs them back to back. Neither step changes the ledger
+that it is given.
+"""
+
+import time
+from dataclasses import dataclass
+
+from controller.admission.decision import Decision, moves_between
+from controller.model.draft import Draft, Placement
+from controller.model.ledger import Ledger
+from controller.model.request import Request
+from controller.strategies.base import Refusal, Strategy, StrategyError
+from controller.strategies.greedy import Greedy
+
+
+@dataclass(frozen=True)
+class Proposal:
+    request: Request
+    answer: Placement | Refusal
+    strategy: str
+    elapsed_ms: float
+    fallback: str = ""
+
+
+def decide(ledger: Ledger, request: Request, strategy: Strategy) -> Decision:
+    return judge(ledger, propose(ledger, request, strategy))
+
+
+def propose(ledger: Ledger, request: Request, strategy: Strategy) -> Proposal:
+    """Ask the strategy, or the greedy when the strategy has no answer."""
+    started = time.perf_counter()
+    try:
+        answer = strategy.place(opened(ledger, request), request.id)
+    except StrategyError as error:
+        return _fall_back(ledger, request, str(error), _since_ms(started))
+    return Proposal(request, answer, strategy.name, _since_ms(started))
+
+
+def judge(ledger: Ledger, proposal: Proposal) -> Decision:
+    """Hold a proposal against the ledger. One that does not fit gives way to the greedy's."""
+    started = time.perf_counter()
+    request, answer = proposal.request, proposal.answer
+    if isinstance(answer, Refusal):
+        return Decision(
+            request,
+            False,
+            ledger,
+            proposal.strategy,
+            proposal.elapsed_ms,
+            proposal.fallback,
+            refusal=answer.reason,
+        )
+
+    draft = opened(ledger, request)
+    if objection := _objection(draft, request.id, answer):
+        spent_ms = proposal.elapsed_ms + _since_ms(started)
+        return judge(ledger, _fall_back(ledger, request, objection, spent_ms))
+
+    changed = draft.placement()
+    return Decision(
+        request,
+        True,
+        draft.books,
+        proposal.strategy,
+        fallback=proposal.fallback,
+        moves=moves_between(ledger, draft.books, changed),
+        woken=_woken(ledger, changed),
+        elapsed_ms=proposal.elapsed_ms + _since_ms(started),
+    )
+
+
+def opened(ledger: Ledger, request: Request) -> Draft:
+    """A draft in which the request starts now and has no hosts yet."""
+    draft = Draft(ledger)
+    draft.open(request, ledger.now_s + request.duration_s)
+    return draft
+
+
+def _objection(draft: Draft, name: str, answer: Placement) -> str:
+    leases = draft.books.leases
+    # A lease may have ended while the strategy was at work.
+    current = {other: hosts for other, hosts in answer.items() if other in leases}
+    if shortfall := draft.apply(current):
+        node = draft.network.ids[shortfall.node]
+        return f"the ledger refused the answer: {shortfall.budget} at {node}"
+    dropped = any(
+        host is None and draft.home(other, point) is not None
+        for other, hosts in current.items()
+        for point, host in enumerate(hosts)
+    )
+    if dropped or None in leases[name].hosts:
+        return "the ledger refused the answer: it leaves a point without a host"
+    return ""
+
+
+def _fall_back(ledger: Ledger, request: Request, why: str, spent_ms: float) -> Proposal:
+    greedy = propose(ledger, request, Greedy())
+    return Proposal(request, greedy.answer, greedy.strategy, spent_ms + greedy.elapsed_ms, why)
+
+
+def _woken(before: Ledger, changed: Placement) -> tuple[str, ...]:
+    network = before.network
+    hosts = {host for hosts in changed.values() for host in hosts if host is not None}
+    awake = {node for host in hosts for node in network.routes[host].nodes}
+    return tuple(
+        network.ids[node]
+        for node in sorted(awake)
+        if network.on_battery[node] and not before.is_awake(node)
+    )
+
+
+def _since_ms(started: float) -> float:
+    return 1e3 * (time.perf_counter() - started)

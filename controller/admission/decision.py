@@ -1,0 +1,43 @@
+"""What admission answers."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from controller.model.ledger import Ledger
+from controller.model.request import Request
+
+
+class Move(NamedTuple):
+    """A point changes host. Either end is None when the point has no host there."""
+
+    request: str
+    point: int
+    source: str | None
+    target: str | None
+
+
+@dataclass(frozen=True)
+class Decision:
+    request: Request
+    admitted: bool
+    ledger: Ledger  # as it stands after the decision
+    strategy: str  # the one that answered
+    elapsed_ms: float
+    fallback: str = ""  # why the chosen strategy did not answer
+    refusal: str = ""  # why a request that fits was turned down
+    moves: tuple[Move, ...] = ()
+    woken: tuple[str, ...] = ()  # battery nodes only
+
+
+def moves_between(before: Ledger, after: Ledger, names: Iterable[str]) -> tuple[Move, ...]:
+    """How the points of those leases in `names` that both ledgers hold have changed hosts."""
+    return tuple(
+        Move(name, point, source, target)
+        for name in names
+        if name in before.leases and name in after.leases
+        for point, (source, target) in enumerate(
+            zip(before.host_ids(name), after.host_ids(name), strict=True)
+        )
+        if source != target
+    )

@@ -1,0 +1,78 @@
+"""Keeping leases served when the network changes under them."""
+
+from collections.abc import Mapping, Sequence, Set
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from controller.model.draft import Budget, Draft
+from controller.model.ledger import Ledger
+from controller.model.network import Network
+from controller.model.request import Request
+from controller.strategies.greedy import place_point
+
+
+class Holding(NamedTuple):
+    request: Request
+    end_s: float
+    hosts: Sequence[str | None]
+
+
+@dataclass(frozen=True)
+class Snapshot:
+    """A ledger by node ids, which outlives the routes and the site that it was taken on."""
+
+    now_s: float
+    energy_j: Mapping[str, float]
+    awake: Set[str]
+    holdings: Sequence[Holding]  # oldest first
+
+
+def snapshot(ledger: Ledger) -> Snapshot:
+    network = ledger.network
+    energies = zip(network.nodes, ledger.energies_j().tolist(), strict=True)
+    return Snapshot(
+        ledger.now_s,
+        {node.id: joules for node, joules in energies if node.on_battery},
+        {name for name, served in zip(network.ids, ledger.served, strict=True) if served},
+        [
+            Holding(lease.request, lease.end_s, ledger.host_ids(name))
+            for name, lease in ledger.leases.items()
+        ],
+    )
+
+
+def restore(network: Network, saved: Snapshot) -> Ledger:
+    """The saved leases on `network`. Older ones keep their hosts first; the rest lose them.
+
+    A lack of energy evicts nobody: that battery may still last for hours.
+    """
+    empty = Ledger(network, saved.now_s)
+    for name, joules in saved.energy_j.items():
+        if (node := network.index.get(name)) is not None and network.on_battery[node]:
+            empty.residual_j[node] = min(joules, network.battery_j[node])
+
+    draft = Draft(empty)
+    for request, end_s, hosts in saved.holdings:
+        draft.open(request, end_s)
+        for point, host_id in enumerate(hosts):
+            host = network.index.get(host_id or "")
+            if host is not None and all(
+                shortfall.budget is Budget.ENERGY
+                for shortfall in draft.shortfalls(request.id, point, host)
+            ):
+                draft.books.book(request.id, point, host)
+
+    ledger = draft.books
+    for node, name in enumerate(network.ids):
+        if ledger.is_awake(node) and name not in saved.awake:
+            ledger.residual_j[node] -= network.wake_j[node]
+    return ledger
+
+
+def refill(ledger: Ledger) -> Ledger:
+    """Find hosts for as many points that have none as the greedy can, oldest lease first."""
+    draft = Draft(ledger)
+    for name, lease in ledger.leases.items():
+        for point in lease.open_points():
+            place_point(draft, name, point)
+    return draft.books

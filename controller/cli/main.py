@@ -1,0 +1,38 @@
+"""The entry point, and the one place where a failure becomes a message and an exit code."""
+
+import sys
+from typing import NoReturn
+
+import typer
+
+from controller.cli import leases, serve, simulate
+from controller.errors import InputError, VsnError
+
+EXIT_FAILED = 1
+EXIT_BAD_INPUT = 2
+
+app = typer.Typer(
+    help="Lease a wireless sensor network to tenants.",
+    no_args_is_help=True,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+)
+for group in (serve, simulate, leases):
+    app.add_typer(group.app)
+
+
+def main() -> None:
+    try:
+        app(prog_name="vsn")
+    except InputError as error:
+        _fail(str(error), EXIT_BAD_INPUT)
+    except VsnError as error:
+        _fail(str(error), EXIT_FAILED)
+    except OSError as error:
+        place = f"{error.filename}: " if error.filename else ""
+        _fail(f"{place}{error.strerror or error}", EXIT_FAILED)
+
+
+def _fail(message: str, code: int) -> NoReturn:
+    print(f"error: {message}", file=sys.stderr)
+    sys.exit(code)

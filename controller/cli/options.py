@@ -1,0 +1,64 @@
+"""Options that several commands share."""
+
+import math
+import os
+from enum import StrEnum
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from controller.errors import InputError
+from controller.strategies.names import StrategyName
+
+if TYPE_CHECKING:
+    from node_agent.broker_address import BrokerAddress
+
+
+class LogLevel(StrEnum):
+    DEBUG = "debug"
+    INFO = "info"
+    WARNING = "warning"
+    ERROR = "error"
+
+
+def positive(value: float | None) -> float | None:
+    if value is not None and not (math.isfinite(value) and 0 < value <= 1e9):
+        raise typer.BadParameter(f"must be a number above 0 and at most 1e9, got {value}")
+    return value
+
+
+Json = Annotated[bool, typer.Option("--json", help="Print the result as JSON.")]
+Level = Annotated[LogLevel, typer.Option("--log-level", help="Heartbeats show at debug.")]
+SiteFile = Annotated[Path, typer.Option("--site", help="The site file (TOML).")]
+Strategy = Annotated[StrategyName, typer.Option(help="How hosts are chosen.")]
+TimeLimit = Annotated[
+    float,
+    typer.Option(callback=positive, help="Seconds for the solver, before the greedy decides."),
+]
+Speed = Annotated[float, typer.Option(callback=positive, help="Site seconds per real second.")]
+Port = Annotated[int, typer.Option(min=0, max=65535, help="Of the HTTP API; 0 takes a free one.")]
+Broker = Annotated[
+    str | None,
+    typer.Option(metavar="URL", help="mqtt://host:port or mqtts://host:port. Default: embed one."),
+]
+BrokerWait = Annotated[
+    float, typer.Option(callback=positive, help="Seconds to wait for the broker at the start.")
+]
+
+
+def broker_address(url: str) -> "BrokerAddress":
+    from node_agent.broker_address import BrokerAddress
+
+    ca_file = os.environ.get("VSN_BROKER_CA")
+    try:
+        password = os.environ.get("VSN_BROKER_PASSWORD")
+        return BrokerAddress.parse(url, Path(ca_file) if ca_file else None, password)
+    except ValueError as error:
+        raise InputError(f"--broker: {error}") from None
+
+
+def start_logging(level: LogLevel = LogLevel.INFO) -> None:
+    from node_agent import logs
+
+    logs.configure(level)

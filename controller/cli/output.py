@@ -1,0 +1,35 @@
+"""Results, as people read them."""
+
+import json
+from collections.abc import Iterable, Mapping, Sequence
+
+from rich import box
+from rich.console import Console
+from rich.table import Table
+from rich.text import Text
+
+
+def print_table(headings: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
+    """A heading that starts with `>` aligns its column to the right."""
+    table = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False, collapse_padding=True)
+    for heading in headings:
+        justify_right = heading.startswith(">")
+        table.add_column(
+            heading.removeprefix(">"), justify="right" if justify_right else "left", overflow="fold"
+        )
+    for row in rows:
+        # As Text, so that brackets in an id are not taken for markup.
+        table.add_row(*(Text("-" if cell is None else str(cell)) for cell in row))
+    console = Console()
+    if not console.is_terminal:
+        console.width = 1000  # one row to a line, for grep
+    console.print(table)
+
+
+def print_summary(summary: Mapping[str, object], as_json: bool) -> None:
+    if as_json:
+        print(json.dumps(summary))
+        return
+    width = max(map(len, summary))
+    for key, value in summary.items():
+        print(f"{key:<{width}}  {value}")

@@ -1,0 +1,130 @@
+"""Commands that keep running: the controller, simulated nodes, and both together."""
+
+import asyncio
+import tempfile
+from pathlib import Path
+from typing import Annotated
+
+import structlog
+import typer
+
+from controller.cli import options
+from controller.cli.options import LogLevel, broker_address, start_logging
+from controller.cli.output import print_summary
+from controller.client import DEFAULT_PORT
+from controller.inputs.files import read_site, read_workload
+from controller.strategies.names import DEFAULT_STRATEGY, DEFAULT_TIME_LIMIT_S
+from node_agent.paced_clock import PacedClock
+from node_agent.signals import run_until_stopped
+
+BROKER_WAIT_S = 15
+
+app = typer.Typer()
+nodes_app = typer.Typer(help="Stand-ins for a site's nodes.", no_args_is_help=True)
+app.add_typer(nodes_app, name="nodes")
+log = structlog.get_logger(__name__)
+
+
+@app.command()
+def demo(
+    site: Annotated[Path | None, typer.Option(help="Default: 18 generated nodes.")] = None,
+    workload: Annotated[
+        Path | None, typer.Option(help="Default: generated requests, until interrupted.")
+    ] = None,
+    speed: options.Speed = 1000,
+    broker: options.Broker = None,
+    port: options.Port = 0,
+    state: Annotated[Path | None, typer.Option(help="Default: a temporary folder.")] = None,
+    strategy: options.Strategy = DEFAULT_STRATEGY,
+    time_limit: options.TimeLimit = DEFAULT_TIME_LIMIT_S,
+    as_json: options.Json = False,
+    level: options.Level = LogLevel.INFO,
+) -> None:
+    """Run a broker, the controller and simulated nodes in one process."""
+    from controller.service.runtime import Settings
+    from controller.simulation.scenario import Scenario
+    from controller.testbed.demo import Demo
+
+    start_logging(level)
+    with tempfile.TemporaryDirectory(prefix="vsn-demo-") as scratch:
+        settings = Settings(
+            read_site(site) if site else Scenario(1).generate(seed=0)[0],
+            state or Path(scratch),
+            broker_address(broker) if broker else None,
+            broker_port=0,
+            broker_wait_s=3,
+            strategy=strategy,
+            time_limit_s=time_limit,
+            speed=speed,
+        )
+        show = Demo(settings, port, read_workload(workload) if workload else None)
+        run_until_stopped(show.run())
+    if show.summary is not None:
+        print_summary(show.summary, as_json)
+
+
+@app.command()
+def controller(
+    site: options.SiteFile,
+    state: Annotated[Path, typer.Option(help="The folder for the database and the token.")],
+    broker: options.Broker = None,
+    broker_wait: options.BrokerWait = BROKER_WAIT_S,
+    broker_port: Annotated[
+        int | None,
+        typer.Option(min=0, max=65535, help="Of the embedded broker. Default: 1883 if it is free."),
+    ] = None,
+    port: options.Port = DEFAULT_PORT,
+    strategy: options.Strategy = DEFAULT_STRATEGY,
+    time_limit: options.TimeLimit = DEFAULT_TIME_LIMIT_S,
+    speed: options.Speed = 1,
+    level: options.Level = LogLevel.INFO,
+) -> None:
+    """Run the controller."""
+    from controller.service.runtime import Settings
+    from controller.web.server import serving
+
+    start_logging(level)
+    settings = Settings(
+        read_site(site),
+        state,
+        broker_address(broker) if broker else None,
+        broker_port,
+        broker_wait,
+        strategy,
+        time_limit,
+        speed,
+    )
+
+    async def serve() -> None:
+        async with serving(settings, port):
+            await asyncio.Event().wait()
+
+    run_until_stopped(serve())
+
+
+@nodes_app.command("simulate")
+def simulate_nodes(
+    site: options.SiteFile,
+    broker: Annotated[str, typer.Option(metavar="URL", help="The controller's broker.")],
+    broker_wait: options.BrokerWait = BROKER_WAIT_S,
+    speed: options.Speed = 1,
+    heartbeat: Annotated[
+        float, typer.Option(callback=options.positive, help="Seconds between reports.")
+    ] = 5,
+    level: options.Level = LogLevel.INFO,
+) -> None:
+    """Run a simulated node for each one in the site. Give the controller the same --speed."""
+    from controller.service.broker import wait_for_broker
+    from controller.testbed.nodes import simulated_nodes
+
+    start_logging(level)
+    described, address = read_site(site), broker_address(broker)
+
+    async def serve() -> None:
+        await wait_for_broker(address, broker_wait)
+        pace = PacedClock(asyncio.get_running_loop(), speed)
+        with simulated_nodes(described, address, pace, heartbeat) as nodes:
+            log.info("nodes.started", site=described.name, nodes=len(nodes))
+            await asyncio.Event().wait()
+
+    run_until_stopped(serve())

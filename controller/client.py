@@ -1,0 +1,77 @@
+"""A client of the controller's HTTP API."""
+
+import os
+from typing import Any, Self
+from urllib.parse import quote
+
+import httpx
+
+from controller.errors import InputError, NotFoundError, VsnError
+from controller.model.request import Request
+from controller.views import LeaseView, Outcome, Status
+
+DEFAULT_PORT = 8642
+_REJECTED = 409
+_ERRORS = {404: NotFoundError, 413: InputError, 422: InputError}
+
+
+class Client:
+    """Without arguments, it reads `VSN_URL` and `VSN_TOKEN`."""
+
+    def __init__(self, url: str | None = None, token: str | None = None) -> None:
+        self.url = url or os.environ.get("VSN_URL") or f"http://127.0.0.1:{DEFAULT_PORT}"
+        token = (token or os.environ.get("VSN_TOKEN", "")).strip()
+        if not token:
+            raise InputError("VSN_TOKEN is not set; the operator's is in <state>/operator.token")
+        if not (token.isascii() and token.isprintable()):
+            raise InputError("VSN_TOKEN holds characters that no token has")
+        if not self.url.startswith(("http://", "https://")):
+            raise InputError(f"VSN_URL must start with http:// or https://, got {self.url!r}")
+        try:
+            self._http = httpx.Client(
+                base_url=self.url,
+                headers={"Authorization": f"Bearer {token}"},
+                timeout=httpx.Timeout(120, connect=5),
+                trust_env=False,  # a proxy from the environment would see the token
+            )
+        except httpx.InvalidURL as error:
+            raise InputError(f"VSN_URL {self.url!r} is not a URL: {error}") from None
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self._http.close()
+
+    def submit(self, request: Request) -> Outcome:
+        """A rejection is an outcome, not an error."""
+        body = request.model_dump(mode="json")
+        return Outcome.model_validate(self._call("POST", "/v1/leases", json=body))
+
+    def status(self) -> Status:
+        return Status.model_validate(self._call("GET", "/v1/status"))
+
+    def lease(self, name: str) -> LeaseView:
+        return LeaseView.model_validate(self._call("GET", _lease_path(name)))
+
+    def cancel(self, name: str) -> LeaseView:
+        return LeaseView.model_validate(self._call("DELETE", _lease_path(name)))
+
+    def _call(self, method: str, path: str, **arguments: Any) -> Any:
+        try:
+            response = self._http.request(method, path, **arguments)
+            body = response.json()
+            if response.is_success or response.status_code == _REJECTED:
+                return body
+            detail = body["detail"]
+        except httpx.HTTPError as error:
+            raise VsnError(f"cannot reach the controller at {self.url}: {error}") from None
+        except (ValueError, KeyError, TypeError):
+            raise VsnError(f"{self.url} does not answer like a vsn controller") from None
+        raise _ERRORS.get(response.status_code, VsnError)(detail)
+
+
+def _lease_path(name: str) -> str:
+    if not name or "/" in name or name.startswith("."):
+        raise NotFoundError(f"no lease has the id {name!r}")
+    return f"/v1/leases/{quote(name, safe='')}"

@@ -1,0 +1,17 @@
+"""Failures whose message is written for the user, who never sees their traceback."""
+
+
+class VsnError(Exception):
+    """Something outside the input went wrong, such as a port, a broker or a disk."""
+
+
+class InputError(VsnError):
+    """A file, argument or request is wrong. Nothing was changed."""
+
+
+class DuplicateError(InputError):
+    """The id belongs to another lease."""
+
+
+class NotFoundError(InputError):
+    """No lease or node has this id."""

@@ -1,0 +1,80 @@
+"""Plain data to a model object, or to one message about the first thing wrong with it."""
+
+import difflib
+import reprlib
+import typing
+from collections.abc import Sequence
+from typing import Any, TypeVar
+
+from pydantic import BaseModel, ValidationError
+from pydantic_core import ErrorDetails
+
+from controller.errors import InputError
+
+_Model = TypeVar("_Model", bound=BaseModel)
+_Location = Sequence[int | str]
+
+_CAUSES = {
+    "finite_number": "must be a finite number",
+    "float_type": "must be a number",
+    "int_type": "must be a whole number",
+    "bool_type": "must be true or false",
+    "string_type": "must be text",
+    "tuple_type": "must be a list",
+    "model_type": "must be a table of keys and values",
+    "greater_than": "must be greater than {gt:g}",
+    "greater_than_equal": "must be at least {ge:g}",
+    "less_than_equal": "must be at most {le:g}",
+    "too_short": "must not be empty",
+    "too_long": "must have at most {max_length} entries",
+}
+
+
+def validated(model: type[_Model], data: object, source: str) -> _Model:
+    try:
+        return model.model_validate(data)
+    except ValidationError as failure:
+        errors = failure.errors()
+        # A misspelt key also shows up as a missing one, and the misspelling is the cause.
+        first = next((e for e in errors if e["type"] == "extra_forbidden"), errors[0])
+        raise InputError(f"{source}: {_describe(model, data, first)}") from None
+
+
+def _describe(model: type[BaseModel], data: object, error: ErrorDetails) -> str:
+    location, kind = error["loc"], error["type"]
+    if kind == "extra_forbidden":
+        location, cause = location[:-1], _unknown_key(model, location)
+    elif kind == "missing":
+        location, cause = location[:-1], f"the key {location[-1]!r} is missing"
+    else:
+        template = _CAUSES.get(kind)
+        cause = template.format(**error.get("ctx", {})) if template else error["msg"]
+        cause = cause.removeprefix("Value error, ")
+        if not isinstance(error["input"], dict | list):
+            cause += f", got {reprlib.repr(error['input'])}"
+    return ": ".join(filter(None, [_place(data, location), cause]))
+
+
+def _unknown_key(model: type[BaseModel], location: _Location) -> str:
+    owner: Any = model
+    for step in location[:-1]:
+        is_entry = isinstance(step, int)
+        owner = typing.get_args(owner)[0] if is_entry else owner.model_fields[step].annotation
+    key, known = str(location[-1]), list(owner.model_fields)
+    nearest = difflib.get_close_matches(key.lower(), known, n=1, cutoff=0.5)
+    advice = f"did you mean {nearest[0]!r}?" if nearest else f"known keys: {', '.join(known)}"
+    return f"unknown key {reprlib.repr(key)}; {advice}"
+
+
+def _place(data: Any, location: _Location) -> str:
+    """Such as `nodes[3] (id 'n3').x`. The id helps, as nobody counts entries."""
+    place = ""
+    for step in location:
+        try:
+            data = data[step]
+        except (KeyError, IndexError, TypeError):
+            data = None
+        place += f"[{step}]" if isinstance(step, int) else f".{step}"
+        if isinstance(step, int) and isinstance(data, dict) and "id" in data:
+            place += f" (id {reprlib.repr(data['id'])})"
+    return place.removeprefix(".")

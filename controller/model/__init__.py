@@ -1,0 +1,1 @@
+"""The site, its routes and its budgets. Pure: no clock, file or socket."""

@@ -1,0 +1,146 @@
+"""A change to the ledger that has not happened yet, and the one judge of whether it fits.
+
+On top of the running costs, a draft charges what the change itself costs: code transfer for a
+point on a host where it was not, and waking for a node that was asleep. Both are reckoned
+against the ledger that the draft started from, so a move that is undone costs nothing.
+"""
+
+from collections.abc import Iterator, Mapping
+from enum import StrEnum
+from typing import NamedTuple
+
+from controller.model.ledger import Hosts, Lease, Ledger
+from controller.model.request import Request
+
+# Absorbs rounding in sums of floats, in each budget's own unit.
+SLACK = 1e-7
+
+Placement = Mapping[str, Hosts]
+
+
+class Budget(StrEnum):
+    COVERAGE = "coverage"
+    POINTS_PER_NODE = "points_per_node"
+    MEMORY = "memory_kb"
+    CPU = "cpu_mips"
+    ENERGY = "energy_j"
+    AIRTIME = "airtime"
+
+
+class Shortfall(NamedTuple):
+    budget: Budget
+    node: int  # for airtime, the sender of the link
+    amount: float
+
+
+class Draft:
+    def __init__(self, base: Ledger) -> None:
+        self.base = base
+        self.network = base.network
+        self.books = base.copy()
+        self._touched: dict[str, None] = {}
+
+    def open(self, request: Request, end_s: float) -> None:
+        """Add a lease whose points have no hosts yet."""
+        hosts = (None,) * len(request.points)
+        self.books.leases[request.id] = Lease(request, end_s, hosts, self.network.covering(request))
+
+    def fits(self, name: str, point: int, host: int) -> bool:
+        return next(self.shortfalls(name, point, host), None) is None
+
+    def shortfalls(self, name: str, point: int, host: int) -> Iterator[Shortfall]:
+        """Each budget that `host` lacks for a point that has no host; of airtime, the worst."""
+        books, network = self.books, self.network
+        lease = books.leases[name]
+        request = lease.request
+        is_barred = host in books.barred and host != self.home(name, point)
+        if is_barred or host not in lease.candidates[point]:
+            yield Shortfall(Budget.COVERAGE, host, 1)
+            return
+        if lease.hosts.count(host) >= request.points_per_node:
+            yield Shortfall(Budget.POINTS_PER_NODE, host, 1)
+        if (missing := request.memory_kb - books.free_memory_kb[host]) > SLACK:
+            yield Shortfall(Budget.MEMORY, host, float(missing))
+        if (missing := request.cpu_mips - books.free_cpu_mips[host]) > SLACK:
+            yield Shortfall(Budget.CPU, host, float(missing))
+        for node, joules in self.costs_j(name, point, host):
+            if (missing := joules - self.spendable_j(node)) > SLACK:
+                yield Shortfall(Budget.ENERGY, node, float(missing))
+        route = network.routes[host]
+        if route.links.size:
+            over = route.airtime_per_bps * request.rate_bps - books.free_airtime[route.links]
+            if over[worst := over.argmax()] > SLACK:
+                yield Shortfall(Budget.AIRTIME, int(route.links[worst]), float(over[worst]))
+
+    def costs_j(self, name: str, point: int, host: int) -> Iterator[tuple[int, float]]:
+        """What `place` would take from each node on the host's route."""
+        books, network = self.books, self.network
+        lease = books.leases[name]
+        left_s = lease.end_s - books.now_s
+        draws_w = network.draws_w(lease.request, host)
+        for node, watts in zip(network.routes[host].nodes, draws_w, strict=True):
+            joules = watts * left_s
+            if node == host and self.home(name, point) != host:
+                joules += network.code_transfer_j[node]
+            if not (books.served[node] or self.base.served[node]):
+                joules += network.wake_j[node]
+            if idle_w := network.idle_w[node]:
+                joules += idle_w * max(lease.end_s - max(books.awake_until_s[node], books.now_s), 0)
+            yield node, joules
+
+    def floor_j(self, node: int) -> float:
+        """The least that a battery may be left with.
+
+        A reading can show that a battery is already promised beyond its reserve. That must not
+        block changes which leave it no worse off.
+        """
+        return float(min(self.network.reserve_j[node], self.base.residual_j[node]))
+
+    def spendable_j(self, node: int) -> float:
+        return float(self.books.residual_j[node]) - self.floor_j(node)
+
+    def home(self, name: str, point: int) -> int | None:
+        """Where the point ran before this draft."""
+        before = self.base.leases.get(name)
+        return before.hosts[point] if before else None
+
+    def place(self, name: str, point: int, host: int) -> None:
+        self._charge_switching(name, point, host, 1)
+        self.books.book(name, point, host)
+        self._touched[name] = None
+
+    def lift(self, name: str, point: int) -> None:
+        host = self.books.leases[name].hosts[point]
+        if host is not None:
+            self.books.release(name, point)
+            self._charge_switching(name, point, host, -1)
+            self._touched[name] = None
+
+    def apply(self, placement: Placement) -> Shortfall | None:
+        """Make the changes; a draft that returns a shortfall is half made and must be dropped."""
+        changes = [
+            (name, point, host)
+            for name, hosts in placement.items()
+            for point, host in enumerate(hosts)
+            if host != self.books.leases[name].hosts[point]
+        ]
+        for name, point, _ in changes:
+            self.lift(name, point)
+        for name, point, host in changes:
+            if host is not None:
+                if shortfall := next(self.shortfalls(name, point, host), None):
+                    return shortfall
+                self.place(name, point, host)
+        return None
+
+    def placement(self) -> Placement:
+        """The hosts of every lease that this draft has touched."""
+        return {name: self.books.leases[name].hosts for name in self._touched}
+
+    def _charge_switching(self, name: str, point: int, host: int, sign: int) -> None:
+        books, network = self.books, self.network
+        if self.home(name, point) != host:
+            books.residual_j[host] -= sign * network.code_transfer_j[host]
+        for node in network.routes[host].nodes:
+            if not (books.served[node] or self.base.served[node]):
+                books.residual_j[node] -= sign * network.wake_j[node]

@@ -1,0 +1,99 @@
+"""The provider's hardware. Every default is the paper's figure for a BeagleBone."""
+
+from typing import Annotated, Any, Self
+
+from pydantic import Field, field_validator, model_validator
+
+from controller.model.fields import Amount, Coordinate, Flag, Name, Number, Positive, Record
+
+MAX_NODES = 10_000
+Dbm = Annotated[Number, Field(ge=-200, le=100)]
+
+
+class Radio(Record):
+    """The path-loss model that all nodes share."""
+
+    tx_power_dbm: Dbm = -10
+    sensitivity_dbm: Dbm = -92
+    interference_dbm: Dbm = -104
+    path_loss_exponent: Annotated[Number, Field(ge=1, le=8)] = 4
+    antenna_gain: Positive = 8.1e-3
+    power_control: Flag = False
+
+    @property
+    def link_range_m(self) -> float:
+        return self._fades_to_m(self.sensitivity_dbm)
+
+    @property
+    def interference_range_m(self) -> float:
+        return self._fades_to_m(self.interference_dbm)
+
+    def _fades_to_m(self, level_dbm: float) -> float:
+        margin = 10 ** ((self.tx_power_dbm - level_dbm) / 10)
+        return float((margin * self.antenna_gain) ** (1 / self.path_loss_exponent))
+
+
+class Equipment(Record):
+    """What a node has and what it spends: the keys of `[defaults]`."""
+
+    bandwidth_bps: Annotated[Positive, Field(ge=1)] = 250_000
+    memory_kb: Amount = 256_000
+    cpu_mips: Amount = 720
+    battery_j: Amount = 32_400
+    reserve_j: Amount = 0
+    mains: Flag = False
+    sensing_range_m: Amount = 40
+    sensors: tuple[Name, ...] = ()
+    wake_j: Amount = 10
+    code_transfer_j: Amount = 10
+    idle_w: Amount = 0
+    sleep_w: Amount = 0
+
+
+class Node(Equipment):
+    id: Name
+    x: Coordinate
+    y: Coordinate
+    z: Coordinate = 0
+    sink: Flag = False
+
+    @property
+    def on_battery(self) -> bool:
+        return not (self.sink or self.mains)
+
+    @model_validator(mode="after")
+    def _reserve_fits(self) -> Self:
+        if self.on_battery and self.reserve_j > self.battery_j:
+            raise ValueError(f"reserve_j {self.reserve_j:g} exceeds battery_j {self.battery_j:g}")
+        return self
+
+
+class Site(Record):
+    name: Name = "default"
+    service_interval_h: Positive | None = None
+    radio: Radio = Radio()
+    defaults: Equipment = Equipment()
+    nodes: Annotated[tuple[Node, ...], Field(max_length=MAX_NODES)]
+
+    @model_validator(mode="before")
+    @classmethod
+    def _inherit_defaults(cls, data: Any) -> Any:
+        match data:
+            case {"defaults": dict(defaults), "nodes": list(nodes)}:
+                # An unknown key is left behind, so that it is reported once, in `defaults`.
+                known = {key: defaults[key] for key in defaults.keys() & Equipment.model_fields}
+                nodes = [known | node if isinstance(node, dict) else node for node in nodes]
+                return data | {"nodes": nodes}
+        return data
+
+    @field_validator("nodes")
+    @classmethod
+    def _distinct_with_a_sink(cls, nodes: tuple[Node, ...]) -> tuple[Node, ...]:
+        first_seen: dict[str, int] = {}
+        for position, node in enumerate(nodes, start=1):
+            first = first_seen.setdefault(node.id, position)
+            if first != position:
+                raise ValueError(f"duplicate id {node.id!r} in entries {first} and {position}")
+        if not any(node.sink for node in nodes):
+            raise ValueError("no sink; set `sink = true` on at least one node")
+        return nodes

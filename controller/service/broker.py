@@ -1,0 +1,65 @@
+"""The broker: waiting for one that runs elsewhere, or embedding one for a demo."""
+
+import asyncio
+import contextlib
+import logging
+from collections.abc import AsyncIterator
+
+from controller.errors import VsnError
+from controller.service.ports import LOOPBACK, listen
+from node_agent.broker_address import BrokerAddress
+from node_agent.mqtt import MqttConnection
+
+USUAL_PORT = 1883
+
+
+async def wait_for_broker(broker: BrokerAddress, wait_s: float) -> None:
+    """Returns once the broker accepts us, so that a start can fail before it changes anything."""
+    probe = MqttConnection(broker, ["vsn/probe"], lambda *_: None, lambda _: None)
+    try:
+        await asyncio.wait_for(probe.connected.wait(), wait_s)
+    except TimeoutError:
+        raise VsnError(f"cannot use the broker at {broker}: {probe.problem}") from None
+    finally:
+        probe.close()
+
+
+@contextlib.asynccontextmanager
+async def embedded_broker(port: int | None) -> AsyncIterator[BrokerAddress]:
+    """amqtt, on loopback and open to anyone there. With no port, the usual one if it is free."""
+    from amqtt.broker import Broker
+
+    # It warns at each connection that ends without a goodbye, which is how nodes leave.
+    logging.getLogger("amqtt").setLevel(logging.ERROR)
+    try:
+        listener = listen(USUAL_PORT if port is None else port, "the embedded broker")
+    except VsnError:
+        if port is not None:
+            raise
+        listener = listen(0, "the embedded broker")
+    broker = Broker(
+        {
+            "listeners": {"default": {"type": "external"}},
+            "plugins": {
+                "amqtt.plugins.authentication.AnonymousAuthPlugin": {"allow_anonymous": True}
+            },
+        }
+    )
+    sessions: dict[asyncio.Task[None], asyncio.StreamWriter] = {}
+
+    def accept(reader: asyncio.StreamReader, writer: asyncio.StreamWriter) -> None:
+        session = asyncio.create_task(broker.stream_connected(reader, writer, "default"))
+        sessions[session] = writer
+        session.add_done_callback(lambda done: sessions.pop(done).close())
+
+    await broker.start()
+    server = await asyncio.start_server(accept, sock=listener, backlog=2048)
+    try:
+        yield BrokerAddress(LOOPBACK, listener.getsockname()[1])
+    finally:
+        server.close()
+        for writer in sessions.values():
+            writer.close()
+        if sessions:
+            await asyncio.wait(list(sessions), timeout=2)
+        await broker.shutdown()

@@ -1,0 +1,67 @@
+"""The SQLite file in the state folder: locked, migrated, and durable at each commit."""
+
+import contextlib
+import fcntl
+import sqlite3
+from collections.abc import Iterator, Sequence
+from importlib import resources
+from pathlib import Path
+from typing import Any
+
+from controller.errors import VsnError
+
+FILE_NAME = "state.db"
+
+
+class StoreError(VsnError):
+    """The database cannot be read or written. What was being stored is not."""
+
+
+class Database:
+    def __init__(self, folder: Path) -> None:
+        self.path = folder / FILE_NAME
+        with contextlib.ExitStack() as stack, self._explained("open"):
+            folder.mkdir(parents=True, exist_ok=True, mode=0o700)
+            lock = stack.enter_context((folder / "lock").open("w"))
+            try:
+                fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
+            except BlockingIOError:
+                raise StoreError(f"{folder}: another controller is using this state") from None
+            self._connection = sqlite3.connect(self.path, isolation_level=None, timeout=1)
+            stack.callback(self._connection.close)
+            self._migrate()
+            self._open = stack.pop_all()
+
+    def close(self) -> None:
+        self._open.close()
+
+    def query(self, sql: str, parameters: Sequence[object] = ()) -> list[Any]:
+        with self._explained("read"):
+            return self._connection.execute(sql, parameters).fetchall()
+
+    @contextlib.contextmanager
+    def transaction(self) -> Iterator[sqlite3.Connection]:
+        with self._explained("write"), self._connection:
+            self._connection.execute("BEGIN IMMEDIATE")
+            yield self._connection
+
+    def _migrate(self) -> None:
+        folder = resources.files(__package__) / "migrations"
+        scripts = sorted(folder.iterdir(), key=lambda script: script.name)
+        (version,) = self._connection.execute("PRAGMA user_version").fetchone()
+        if version > len(scripts):
+            raise StoreError(f"{self.path}: written by a newer release (format {version})")
+        self._connection.execute("PRAGMA journal_mode = WAL")
+        self._connection.execute("PRAGMA synchronous = FULL")
+        for number, script in enumerate(scripts[version:], start=version + 1):
+            self._connection.executescript(
+                f"BEGIN; {script.read_text()} PRAGMA user_version = {number}; COMMIT;"
+            )
+
+    @contextlib.contextmanager
+    def _explained(self, verb: str) -> Iterator[None]:
+        try:
+            yield
+        except (sqlite3.Error, OSError) as error:
+            cause = getattr(error, "strerror", None) or error
+            raise StoreError(f"{self.path}: cannot {verb} the database: {cause}") from error

@@ -1,0 +1,124 @@
+"""What each node last said, and whether it is still saying it."""
+
+import math
+from collections import defaultdict, deque
+from collections.abc import Iterable
+from dataclasses import dataclass, field
+
+import structlog
+
+from node_agent.agent import HEARTBEAT_S
+from node_agent.clock import Clock
+from node_agent.protocol.messages import Heartbeat
+
+MISSED_BEATS = 3.5  # of silence make a node offline
+ROLL_CALL_S = 5.0  # how long a starting controller waits to hear from every node
+
+log = structlog.get_logger(__name__)
+
+
+@dataclass(eq=False)
+class Member:
+    id: str
+    report: Heartbeat | None = None
+    online: bool = False
+    silent_at: float = math.inf  # when it goes offline, unless heard
+    changed_at: float = 0.0  # when it last came or went
+    former_boots: deque[int] = field(default_factory=lambda: deque(maxlen=16))
+    # The end of each task as this boot acknowledged it, in site time.
+    deadlines: dict[int, float] = field(default_factory=dict)
+
+    @property
+    def period_s(self) -> float:
+        return min(max(self.report.period_s, 0.05), 3600) if self.report else HEARTBEAT_S
+
+    @property
+    def running(self) -> tuple[int, ...]:
+        return self.report.running if self.report else ()
+
+    @property
+    def tasks(self) -> tuple[int, ...]:
+        return self.report.running + self.report.held if self.report else ()
+
+
+@dataclass(frozen=True)
+class News:
+    """How a report differs from the one before."""
+
+    rebooted: bool  # or heard for the first time
+    returned: bool
+    tasks: frozenset[int]  # that started, stopped or went
+    vanished: frozenset[int]  # that went within the same boot
+
+
+class Fleet:
+    def __init__(self, ids: Iterable[str], clock: Clock) -> None:
+        self.members = {name: Member(name, changed_at=clock.time()) for name in ids}
+        self._clock = clock
+        self._holders: defaultdict[int, list[Member]] = defaultdict(list)
+
+    def holders(self, task: int) -> list[Member]:
+        """The online nodes that run or hold a task."""
+        return [member for member in self._holders.get(task, ()) if member.online]
+
+    def hear(self, member: Member, report: Heartbeat) -> News | None:
+        """None for a report that is older than the one we have."""
+        last, was_online = member.report, member.online
+        rebooted = last is None or last.boot != report.boot
+        # A stray report from an unknown old boot must not lock the living one out for good.
+        if rebooted and was_online and report.boot in member.former_boots:
+            return None
+        if last is not None and not rebooted and was_online and report.beat <= last.beat:
+            return None
+
+        tasks_before, running_before = set(member.tasks), set(member.running)
+        member.report, member.online = report, True
+        member.silent_at = self._clock.time() + MISSED_BEATS * member.period_s
+        tasks = set(member.tasks)
+        self._index(member, tasks - tasks_before, tasks_before - tasks)
+        if rebooted:
+            member.deadlines.clear()
+        if rebooted and last is not None:
+            member.former_boots.append(last.boot)
+            log.warning("node.rebooted", node=member.id)
+        if not was_online:
+            member.changed_at = self._clock.time()
+            log.info("node.online", node=member.id)
+
+        changed = (tasks ^ tasks_before) | (running_before ^ set(report.running))
+        return News(
+            rebooted,
+            returned=not was_online,
+            tasks=frozenset(changed | tasks if rebooted or not was_online else changed),
+            vanished=frozenset(() if rebooted else tasks_before - tasks),
+        )
+
+    def suspect(self, member: Member) -> None:
+        """The broker says that the node has gone. It gets one period to deny that."""
+        member.silent_at = min(member.silent_at, self._clock.time() + member.period_s)
+
+    def excuse_silence(self) -> None:
+        """We could not listen, so the silence up to now was not the nodes' fault."""
+        now = self._clock.time()
+        for member in self.members.values():
+            member.silent_at = now + MISSED_BEATS * member.period_s
+            if not member.online:
+                member.changed_at = now
+
+    def mark_silent(self) -> list[Member]:
+        """Returns the nodes that went offline."""
+        now = self._clock.time()
+        silent = [m for m in self.members.values() if m.online and m.silent_at <= now]
+        for member in silent:
+            member.online, member.changed_at = False, now
+            log.warning("node.offline", node=member.id)
+        return silent
+
+    def _index(self, member: Member, added: set[int], removed: set[int]) -> None:
+        for task in added:
+            self._holders[task].append(member)
+        for task in removed:
+            member.deadlines.pop(task, None)
+            self._holders[task].remove(member)
+            if not self._holders[task]:
+                del self._holders[task]

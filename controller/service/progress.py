@@ -1,0 +1,78 @@
+"""A lease's state, as it follows from what its hosts report."""
+
+import structlog
+
+from controller.service.books import Books
+from controller.service.fleet import Fleet, Member
+from controller.service.records import LeaseRecord
+from controller.service.site_clock import SiteClock
+from controller.views import LeaseState
+
+# A board's crystal may run this much fast, and end a lease a little before we do.
+_CLOCK_DRIFT = 2e-4
+
+log = structlog.get_logger(__name__)
+
+
+class Progress:
+    def __init__(self, books: Books, fleet: Fleet, clock: SiteClock) -> None:
+        self._books = books
+        self._fleet = fleet
+        self._clock = clock
+
+    def task_vanished(self, member: Member, task: int) -> None:
+        """The node stopped a task without rebooting. At the lease's end, that confirms it."""
+        if (record := self._books.leases.by_task.get(task)) is None:
+            return
+        point = task - record.first_task
+        tolerance_s = 0.1 + _CLOCK_DRIFT * record.request.duration_s / self._clock.speed
+        is_due = self._clock.real_seconds_until(record.end_s) <= tolerance_s
+        if record.hosts[point] is not None and (
+            record.state is LeaseState.ENDING or (is_due and record.hosts[point] == member.id)
+        ):
+            record.finished.add(point)
+
+    def review(self, record: LeaseRecord, *, may_expire: bool = False) -> None:
+        if record.state.is_final:
+            return
+        if record.state is LeaseState.ENDING:
+            self._review_ending(record, may_expire)
+            return
+        state = self._live_state(record)
+        if state is record.state:
+            return
+        if state is LeaseState.DEGRADED:
+            points = [point for point, host in enumerate(record.hosts) if host is None]
+            self._books.set_state(record, state, f"no host for points {points}")
+            log.warning("lease.degraded", request=record.id, points=points)
+            return
+        self._books.set_state(record, state)
+        if state is LeaseState.RUNNING:
+            log.info("lease.running", request=record.id, hosts=list(record.hosts))
+
+    def _live_state(self, record: LeaseRecord) -> LeaseState:
+        hosts = [self._fleet.members[host] for host in record.hosts if host is not None]
+        if len(hosts) < len(record.hosts):
+            return LeaseState.DEGRADED
+        unconfirmed = [
+            host
+            for point, host in enumerate(hosts)
+            if record.tasks[point] not in host.running and point not in record.finished
+        ]
+        if not unconfirmed:
+            return LeaseState.RUNNING
+        if record.state is LeaseState.RUNNING:
+            # After a restart, no news from a host is not bad news yet.
+            is_news = any(host.report for host in unconfirmed)
+            return LeaseState.MIGRATING if is_news else record.state
+        return LeaseState.DEPLOYING if record.state is LeaseState.DEGRADED else record.state
+
+    def _review_ending(self, record: LeaseRecord, may_expire: bool) -> None:
+        if any(self._fleet.holders(task) for task in record.tasks):
+            return
+        points = [point for point in range(len(record.hosts)) if point not in record.finished]
+        if not points:
+            self._books.set_state(record, LeaseState.COMPLETED)
+        elif may_expire:
+            reason = f"no node confirmed the end of points {points}"
+            self._books.set_state(record, LeaseState.EXPIRED, reason)

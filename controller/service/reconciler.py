@@ -1,0 +1,158 @@
+"""The next command for a node: each way that it can differ from the ledger, with its repair.
+
+| The node                               | Repair                                           |
+|----------------------------------------|--------------------------------------------------|
+| has another parent than its route      | route                                            |
+| sleeps, but hosts or relays            | activate                                         |
+| runs a point that has moved            | migrate; remove once the new host runs it        |
+| runs a point of no open lease          | remove, unless it is about to end by itself      |
+| lacks a point, or knows another end    | deploy, with the old host's handover if it lives |
+| is awake for nothing                   | sleep                                            |
+
+Nothing here changes any state. One instance serves one pass over unchanged books and reports.
+"""
+
+from collections.abc import Callable, Iterator
+from enum import Enum, auto
+from functools import cached_property
+
+from controller.model.ledger import Ledger
+from controller.model.request import Request
+from controller.service.courier import Order
+from controller.service.crowding import Crowding
+from controller.service.fleet import Fleet, Member
+from controller.service.records import LeaseRecord, OpenLeases
+from controller.service.site_clock import SiteClock
+from node_agent.protocol.messages import (
+    Activate,
+    Deploy,
+    Handover,
+    Migrate,
+    Remove,
+    Route,
+    Sleep,
+    route_tag,
+)
+
+
+class Wait(Enum):
+    """The node differs from the ledger, but another node or the clock has to move first."""
+
+    WAIT = auto()
+
+
+Step = Order | Wait
+
+
+class Reconciler:
+    def __init__(
+        self,
+        ledger: Ledger,
+        leases: OpenLeases,
+        fleet: Fleet,
+        clock: SiteClock,
+        next_number: Callable[[int], int],
+    ) -> None:
+        self._ledger = ledger
+        self._leases = leases
+        self._fleet = fleet
+        self._clock = clock
+        self._next_number = next_number
+
+    def next_step(self, member: Member) -> Step | None:
+        waiting = None
+        for step in self._steps(member):
+            if isinstance(step, Order):
+                return step
+            waiting = step
+        return waiting
+
+    def _steps(self, member: Member) -> Iterator[Step]:
+        assert member.report is not None
+        ledger, network = self._ledger, self._ledger.network
+        node = network.index[member.id]
+        parent = network.ids[network.parent[node]] if network.hops[node] > 0 else ""
+        if network.reachable[node] and member.report.route != route_tag(parent):
+            yield Order(Route(parent=parent))
+        if ledger.is_awake(node) and not member.report.awake:
+            yield Order(Activate(), request=next(reversed(ledger.served[node]))[0])
+
+        wanted = {self._leases.by_id[name].tasks[point] for name, point in ledger.hosted[node]}
+        for task in member.tasks:
+            if task not in wanted:
+                yield self._retire(member, node, task)
+        for task in sorted(wanted):
+            yield from self._start(member, node, task)
+        if member.report.awake and not ledger.is_awake(node) and not member.running:
+            yield Order(Sleep())
+
+    def _retire(self, member: Member, node: int, task: int) -> Step:
+        record = self._leases.by_task.get(task)
+        if record is None:
+            return Order(Remove(task=task))
+        point = task - record.first_task
+        remove = Order(Remove(task=task), record.id, point)
+        running = task in member.running
+        in_the_way = running and self._crowding.affects(record.request, node)
+
+        if not record.state.holds_resources:
+            overdue = -self._clock.real_seconds_until(record.end_s) > member.period_s / 5
+            return remove if in_the_way or overdue else Wait.WAIT
+        if (host := record.hosts[point]) is None:
+            # Held, so that its checkpoint is there when the point finds a host again.
+            return Order(Migrate(task=task, stop=True), record.id, point) if running else Wait.WAIT
+        target = self._fleet.members[host]
+        if task in target.running or point in record.finished:
+            return remove
+        if self._is_ready(target) and (in_the_way or point not in record.handovers):
+            return Order(Migrate(task=task, stop=in_the_way), record.id, point)
+        return Wait.WAIT
+
+    def _start(self, member: Member, node: int, task: int) -> Iterator[Step]:
+        record = self._leases.by_task[task]
+        point = task - record.first_task
+        if task in member.running:
+            if member.deadlines.get(task) != record.end_s:
+                yield self._deploy(record, point, Handover(0, 0))
+        elif point not in record.finished:
+            handover = record.handovers.get(point)
+            elsewhere = any(holder is not member for holder in self._fleet.holders(task))
+            if (elsewhere and not handover) or self._crowding.affects(record.request, node):
+                yield Wait.WAIT
+            else:
+                yield self._deploy(record, point, handover or Handover(0, self._next_number(task)))
+
+    def _is_ready(self, member: Member) -> bool:
+        return member.online and member.report is not None and member.report.awake
+
+    def _deploy(self, record: LeaseRecord, point: int, handover: Handover) -> Order:
+        request = record.request
+        x, y = request.points[point]
+        command = Deploy(
+            task=record.tasks[point],
+            request=request.id,
+            point=point,
+            x=x,
+            y=y,
+            remaining_s=record.end_s - self._clock.now_s(),
+            rate_bps=request.rate_bps,
+            memory_kb=request.memory_kb,
+            cpu_mips=request.cpu_mips,
+            power_w=request.power_w,
+            sensor=request.sensor or "",
+            handover=handover,
+        )
+        return Order(command, request.id, point)
+
+    @cached_property
+    def _crowding(self) -> Crowding:
+        return Crowding(self._ledger, self._leftovers())
+
+    def _leftovers(self) -> Iterator[tuple[Request, int]]:
+        index = self._ledger.network.index
+        for record in self._leases:
+            for task, host in zip(record.tasks, record.hosts, strict=True):
+                for holder in self._fleet.holders(task):
+                    belongs = holder.id == host and record.state.holds_resources
+                    if not belongs and task in holder.running:
+                        yield record.request, index[holder.id]

@@ -1,0 +1,51 @@
+"""What the service remembers about leases, beyond their budgets."""
+
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, field
+
+from controller.model.request import Request
+from controller.views import LeaseState
+from node_agent.protocol.messages import Handover
+
+
+@dataclass(eq=False)
+class LeaseRecord:
+    request: Request
+    first_task: int  # point k is task `first_task + k`
+    end_s: float
+    hosts: tuple[str | None, ...]
+    state: LeaseState = LeaseState.DEPLOYING
+    reason: str = ""
+    # The rest is not stored: after a restart, the nodes' reports tell it again.
+    finished: set[int] = field(default_factory=set)  # points confirmed to their end
+    handovers: dict[int, Handover] = field(default_factory=dict)  # by point, while it moves
+
+    @property
+    def id(self) -> str:
+        return self.request.id
+
+    @property
+    def tasks(self) -> range:
+        return range(self.first_task, self.first_task + len(self.hosts))
+
+
+class OpenLeases:
+    """The leases that are not final yet, by id and by task."""
+
+    def __init__(self, records: Iterable[LeaseRecord] = ()) -> None:
+        self.by_id: dict[str, LeaseRecord] = {}
+        self.by_task: dict[int, LeaseRecord] = {}
+        for record in records:
+            self.add(record)
+
+    def __iter__(self) -> Iterator[LeaseRecord]:
+        return iter(list(self.by_id.values()))
+
+    def add(self, record: LeaseRecord) -> None:
+        self.by_id[record.id] = record
+        self.by_task.update(dict.fromkeys(record.tasks, record))
+
+    def discard(self, record: LeaseRecord) -> None:
+        del self.by_id[record.id]
+        for task in record.tasks:
+            del self.by_task[task]

@@ -1,0 +1,138 @@
+"""Keeps the nodes to the books: takes in their reports, and sends what the reconciler asks."""
+
+from collections.abc import Callable, Iterable
+
+import structlog
+
+from controller.service.books import Books
+from controller.service.courier import Courier, Delivery, Order
+from controller.service.fleet import Fleet, Member
+from controller.service.progress import Progress
+from controller.service.reconciler import Reconciler
+from controller.service.site_clock import SiteClock
+from node_agent.protocol.messages import Ack, Deploy, Heartbeat, Migrate, Remove, Sleep
+
+log = structlog.get_logger(__name__)
+
+
+class Steering:
+    def __init__(
+        self,
+        books: Books,
+        fleet: Fleet,
+        courier: Courier,
+        clock: SiteClock,
+        next_number: Callable[[int], int],
+    ) -> None:
+        self.progress = Progress(books, fleet, clock)
+        self.on_refused: Callable[[Member, Order, str], None] = lambda *_: None
+        self._books = books
+        self._fleet = fleet
+        self._courier = courier
+        self._clock = clock
+        self._next_number = next_number
+        self._unsettled: dict[str, None] = {}  # a set that keeps its order
+        self._resting_until: dict[str, float] = {}
+        # For the log, which names a request in commands that outlive its record.
+        self._served: dict[str, str] = {}
+        self._deployed: dict[str, dict[int, Order]] = {}
+
+    def hear(self, member: Member, report: Heartbeat) -> bool:
+        """Returns whether anything has to be looked at again."""
+        before = member.report
+        if (news := self._fleet.hear(member, report)) is None:
+            return False
+        if news.rebooted:
+            self._courier.pending.pop(member.id, None)
+        same_duties = before and (before.awake, before.route) == (report.awake, report.route)
+        if same_duties and not (news.tasks or news.returned or news.rebooted):
+            return False
+        self._books.advance()
+        for task in news.vanished:
+            self.progress.task_vanished(member, task)
+        for task in sorted(news.tasks):
+            if record := self._books.leases.by_task.get(task):
+                point = task - record.first_task
+                if record.hosts[point] == member.id and task in member.running:
+                    record.handovers.pop(point, None)
+                self.progress.review(record)
+        self._unsettled[member.id] = None
+        return True
+
+    def acknowledged(self, member: Member, ack: Ack) -> None:
+        delivery = self._courier.settle(member, ack)
+        self.hear(member, ack.report)
+        if delivery is None:
+            return
+        self._unsettled[member.id] = None
+        command = delivery.order.command
+        if ack.error:
+            # Without a rest, a command that keeps failing would be sent at the link's speed.
+            self._resting_until[member.id] = self._clock.real.time() + member.period_s / 5
+            self.on_refused(member, delivery.order, ack.error)
+        elif isinstance(command, Deploy) and command.task in member.tasks:
+            member.deadlines[command.task] = delivery.end_s
+        elif isinstance(command, Migrate) and ack.handover:
+            record = self._books.leases.by_task.get(command.task)
+            if record and record.hosts[point := command.task - record.first_task] != member.id:
+                record.handovers[point] = ack.handover
+
+    def unsettle(self, nodes: Iterable[str]) -> None:
+        self._unsettled.update(dict.fromkeys(nodes))
+
+    def steer(self) -> None:
+        """Give every node that differs from the books, and has no command open, its next one."""
+        ledger = self._books.ledger
+        self.unsettle(ledger.network.ids[node] for node in sorted(self._books.take_disturbed()))
+        reconciler = Reconciler(
+            ledger, self._books.leases, self._fleet, self._clock, self._next_number
+        )
+        now = self._clock.real.time()
+        for name in list(self._unsettled):
+            member = self._fleet.members[name]
+            if served := ledger.served[ledger.network.index[name]]:
+                self._served[name] = max(served, key=lambda key: ledger.leases[key[0]].end_s)[0]
+            if self._resting_until.get(name, now) > now:
+                continue
+            is_free = member.online and name not in self._courier.pending
+            step = reconciler.next_step(member) if is_free else None
+            if isinstance(step, Order):
+                self._dispatch(member, step)
+            if step is None or isinstance(step, Order):
+                del self._unsettled[name]
+
+    def repeat_overdue(self) -> None:
+        for name in self._courier.overdue():
+            member, delivery = self._fleet.members[name], self._courier.pending[name]
+            if member.online and not self._is_obsolete(member, delivery):
+                self._courier.repeat(member, delivery.end_s - self._clock.now_s())
+            else:
+                del self._courier.pending[name]
+                self._unsettled[name] = None
+
+    def awaited_tasks(self) -> set[int]:
+        """Those with a deploy on its way, which a node may be running unknown to us."""
+        commands = (delivery.order.command for delivery in self._courier.pending.values())
+        return {command.task for command in commands if isinstance(command, Deploy)}
+
+    def _is_obsolete(self, member: Member, delivery: Delivery) -> bool:
+        command = delivery.order.command
+        if not isinstance(command, Deploy):
+            return False
+        record = self._books.leases.by_task.get(command.task)
+        return not (
+            record and record.state.holds_resources and record.hosts[command.point] == member.id
+        )
+
+    def _dispatch(self, member: Member, order: Order) -> None:
+        command, end_s = order.command, 0.0
+        deployed = self._deployed.get(member.id, {})
+        if isinstance(command, Deploy):
+            end_s = self._books.leases.by_task[command.task].end_s
+            kept = {task: deployed[task] for task in member.tasks if task in deployed}
+            self._deployed[member.id] = kept | {command.task: order}
+        elif isinstance(command, Remove) and command.task in deployed:
+            order = deployed[command.task]._replace(command=command)
+        elif isinstance(command, Sleep):
+            order = order._replace(request=self._served.pop(member.id, None))
+        self._courier.dispatch(member, order, end_s)

@@ -1,0 +1,84 @@
+"""Leases and batteries on disk."""
+
+import json
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+from controller.admission.recovery import Holding, Snapshot
+from controller.model.request import Request
+from controller.service.database import Database
+from controller.service.records import LeaseRecord
+from controller.service.site_clock import Moment
+from controller.views import LeaseState
+
+_SELECT = "SELECT request, first_task, end_s, hosts, state, reason FROM leases"
+_OPEN = ", ".join(f"'{state}'" for state in LeaseState if not state.is_final)
+
+
+class Store:
+    def __init__(self, database: Database) -> None:
+        self.database = database
+
+    def fact(self, key: str, default: Any = None) -> Any:
+        rows = self.database.query("SELECT value FROM facts WHERE key = ?", [key])
+        return json.loads(rows[0][0]) if rows else default
+
+    def save(self, facts: Mapping[str, object], records: Iterable[LeaseRecord] = ()) -> None:
+        """All or nothing."""
+        with self.database.transaction() as connection:
+            connection.executemany(
+                "REPLACE INTO facts VALUES (?, ?)",
+                [(key, json.dumps(value)) for key, value in facts.items()],
+            )
+            connection.executemany(
+                "REPLACE INTO leases VALUES (?, ?, ?, ?, ?, ?, ?)", map(_row, records)
+            )
+
+    def find(self, name: str) -> LeaseRecord | None:
+        return next(iter(self._records("WHERE id = ?", name)), None)
+
+    def open_leases(self) -> list[LeaseRecord]:
+        return self._records(f"WHERE state IN ({_OPEN}) ORDER BY first_task")
+
+    def latest_final(self, count: int) -> list[LeaseRecord]:
+        newest = f"WHERE state NOT IN ({_OPEN}) ORDER BY first_task DESC LIMIT ?"
+        return self._records(newest, count)[::-1]
+
+    def books(self, records: Iterable[LeaseRecord]) -> tuple[Snapshot, Moment] | None:
+        """What `books_fact` stored, together with the open leases."""
+        if (saved := self.fact("books")) is None:
+            return None
+        holdings = [
+            Holding(record.request, record.end_s, record.hosts)
+            for record in records
+            if record.state.holds_resources
+        ]
+        taken = Snapshot(saved["now_s"], saved["energy_j"], set(saved["awake"]), holdings)
+        return taken, Moment(*saved["moment"])
+
+    def _records(self, clause: str, *parameters: object) -> list[LeaseRecord]:
+        return [_record(*row) for row in self.database.query(f"{_SELECT} {clause}", parameters)]
+
+
+def books_fact(taken: Snapshot, moment: Moment) -> dict[str, object]:
+    """Must be saved with every lease that has changed, or the two would disagree."""
+    return {
+        "now_s": taken.now_s,
+        "energy_j": taken.energy_j,
+        "awake": sorted(taken.awake),
+        "moment": moment,
+    }
+
+
+def _row(record: LeaseRecord) -> tuple[object, ...]:
+    request, hosts = record.request.model_dump_json(), json.dumps(record.hosts)
+    return record.first_task, record.id, request, record.end_s, hosts, record.state, record.reason
+
+
+def _record(
+    request: str, first_task: int, end_s: float, hosts: str, state: str, reason: str
+) -> LeaseRecord:
+    asked = Request.model_validate(json.loads(request))
+    return LeaseRecord(
+        asked, first_task, end_s, tuple(json.loads(hosts)), LeaseState(state), reason
+    )

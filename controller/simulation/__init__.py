@@ -1,0 +1,1 @@
+"""Admission on virtual time, and the scenarios to run it on."""

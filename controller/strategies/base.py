@@ -1,0 +1,28 @@
+"""What every strategy looks like."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+
+from controller.model.draft import Draft, Placement
+
+
+@dataclass(frozen=True)
+class Refusal:
+    """A strategy's "no". Without a reason, it found no room."""
+
+    reason: str = ""
+
+
+class StrategyError(Exception):
+    """The strategy has no answer either way, so the greedy has to decide."""
+
+
+class Strategy(ABC):
+    name: str
+
+    @abstractmethod
+    def place(self, draft: Draft, name: str) -> Placement | Refusal:
+        """Find hosts for the open points of lease `name`, moving running points if need be.
+
+        The draft is the strategy's to scribble on. Only the answer counts.
+        """

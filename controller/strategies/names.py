@@ -1,0 +1,16 @@
+"""The strategies that users can choose. Light, so that the CLI can list them in its help."""
+
+from enum import StrEnum
+
+DEFAULT_TIME_LIMIT_S = 2.0
+
+
+class StrategyName(StrEnum):
+    ONLY_RESTRICTIONS = "only-restrictions"
+    TOTAL = "total"
+    MAX_MIN = "max-min"
+    MIXED = "mixed"
+    GREEDY = "greedy"
+
+
+DEFAULT_STRATEGY = StrategyName.MIXED

@@ -1,0 +1,1 @@
+"""Controller, broker and simulated nodes joined in one process."""

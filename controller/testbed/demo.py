@@ -1,0 +1,146 @@
+"""A workload, played to a controller and its simulated nodes as time passes."""
+
+import asyncio
+import itertools
+import shlex
+from collections.abc import Callable, Iterable, Mapping
+
+import numpy as np
+import structlog
+
+from controller.admission.tally import Tally
+from controller.errors import DuplicateError, VsnError
+from controller.model.network import Network
+from controller.model.request import Arrival
+from controller.service.records import LeaseRecord
+from controller.service.runtime import Service, Settings
+from controller.service.tokens import FILE_NAME
+from controller.simulation.scenario import arrivals
+from controller.testbed.nodes import hush_agents, simulated_nodes
+from controller.views import LeaseState
+from controller.web.server import serving
+from firmware_stubs.node import SimulatedNode
+
+_PATIENCE_S = 60
+
+log = structlog.get_logger(__name__)
+
+
+class Demo:
+    def __init__(self, settings: Settings, port: int, workload: list[Arrival] | None) -> None:
+        self._settings = settings
+        self._port = port
+        self._workload = workload
+        self._tally = Tally()
+        self._completed = 0
+        self.summary: dict[str, float] | None = None  # set on the way out, interrupted or not
+
+    async def run(self) -> None:
+        hush_agents()
+        async with serving(self._settings, self._port) as (service, url):
+            self._refuse_used_ids(service)
+            service.controller.on_decision = self._tally.add
+            service.controller.on_final = self._count
+            with simulated_nodes(self._settings.site, service.broker, service.pace) as nodes:
+                _resume_batteries(service, nodes)
+                try:
+                    await _until_online(service, nodes)
+                    token = shlex.quote(str(self._settings.state / FILE_NAME))
+                    log.info("demo.ready", shell=f"export VSN_URL={url} VSN_TOKEN=$(cat {token})")
+                    await _offer(service, self._workload or self._generated(service))
+                    await _until_quiet(service, nodes)
+                finally:
+                    self.summary = self._summarise(service, nodes)
+
+    def _refuse_used_ids(self, service: Service) -> None:
+        for arrival in self._workload or ():
+            if service.controller.books.find(arrival.id):
+                raise DuplicateError(
+                    f"{self._settings.state}: duplicate id {arrival.id!r}: "
+                    "this state has run the workload before; choose another folder"
+                )
+
+    def _generated(self, service: Service) -> Iterable[Arrival]:
+        network = Network(self._settings.site)
+        per_hour = network.size / 36  # the paper's load
+        points = min(2, int(network.reachable.sum()))
+        stream = arrivals(network, np.random.default_rng(), per_hour, points)
+        names = (f"demo-{number}" for number in itertools.count(1))
+        unused = (name for name in names if not service.controller.books.find(name))
+        first = next(stream)
+        for arrival, name in zip(itertools.chain([first], stream), unused, strict=False):
+            at_s = arrival.arrival_s - first.arrival_s
+            yield arrival.model_copy(update={"id": name, "arrival_s": at_s})
+
+    def _count(self, record: LeaseRecord) -> None:
+        self._completed += record.state is LeaseState.COMPLETED
+
+    def _summarise(self, service: Service, nodes: Mapping[str, SimulatedNode]) -> dict[str, float]:
+        service.controller.books.advance()
+        ledger = service.controller.books.ledger
+        gaps = [
+            abs(nodes[node.id].board.charge_j - ledger.energy_j(number)) / node.battery_j
+            for number, node in enumerate(ledger.network.nodes)
+            if node.on_battery and node.battery_j
+        ]
+        return self._tally.summary() | {
+            "completed": self._completed,
+            "samples": service.controller.samples.stored,
+            "battery_gap_percent": round(100 * max(gaps, default=0), 3),
+        }
+
+
+def _resume_batteries(service: Service, nodes: Mapping[str, SimulatedNode]) -> None:
+    """Simulated boards keep nothing between runs, so a used state says what they start with."""
+    ledger = service.controller.books.ledger
+    for number, name in enumerate(ledger.network.ids):
+        nodes[name].board.set_charge(ledger.energy_j(number))
+
+
+async def _offer(service: Service, workload: Iterable[Arrival]) -> None:
+    """Only the waiting is sped up. At 10,000 times, 20 ms on the wire would last three minutes."""
+    pace, courier = service.pace, service.controller.courier
+    speed, start_s = pace.speed, pace.time()
+    due = asyncio.Event()
+
+    def arrive() -> None:
+        pace.set_speed(min(speed, 1))
+        due.set()
+
+    for arrival in workload:
+        due.clear()
+        pace.call_later(start_s + arrival.arrival_s - pace.time(), arrive)
+        await due.wait()
+        await service.submit(arrival.request())
+        await _eventually(lambda: not courier.pending, _PATIENCE_S, poll_s=0.002)
+        pace.set_speed(speed)
+
+
+async def _until_online(service: Service, nodes: Mapping[str, SimulatedNode]) -> None:
+    members = service.controller.fleet.members
+
+    def all_heard() -> bool:
+        return all(members[name].online for name, node in nodes.items() if node.agent)
+
+    if not await _eventually(all_heard, _PATIENCE_S):
+        raise VsnError(f"the simulated nodes were not heard through {service.broker}")
+
+
+async def _until_quiet(service: Service, nodes: Mapping[str, SimulatedNode]) -> None:
+    def all_delivered() -> bool:
+        return all(node.agent.outbox.is_empty for node in nodes.values() if node.agent)
+
+    await _eventually(lambda: not service.controller.books.leases.by_id, None)
+    await _eventually(all_delivered, _PATIENCE_S)
+
+
+async def _eventually(
+    condition: Callable[[], bool], within_s: float | None, poll_s: float = 0.05
+) -> bool:
+    try:
+        async with asyncio.timeout(within_s):
+            while not condition():  # noqa: ASYNC110 (the conditions span many objects)
+                await asyncio.sleep(poll_s)
+    except TimeoutError:
+        return False
+    return True

@@ -1,0 +1,75 @@
+"""What the HTTP API answers, shared by the server and its client."""
+
+from enum import StrEnum
+
+from pydantic import BaseModel
+
+
+class LeaseState(StrEnum):
+    DEPLOYING = "deploying"  # a host has yet to confirm
+    RUNNING = "running"
+    MIGRATING = "migrating"  # it ran, and a new host has yet to confirm
+    DEGRADED = "degraded"  # a point has no host
+    ENDING = "ending"  # time is up, and a host has yet to confirm
+    COMPLETED = "completed"  # every point was confirmed to its end
+    EXPIRED = "expired"  # time ran out without that confirmation
+    CANCELLED = "cancelled"
+
+    @property
+    def holds_resources(self) -> bool:
+        return self in (self.DEPLOYING, self.RUNNING, self.MIGRATING, self.DEGRADED)
+
+    @property
+    def is_final(self) -> bool:
+        return not self.holds_resources and self is not self.ENDING
+
+
+class LeaseView(BaseModel):
+    id: str
+    state: LeaseState
+    points: list[tuple[float, float]]
+    hosts: list[str | None]
+    remaining_s: float
+    reason: str = ""
+
+
+class NodeView(BaseModel):
+    id: str
+    online: bool
+    awake: bool
+    sink: bool
+    parent: str | None
+    hops: int | None  # None while it has no route
+    battery_j: float | None  # as the node reports it
+    ledger_j: float | None  # as the controller reckons it
+    capacity_j: float | None  # None on mains
+    cpu_percent: float | None
+    memory_kb: int | None
+    running: list[str]  # the request ids that the node itself reports
+
+
+class Status(BaseModel):
+    site: str
+    strategy: str
+    broker_connected: bool
+    nodes: list[NodeView]
+    applications: list[LeaseView]
+
+
+class MoveView(BaseModel):
+    request: str
+    point: int
+    source: str | None
+    target: str | None
+
+
+class Outcome(BaseModel):
+    id: str
+    admitted: bool
+    strategy: str
+    decision_ms: float
+    hosts: list[str | None] = []
+    moves: list[MoveView] = []
+    woken: list[str] = []
+    reason: str = ""
+    fallback: str = ""

@@ -1,0 +1,150 @@
+"""Simulated boards, whose batteries drain by what they run and relay.
+
+The accounting here is deliberately separate from the controller's. A board knows only its own
+data sheet and the commands that its agent obeyed, so the two can be held against each other.
+Traffic is a fluid: a task counts as sending its granted rate to its board's parent.
+"""
+
+import json
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+from node_agent.board import Reading
+from node_agent.clock import Alarm, Clock
+from node_agent.protocol.messages import Deploy
+
+ELECTRONICS_J_PER_BIT = 50e-9  # to send or to receive
+AMPLIFIER_J_PER_BIT = 0.0013e-12  # times metres to the path-loss exponent
+
+
+@dataclass(frozen=True)
+class DataSheet:
+    id: str
+    position: tuple[float, float, float]
+    battery_j: float | None  # None on mains
+    cpu_mips: float = 720
+    wake_j: float = 10
+    code_transfer_j: float = 10
+    idle_w: float = 0
+    sleep_w: float = 0
+
+
+class Field:
+    """The ground that boards share. Batteries drain by its clock, which may run fast."""
+
+    def __init__(self, clock: Clock, path_loss_exponent: float = 4) -> None:
+        self.clock = clock
+        self.path_loss_exponent = path_loss_exponent
+        self.boards: dict[str, SimulatedBoard] = {}
+        self._relays: dict[SimulatedBoard, list[SimulatedBoard]] = {}  # by source
+
+    def add(self, sheet: DataSheet) -> "SimulatedBoard":
+        board = self.boards[sheet.id] = SimulatedBoard(sheet, self)
+        return board
+
+    def reroute(self) -> None:
+        for source in list(self._relays):
+            self.carry(source)
+
+    def carry(self, source: "SimulatedBoard") -> None:
+        """Lay a board's traffic along the chain of parents, as far as it has power."""
+        for relay in self._relays.pop(source, []):
+            relay.relay(source.sheet.id, 0)
+        if not source.own_bps:
+            return
+        chain = self._relays[source] = []
+        hop = source.parent
+        # Parents can form a loop for a moment while routes change.
+        while hop is not None and hop.powered and hop is not source and hop not in chain:
+            hop.relay(source.sheet.id, source.own_bps)
+            chain.append(hop)
+            hop = hop.parent
+
+
+class SimulatedBoard:
+    def __init__(self, sheet: DataSheet, field: Field) -> None:
+        self.sheet = sheet
+        self.powered = False
+        self.parent: SimulatedBoard | None = None
+        self.own_bps = 0.0
+        self.on_empty: Callable[[], None] = lambda: None
+        self._field = field
+        self._awake = False
+        self._running: Sequence[Deploy] = ()
+        self._relayed_bps: dict[str, float] = {}
+        self._charge_j = math.inf if sheet.battery_j is None else sheet.battery_j
+        self._draw_w = 0.0
+        self._settled_at = field.clock.time()
+        self._runs_out = Alarm(field.clock, lambda: self.on_empty())
+
+    @property
+    def charge_j(self) -> float:
+        elapsed_s = self._field.clock.time() - self._settled_at
+        return max(self._charge_j - self._draw_w * elapsed_s, 0)
+
+    def set_charge(self, joules: float) -> None:
+        """Drain the battery, or put in another."""
+        if self.sheet.battery_j is not None:
+            self._settle(spent_j=self.charge_j - joules)
+
+    def set_power(self, powered: bool) -> None:
+        self.powered, self._awake, self.parent = powered, False, None
+        self._field.reroute()
+        self._settle()
+
+    def read(self) -> Reading:
+        mips = sum(task.cpu_mips for task in self._running)
+        return Reading(
+            None if self.sheet.battery_j is None else round(self.charge_j, 1),
+            round(100 * mips / self.sheet.cpu_mips, 1) if self.sheet.cpu_mips else 0.0,
+            round(sum(task.memory_kb for task in self._running)),
+        )
+
+    def sense(self, x: float, y: float) -> str:
+        """A temperature that varies over the ground and through the simulated day."""
+        days = self._field.clock.time() / 86_400
+        celsius = 18 + 6 * math.sin(math.tau * days) + 2 * math.sin(x / 25) * math.cos(y / 25)
+        return json.dumps({"temperature_c": round(celsius, 2)})
+
+    def set_awake(self, awake: bool) -> None:
+        self._awake = awake
+        self._settle(spent_j=self.sheet.wake_j if awake else 0)
+
+    def set_parent(self, parent: str) -> None:
+        self.parent = self._field.boards.get(parent)
+        self._field.reroute()
+        self._settle()
+
+    def set_load(self, running: Sequence[Deploy]) -> None:
+        arrived = {task.task for task in running} - {task.task for task in self._running}
+        self._running = running
+        self.own_bps = sum(task.rate_bps for task in running)
+        self._field.carry(self)
+        self._settle(spent_j=len(arrived) * self.sheet.code_transfer_j)
+
+    def relay(self, source: str, rate_bps: float) -> None:
+        self._relayed_bps[source] = rate_bps
+        self._settle()
+
+    def _settle(self, spent_j: float = 0) -> None:
+        """Close the books on the old draw and open them on the new one."""
+        self._charge_j = max(self.charge_j - spent_j, 0)
+        self._settled_at = self._field.clock.time()
+        self._draw_w = self._present_draw_w() if self.powered else 0
+        if self._draw_w and self.sheet.battery_j is not None:
+            self._runs_out.set(self._charge_j / self._draw_w)
+        elif self.powered and not self._charge_j:
+            self._runs_out.set(0)
+        else:
+            self._runs_out.cancel()
+
+    def _present_draw_w(self) -> float:
+        relayed_bps = sum(self._relayed_bps.values())
+        watts = self.sheet.idle_w if self._awake else self.sheet.sleep_w
+        watts += sum(task.power_w for task in self._running) + relayed_bps * ELECTRONICS_J_PER_BIT
+        if self.parent is not None:
+            distance_m = math.dist(self.sheet.position, self.parent.sheet.position)
+            amplifier = AMPLIFIER_J_PER_BIT * distance_m**self._field.path_loss_exponent
+            watts += (self.own_bps + relayed_bps) * (ELECTRONICS_J_PER_BIT + amplifier)
+        return watts

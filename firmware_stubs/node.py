@@ -1,0 +1,50 @@
+"""The real agent on a simulated board, with a power switch."""
+
+from random import Random
+
+from firmware_stubs.board import DataSheet, Field
+from node_agent.agent import HEARTBEAT_S, Agent
+from node_agent.clock import Clock
+from node_agent.link import Link
+
+
+class SimulatedNode:
+    def __init__(
+        self,
+        field: Field,
+        sheet: DataSheet,
+        link: Link,
+        clock: Clock,
+        heartbeat_s: float = HEARTBEAT_S,
+        random: Random | None = None,
+    ) -> None:
+        self.board = field.add(sheet)
+        self.board.on_empty = self.power_off
+        self.link = link
+        self.agent: Agent | None = None
+        self._clock = clock
+        self._field = field
+        self._heartbeat_s = heartbeat_s
+        self._random = random
+
+    def power_on(self) -> None:
+        """Boot a new agent, which remembers nothing."""
+        if self.agent is None and self.board.charge_j > 0:
+            self.board.set_power(True)
+            self.agent = Agent(
+                self.board.sheet.id,
+                self._clock,
+                self.board,
+                self.link.send,
+                self._heartbeat_s,
+                self._random,
+                lease_clock=self._field.clock,
+            )
+            self.link.open(self.agent)
+
+    def power_off(self) -> None:
+        if self.agent is not None:
+            self.link.close()
+            self.agent.close()
+            self.agent = None
+            self.board.set_power(False)

@@ -1,0 +1,1 @@
+"""The program on each node. Pure Python, for 32-bit boards with little memory."""

@@ -1,0 +1,191 @@
+"""The node's state machine: obey commands, end leases on time, and say what runs.
+
+It does no I/O of its own, so the same agent serves a real board and a simulated one.
+"""
+
+from collections.abc import Callable
+from dataclasses import replace
+from random import Random, SystemRandom
+
+import structlog
+
+from node_agent.board import Board
+from node_agent.clock import Alarm, Clock
+from node_agent.outbox import Outbox
+from node_agent.protocol.messages import (
+    KINDS,
+    Ack,
+    Activate,
+    Command,
+    Deploy,
+    Handover,
+    Heartbeat,
+    Message,
+    Migrate,
+    Probe,
+    Receipt,
+    Remove,
+    Route,
+    Sleep,
+    Upward,
+    route_tag,
+)
+from node_agent.task import Task
+
+HEARTBEAT_S = 5.0
+
+
+class CommandError(Exception):
+    """The node cannot do what it was told. The message goes back in the acknowledgement."""
+
+
+class Agent:
+    def __init__(
+        self,
+        node: str,
+        clock: Clock,
+        board: Board,
+        send: Callable[[Upward], None],
+        heartbeat_s: float = HEARTBEAT_S,
+        random: Random | None = None,
+        lease_clock: Clock | None = None,
+    ) -> None:
+        """A simulation may count leases down on a faster clock than the one that paces messages."""
+        self._random = random or SystemRandom()
+        self.boot = self._fresh_id()
+        self.tasks: dict[int, Task] = {}
+        self.outbox = Outbox(clock, send, self.boot, heartbeat_s)
+        self._clock = clock
+        self._lease_clock = lease_clock or clock
+        self._board = board
+        self._send = send
+        self._heartbeat_s = heartbeat_s
+        self._log = structlog.get_logger(__name__).bind(node=node)
+        self._awake = False
+        self._route = 0
+        self._beat = 0
+        self._obeyed = (0, 0)
+        self._outcome: tuple[str, Handover | None] = ("", None)
+        self._pulse = Alarm(clock, self._keep_beating)
+        # A random phase keeps nodes that were switched on together from reporting together.
+        self._pulse.set(heartbeat_s * self._random.random())
+
+    def connected(self) -> None:
+        """The link is up, for the first time or again."""
+        self._send(self._report())
+        self.outbox.flush()
+
+    def receive(self, message: Message) -> None:
+        match message:
+            case Command():
+                self._obey(message)
+            case Probe():
+                self._send(self._report())
+            case Receipt():
+                self.outbox.confirm(message)
+
+    def close(self) -> None:
+        self._pulse.cancel()
+        for number in list(self.tasks):
+            self._remove(number)
+        self.outbox.close()
+
+    def _obey(self, command: Command) -> None:
+        order = (command.epoch, command.seq)
+        if command.boot != self.boot or order < self._obeyed:
+            self._send(Ack(*order, self._report(), error="stale"))
+            return
+        if order > self._obeyed:
+            self._obeyed = order
+            try:
+                self._outcome = ("", self._execute(command))
+            except (CommandError, OSError) as error:
+                self._outcome = (str(error), None)
+                self._log.warning("agent.refused", command=KINDS[type(command)], reason=str(error))
+        self._send(Ack(*order, self._report(), *self._outcome))
+
+    def _execute(self, command: Command) -> Handover | None:
+        match command:
+            case Activate():
+                self._set_awake(True)
+            case Sleep():
+                if self._running():
+                    raise CommandError("tasks are running")
+                self._set_awake(False)
+            case Route():
+                self._board.set_parent(command.parent)
+                self._route = route_tag(command.parent)
+            case Deploy():
+                self._deploy(command)
+            case Migrate():
+                return self._hand_over(command)
+            case Remove():
+                self._remove(command.task)
+        return None
+
+    def _set_awake(self, awake: bool) -> None:
+        if awake != self._awake:
+            self._board.set_awake(awake)
+            self._awake = awake
+
+    def _deploy(self, spec: Deploy) -> None:
+        if not self._awake:
+            raise CommandError("the node is asleep")
+        held = self.tasks.get(spec.task)
+        task = held or Task(
+            spec, self._clock, self._lease_clock, self._board, self.outbox, self._end
+        )
+        if not task.is_running:
+            handover = spec.handover
+            if not handover.series:
+                handover = held.handover() if held else replace(handover, series=self._fresh_id())
+            task.start(handover)
+            self.tasks[spec.task] = task
+            self._board.set_load(self._running())
+            self._log.info("task.started", request=spec.request, point=spec.point)
+        task.end_in(spec.remaining_s)
+
+    def _hand_over(self, command: Migrate) -> Handover:
+        if (task := self.tasks.get(command.task)) is None:
+            raise CommandError("no such task")
+        if command.stop:
+            task.stop()
+            self._board.set_load(self._running())
+        return task.handover()
+
+    def _remove(self, number: int) -> None:
+        if task := self.tasks.pop(number, None):
+            task.close()
+            self._board.set_load(self._running())
+            self._log.info("task.stopped", request=task.spec.request, point=task.spec.point)
+
+    def _end(self, task: Task) -> None:
+        self._remove(task.spec.task)
+        self._send(self._report())
+
+    def _running(self) -> list[Deploy]:
+        return [task.spec for task in self.tasks.values() if task.is_running]
+
+    def _keep_beating(self) -> None:
+        self._pulse.set(self._heartbeat_s)
+        self._send(self._report())
+
+    def _report(self) -> Heartbeat:
+        self._beat += 1
+        reading = self._board.read()
+        return Heartbeat(
+            self.boot,
+            self._beat,
+            *self._obeyed,
+            period_s=self._heartbeat_s,
+            awake=self._awake,
+            route=self._route,
+            battery_j=reading.battery_j,
+            cpu_percent=reading.cpu_percent,
+            memory_kb=reading.memory_kb,
+            running=tuple(sorted(spec.task for spec in self._running())),
+            held=tuple(sorted(n for n, task in self.tasks.items() if not task.is_running)),
+        )
+
+    def _fresh_id(self) -> int:
+        return self._random.randrange(1, 2**28)

@@ -1,0 +1,58 @@
+"""How an agent reaches the controller."""
+
+from typing import Protocol
+
+import structlog
+
+from node_agent.agent import Agent
+from node_agent.broker_address import BrokerAddress
+from node_agent.logs import Throttle
+from node_agent.mqtt import MqttConnection
+from node_agent.protocol import json_codec, topics
+from node_agent.protocol.messages import Gone, Upward
+
+
+class Link(Protocol):
+    def open(self, agent: Agent) -> None:
+        """Start passing messages to the agent."""
+
+    def send(self, message: Upward) -> None:
+        """May drop the message."""
+
+    def close(self) -> None: ...
+
+
+class MqttLink:
+    def __init__(self, broker: BrokerAddress, site: str, node: str) -> None:
+        self.connection: MqttConnection | None = None
+        self._broker = broker
+        self._up, self._down = topics.up(site, node), topics.down(site, node)
+        self._log = structlog.get_logger(__name__).bind(node=node)
+        self._warnings = Throttle(self._log)
+
+    def open(self, agent: Agent) -> None:
+        def on_message(topic: str, payload: bytes) -> None:
+            try:
+                message = json_codec.decode(payload)
+            except json_codec.ProtocolError as error:
+                self._warnings.warning("message.malformed", reason=str(error))
+            else:
+                if topic == self._down:
+                    agent.receive(message)
+
+        def on_change(connected: bool) -> None:
+            self._log.info("link.up" if connected else "link.down", broker=str(self._broker))
+            if connected:
+                agent.connected()
+
+        will = (self._up, json_codec.encode(Gone(agent.boot)))
+        self.connection = MqttConnection(self._broker, [self._down], on_message, on_change, will)
+
+    def send(self, message: Upward) -> None:
+        if self.connection is not None:
+            self.connection.publish(self._up, json_codec.encode(message))
+
+    def close(self) -> None:
+        if self.connection is not None:
+            self.connection.close()
+            self.connection = None

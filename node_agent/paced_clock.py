@@ -1,0 +1,109 @@
+"""Clocks for simulations: one that moves when told to, and one that follows real time faster."""
+
+import heapq
+import itertools
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, field
+
+from node_agent.clock import Alarm, Clock
+
+
+@dataclass(order=True)
+class _Timer:
+    due: float
+    order: int
+    callback: Callable[[], object] | None = field(compare=False)
+
+    def cancel(self) -> None:
+        self.callback = None
+
+
+class VirtualClock:
+    def __init__(self) -> None:
+        self._now = 0.0
+        self._timers: list[_Timer] = []
+        self._order = itertools.count()
+        self._sweep_at = 1024
+
+    def time(self) -> float:
+        return self._now
+
+    def call_later(self, delay: float, callback: Callable[[], object], /) -> _Timer:
+        if len(self._timers) >= self._sweep_at:  # distant timers that were cancelled pile up
+            self._timers = sorted(timer for timer in self._timers if timer.callback)
+            self._sweep_at = 1024 + 2 * len(self._timers)
+        timer = _Timer(self.time() + max(delay, 0), next(self._order), callback)
+        heapq.heappush(self._timers, timer)
+        return timer
+
+    def advance(self, seconds: float) -> None:
+        """Run every timer that falls due, in order."""
+        until = self._now + seconds
+        while self._next_due() <= until:
+            self._fire()
+        self._now = until
+
+    def _next_due(self) -> float:
+        while self._timers and self._timers[0].callback is None:
+            heapq.heappop(self._timers)
+        return self._timers[0].due if self._timers else math.inf
+
+    def _fire(self) -> None:
+        timer = heapq.heappop(self._timers)
+        self._now = timer.due
+        if timer.callback is not None:
+            timer.callback()
+
+
+class PacedClock(VirtualClock):
+    """Runs at `speed` times `real`, but never past a timer that has yet to fire.
+
+    A real timer is a millisecond late, which at a high speed would be many simulated seconds.
+    """
+
+    def __init__(self, real: Clock, speed: float = 1) -> None:
+        super().__init__()
+        self.real = real
+        self.speed = speed
+        self._anchor = (real.time(), 0.0)
+        self._firing = False
+        self._alarm = Alarm(real, self._catch_up)
+
+    def time(self) -> float:
+        if not self._firing:
+            self._now = max(self._now, min(self._target(), self._next_due()))
+        return self._now
+
+    def call_later(self, delay: float, callback: Callable[[], object], /) -> _Timer:
+        timer = super().call_later(delay, callback)
+        if self._timers[0] is timer:
+            self._arm()
+        return timer
+
+    def set_speed(self, speed: float) -> None:
+        self._anchor, self.speed = (self.real.time(), self.time()), speed
+        self._arm()
+
+    def advance(self, seconds: float) -> None:
+        """Jump ahead."""
+        self._anchor = (self.real.time(), self._target() + seconds)
+        self._catch_up()
+
+    def _target(self) -> float:
+        real_s, own_s = self._anchor
+        return own_s + (self.real.time() - real_s) * self.speed
+
+    def _catch_up(self) -> None:
+        self._firing = True
+        try:
+            # The margin keeps rounding from re-arming the alarm for no time at all.
+            while self._next_due() <= self._target() + 1e-6 * self.speed:
+                self._fire()
+        finally:
+            self._firing = False
+            self._arm()
+
+    def _arm(self) -> None:
+        if (due := self._next_due()) < math.inf:
+            self._alarm.set((due - self._target()) / self.speed)

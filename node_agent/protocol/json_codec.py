@@ -1,0 +1,106 @@
+"""Messages as JSON objects, checked against the types of their fields.
+
+Unknown fields are ignored, so that a later release can add some.
+"""
+
+import base64
+import dataclasses
+import functools
+import json
+import types
+import typing
+from collections.abc import Callable
+from typing import Any
+
+from node_agent.protocol.messages import KINDS, VERSION, Message
+
+MAX_MESSAGE_BYTES = 1_000_000
+_LARGEST = 2**53  # JavaScript and SQLite both hold any whole number below this
+_TYPES: dict[str, Any] = {kind: message_type for message_type, kind in KINDS.items()}
+
+_Reader = Callable[[Any], Any]
+
+
+class ProtocolError(ValueError):
+    """The bytes are no message of this protocol."""
+
+
+def encode(message: Message) -> bytes:
+    body = {"v": VERSION, "type": KINDS[type(message)], **vars(message)}
+    return json.dumps(body, default=_plain, separators=(",", ":"), ensure_ascii=False).encode()
+
+
+def decode(payload: bytes) -> Message:
+    if len(payload) > MAX_MESSAGE_BYTES:
+        raise ProtocolError(f"{len(payload)} bytes is over the limit of {MAX_MESSAGE_BYTES}")
+    try:
+        body = _expect(json.loads(payload), dict)
+        if body.get("v") != VERSION:
+            raise ValueError(f"protocol version {body.get('v')!r:.20}, where {VERSION} is spoken")
+        if (message_type := _TYPES.get(_expect(body.get("type"), str))) is None:
+            raise ValueError(f"unknown type {body['type']!r:.40}")
+        message: Message = _reader(message_type)(body)
+    except (ValueError, RecursionError) as error:
+        raise ProtocolError(str(error)) from None
+    return message
+
+
+def _plain(value: Any) -> Any:
+    return base64.b64encode(value).decode() if isinstance(value, bytes) else vars(value)
+
+
+def _expect(value: Any, *kinds: type) -> Any:
+    if type(value) not in kinds:
+        raise ValueError(f"expected {kinds[0].__name__}, got {value!r:.40}")
+    return value
+
+
+def _bounded(value: Any, lowest: int) -> Any:
+    if not lowest <= value < _LARGEST:  # NaN fails too
+        raise ValueError(f"{value!r:.40} is out of range")
+    return value
+
+
+_SCALARS: dict[Any, _Reader] = {
+    bool: lambda value: _expect(value, bool),
+    int: lambda value: _bounded(_expect(value, int), 0),
+    float: lambda value: float(_bounded(_expect(value, float, int), -_LARGEST)),
+    # JSON can spell half a surrogate pair, which no file or database accepts.
+    str: lambda value: _expect(value, str).encode(errors="replace").decode(),
+    bytes: lambda value: base64.b64decode(_expect(value, str), validate=True),
+}
+
+
+@functools.cache
+def _reader(kind: Any) -> _Reader:
+    if kind in _SCALARS:
+        return _SCALARS[kind]
+    if dataclasses.is_dataclass(kind):
+        return _record_reader(kind)
+    read = _reader(typing.get_args(kind)[0])
+    if isinstance(kind, types.UnionType):
+        return lambda value: None if value is None else read(value)
+    return lambda values: tuple(map(read, _expect(values, list)))
+
+
+def _record_reader(kind: Any) -> _Reader:
+    hints = typing.get_type_hints(kind)
+    fields = [
+        (field.name, _reader(hints[field.name]), field.default is dataclasses.MISSING)
+        for field in dataclasses.fields(kind)
+    ]
+
+    def read(body: Any) -> Any:
+        _expect(body, dict)
+        values = {}
+        for name, read_field, required in fields:
+            if name in body:
+                try:
+                    values[name] = read_field(body[name])
+                except ValueError as error:
+                    raise ValueError(f"{name}: {error}") from None
+            elif required:
+                raise ValueError(f"{name} is missing")
+        return kind(**values)
+
+    return read

@@ -1,0 +1,168 @@
+"""Every message between the controller and a node.
+
+The controller knows what a node should run, the node reports what it does run, and commands
+close the difference, one at a time. Any message may be lost, repeated or late, so each is
+harmless twice and nothing depends on what a broker keeps.
+
+A task is one point of one lease, under a number that the controller never reuses. Times are
+spans in seconds, never dates, because a board has no clock battery.
+
+To stay compatible with released agents, only add fields, at the end and with a default.
+"""
+
+import zlib
+from dataclasses import dataclass
+
+VERSION = 1
+
+
+@dataclass(frozen=True)
+class Handover:
+    """Where a point's samples left off, so that another host can carry on."""
+
+    series: int  # 0 asks the node to begin a new series
+    next_number: int
+    checkpoint: bytes = b""
+
+
+@dataclass(frozen=True, kw_only=True)
+class Command:
+    """A node obeys if `boot` is its own and (epoch, seq) is the highest that it has seen."""
+
+    boot: int = 0
+    epoch: int = 0
+    seq: int = 0
+
+
+@dataclass(frozen=True, kw_only=True)
+class Activate(Command):
+    """Wake, to host or to relay."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class Sleep(Command):
+    """Save power, but stay reachable."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class Route(Command):
+    parent: str  # empty for a sink
+
+
+@dataclass(frozen=True, kw_only=True)
+class Deploy(Command):
+    """Run a task. For one that already runs, only its end changes."""
+
+    task: int
+    request: str
+    point: int
+    x: float
+    y: float
+    remaining_s: float
+    rate_bps: float
+    memory_kb: float
+    cpu_mips: float
+    power_w: float
+    sensor: str = ""
+    handover: Handover = Handover(0, 0)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Migrate(Command):
+    """Answer with the task's handover. A stopped task is held, in case it has to come back."""
+
+    task: int
+    stop: bool
+
+
+@dataclass(frozen=True, kw_only=True)
+class Remove(Command):
+    task: int
+
+
+@dataclass(frozen=True)
+class Probe:
+    """Asks for a heartbeat now."""
+
+
+@dataclass(frozen=True)
+class Receipt:
+    """A batch of samples is on the controller's disk."""
+
+    boot: int
+    batch: int
+
+
+@dataclass(frozen=True)
+class Heartbeat:
+    boot: int  # random, and new each time that the agent starts
+    beat: int  # counts up within a boot, so that a late report is known as one
+    epoch: int  # of the last command obeyed
+    seq: int
+    period_s: float  # the controller derives this node's timeouts from it
+    awake: bool
+    route: int  # `route_tag` of the parent, or 0 before any route
+    battery_j: float | None
+    cpu_percent: float
+    memory_kb: int
+    running: tuple[int, ...] = ()
+    held: tuple[int, ...] = ()
+
+
+@dataclass(frozen=True)
+class Ack:
+    epoch: int
+    seq: int
+    report: Heartbeat  # taken after the command
+    error: str = ""
+    handover: Handover | None = None
+
+
+@dataclass(frozen=True)
+class Sample:
+    task: int
+    series: int
+    number: int
+    age_s: float
+    value: str
+
+
+@dataclass(frozen=True)
+class Samples:
+    """Sent again, with fresh ages, until its receipt comes."""
+
+    boot: int
+    batch: int
+    samples: tuple[Sample, ...]
+
+
+@dataclass(frozen=True)
+class Gone:
+    """The MQTT will. Only a hint: brokers deliver wills late, or never."""
+
+    boot: int
+
+
+Downward = Command | Probe | Receipt
+Upward = Heartbeat | Ack | Samples | Gone
+Message = Downward | Upward
+
+KINDS: dict[type[Message], str] = {
+    Activate: "activate",
+    Sleep: "sleep",
+    Route: "route",
+    Deploy: "deploy",
+    Migrate: "migrate",
+    Remove: "remove",
+    Probe: "probe",
+    Receipt: "receipt",
+    Heartbeat: "heartbeat",
+    Ack: "ack",
+    Samples: "samples",
+    Gone: "gone",
+}
+
+
+def route_tag(parent: str) -> int:
+    """Stands for the parent's id, which could be too long for a heartbeat's one radio frame."""
+    return zlib.crc32(parent.encode()) or 1

@@ -1,0 +1,25 @@
+"""MQTT topics. A node has one in each direction, so that two ACL patterns confine it."""
+
+from urllib.parse import quote, unquote
+
+
+def escape(name: str) -> str:
+    """An id as it stands in topics, broker user names and file names."""
+    return quote(name, safe="")
+
+
+def down(site: str, node: str) -> str:
+    return f"vsn/{escape(site)}/node/{escape(node)}/down"
+
+
+def up(site: str, node: str) -> str:
+    return f"vsn/{escape(site)}/node/{escape(node)}/up"
+
+
+def every_up(site: str) -> str:
+    return f"vsn/{escape(site)}/node/+/up"
+
+
+def node_of(topic: str) -> str:
+    levels = topic.split("/")
+    return unquote(levels[3]) if len(levels) == 5 else ""
