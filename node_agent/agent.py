@@ -145,9 +145,9 @@ class Agent:
             self._log.info("task.started", request=spec.request, point=spec.point)
         task.end_in(spec.remaining_s)
 
-    def _hand_over(self, command: Migrate) -> Handover:
-        if (task := self.tasks.get(command.task)) is None:
-            raise CommandError("no such task")
+    def _hand_over(self, command: Migrate) -> Handover | None:
+        if (task := self.tasks.get(command.task)) is None:  # its lease has just ended
+            return None
         if command.stop:
             task.stop()
             self._board.set_load(self._running())

@@ -1,0 +1,106 @@
+import shutil
+import sqlite3
+
+import pytest
+
+from controller.errors import InputError
+from controller.service.database import Database, StoreError
+from tests.support.sites import AT_A, MIDDLE, chain, fork, request, site
+
+
+def test_a_restart_keeps_leases_and_batteries_and_restarts_no_point(make_rig):
+    rig = make_rig(chain())
+    rig.submit(request("r", (60, 0), duration_s=300), settle_s=50)
+    residual_j = rig.controller.books.ledger.residual_j.tolist()
+    rig.restart_controller(after_s=100)
+    assert rig.controller.books.ledger.residual_j.tolist() == pytest.approx(residual_j)
+    assert rig.status().applications[0].remaining_s == pytest.approx(149, abs=0.1)
+    rig.run(160)
+    assert rig.lease("r").state == "completed"
+    assert len(rig.logged("task.started")) == 1
+    assert rig.sample_numbers("r")[:300] == list(range(300))
+
+
+def test_a_lease_ends_on_time_with_the_controller_gone(make_rig):
+    rig = make_rig(fork())
+    rig.submit(request("r", AT_A, duration_s=60))
+    rig.stop_controller()
+    rig.run(58)
+    assert rig.running()
+    rig.run(2)
+    assert not rig.running()
+
+
+def test_a_controller_with_wiped_state_takes_over_the_nodes(make_rig):
+    rig = make_rig(fork())
+    rig.restart_controller()
+    rig.submit(request("old", AT_A))
+    rig.stop_controller()
+    shutil.rmtree(rig.state)
+    rig.restart_controller()
+    rig.submit(request("new", AT_A))
+    assert rig.running() == {"a": [("new", 0)]}
+
+
+def test_a_rebooted_node_gets_its_points_back(make_rig):
+    rig = make_rig(fork())
+    rig.submit(request("r", AT_A), settle_s=5)
+    rig.nodes["a"].power_off()
+    rig.nodes["a"].power_on()
+    rig.run(5)
+    assert (rig.running(), rig.lease("r").state) == ({"a": [("r", 0)]}, "running")
+    numbers = rig.sample_numbers("r")
+    assert numbers == list(range(len(numbers)))
+
+
+def test_a_dead_relay_is_routed_around(make_rig):
+    rig = make_rig(
+        site({"s": (0, 0), "a": (25, 5), "b": (25, -5), "c": (50, 0)}, sensing_range_m=5)
+    )
+    rig.submit(request("r", (50, 0)))
+    rig.nodes["a"].power_off()
+    rig.run(40)
+    assert rig.nodes["c"].board.parent is rig.nodes["b"].board
+    assert [node.id for node in rig.status().nodes if node.awake] == ["s", "b", "c"]
+
+
+def test_a_point_with_no_other_host_degrades_its_lease_until_the_node_returns(make_rig):
+    rig = make_rig(fork())
+    rig.submit(request("r", AT_A, (0, 0)))
+    rig.nodes["a"].power_off()
+    rig.run(40)
+    assert (rig.lease("r").state, rig.running()) == ("degraded", {"s": [("r", 1)]})
+    rig.nodes["a"].power_on()
+    rig.run(30)
+    assert (rig.lease("r").state, rig.lease("r").hosts) == ("running", ("a", "s"))
+
+
+def test_a_node_back_from_a_partition_stops_what_has_moved(make_rig):
+    rig = make_rig(fork())
+    rig.submit(request("r", MIDDLE))
+    rig.cut.add("a")
+    rig.run(40)
+    assert set(rig.running()) == {"a", "b"}
+    rig.cut.clear()
+    rig.run(10)
+    assert rig.running() == {"b": [("r", 0)]}
+
+
+def test_state_belongs_to_one_site(make_rig):
+    rig = make_rig(fork())
+    rig.site = rig.site.model_copy(update={"name": "other"})
+    with pytest.raises(InputError, match="holds the state of site 'lab', not 'other'"):
+        rig.restart_controller()
+
+
+def test_state_belongs_to_one_controller(make_rig):
+    with pytest.raises(StoreError, match="another controller is using this state"):
+        Database(make_rig(fork()).state)
+
+
+def test_a_newer_format_is_refused(tmp_path):
+    connection = sqlite3.connect(tmp_path / "state.db")
+    connection.execute("PRAGMA user_version = 999")
+    connection.close()
+    with pytest.raises(StoreError, match="written by a newer release"):
+        Database(tmp_path)

@@ -1,0 +1,138 @@
+"""Real processes on loopback, ended with the test that started them."""
+
+import json
+import os
+import shutil
+import socket
+import subprocess
+import sys
+import time
+
+import pytest
+
+from controller.client import Client
+
+VSN = [sys.executable, "-m", "controller"]
+
+
+def wait_for(condition, within_s=60):
+    """Returns the first true value of `condition`."""
+    deadline = time.monotonic() + within_s
+    while not (value := condition()):
+        assert time.monotonic() < deadline, f"still false after {within_s} s: {condition}"
+        time.sleep(0.02)
+    return value
+
+
+def free_port():
+    with socket.create_server(("127.0.0.1", 0)) as listener:
+        return listener.getsockname()[1]
+
+
+def accepts(port):
+    with socket.socket() as probe:
+        return probe.connect_ex(("127.0.0.1", port)) == 0
+
+
+def lacking(what):
+    """A user's machine may lack a system program. CI may not."""
+    (pytest.fail if os.environ.get("CI") else pytest.skip)(f"{what} is not installed")
+
+
+def system_program(name):
+    path = os.environ.get("PATH", "") + ":/usr/sbin:/usr/local/sbin"
+    return shutil.which(name, path=path) or lacking(name)
+
+
+def vsn(*arguments, env=None, **options):
+    return subprocess.run(
+        [*VSN, *map(str, arguments)],
+        env=os.environ | (env or {}),
+        capture_output=True,
+        text=True,
+        timeout=150,
+        **options,
+    )
+
+
+class Process:
+    def __init__(self, command, log_path, env):
+        self.log_path = log_path
+        with log_path.open("w") as log:
+            self.popen = subprocess.Popen(
+                list(map(str, command)), stdout=log, stderr=log, env=os.environ | env
+            )
+
+    def events(self, name=None):
+        lines = self.log_path.read_text().split("\n")[:-1]
+        entries = [json.loads(line) for line in lines if line.startswith("{")]
+        return [entry for entry in entries if name in (None, entry.get("event"))]
+
+    def wait_for_event(self, name):
+        def found():
+            assert self.popen.poll() is None, self.log_path.read_text()
+            return self.events(name)
+
+        return wait_for(found)[0]
+
+    def kill(self):
+        self.popen.kill()
+        self.popen.wait()
+
+    def stop(self):
+        self.popen.terminate()
+        try:
+            return self.popen.wait(20)
+        finally:
+            self.kill()
+
+
+class Processes:
+    def __init__(self, folder):
+        self.folder = folder
+        self.started = []
+
+    def __enter__(self):
+        return self
+
+    def __exit__(self, *_):
+        for process in reversed(self.started):
+            process.stop()
+
+    def start(self, *command, env=None):
+        log_path = self.folder / f"process-{len(self.started)}.log"
+        self.started.append(Process(command, log_path, env or {}))
+        return self.started[-1]
+
+    def controller(self, site, *options, env=None):
+        """Returns once it serves, with `client`, `env` for `vsn`, and `broker_url` set on it."""
+        state = self.folder / "state"
+        arguments = ["--site", site, "--state", state, "--port", 0, "--broker-port", 0, *options]
+        process = self.start(*VSN, "controller", *arguments, env=env)
+        started = process.wait_for_event("controller.started")
+        token = (state / "operator.token").read_text().strip()
+        process.client = Client(started["url"], token)
+        process.env = {"VSN_URL": started["url"], "VSN_TOKEN": token}
+        process.broker_url = started["broker"]
+        return process
+
+    def nodes(self, site, broker_url, *options):
+        return self.start(
+            *VSN, "nodes", "simulate", "--site", site, "--broker", broker_url, *options
+        )
+
+
+class Mosquitto:
+    def __init__(self, processes):
+        self.port = free_port()
+        self.url = f"mqtt://127.0.0.1:{self.port}"
+        self.process = None
+        self._processes = processes
+
+    def start(self):
+        config = self._processes.folder / "mosquitto.conf"
+        config.write_text(
+            f"listener {self.port} 127.0.0.1\nallow_anonymous true\nset_tcp_nodelay true\n"
+        )
+        self.process = self._processes.start(system_program("mosquitto"), "-c", config)
+        wait_for(lambda: accepts(self.port))

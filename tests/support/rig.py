@@ -1,0 +1,146 @@
+"""The real controller and real agents, joined in memory on virtual time."""
+
+from random import Random
+
+from controller.admission.decide import propose
+from controller.service.controller import Controller
+from controller.service.database import Database
+from controller.service.site_clock import Moment, SiteClock
+from controller.service.status import status
+from controller.service.store import Store
+from controller.strategies.catalog import make_strategy
+from controller.testbed.nodes import data_sheet
+from firmware_stubs.board import Field
+from firmware_stubs.node import SimulatedNode
+from node_agent.paced_clock import PacedClock, VirtualClock
+from node_agent.protocol import json_codec
+
+LATENCY_S = 0.01
+
+
+class Wire:
+    """One node's link. Messages cross it encoded."""
+
+    def __init__(self, rig, node):
+        self.rig, self.node, self.agent = rig, node, None
+
+    def open(self, agent):
+        self.agent = agent
+        agent.connected()
+
+    def close(self):
+        self.agent = None
+
+    def send(self, message):
+        self.rig.carry(self.node, message, self._to_controller)
+
+    def to_agent(self, message):
+        if self.agent:
+            self.agent.receive(message)
+
+    def _to_controller(self, message):
+        if self.rig.controller:
+            self.rig.controller.receive(self.node, message)
+
+
+class Rig:
+    def __init__(self, site, state, events, strategy="greedy", seed=0):
+        self.site, self.state, self.events = site, state, events
+        self.strategy = make_strategy(strategy)
+        self.random = Random(seed)
+        self.clock = VirtualClock()
+        self.wall_offset_s = 1.8e9
+        self.gateway_boot = "first"
+        self.transcript = []  # (node, message), as sent
+        self.cut = set()
+        # Gives the delay of each copy of a message that arrives.
+        self.delays = lambda node, message: [LATENCY_S]
+        self.after_message = lambda: None
+        self.controller = self.database = None
+        field = Field(self.clock, site.radio.path_loss_exponent)
+        self.nodes = {
+            node.id: SimulatedNode(
+                field, data_sheet(node), Wire(self, node.id), self.clock, random=self.random
+            )
+            for node in site.nodes
+        }
+        self.start_controller()
+        for node in self.nodes.values():
+            node.power_on()
+        self.run(1)
+
+    def start_controller(self):
+        def moment():
+            return Moment(
+                self.gateway_boot, self.clock.time(), self.clock.time() + self.wall_offset_s
+            )
+
+        def send(node, message):
+            if node in self.nodes:
+                self.carry(node, message, self.nodes[node].link.to_agent)
+
+        self.database = Database(self.state)
+        clock = SiteClock(PacedClock(self.clock), moment)
+        self.controller = Controller(self.site, Store(self.database), clock, send, self.random)
+        self.controller.set_connected(True)
+
+    def stop_controller(self):
+        """As a kill would: nothing more is saved."""
+        if self.controller:
+            self.controller.close()
+        self.database.close()
+        self.controller = None
+
+    def restart_controller(self, after_s=0):
+        self.stop_controller()
+        self.run(after_s)
+        self.start_controller()
+        self.run(1)
+
+    def carry(self, node, message, deliver):
+        self.transcript.append((node, message))
+        payload = json_codec.encode(message)
+
+        def arrive():
+            if node not in self.cut:
+                deliver(json_codec.decode(payload))
+                self.after_message()
+
+        for delay_s in self.delays(node, message):
+            self.clock.call_later(delay_s, arrive)
+
+    def run(self, seconds):
+        self.clock.advance(seconds)
+
+    def submit(self, request, settle_s=1):
+        ledger = self.controller.ledger_for(request.id)
+        outcome = self.controller.conclude(propose(ledger, request, self.strategy))
+        self.run(settle_s)
+        return outcome
+
+    def lease(self, name):
+        return self.controller.lease(name)
+
+    def status(self):
+        return status(self.controller, self.strategy.name)
+
+    def running(self):
+        """What the agents themselves run: node to sorted (request, point) pairs."""
+        found = {
+            name: sorted(
+                (t.spec.request, t.spec.point) for t in node.agent.tasks.values() if t.is_running
+            )
+            for name, node in self.nodes.items()
+            if node.agent
+        }
+        return {name: points for name, points in found.items() if points}
+
+    def sent(self, kind):
+        return [(node, message) for node, message in self.transcript if isinstance(message, kind)]
+
+    def logged(self, event):
+        return [entry for entry in self.events if entry["event"] == event]
+
+    def sample_numbers(self, name, point=0):
+        query = "SELECT number FROM samples WHERE task = ? ORDER BY cursor"
+        return [n for (n,) in self.database.query(query, [self.lease(name).tasks[point]])]

@@ -1,0 +1,48 @@
+"""The docs name what the code has."""
+
+import re
+from pathlib import Path
+
+import pytest
+
+from controller.inputs.files import read_request, read_site
+from controller.model.request import Request
+from controller.model.site import Node, Radio, Site
+from node_agent.protocol.messages import KINDS
+
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+def quoted(page):
+    return set(re.findall(r"`\[?([\w.-]+)\]?`", (ROOT / "docs" / page).read_text()))
+
+
+def test_every_log_event_is_listed():
+    call = re.compile(r'(?:\.(?:debug|info|warning|error|_note)\(\s*|event=)"([a-z]+\.[a-z_]+)"')
+    sources = [
+        path for name in ("controller", "node_agent") for path in (ROOT / name).rglob("*.py")
+    ]
+    events = {event for path in sources for event in call.findall(path.read_text())}
+    assert len(events) > 25
+    assert events <= quoted("log.md")
+
+
+@pytest.mark.parametrize("model", [Site, Radio, Node, Request])
+def test_every_key_of_a_file_is_listed(model):
+    assert set(model.model_fields) <= quoted("files.md")
+
+
+def test_every_message_is_listed():
+    assert set(KINDS.values()) <= quoted("protocol.md")
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_lead_somewhere(page):
+    targets = re.findall(r"\]\((?!http)([^)#]+)", page.read_text())
+    assert [target for target in targets if not (page.parent / target).exists()] == []
+
+
+def test_the_examples_are_valid():
+    assert read_site(ROOT / "deploy/site.toml").nodes
+    assert all(read_request(path).points for path in (ROOT / "examples").glob("*.toml"))
