@@ -5,6 +5,8 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from enum import Enum, auto
 
+from controller.strategies.base import StrategyError
+
 
 @dataclass
 class Row:
@@ -24,6 +26,7 @@ class LinearProgram:
     offset: float = 0.0
     rows: list[Row] = field(default_factory=list)
     hint: dict[int, float] = field(default_factory=dict)  # a known solution, to start from
+    lean: bool = False  # small and tight already: the solver's preparations would not pay
 
     def variable(self, lower: float = 0, upper: float = math.inf, *, integer: bool = False) -> int:
         self.lower.append(lower)
@@ -54,6 +57,10 @@ class Solution:
     values: list[float] = field(default_factory=list)
     objective: float = math.nan
     bound: float = math.nan
+
+
+class OutOfTimeError(StrategyError):
+    """The solver stopped at its time limit, with neither a solution nor a proof."""
 
 
 # Takes a time limit in seconds. Raises StrategyError when it has neither solution nor proof.

@@ -3,11 +3,12 @@
 from typing import Any
 
 from controller.strategies.base import StrategyError
-from controller.strategies.linear import LinearProgram, Solution, Status
+from controller.strategies.linear import LinearProgram, OutOfTimeError, Solution, Status
 
 RELATIVE_GAP = 1e-4
 # SCIP's feasibility tolerance is relative. Its default would overdraw a battery by 0.03 J.
 _SETTINGS = f"limits/gap = {RELATIVE_GAP}\nnumerics/feastol = 1e-8\nmisc/catchctrlc = FALSE\n"
+_LEAN_SETTINGS = "separating/maxroundsroot = 0\nseparating/maxrounds = 0\n"
 
 
 def load() -> tuple[Any, Any]:
@@ -21,10 +22,12 @@ def load() -> tuple[Any, Any]:
 
 def solve(program: LinearProgram, time_limit_s: float) -> Solution:
     wrapper, messages = load()
+    if not (program.objective or program.rows):
+        return Solution(Status.OPTIMAL, [], program.offset, program.offset)
     request = messages.MPModelRequest(
         solver_type=messages.MPModelRequest.SCIP_MIXED_INTEGER_PROGRAMMING,
         solver_time_limit_seconds=time_limit_s,
-        solver_specific_parameters=_SETTINGS,
+        solver_specific_parameters=_SETTINGS + (_LEAN_SETTINGS if program.lean else ""),
     )
     _fill(request.model, program)
     reply = messages.MPSolutionResponse()
@@ -36,7 +39,7 @@ def solve(program: LinearProgram, time_limit_s: float) -> Solution:
     if reply.status == messages.MPSOLVER_INFEASIBLE:
         return Solution(Status.INFEASIBLE)
     if reply.status == messages.MPSOLVER_NOT_SOLVED:
-        raise StrategyError("the solver reached its time limit with no answer")
+        raise OutOfTimeError("the solver reached its time limit with no answer")
     if reply.status not in (messages.MPSOLVER_OPTIMAL, messages.MPSOLVER_FEASIBLE):
         status = messages.MPSolverResponseStatus.Name(reply.status)
         raise StrategyError(f"the solver failed: {status} {reply.status_str}".strip())

@@ -20,7 +20,7 @@ class Scripted(Strategy):
 
 
 def crowded():
-    """A decision that only a solver can settle."""
+    """A decision that takes a chain of moves, which is beyond the greedy."""
     described = chain(4, sensing_range_m=16, cpu_mips=100)
     ledger = ledger_of(described, request("one", (45, 0)), request("two", (75, 0)))
     return ledger, request("new", (30, 0))
@@ -37,7 +37,7 @@ def test_the_greedy_decides_when_the_solver_fails(mocker):
     mocker.patch(
         "ortools.linear_solver.pywraplp.Solver.SolveWithProto", side_effect=RuntimeError("boom")
     )
-    decision = decide(*crowded(), make_strategy("mixed"))
+    decision = decide(*crowded(), make_strategy("only-restrictions"))
     assert (decision.strategy, decision.fallback) == ("greedy", "the solver failed: boom")
 
 

@@ -1,0 +1,150 @@
+"""One online decision as sparse tables: each way to host each point, and what it would take.
+
+A choice is a point on one candidate host. Choices are numbered point by point.
+"""
+
+from itertools import chain
+from typing import NamedTuple
+
+import numpy as np
+
+from controller.model.arrays import Floats, Indices, Mask
+from controller.model.draft import SLACK, Draft, Placement
+
+
+class Objective(NamedTuple):
+    """Weights on the lowest and on the mean residual energy of the batteries."""
+
+    lowest: float
+    mean: float
+
+
+class Uses(NamedTuple):
+    """A sparse matrix: `choice[i]` takes `amount[i]` from `row[i]`."""
+
+    choice: Indices
+    row: Indices
+    amount: Floats
+
+    def where(self, wanted: Mask | Indices) -> "Uses":
+        return Uses(self.choice[wanted], self.row[wanted], self.amount[wanted])
+
+
+class Choices:
+    """Lifts every running point off the draft, and tabulates the ways to put them all back."""
+
+    def __init__(self, draft: Draft, name: str, objective: Objective) -> None:
+        self._leases = leases = draft.books.leases
+        self.points = [
+            (other, point)
+            for other, lease in leases.items()
+            for point, host in enumerate(lease.hosts)
+            if host is not None or other == name
+        ]
+        homes = [draft.home(*key) for key in self.points]
+        for key in self.points:
+            draft.lift(*key)
+        barred = draft.books.barred
+        hosts = [
+            [host for host in leases[other].candidates[point] if host == home or host not in barred]
+            for (other, point), home in zip(self.points, homes, strict=True)
+        ]
+        self.point = np.repeat(np.arange(len(hosts)), [len(each) for each in hosts])
+        self.host = np.fromiter(chain.from_iterable(hosts), np.intp)
+        self.stays = self.host == np.array([-1 if h is None else h for h in homes])[self.point]
+        self.left_s = (
+            np.array([leases[other].end_s for other, _ in self.points]) - draft.books.now_s
+        )
+
+        self._read_batteries(draft, objective)
+        self.energy = self._energy(draft)  # by node; without waking and idling, which are shared
+        self.budgets, self.free = self._budgets(draft)
+        self.fitting = np.ones(self.host.size, dtype=bool)  # with the site to itself
+        over = self.alone_j(self.energy) > self.spendable_j[self.energy.row] + SLACK
+        self.fitting[self.energy.choice[over]] = False
+        over = self.budgets.amount > self.free[self.budgets.row] + SLACK
+        self.fitting[self.budgets.choice[over]] = False
+        self.budgets = self.binding_budgets(self.fitting)
+
+    def placement(self, chosen: list[int]) -> Placement:
+        hosts = {name: list(lease.hosts) for name, lease in self._leases.items()}
+        for (name, point), host in zip(self.points, self.host[chosen].tolist(), strict=True):
+            hosts[name][point] = host
+        return {name: tuple(each) for name, each in hosts.items()}
+
+    def serve_every_point(self, allowed: Mask) -> bool:
+        return bool(np.bincount(self.point[allowed], minlength=len(self.points)).all())
+
+    def alone_j(self, energy: Uses) -> Floats:
+        """The amounts of `energy` for a point that shares no node with another."""
+        idling_j: Floats = self.idle_w[energy.row] * self.left_s[self.point[energy.choice]]
+        waking_j: Floats = self.wake_j[energy.row]
+        return energy.amount + waking_j + idling_j
+
+    def most(self, uses: Uses, rows: int) -> Floats:
+        """For each row, the most that any placement can take, given one choice per point."""
+        pairs, pair = np.unique(self.point[uses.choice] * rows + uses.row, return_inverse=True)
+        largest = np.zeros(pairs.size)
+        np.maximum.at(largest, pair, uses.amount)
+        return np.bincount(pairs % rows, largest, rows).astype(float)
+
+    def binding_budgets(self, allowed: Mask) -> Uses:
+        """The budgets that the allowed choices could overdraw."""
+        uses = self.budgets.where(allowed[self.budgets.choice])
+        return uses.where((self.most(uses, self.free.size) > self.free + SLACK)[uses.row])
+
+    def _read_batteries(self, draft: Draft, objective: Objective) -> None:
+        network, residual_j = draft.network, draft.books.residual_j
+        usable = network.on_battery & network.reachable
+        self.held_j = np.where(usable, residual_j - network.reserve_j, np.inf)
+        # Below zero for a battery that is already promised beyond its reserve.
+        self.least_j = np.minimum(draft.base.residual_j - network.reserve_j, 0)
+        self.spendable_j = self.held_j - self.least_j
+        self.wake_j = network.wake_j * [not served for served in draft.base.served]
+        self.idle_w = network.idle_w
+        # A placement scores `offset + lowest_weight * lowest_j - spent_weight * spent_j`.
+        batteries = int(np.count_nonzero(usable))
+        self.lowest_weight = objective.lowest if batteries else 0.0
+        self.spent_weight = objective.mean / batteries if batteries else 0.0
+        self.offset = self.spent_weight * float(self.held_j[usable].sum())
+
+    def _per_choice(self, key: str) -> Floats:
+        values = [getattr(self._leases[name].request, key) for name, _ in self.points]
+        return np.array(values, dtype=float)[self.point]
+
+    def _energy(self, draft: Draft) -> Uses:
+        network = draft.network
+        routes = [network.routes[host] for host in self.host.tolist()]
+        choice = np.repeat(np.arange(len(routes)), [len(route.nodes) for route in routes])
+        node = np.fromiter(chain.from_iterable(route.nodes for route in routes), np.intp)
+        per_bit = np.fromiter(chain.from_iterable(route.joules_per_bit for route in routes), float)
+        left_s = self.left_s[self.point]
+        joules = per_bit * (self._per_choice("rate_bps") * left_s)[choice]
+        hosting_j = self._per_choice("power_w") * left_s
+        hosting_j += network.code_transfer_j[self.host] * ~self.stays
+        joules[node == self.host[choice]] += hosting_j
+        return Uses(choice, node, joules).where(network.on_battery[node])
+
+    def _budgets(self, draft: Draft) -> tuple[Uses, Floats]:
+        """Rows for airtime, memory and CPU, node by node, then for each lease's points per node."""
+        books, size = draft.books, draft.network.size
+        routes = [draft.network.routes[host] for host in self.host.tolist()]
+        each = np.arange(len(routes))
+        sending = np.repeat(each, [route.links.size for route in routes])
+        links = np.concatenate([each[:0], *(route.links for route in routes)])
+        airtime = np.concatenate([np.empty(0), *(route.airtime_per_bps for route in routes)])
+
+        lease = np.unique([name for name, _ in self.points], return_inverse=True)[1][self.point]
+        _, first, sharing = np.unique(
+            lease * size + self.host, return_index=True, return_inverse=True
+        )
+        blocks = [
+            Uses(sending, links, airtime * self._per_choice("rate_bps")[sending]),
+            Uses(each, size + self.host, self._per_choice("memory_kb")),
+            Uses(each, 2 * size + self.host, self._per_choice("cpu_mips")),
+            Uses(each, 3 * size + sharing, np.ones(each.size)),
+        ]
+        uses = Uses(*(np.concatenate(column) for column in zip(*blocks, strict=True)))
+        per_node = self._per_choice("points_per_node")[first]
+        free = [books.free_airtime, books.free_memory_kb, books.free_cpu_mips, per_node]
+        return uses.where(np.argsort(uses.choice, kind="stable")), np.concatenate(free)
