@@ -2,46 +2,132 @@
 
 import contextlib
 import json
+import signal
+from collections.abc import Callable, Iterator, Sequence
+from enum import StrEnum
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from controller.cli.options import Json, Strategy, TimeLimit, start_logging
+from controller.cli.options import Json, positive, start_logging
 from controller.cli.output import print_summary
 from controller.errors import InputError
 from controller.inputs.files import read_site, read_workload
-from controller.strategies.names import DEFAULT_STRATEGY, DEFAULT_TIME_LIMIT_S
+from controller.model.request import Arrival
+from controller.strategies.names import (
+    DEFAULT_STRATEGY,
+    DEFAULT_TIME_LIMIT_S,
+    GLOBAL,
+    GLOBAL_TIME_LIMIT_S,
+    SIMULATED_STRATEGIES,
+)
+
+if TYPE_CHECKING:
+    from controller.model.network import Network
+
+    Simulated = str
+else:
+    Simulated = StrEnum("Simulated", {name: name for name in SIMULATED_STRATEGIES})
 
 app = typer.Typer()
+
+_Record = Callable[[dict[str, object]], object]
+_TIME_LIMIT_HELP = (
+    f"Seconds for the solver: for each decision (default {DEFAULT_TIME_LIMIT_S:g}), "
+    f"or for global's whole search (default {GLOBAL_TIME_LIMIT_S:g})."
+)
 
 
 @app.command()
 def simulate(
     site: Annotated[Path, typer.Argument(help="The site file (TOML).")],
     workload: Annotated[Path, typer.Argument(help="The requests (JSON Lines).")],
-    strategy: Strategy = DEFAULT_STRATEGY,
-    time_limit: TimeLimit = DEFAULT_TIME_LIMIT_S,
+    strategy: Annotated[
+        Simulated, typer.Option(help="How hosts are chosen; global knows every arrival.")
+    ] = DEFAULT_STRATEGY.value,
+    time_limit: Annotated[
+        float | None, typer.Option(callback=positive, help=_TIME_LIMIT_HELP)
+    ] = None,
     trace: Annotated[Path | None, typer.Option(help="Write each decision to this file.")] = None,
+    bound: Annotated[
+        bool, typer.Option("--bound", help="Add a count that no strategy can exceed.")
+    ] = False,
     as_json: Json = False,
 ) -> None:
     """Replay a workload through admission, on virtual time and with no nodes."""
-    from controller.admission.tally import Tally
     from controller.model.network import Network
     from controller.service import announce
-    from controller.simulation.replay import replay, trace_line
-    from controller.strategies.catalog import make_strategy
 
     start_logging()
     network, arrivals = Network(read_site(site)), read_workload(workload)
     if trace and trace.exists() and (trace.samefile(site) or trace.samefile(workload)):
         raise InputError(f"{trace}: the trace would overwrite this input")
     announce.unreachable(network)
+    if strategy == GLOBAL:
+        summary = _offline(network, arrivals, time_limit or GLOBAL_TIME_LIMIT_S, trace)
+    else:
+        summary = _online(network, arrivals, strategy, time_limit or DEFAULT_TIME_LIMIT_S, trace)
+        if bound:
+            summary["bound"] = _bound(network, arrivals)
+    print_summary(summary, as_json)
+
+
+def _online(
+    network: "Network",
+    arrivals: Sequence[Arrival],
+    strategy: str,
+    time_limit_s: float,
+    trace: Path | None,
+) -> dict[str, float]:
+    from controller.admission.tally import Tally
+    from controller.service import announce
+    from controller.simulation.replay import replay, trace_line
+    from controller.strategies.catalog import make_strategy
+
     tally = Tally()
-    with trace.open("w", encoding="utf-8") if trace else contextlib.nullcontext() as file:
-        for decision in replay(network, arrivals, make_strategy(strategy, time_limit)):
+    with _tracing(trace) as record:
+        for decision in replay(network, arrivals, make_strategy(strategy, time_limit_s)):
             tally.add(decision)
             announce.fallback(decision)
-            if file:
-                file.write(json.dumps(trace_line(decision)) + "\n")
-    print_summary(tally.summary(), as_json)
+            if record:
+                record(trace_line(decision))
+    return tally.summary()
+
+
+def _offline(
+    network: "Network", arrivals: Sequence[Arrival], time_limit_s: float, trace: Path | None
+) -> dict[str, float]:
+    from controller.simulation.offline.optimum import optimise
+    from controller.simulation.offline.standing import check_modelled
+
+    check_modelled(network, arrivals)  # before an old trace is overwritten
+    _end_on_interrupt()
+    with _tracing(trace) as record:
+        optimum = optimise(network, arrivals, time_limit_s)
+        if record:
+            for line in optimum.trace():
+                record(line)
+    return optimum.summary()
+
+
+def _bound(network: "Network", arrivals: Sequence[Arrival]) -> int:
+    from controller.simulation.offline.bound import upper_bound
+    from controller.simulation.offline.timeline import Timeline
+
+    _end_on_interrupt()
+    return upper_bound(Timeline(network, arrivals))
+
+
+@contextlib.contextmanager
+def _tracing(trace: Path | None) -> Iterator[_Record | None]:
+    if trace is None:
+        yield None
+        return
+    with trace.open("w", encoding="utf-8") as file:
+        yield lambda line: file.write(json.dumps(line) + "\n")
+
+
+def _end_on_interrupt() -> None:
+    """Python's own handler would have to wait until a long solve returns."""
+    signal.signal(signal.SIGINT, signal.SIG_DFL)

@@ -4,7 +4,6 @@ import itertools
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass
-from enum import StrEnum
 
 import numpy as np
 
@@ -14,14 +13,10 @@ from controller.model.network import Network
 from controller.model.request import Arrival, Request
 from controller.model.routing import UNREACHABLE, min_hop_forest
 from controller.model.site import Node, Radio, Site
+from controller.simulation.sinks import Sinks
 
 LEASE_S = 5 * 3600
 _RADIO = Radio(power_control=True)
-
-
-class Sinks(StrEnum):
-    RANDOM = "random"
-    SPREAD = "spread"  # at the centres of equal regions
 
 
 @dataclass(frozen=True)

@@ -14,3 +14,8 @@ class StrategyName(StrEnum):
 
 
 DEFAULT_STRATEGY = StrategyName.MIXED
+
+# The offline MILP needs the whole workload, so only the simulator offers it.
+GLOBAL = "global"
+GLOBAL_TIME_LIMIT_S = 60.0
+SIMULATED_STRATEGIES = (*(name.value for name in StrategyName), GLOBAL)

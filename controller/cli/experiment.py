@@ -1,0 +1,158 @@
+"""The paper's experiments, and the scenarios that they run on."""
+
+import os
+import re
+import signal
+from collections.abc import Mapping
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from controller.cli.options import positive, start_logging
+from controller.errors import InputError
+from controller.inputs.writing import site_toml, workload_jsonl
+from controller.model.request import MAX_POINTS
+from controller.simulation.experiments.names import ExperimentName
+from controller.simulation.sinks import Sinks
+from controller.strategies.names import GLOBAL_TIME_LIMIT_S, SIMULATED_STRATEGIES
+
+if TYPE_CHECKING:
+    from controller.simulation.experiments.estimates import Sweep
+    from controller.simulation.experiments.run import Result, Run
+
+app = typer.Typer()
+
+Out = Annotated[Path, typer.Option(metavar="DIR", help="The folder to write in.")]
+
+
+@app.command()
+def experiment(
+    name: Annotated[ExperimentName, typer.Argument(help="A table or figure of the paper.")],
+    out: Out,
+    runs: Annotated[int, typer.Option(min=1, max=10_000, help="Sites for each figure.")] = 10,
+    seed: Annotated[int, typer.Option(min=0, max=2**32, help="Of the first run.")] = 0,
+    strategies: Annotated[
+        str | None,
+        typer.Option(metavar="A,B", help="Default: the online ones, and for the table global too."),
+    ] = None,
+    time_limit: Annotated[
+        float, typer.Option(callback=positive, help="Seconds for each search by global.")
+    ] = GLOBAL_TIME_LIMIT_S,
+    jobs: Annotated[
+        int | None, typer.Option(min=1, max=1024, help="Processes. Default: one for each core.")
+    ] = None,
+    scheduler: Annotated[
+        str | None, typer.Option(metavar="ADDRESS", help="Run on this Dask cluster.")
+    ] = None,
+) -> None:
+    """Run one of the paper's experiments, or resume it, and write CSV and PNG files."""
+    from controller.simulation.experiments.catalog import EXPERIMENTS
+    from controller.simulation.experiments.estimates import Sweep
+
+    if scheduler is not None:
+        _check_address(scheduler)
+        if jobs:
+            raise InputError("give --jobs or --scheduler, not both")
+    chosen = [] if strategies is None else _strategies(strategies)
+    _check_folder(out)
+    start_logging()
+    signal.signal(signal.SIGTERM, signal.default_int_handler)
+    sweeps = {
+        key: Sweep(each, chosen or each.strategies, range(seed, seed + runs), time_limit)
+        for key, each in EXPERIMENTS.items()
+        if name in (key, ExperimentName.ALL)
+    }
+    needed = list(dict.fromkeys(run for sweep in sweeps.values() for run in sweep.runs()))
+    results = _results(needed, out / "runs", jobs or len(os.sched_getaffinity(0)), scheduler)
+    for key, sweep in sweeps.items():
+        _report(key, sweep, results, out)
+
+
+@app.command()
+def scenario(
+    number: Annotated[
+        int, typer.Argument(min=1, max=100, help="1 to 6 in the paper; each adds 18 nodes.")
+    ],
+    out: Out,
+    sinks: Annotated[Sinks, typer.Option(help="Where the sinks stand.")] = Sinks.SPREAD,
+    seed: Annotated[int, typer.Option(min=0, help="As an experiment numbers its runs.")] = 0,
+    points: Annotated[int, typer.Option(min=1, max=MAX_POINTS, help="For each request.")] = 3,
+) -> None:
+    """Save a generated scenario as site.toml and workload.jsonl."""
+    from controller.simulation.scenario import Scenario
+
+    _check_folder(out)
+    site, workload = Scenario(number, sinks, points).generate(seed)
+    texts = {out / "site.toml": site_toml(site), out / "workload.jsonl": workload_jsonl(workload)}
+    for path, text in texts.items():
+        if path.exists() and path.read_bytes() != text.encode():
+            raise InputError(f"{path}: exists already; remove it, or choose another --out")
+    out.mkdir(parents=True, exist_ok=True)
+    for path, text in texts.items():
+        path.write_text(text, encoding="utf-8")
+        print(path)
+
+
+def _strategies(text: str) -> list[str]:
+    names = [name.strip() for name in text.split(",")]
+    for name in names:
+        if name not in SIMULATED_STRATEGIES:
+            raise InputError(
+                f"--strategies: {name!r} is not one of {', '.join(SIMULATED_STRATEGIES)}"
+            )
+    return [name for name in SIMULATED_STRATEGIES if name in names]
+
+
+def _check_address(scheduler: str) -> None:
+    """Dask would keep trying a malformed address until its timeout."""
+    match = re.fullmatch(r"(?:(?:tcp|tls)://)?(?:[\w.-]+|\[[\da-fA-F:]+\]):(\d{1,5})", scheduler)
+    if not (match and 0 < int(match[1]) < 2**16):
+        raise InputError(f"--scheduler: {scheduler!r} is no Dask address; use tcp://host:port")
+
+
+def _check_folder(out: Path) -> None:
+    if out.exists() and not out.is_dir():
+        raise InputError(f"--out: {out} is not a folder")
+
+
+def _results(
+    runs: "list[Run]", folder: Path, jobs: int, scheduler: str | None
+) -> "dict[Run, Result]":
+    from controller.cli.progress import progress
+    from controller.simulation.experiments import workers
+    from controller.simulation.experiments.store import Store
+
+    store = Store(folder)
+    results = {run: result for run in runs if (result := store.load(run))}
+    missing = [run for run in runs if run not in results]
+    with progress(len(results), len(runs)) as advance:
+
+        def deliver(run: "Run", result: "Result") -> None:
+            store.save(run, result)
+            results[run] = result
+            advance()
+
+        if missing and scheduler is not None:
+            workers.measure_on_cluster(missing, deliver, scheduler)
+        elif missing:
+            workers.measure_here(missing, deliver, jobs)
+    return results
+
+
+def _report(
+    name: ExperimentName, sweep: "Sweep", results: "Mapping[Run, Result]", out: Path
+) -> None:
+    import structlog
+
+    from controller.simulation.experiments import plots
+    from controller.simulation.experiments.estimates import write_csv
+
+    if count := sum(results[run]["summary"]["fallbacks"] for run in sweep.runs()):
+        structlog.get_logger(__name__).warning("experiment.fallbacks", name=name, count=count)
+    estimates = sweep.estimates(results)
+    table, figure = out / f"{name}.csv", out / f"{name}.png"
+    write_csv(table, sweep.experiment.x_name, estimates)
+    plot = plots.plot_table if name is ExperimentName.TABLE else plots.plot_curves
+    plot(figure, sweep.experiment, estimates)
+    print(table, figure, sep="\n")

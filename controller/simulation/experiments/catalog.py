@@ -1,0 +1,122 @@
+"""What each experiment runs, and what it reads from a run."""
+
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from controller.simulation.experiments.names import ExperimentName
+from controller.simulation.experiments.run import HOURS, PAPER_NODE, SNAPSHOT_H, Case, Result
+from controller.strategies.names import SIMULATED_STRATEGIES, StrategyName
+
+Curve = Iterable[tuple[float, float]]
+
+_REFERENCE = 2  # the scenario that the paper studies in detail
+_SCALES = range(1, 7)
+_COSTS_J = (10.0, 100.0, 1000.0)
+_LEVELS_KJ = np.linspace(0, PAPER_NODE.battery_j / 1000, 55).round(1).tolist()
+_LABELS = {
+    "admitted": "Requests admitted",
+    "migrations": "Migrations",
+    "activations": "Activations",
+    "decision_ms_mean": "Mean decision time (ms)",
+}
+
+
+@dataclass(frozen=True)
+class Measure:
+    """One quantity against the experiment's x: a panel of the figure."""
+
+    name: str
+    label: str
+    cases: Sequence[Case]
+    read: Callable[[Case, Result], Curve]
+    log: bool = False
+    plotted: bool = True
+
+
+@dataclass(frozen=True)
+class Experiment:
+    title: str
+    x_name: str
+    x_label: str
+    measures: Sequence[Measure]
+    log_x: bool = False
+    strategies: Sequence[str] = tuple(name.value for name in StrategyName)
+
+
+def _totals(cases: Mapping[Case, float], *keys: str) -> list[Measure]:
+    """Keys of the summary, at the x of each case."""
+
+    def total(key: str) -> Measure:
+        def read(case: Case, result: Result) -> Curve:
+            return [(cases[case], result["summary"][key])] if key in result["summary"] else []
+
+        is_time = key == "decision_ms_mean"
+        return Measure(key, _LABELS.get(key, key), list(cases), read, is_time, key in _LABELS)
+
+    return [total(key) for key in (*keys, "fallbacks", "bound", "optimal")]
+
+
+def _cost_sweep(title: str, key: str) -> Experiment:
+    cases = {Case(_REFERENCE, 3, **{key: cost_j}): cost_j for cost_j in _COSTS_J}
+    measures = _totals(cases, "admitted", "migrations", "activations")
+    return Experiment(f"{title}, scenario {_REFERENCE}", key, f"{title} (J)", measures, log_x=True)
+
+
+def _admitted(_: Case, result: Result) -> Curve:
+    return zip(HOURS, result["admitted"], strict=True)
+
+
+def _residual_kj(_: Case, result: Result) -> Curve:
+    return zip(HOURS, (joules / 1000 for joules in result["residual_j"]), strict=True)
+
+
+def _energy_cdf(_: Case, result: Result) -> Curve:
+    batteries_kj = np.array(result["batteries_j"]) / 1000
+    return [(level, float(np.mean(batteries_kj <= level))) for level in _LEVELS_KJ]
+
+
+EXPERIMENTS = {
+    ExperimentName.TABLE: Experiment(
+        "Scenario 1, of 100 requests",
+        "points",
+        "Points per request",
+        _totals({Case(1, points): points for points in (1, 2)}, *_LABELS),
+        strategies=SIMULATED_STRATEGIES,
+    ),
+    ExperimentName.MOVING_COST: _cost_sweep("Moving cost", "code_transfer_j"),
+    ExperimentName.ACTIVATION_COST: _cost_sweep("Activation cost", "wake_j"),
+    ExperimentName.OVER_TIME: Experiment(
+        f"Scenario {_REFERENCE} over time",
+        "time_h",
+        "Time (h)",
+        [
+            Measure("admitted", _LABELS["admitted"], [Case(_REFERENCE)], _admitted),
+            Measure(
+                "residual_kj", "Energy in all batteries (kJ)", [Case(_REFERENCE)], _residual_kj
+            ),
+        ],
+    ),
+    ExperimentName.ENERGY_CDF: Experiment(
+        f"Batteries after {SNAPSHOT_H} h, scenario {_REFERENCE}",
+        "residual_kj",
+        "Residual energy (kJ)",
+        [Measure("share", "Share of batteries at or below", [Case(_REFERENCE)], _energy_cdf)],
+    ),
+    ExperimentName.SCENARIOS: Experiment(
+        "The six scenarios",
+        "scenario",
+        "Scenario",
+        _totals({Case(scale): scale for scale in _SCALES}, "admitted", "decision_ms_mean"),
+    ),
+    ExperimentName.SCENARIOS_OVER_TIME: Experiment(
+        "The six scenarios over time",
+        "time_h",
+        "Time (h)",
+        [
+            Measure(f"admitted_{scale}", f"Admitted, scenario {scale}", [Case(scale)], _admitted)
+            for scale in _SCALES
+        ],
+    ),
+}

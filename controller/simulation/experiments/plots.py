@@ -1,0 +1,107 @@
+"""Figures that read in black and white: each strategy has its own marker and dashes."""
+
+import itertools
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from controller.simulation.experiments.catalog import Experiment, Measure
+from controller.simulation.experiments.estimates import Estimate
+from controller.simulation.sinks import Sinks
+from controller.strategies.names import SIMULATED_STRATEGIES
+
+_LOOKS: list[dict[str, Any]] = [
+    {"color": "#777777", "marker": "x", "linestyle": (0, (1, 1.5))},
+    {"color": "#b87700", "marker": "v", "linestyle": (0, (5, 2))},
+    {"color": "#009e73", "marker": "^", "linestyle": (0, (5, 1.5, 1, 1.5))},
+    {"color": "#0072b2", "marker": "o", "linestyle": "solid"},
+    {"color": "#b8578f", "marker": "s", "linestyle": (0, (2.5, 1.5))},
+    {"color": "#d53e00", "marker": "D", "linestyle": (0, (9, 2)), "markerfacecolor": "#d53e00"},
+    {"color": "#000000", "marker": "*", "linestyle": (0, (5, 1, 1, 1, 1, 1)), "markersize": 8},
+]
+_STYLES: dict[str, dict[str, Any]] = {
+    name: {"markerfacecolor": "white", "markersize": 5.5, "linewidth": 1.3, **look}
+    for name, look in zip(SIMULATED_STRATEGIES, itertools.cycle(_LOOKS))
+}
+_FEW = 8  # up to this many x get error bars; more get a band
+_COLUMNS = 3
+
+
+def plot_curves(path: Path, experiment: Experiment, estimates: Sequence[Estimate]) -> None:
+    """A panel for each measure and sink placement."""
+    measures = [measure for measure in experiment.measures if measure.plotted]
+    columns = min(len(measures), _COLUMNS) if len(measures) > 1 else len(Sinks)
+    rows = len(measures) * len(Sinks) // columns
+    figure = _figure(experiment, estimates, max(3.6 * columns, 9), 1.2 + 2.9 * rows)
+    panels = iter(figure.subplots(rows, columns, squeeze=False).flat)
+    twins: dict[str, Axes] = {}
+    for sinks, measure in itertools.product(Sinks, measures):
+        axes = next(panels)
+        if (twin := twins.setdefault(measure.name, axes)) is not axes:
+            axes.sharey(twin)
+        shown = [each for each in estimates if (each.sinks, each.measure) == (sinks, measure.name)]
+        _draw_panel(axes, experiment, measure, shown)
+        axes.set_title(f"{sinks} sinks", fontsize="medium")
+    handles, labels = axes.get_legend_handles_labels()
+    figure.legend(
+        handles, labels, loc="outside lower center", ncols=len(labels), handlelength=3.5, fontsize=9
+    )
+    figure.savefig(path)
+
+
+def plot_table(path: Path, experiment: Experiment, estimates: Sequence[Estimate]) -> None:
+    """Requests admitted: a panel for each x and sink placement, and a line for each strategy."""
+    admitted = [each for each in estimates if each.measure == "admitted"]
+    figure = _figure(experiment, estimates, 9, 5.6)
+    cells = list(itertools.product(Sinks, sorted({each.x for each in admitted})))
+    panels = figure.subplots(len(Sinks), len(cells) // len(Sinks), sharex="col", squeeze=False)
+    for axes, (sinks, x) in zip(panels.flat, cells, strict=True):
+        shown = [each for each in admitted if (each.sinks, each.x) == (sinks, x)]
+        for line, each in enumerate(shown):
+            axes.errorbar(each.mean, line, xerr=each.ci95, capsize=3, **_STYLES[each.strategy])
+        axes.set_yticks(range(len(shown)), [each.strategy for each in shown])
+        axes.set_ylim(len(shown) - 0.5, -0.5)
+        axes.set_title(f"{sinks} sinks, {experiment.x_label.lower()}: {x:g}", fontsize="medium")
+        axes.grid(alpha=0.3)
+    figure.supxlabel("Requests admitted", fontsize="medium")
+    figure.savefig(path)
+
+
+def _figure(
+    experiment: Experiment, estimates: Sequence[Estimate], width: float, height: float
+) -> Figure:
+    runs = estimates[0].runs
+    basis = f"means of {runs} runs, with 95% confidence intervals" if runs > 1 else "one run"
+    figure = Figure(figsize=(width, height), dpi=100, layout="constrained")
+    figure.suptitle(f"{experiment.title}: {basis}")
+    return figure
+
+
+def _draw_panel(
+    axes: Axes, experiment: Experiment, measure: Measure, estimates: Sequence[Estimate]
+) -> None:
+    curves = [list(curve) for _, curve in itertools.groupby(estimates, lambda each: each.strategy)]
+    for number, curve in enumerate(curves):
+        strategy, style = curve[0].strategy, _STYLES[curve[0].strategy]
+        xs, means = [each.x for each in curve], [each.mean for each in curve]
+        # Nothing here is negative, and a logarithmic axis needs to stay clear of 0.
+        lows = [max(each.mean - (each.ci95 or 0), measure.log * each.mean / 3) for each in curve]
+        highs = [each.mean + (each.ci95 or 0) for each in curve]
+        if len(xs) <= _FEW:
+            axes.set_xscale("log" if experiment.log_x else "linear")
+            axes.set_xticks(xs, [f"{x:g}" for x in xs])
+            axes.set_xticks([], minor=True)
+            aside = 0.035 * (number - (len(curves) - 1) / 2)  # so that bars do not hide each other
+            xs = [x * 10**aside if experiment.log_x else x + aside for x in xs]
+            axes.vlines(xs, lows, highs, color=style["color"], linewidth=0.8, alpha=0.7)
+            axes.plot(xs, means, label=strategy, **style)
+        else:
+            every = len(xs) // 5
+            axes.fill_between(xs, lows, highs, color=style["color"], alpha=0.08, linewidth=0)
+            axes.plot(xs, means, label=strategy, markevery=(number % every, every), **style)
+    axes.set(xlabel=experiment.x_label, ylabel=measure.label)
+    axes.set_yscale("log" if measure.log else "linear")
+    axes.grid(alpha=0.3)

@@ -1,0 +1,78 @@
+"""One strategy on one generated site: the unit that is handed out, stored and shared."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import TypedDict
+
+from controller.admission.decision import Decision
+from controller.admission.tally import Tally
+from controller.model.ledger import Ledger
+from controller.model.network import Network
+from controller.model.site import Equipment
+from controller.simulation.offline.optimum import optimise
+from controller.simulation.replay import replay
+from controller.simulation.scenario import Scenario
+from controller.simulation.sinks import Sinks
+from controller.strategies.catalog import make_strategy
+from controller.strategies.names import GLOBAL
+
+HOURS = range(0, 251, 10)  # when a run is sampled; its requests arrive over about 200 h
+SNAPSHOT_H = 100  # the paper's 360,000 s
+PAPER_NODE = Equipment()
+
+
+@dataclass(frozen=True)
+class Case:
+    """One of the paper's scenarios, with the costs of its nodes."""
+
+    scale: int
+    points: int = 3
+    code_transfer_j: float = PAPER_NODE.code_transfer_j
+    wake_j: float = PAPER_NODE.wake_j
+
+
+@dataclass(frozen=True)
+class Run:
+    case: Case
+    sinks: Sinks
+    seed: int
+    strategy: str
+    time_limit_s: float
+
+
+class Result(TypedDict):
+    summary: dict[str, float]
+    admitted: list[int]  # by each of HOURS
+    residual_j: list[float]  # in all batteries, at each of HOURS
+    batteries_j: list[float]  # in each battery, at SNAPSHOT_H
+
+
+def measure(run: Run) -> Result:
+    case = run.case
+    site, workload = Scenario(case.scale, run.sinks, case.points).generate(run.seed)
+    costs = {"code_transfer_j": case.code_transfer_j, "wake_j": case.wake_j}
+    nodes = tuple(node.model_copy(update=costs) for node in site.nodes)
+    network = Network(site.model_copy(update={"nodes": nodes}))
+
+    if run.strategy == GLOBAL:
+        optimum = optimise(network, workload, run.time_limit_s)
+        return _sampled(network, optimum.decisions, optimum.summary())
+    decisions = list(replay(network, workload, make_strategy(run.strategy, run.time_limit_s)))
+    tally = Tally()
+    for decision in decisions:
+        tally.add(decision)
+    return _sampled(network, decisions, tally.summary())
+
+
+def _sampled(network: Network, decisions: Sequence[Decision], summary: dict[str, float]) -> Result:
+    result = Result(summary=summary, admitted=[], residual_j=[], batteries_j=[])
+    for hour in HOURS:
+        past = [decision for decision in decisions if decision.ledger.now_s <= hour * 3600]
+        ledger = past[-1].ledger.copy() if past else Ledger(network)
+        ledger.advance(hour * 3600)
+        batteries_j = ledger.energies_j()[network.on_battery].round(1)
+        result["admitted"].append(sum(decision.admitted for decision in past))
+        result["residual_j"].append(float(batteries_j.sum().round(1)))
+        if hour == SNAPSHOT_H:
+            result["batteries_j"] = batteries_j.tolist()
+    return result
