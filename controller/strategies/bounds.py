@@ -18,7 +18,7 @@ class Bounds(NamedTuple):
     ceiling_j: float
 
 
-def bottlenecks_j(choices: Choices) -> Floats:
+def _bottlenecks_j(choices: Choices) -> Floats:
     """For each choice, the lowest battery on its route if it had the site to itself."""
     energy, lowest_j = choices.energy, np.full(choices.host.size, choices.held_j.min())
     np.minimum.at(lowest_j, energy.choice, choices.held_j[energy.row] - choices.alone_j(energy))
@@ -27,7 +27,7 @@ def bottlenecks_j(choices: Choices) -> Floats:
 
 def narrow(choices: Choices, score: float = -math.inf) -> Bounds | None:
     """Bounds on the placements that reach `score`, or None when there provably are none."""
-    allowed, bottleneck_j = choices.fitting, bottlenecks_j(choices)
+    allowed, bottleneck_j = choices.fitting, _bottlenecks_j(choices)
     while choices.serve_every_point(allowed):
         highest_j = np.full(len(choices.points), -np.inf)
         np.maximum.at(highest_j, choices.point[allowed], bottleneck_j[allowed])
@@ -41,7 +41,8 @@ def narrow(choices: Choices, score: float = -math.inf) -> Bounds | None:
         floor_j = -math.inf
         if choices.lowest_weight:
             best += choices.lowest_weight * np.minimum(bottleneck_j, ceiling_j)
-            floor_j = min((score - mean_part) / choices.lowest_weight, ceiling_j)
+            needed_j = (score - mean_part) / choices.lowest_weight
+            floor_j = min(max(needed_j, float(choices.least_j.min())), ceiling_j)
 
         promising = allowed & (best >= score) & ~_crowded_out(choices, allowed, floor_j)
         if np.array_equal(promising, allowed):

@@ -1,25 +1,31 @@
 """The online MILP's rows and columns, for the choices that the bounds have left."""
 
 import math
+import time
 from collections import defaultdict
 from collections.abc import Iterator
 
 import numpy as np
 
 from controller.model.draft import SLACK
-from controller.strategies.bounds import Bounds, bottlenecks_j
+from controller.strategies.bounds import Bounds
 from controller.strategies.choices import Choices, Uses
-from controller.strategies.linear import LinearProgram
+from controller.strategies.linear import Backend, LinearProgram, OutOfTimeError
 
 Terms = dict[int, float]
 
+_DROP_BITS = 28
+_ROUNDING = SLACK / 2  # a budget that is filled exactly must not look overdrawn
+
 
 class Formulation:
-    """The first variables are the allowed choices, in order."""
+    """Its solutions score at least `least_score`. The first variables are the allowed choices."""
 
-    def __init__(self, choices: Choices, bounds: Bounds, least_score: float = -math.inf) -> None:
-        self.program = program = LinearProgram(offset=choices.offset, lean=True)
-        self._choices, self._bounds = choices, bounds
+    def __init__(
+        self, choices: Choices, bounds: Bounds, least_score: float, deadline: float
+    ) -> None:
+        self.program = program = LinearProgram(offset=choices.offset, backend=Backend.CP_SAT)
+        self._choices, self._bounds, self._deadline = choices, bounds, deadline
         self._allowed = np.flatnonzero(bounds.allowed)
         self._variable = np.cumsum(bounds.allowed) - 1
         self._point: list[int] = choices.point[self._allowed].tolist()
@@ -30,11 +36,9 @@ class Formulation:
             program.exactly(dict.fromkeys(variables, 1.0), 1)
 
         self._limit_budgets()
-        self._lowest = None
+        self._drop: Terms = {}
         if choices.lowest_weight:
-            self._lowest = program.variable(bounds.floor_j, bounds.ceiling_j)
-            program.objective[self._lowest] = choices.lowest_weight
-            self._cap_lowest_by_point(self._lowest)
+            self._add_drop()
         energy = choices.energy.where(bounds.allowed[choices.energy.choice])
         most_j = choices.most(energy._replace(amount=choices.alone_j(energy)), choices.held_j.size)
         for node, terms in self._rows(energy):
@@ -47,12 +51,17 @@ class Formulation:
         best = [max(variables, key=values.__getitem__) for variables in self._of_point]
         return [int(choice) for choice in self._allowed[best]]
 
+    def _check_time(self) -> None:
+        if time.perf_counter() > self._deadline:
+            raise OutOfTimeError("the time limit passed before the solver could start")
+
     def _rows(self, uses: Uses) -> Iterator[tuple[int, Terms]]:
         uses = uses.where(np.argsort(uses.row, kind="stable"))
         rows, starts = np.unique(uses.row, return_index=True)
         variables, amounts = self._variable[uses.choice].tolist(), uses.amount.tolist()
         edges = [*starts.tolist(), len(variables)]
         for row, start, end in zip(rows.tolist(), edges, edges[1:], strict=False):
+            self._check_time()
             yield row, dict(zip(variables[start:end], amounts[start:end], strict=True))
 
     def _limit_budgets(self) -> None:
@@ -61,66 +70,72 @@ class Formulation:
         rows = self._rows(self._choices.binding_budgets(self._bounds.allowed))
         kept: defaultdict[int, list[tuple[Terms, float]]] = defaultdict(list)  # by variable
         for row, terms in sorted(rows, key=lambda each: -sum(each[1].values())):
+            self._check_time()
             limit = free[row]
             if any(
-                other_limit <= limit + SLACK / 100 and _covers(other, terms)
+                other_limit <= limit + _ROUNDING / 10 and _covers(other, terms)
                 for other, other_limit in kept[next(iter(terms))]
             ):
                 continue
-            self.program.at_most(terms, limit)
+            self.program.at_most(terms, limit + _ROUNDING)
             for variable in terms:
                 kept[variable].append((terms, limit))
 
-    def _cap_lowest_by_point(self, lowest: int) -> None:
-        """The lowest battery is no higher than the bottleneck of any point's choice."""
-        ceiling_j = self._bounds.ceiling_j
-        drops_j = (ceiling_j - bottlenecks_j(self._choices)[self._allowed]).tolist()
-        for variables in self._of_point:
-            if terms := {each: drops_j[each] for each in variables if drops_j[each] > SLACK}:
-                self.program.at_most({**terms, lowest: 1}, ceiling_j)
+    def _add_drop(self) -> None:
+        """How far the lowest battery ends below its ceiling, in steps far finer than the gap."""
+        choices, program, (_, floor_j, ceiling_j) = self._choices, self.program, self._bounds
+        range_j = ceiling_j - floor_j
+        # A power of two survives the solver's scaling without rounding.
+        step_j = 2.0 ** (math.frexp(max(range_j, 1))[1] - _DROP_BITS)
+        steps = program.variable(0, math.ceil(range_j / step_j) + 1, integer=True)
+        program.offset += choices.lowest_weight * ceiling_j
+        program.objective[steps] = -choices.lowest_weight * step_j
+        self._drop = {steps: -step_j}
 
     def _add_battery(self, node: int, running: Terms, most_j: float) -> None:
         choices, program, bounds = self._choices, self.program, self._bounds
         terms = running | self._standing(node, running)
         for variable, joules in terms.items():
             program.objective[variable] -= choices.spent_weight * joules
-        held_j, spendable_j = float(choices.held_j[node]), float(choices.spendable_j[node])
-        room_j = min(spendable_j, held_j - bounds.floor_j)
-        if most_j > spendable_j and held_j - bounds.floor_j > spendable_j:
-            program.at_most(terms, spendable_j)
+        held_j, wake_j = float(choices.held_j[node]), float(choices.wake_j[node])
+        room_j = min(float(choices.spendable_j[node]), held_j - bounds.floor_j) + _ROUNDING
         if most_j > room_j:
-            self._limit_count(running, room_j - choices.wake_j[node])
-        if self._lowest is None or most_j <= (spare_j := held_j - bounds.ceiling_j):
+            program.at_most(terms, room_j)
+        if not self._drop or most_j <= (spare_j := held_j - bounds.ceiling_j):
             return
-        program.at_most({**terms, self._lowest: 1}, held_j)
+        program.at_most(terms | self._drop, spare_j)
         # The relaxation would spread a point thinly over what each battery has above the ceiling.
         # A whole point takes all of that and more, and two points cannot both count on it.
-        spare_j -= choices.wake_j[node]
+        spare_j -= wake_j
         beyond = {each: joules - spare_j for each, joules in running.items() if joules > spare_j}
         if beyond and spare_j > 0:
-            program.at_most({**beyond, self._lowest: 1}, bounds.ceiling_j)
-
-    def _limit_count(self, running: Terms, room_j: float) -> None:
-        """Of the choices that each take over half of a battery's room, at most one fits."""
-        large = [each for each, joules in running.items() if joules > room_j / 2 + SLACK]
-        if len({self._point[each] for each in large}) > 1:
-            self.program.at_most(dict.fromkeys(large, 1.0), 1)
+            program.at_most(beyond | self._drop, 0)
 
     def _standing(self, node: int, running: Terms) -> Terms:
-        """Variables for waking and idling, which the points through `node` pay for together."""
+        """Waking and idling, which the points through `node` pay for together.
+
+        Each binary keeps the node awake from the end of one of their leases to that of the next.
+        """
         choices, program = self._choices, self.program
-        by_point: defaultdict[int, list[int]] = defaultdict(list)
+        wake_j, idle_w = float(choices.wake_j[node]), float(choices.idle_w[node])
+        if not (wake_j or idle_w):
+            return {}
+        by_point: defaultdict[int, Terms] = defaultdict(dict)
         for variable in running:
-            by_point[self._point[variable]].append(variable)
-        terms = {}
-        if wake_j := float(choices.wake_j[node]):
-            terms[wakes := program.binary()] = wake_j
-            for users in by_point.values():
-                program.at_most({**dict.fromkeys(users, 1.0), wakes: -1}, 0)
-        if idle_w := float(choices.idle_w[node]):
-            terms[awake_s := program.variable()] = idle_w
-            for point, users in by_point.items():
-                program.at_most({**dict.fromkeys(users, choices.left_s[point]), awake_s: -1}, 0)
+            by_point[self._point[variable]][variable] = 1
+        terms: Terms = {}
+        awake, until_s = None, 0.0
+        for point in sorted(by_point, key=choices.left_s.__getitem__):
+            left_s = float(choices.left_s[point])
+            if awake is None:
+                awake = program.binary()
+                terms[awake] = wake_j + idle_w * left_s
+            elif idle_w and left_s > until_s:
+                earlier, awake = awake, program.binary()
+                terms[awake] = idle_w * (left_s - until_s)
+                program.at_most({awake: 1, earlier: -1}, 0)
+            until_s = left_s
+            program.at_most(by_point[point] | {awake: -1}, 0)
         return terms
 
 

@@ -8,6 +8,11 @@ from enum import Enum, auto
 from controller.strategies.base import StrategyError
 
 
+class Backend(Enum):
+    SCIP = auto()  # for any program
+    CP_SAT = auto()  # quick to start; only for a program whose variables are all bounded integers
+
+
 @dataclass
 class Row:
     terms: Mapping[int, float]
@@ -26,7 +31,7 @@ class LinearProgram:
     offset: float = 0.0
     rows: list[Row] = field(default_factory=list)
     hint: dict[int, float] = field(default_factory=dict)  # a known solution, to start from
-    lean: bool = False  # small and tight already: the solver's preparations would not pay
+    backend: Backend = Backend.SCIP
 
     def variable(self, lower: float = 0, upper: float = math.inf, *, integer: bool = False) -> int:
         self.lower.append(lower)

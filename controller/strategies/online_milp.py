@@ -31,7 +31,6 @@ OBJECTIVES = {
 # the ledger's check, and the greedy if it comes to that.
 _SEARCH_SHARE = 0.4
 _SOLVER_SHARE = 0.85
-_LEAST_GAIN_J = 1e-5  # the gap, where the score is near zero
 
 
 class OnlineMilp(Strategy):
@@ -46,27 +45,31 @@ class OnlineMilp(Strategy):
 
     def place(self, draft: Draft, name: str) -> Placement | Refusal:
         started, objective = time.perf_counter(), OBJECTIVES[self.name]
-        choices = Choices(draft, name, objective)
-        bounds, incumbent, to_beat = narrow(choices), None, -math.inf
-        if bounds and any(objective):
-            deadline = started + _SEARCH_SHARE * self._time_limit_s
-            if incumbent := search(choices, bounds.ceiling_j, deadline):
-                gap = max(solver.RELATIVE_GAP * abs(incumbent.score), _LEAST_GAIN_J)
-                to_beat = incumbent.score + gap
-                bounds = narrow(choices, to_beat)
+        deadline = started + _SOLVER_SHARE * self._time_limit_s
+        # A missing solver must show on every decision, and not just on the hard ones.
+        self._solve(LinearProgram(), _left_s(deadline))
 
-        chosen = incumbent.chosen if incumbent else None
-        model = Formulation(choices, bounds, to_beat) if bounds else None
-        left_s = started + _SOLVER_SHARE * self._time_limit_s - time.perf_counter()
-        try:
-            if left_s <= 0:
-                raise OutOfTimeError("the time limit passed before the solver could start")
-            # With nothing left to solve it gets an empty program, so that a missing solver shows
-            # on every decision and not just on the hard ones.
-            solution = self._solve(model.program if model else LinearProgram(), left_s)
-            if model and solution.status is not Status.INFEASIBLE:
-                chosen = model.chosen(solution.values)
-        except OutOfTimeError:
-            if chosen is None:
-                raise
+        choices = Choices(draft, name, objective)
+        bounds, chosen, to_beat = narrow(choices), None, -math.inf
+        if bounds and any(objective):
+            search_deadline = started + _SEARCH_SHARE * self._time_limit_s
+            if incumbent := search(choices, bounds.ceiling_j, search_deadline):
+                chosen, score = incumbent
+                to_beat = score + max(solver.RELATIVE_GAP * abs(score), solver.ABSOLUTE_GAP)
+                bounds = narrow(choices, to_beat)
+        if bounds:
+            try:
+                model = Formulation(choices, bounds, to_beat, deadline)
+                solution = self._solve(model.program, _left_s(deadline))
+                if solution.status is not Status.INFEASIBLE:
+                    chosen = model.chosen(solution.values)
+            except OutOfTimeError:
+                if chosen is None:
+                    raise
         return Refusal() if chosen is None else choices.placement(chosen)
+
+
+def _left_s(deadline: float) -> float:
+    if (left_s := deadline - time.perf_counter()) <= 0:
+        raise OutOfTimeError("the time limit passed before the solver could start")
+    return left_s

@@ -3,12 +3,39 @@
 from typing import Any
 
 from controller.strategies.base import StrategyError
-from controller.strategies.linear import LinearProgram, OutOfTimeError, Solution, Status
+from controller.strategies.linear import Backend, LinearProgram, OutOfTimeError, Solution, Status
 
 RELATIVE_GAP = 1e-4
-# SCIP's feasibility tolerance is relative. Its default would overdraw a battery by 0.03 J.
-_SETTINGS = f"limits/gap = {RELATIVE_GAP}\nnumerics/feastol = 1e-8\nmisc/catchctrlc = FALSE\n"
-_LEAN_SETTINGS = "separating/maxroundsroot = 0\nseparating/maxrounds = 0\n"
+ABSOLUTE_GAP = 1e-5  # for an objective near zero
+_SOLVER_TYPES = {
+    Backend.SCIP: "SCIP_MIXED_INTEGER_PROGRAMMING",
+    Backend.CP_SAT: "SAT_INTEGER_PROGRAMMING",
+}
+_SETTINGS = {
+    Backend.SCIP: (
+        f"limits/gap = {RELATIVE_GAP}",
+        "numerics/feastol = 1e-8",  # relative: the default would overdraw a battery by 0.03 J
+        "misc/catchctrlc = FALSE",
+    ),
+    Backend.CP_SAT: (
+        f"relative_gap_limit: {RELATIVE_GAP}",
+        f"absolute_gap_limit: {ABSOLUTE_GAP}",
+        "num_workers: 1",  # the same answer on every run
+        "catch_sigint_signal: false",
+        # Rows are scaled to integers. Their rounding must stay within the ledger's slack.
+        "mip_wanted_precision: 1e-8",
+        "mip_max_bound: 1e12",
+        # On programs that are pruned and tight already, these cost more than they save.
+        "cp_model_presolve: false",
+        "cp_model_probing_level: 0",
+        "symmetry_level: 0",
+        "cut_level: 0",
+        "use_sat_inprocessing: false",
+        # Every row in the relaxation, from the start: most solves end at the root.
+        "linearization_level: 2",
+        "add_lp_constraints_lazily: false",
+    ),
+}
 
 
 def load() -> tuple[Any, Any]:
@@ -22,12 +49,12 @@ def load() -> tuple[Any, Any]:
 
 def solve(program: LinearProgram, time_limit_s: float) -> Solution:
     wrapper, messages = load()
-    if not (program.objective or program.rows):
+    if not (program.objective or program.rows):  # the caller only asks whether there is a solver
         return Solution(Status.OPTIMAL, [], program.offset, program.offset)
     request = messages.MPModelRequest(
-        solver_type=messages.MPModelRequest.SCIP_MIXED_INTEGER_PROGRAMMING,
+        solver_type=_SOLVER_TYPES[program.backend],
         solver_time_limit_seconds=time_limit_s,
-        solver_specific_parameters=_SETTINGS + (_LEAN_SETTINGS if program.lean else ""),
+        solver_specific_parameters="\n".join(_SETTINGS[program.backend]),
     )
     _fill(request.model, program)
     reply = messages.MPSolutionResponse()
