@@ -36,6 +36,7 @@ def propose(ledger: Ledger, request: Request, strategy: Strategy) -> Proposal:
         answer = strategy.place(opened(ledger, request), request.id)
     except StrategyError as error:
         return _fall_back(ledger, request, str(error), _since_ms(started))
+    strategy.learn(ledger, request)
     return Proposal(request, answer, strategy.name, _since_ms(started))
 
 

@@ -5,6 +5,7 @@ point on a host where it was not, and waking for a node that was asleep. Both ar
 against the ledger that the draft started from, so a move that is undone costs nothing.
 """
 
+import copy
 from collections.abc import Iterator, Mapping
 from enum import StrEnum
 from typing import NamedTuple
@@ -39,6 +40,11 @@ class Draft:
         self.network = base.network
         self.books = base.copy()
         self._touched: dict[str, None] = {}
+
+    def copy(self) -> "Draft":
+        twin = copy.copy(self)
+        twin.books, twin._touched = self.books.copy(), self._touched.copy()
+        return twin
 
     def open(self, request: Request, end_s: float) -> None:
         """Add a lease whose points have no hosts yet."""

@@ -73,16 +73,18 @@ class Network:
 
     def covering(self, request: Request, *, reachable_only: bool = True) -> tuple[list[int], ...]:
         """For each point, the nodes that can sense it, in site order."""
-        range_m = self._hosting_m if reachable_only else self._sensing_m
-        points = np.array(request.points)
-        distance_m = np.sqrt((self._x - points[:, :1]) ** 2 + (self._y - points[:, 1:]) ** 2)
-        in_range = tuple(row.nonzero()[0].tolist() for row in distance_m <= range_m)
+        in_range = self.covering_places(np.array(request.points), reachable_only)
         if request.sensor is None:
             return in_range
         return tuple(
             [node for node in nodes if request.sensor in self.nodes[node].sensors]
             for nodes in in_range
         )
+
+    def covering_places(self, places: Floats, reachable_only: bool = True) -> tuple[list[int], ...]:
+        range_m = self._hosting_m if reachable_only else self._sensing_m
+        distance_m = np.sqrt((self._x - places[:, :1]) ** 2 + (self._y - places[:, 1:]) ** 2)
+        return tuple(row.nonzero()[0].tolist() for row in distance_m <= range_m)
 
     def draws_w(self, request: Request, host: int) -> list[float]:
         """What each node on the host's route draws for one point of `request`."""

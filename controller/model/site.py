@@ -71,6 +71,7 @@ class Node(Equipment):
 class Site(Record):
     name: Name = "default"
     service_interval_h: Positive | None = None
+    admit_all_that_fit: Flag = False
     radio: Radio = Radio()
     defaults: Equipment = Equipment()
     nodes: Annotated[tuple[Node, ...], Field(max_length=MAX_NODES)]

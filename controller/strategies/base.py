@@ -4,6 +4,8 @@ from abc import ABC, abstractmethod
 from dataclasses import dataclass
 
 from controller.model.draft import Draft, Placement
+from controller.model.ledger import Ledger
+from controller.model.request import Request
 
 
 @dataclass(frozen=True)
@@ -24,5 +26,9 @@ class Strategy(ABC):
     def place(self, draft: Draft, name: str) -> Placement | Refusal:
         """Find hosts for the open points of lease `name`, moving running points if need be.
 
-        The draft is the strategy's to scribble on. Only the answer counts.
+        The draft is the strategy's to scribble on. Only the answer counts. The strategy itself
+        must not change, so that asking twice gives the same answer.
         """
+
+    def learn(self, ledger: Ledger, request: Request) -> None:  # noqa: B027 (optional)
+        """Take note of an arrival, once it has been answered."""

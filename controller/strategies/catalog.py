@@ -6,6 +6,7 @@ from controller.strategies.greedy import Greedy
 from controller.strategies.linear import Solver
 from controller.strategies.names import DEFAULT_TIME_LIMIT_S, StrategyName
 from controller.strategies.online_milp import OnlineMilp
+from controller.strategies.priced.strategy import Priced
 
 
 def make_strategy(
@@ -14,5 +15,7 @@ def make_strategy(
     match StrategyName(name):
         case StrategyName.GREEDY:
             return Greedy()
+        case StrategyName.PRICED:
+            return Priced()
         case objective:
             return OnlineMilp(objective.value, time_limit_s, solve)

@@ -11,9 +11,10 @@ class StrategyName(StrEnum):
     MAX_MIN = "max-min"
     MIXED = "mixed"
     GREEDY = "greedy"
+    PRICED = "priced"
 
 
-DEFAULT_STRATEGY = StrategyName.MIXED
+DEFAULT_STRATEGY = StrategyName.PRICED
 
 # The offline MILP needs the whole workload, so only the simulator offers it.
 GLOBAL = "global"

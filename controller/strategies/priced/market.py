@@ -1,0 +1,120 @@
+"""Prices at which the forecast demand just fits the site.
+
+They are the dual values of a linear program: admit as many forecast requests as fit the
+batteries, the airtime and the hosts. No solver is needed to find them. Each round lets every
+forecast request pick its cheapest hosts, or stay away if they cost more than 1; then a resource
+in excess demand gets dearer and any other cheaper. Both choices are softened, so that demand
+answers smoothly to price. The state changes little between arrivals, and a few rounds from the
+last prices keep up with it.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from controller.model.arrays import Floats
+from controller.model.ledger import Ledger
+from controller.strategies.priced.demand import Sample
+from controller.strategies.priced.footprints import Footprints, sums
+
+_HOST_SOFTNESS = 0.05  # a host that is dearer by this much is picked e times less often
+_ADMISSION_SOFTNESS = 0.15
+_STEP, _MOMENTUM = 0.15, 0.5
+_UNSERVABLE = 5.0  # added to an option that the batteries no longer allow
+_USABLE_SHARE = 0.85  # of airtime and of a host, over time: random arrivals never fill them
+_RELAY_MARGIN = 1.5  # on the energy that a relay is expected to need
+_RELAY_LOSS = 0.5  # of the gains behind a relay, the part that is lost when it dies
+# Levels are prices for about what one mean request uses: of energy, airtime and occupancy.
+_LOWEST_LEVELS = np.array([[0.02], [0.001], [0.001]])
+_HIGHEST_LEVEL = 50.0
+
+
+@dataclass(frozen=True)
+class Prices:
+    """Arrays are by node."""
+
+    per_joule: Floats
+    per_link_second: Floats
+    per_occupied_second: Floats
+    spare_j: Floats  # what each battery had when it was priced, and at least a typical point
+    relay_need_j: Floats
+    relay_worth: Floats  # lost if the node can no longer relay
+    duration_s: float  # of the mean request
+    priced_out: float  # the share of servable demand that stays away at these prices
+
+
+class Market:
+    def __init__(self, size: int) -> None:
+        self._levels = np.repeat([[0.1], [0.002], [0.002]], size, axis=1)
+        self._drift = np.zeros((3, size))
+
+    def clear(
+        self,
+        ledger: Ledger,
+        routes: Footprints,
+        sample: Sample,
+        requests: float,
+        horizon_s: float,
+        rounds: int,
+    ) -> Prices:
+        """Move the prices toward those for `requests` more arrivals within `horizon_s`."""
+        network, size = ledger.network, ledger.network.size
+        spare_j = np.maximum(ledger.residual_j - network.reserve_j, 0)
+        hop_j = routes.joules_per_bit * sample.request_bits / 3 + network.wake_j[routes.node]
+        cut_off = routes.by_host((spare_j[routes.node] < hop_j).astype(float)) > 0
+        surcharge = _UNSERVABLE * ((sample.joules > spare_j[sample.host]) | cut_off[sample.host])
+        supply = np.full((3, size), horizon_s * _USABLE_SHARE)
+        supply[0] = np.where(network.on_battery, spare_j, 0) + 1e-4 * sample.request_j
+        units = np.empty((3, size))
+        units[0] = network.on_battery / sample.request_j
+        units[1] = routes.bandwidth_bps / sample.request_bits / 10
+        units[2] = 3 / sample.duration_s
+        request = sample.request_of_point[sample.point]
+
+        for _ in range(rounds):
+            share, cost = _choose(routes, sample, self._levels * units, surcharge)
+            admitted = 1 / (1 + np.exp(np.minimum((cost - 1) / _ADMISSION_SOFTNESS, 30)))
+            uses = share * (admitted * sample.weight * requests)[request]
+            bits = sums(sample.host, uses * sample.bits, size)
+            radio_j = routes.joules_per_bit * bits[routes.host]
+            spent_j = sums(sample.host, uses * sample.joules, size) + routes.by_node(radio_j)
+            occupied_s = sums(sample.host, uses * sample.occupancy_s, size)
+            demand = np.array([spent_j * network.on_battery, routes.airtime_s(bits), occupied_s])
+            self._adjust(2 * (demand - supply) / (demand + supply))
+
+        gains = sums(sample.host, uses * np.maximum(1 - cost, 0.1)[request], size)
+        servable = sample.weight * (cost < _UNSERVABLE)
+        per_joule, per_link_second, per_occupied_second = self._levels * units
+        return Prices(
+            per_joule,
+            per_link_second,
+            per_occupied_second,
+            np.maximum(spare_j, sample.point_j + supply[0].min()),
+            _RELAY_MARGIN * routes.by_node(radio_j * routes.is_relay) + 3 * network.wake_j,
+            _RELAY_LOSS * routes.by_node(gains[routes.host] * routes.is_relay),
+            sample.duration_s,
+            float((servable * (1 - admitted)).sum() / servable.sum()) if servable.any() else 0.0,
+        )
+
+    def _adjust(self, excess: Floats) -> None:
+        # Steps are factors, so a price near zero needs larger ones to get anywhere.
+        boost = np.minimum(1 + 0.1 / self._levels, 5)
+        self._drift = _MOMENTUM * self._drift + _STEP * boost * excess
+        moved = self._levels * np.exp(np.minimum(np.maximum(self._drift, -1), 1))
+        self._levels = np.minimum(np.maximum(moved, _LOWEST_LEVELS), _HIGHEST_LEVEL)
+
+
+def _choose(
+    routes: Footprints, sample: Sample, prices: Floats, surcharge: Floats
+) -> tuple[Floats, Floats]:
+    """Each option's share of its point, and what each request then costs."""
+    per_joule, per_link_second, per_occupied_second = prices
+    per_bit = routes.by_host(routes.joules_per_bit * per_joule[routes.node])
+    per_bit += routes.airtime_price_per_bit(per_link_second)
+    cost = surcharge + sample.joules * per_joule[sample.host] + sample.bits * per_bit[sample.host]
+    cost += sample.occupancy_s * per_occupied_second[sample.host]
+    cheapest = np.minimum.reduceat(cost, sample.first_option)
+    share = np.exp(np.maximum((cheapest[sample.point] - cost) / _HOST_SOFTNESS, -30))
+    share /= np.add.reduceat(share, sample.first_option)[sample.point]
+    by_point = np.add.reduceat(share * cost, sample.first_option)
+    return share, sums(sample.request_of_point, by_point, len(sample.weight))

@@ -1,0 +1,76 @@
+"""What one point on one host costs, in requests that it will displace later."""
+
+import math
+
+from controller.model.draft import Draft
+from controller.model.request import Request
+from controller.strategies.priced.footprints import Footprints
+from controller.strategies.priced.market import Prices
+
+# A joule's price rises as its battery empties, by this power of the charge.
+_SCARCITY = 0.4
+# Airtime is blocked by peaks, which an average price misses. So a route also pays for how near
+# it brings its fullest link to the limit.
+_CONGESTION_PRICE, _CONGESTION_STEEPNESS = 0.3, 6.0
+
+
+class Valuation:
+    """Holds lists, as the search reads single values and numpy is slow at that."""
+
+    def __init__(self, prices: Prices, routes: Footprints) -> None:
+        self.prices = prices
+        self.routes = routes
+        network = routes.network
+        airtime = routes.airtime_price_per_bit(prices.per_link_second)
+        radio = routes.by_host(routes.joules_per_bit * prices.per_joule[routes.node])
+        self.per_joule: list[float] = prices.per_joule.tolist()
+        self.per_bit: list[float] = (airtime + radio).tolist()
+        self._airtime_per_bit: list[float] = airtime.tolist()
+        self._per_mips_s = (prices.per_occupied_second / (network.cpu_mips + 1e-9)).tolist()
+        self._per_kb_s = (prices.per_occupied_second / (network.memory_kb + 1e-9)).tolist()
+        self._priced_at_j: list[float] = prices.spare_j.tolist()
+        self._relay_need_j: list[float] = prices.relay_need_j.tolist()
+        self._relay_worth: list[float] = prices.relay_worth.tolist()
+
+    def estimate(self, request: Request, left_s: float, host: int) -> float:
+        """At the listed prices alone. Quick, and as a rule a little under `cost`."""
+        per_second = request.power_w * self.per_joule[host] + request.rate_bps * self.per_bit[host]
+        return left_s * (per_second + self._occupancy_per_s(request, host))
+
+    def cost(self, draft: Draft, name: str, point: int, host: int) -> float:
+        """For a point that has no host in the draft."""
+        books = draft.books
+        lease = books.leases[name]
+        request, left_s = lease.request, lease.end_s - books.now_s
+        airtime_per_s = request.rate_bps * self._airtime_per_bit[host]
+        total = left_s * (airtime_per_s + self._occupancy_per_s(request, host))
+
+        route = draft.network.routes[host]
+        if route.links.size:
+            free = books.free_airtime[route.links]
+            left = free - route.airtime_per_bps * request.rate_bps
+            fullest = left.argmin()
+            rise = _congestion(left[fullest]) - _congestion(free[fullest])
+            total += _CONGESTION_PRICE * rise * left_s / self.prices.duration_s
+        for node, joules in draft.costs_j(name, point, host):
+            if self.per_joule[node]:
+                spare_j = draft.spendable_j(node)
+                total += self._worth(node, spare_j) - self._worth(node, spare_j - joules)
+        return total
+
+    def _occupancy_per_s(self, request: Request, host: int) -> float:
+        cpu = request.cpu_mips * self._per_mips_s[host]
+        return float(max(cpu, request.memory_kb * self._per_kb_s[host]))
+
+    def _worth(self, node: int, spare_j: float) -> float:
+        """Of a battery with this much to spare. Its last joules carry its whole subtree."""
+        spare_j, priced_at_j = max(spare_j, 0), self._priced_at_j[node]
+        fullness = math.pow(spare_j / priced_at_j, 1 - _SCARCITY) / (1 - _SCARCITY)
+        worth = self.per_joule[node] * priced_at_j * fullness
+        if spare_j < (need_j := self._relay_need_j[node]):
+            worth -= self._relay_worth[node] * (1 - spare_j / need_j) ** 2
+        return worth
+
+
+def _congestion(free_airtime: float) -> float:
+    return math.exp(-_CONGESTION_STEEPNESS * max(free_airtime, 0))
