@@ -65,13 +65,13 @@ class Draft:
             return
         if lease.hosts.count(host) >= request.points_per_node:
             yield Shortfall(Budget.POINTS_PER_NODE, host, 1)
-        if (missing := request.memory_kb - books.free_memory_kb[host]) > SLACK:
-            yield Shortfall(Budget.MEMORY, host, float(missing))
-        if (missing := request.cpu_mips - books.free_cpu_mips[host]) > SLACK:
-            yield Shortfall(Budget.CPU, host, float(missing))
+        if (missing := request.memory_kb - books.free_memory_kb.item(host)) > SLACK:
+            yield Shortfall(Budget.MEMORY, host, missing)
+        if (missing := request.cpu_mips - books.free_cpu_mips.item(host)) > SLACK:
+            yield Shortfall(Budget.CPU, host, missing)
         for node, joules in self.costs_j(name, point, host):
             if (missing := joules - self.spendable_j(node)) > SLACK:
-                yield Shortfall(Budget.ENERGY, node, float(missing))
+                yield Shortfall(Budget.ENERGY, node, missing)
         route = network.routes[host]
         if route.links.size:
             over = route.airtime_per_bps * request.rate_bps - books.free_airtime[route.links]
@@ -79,31 +79,32 @@ class Draft:
                 yield Shortfall(Budget.AIRTIME, int(route.links[worst]), float(over[worst]))
 
     def costs_j(self, name: str, point: int, host: int) -> Iterator[tuple[int, float]]:
-        """What `place` would take from each node on the host's route."""
+        """What `place` would take from each battery on the host's route."""
         books, network = self.books, self.network
-        lease = books.leases[name]
-        left_s = lease.end_s - books.now_s
-        draws_w = network.draws_w(lease.request, host)
-        for node, watts in zip(network.routes[host].nodes, draws_w, strict=True):
-            joules = watts * left_s
-            if node == host and self.home(name, point) != host:
-                joules += network.code_transfer_j[node]
+        request, end_s, _, _ = books.leases[name]
+        left_s = end_s - books.now_s
+        bits = request.rate_bps * left_s
+        for node, joules_per_bit, wake_j, idle_w in network.routes[host].batteries:
+            joules = joules_per_bit * bits
+            if node == host:
+                joules += request.power_w * left_s
+                if self.home(name, point) != host:
+                    joules += network.code_transfer_j.item(node)
             if not (books.served[node] or self.base.served[node]):
-                joules += network.wake_j[node]
-            if idle_w := network.idle_w[node]:
-                joules += idle_w * max(lease.end_s - max(books.awake_until_s[node], books.now_s), 0)
+                joules += wake_j
+            if idle_w:
+                joules += idle_w * max(end_s - max(books.awake_until_s.item(node), books.now_s), 0)
             yield node, joules
 
-    def floor_j(self, node: int) -> float:
-        """The least that a battery may be left with.
+    def spendable_j(self, node: int) -> float:
+        """What a battery has above its reserve.
 
         A reading can show that a battery is already promised beyond its reserve. That must not
         block changes which leave it no worse off.
         """
-        return float(min(self.network.reserve_j[node], self.base.residual_j[node]))
-
-    def spendable_j(self, node: int) -> float:
-        return float(self.books.residual_j[node]) - self.floor_j(node)
+        reserve_j, before_j = self.network.reserve_j.item(node), self.base.residual_j.item(node)
+        floor_j = reserve_j if reserve_j < before_j else before_j
+        return self.books.residual_j.item(node) - floor_j
 
     def home(self, name: str, point: int) -> int | None:
         """Where the point ran before this draft."""
@@ -147,6 +148,6 @@ class Draft:
         books, network = self.books, self.network
         if self.home(name, point) != host:
             books.residual_j[host] -= sign * network.code_transfer_j[host]
-        for node in network.routes[host].nodes:
+        for node, _, wake_j, _ in network.routes[host].batteries:
             if not (books.served[node] or self.base.served[node]):
-                books.residual_j[node] -= sign * network.wake_j[node]
+                books.residual_j[node] -= sign * wake_j

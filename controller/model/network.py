@@ -20,6 +20,15 @@ AMPLIFIER_J_PER_BIT = 1.3e-15  # times metres to the path-loss exponent
 RECEIVE_J_PER_BIT = 50e-9
 
 
+class Battery(NamedTuple):
+    """A battery on a route, with its figures as plain floats for the ledger's inner loop."""
+
+    node: int
+    joules_per_bit: float
+    wake_j: float
+    idle_w: float
+
+
 class Route(NamedTuple):
     """The footprint of one bit per second from a host to its sink."""
 
@@ -27,6 +36,7 @@ class Route(NamedTuple):
     joules_per_bit: tuple[float, ...]  # for each of `nodes`
     links: Indices  # every link that loses airtime to this route
     airtime_per_bps: Floats  # for each of `links`
+    batteries: tuple[Battery, ...] = ()
 
 
 _NO_ROUTE = Route((), (), np.empty(0, dtype=np.intp), np.empty(0))
@@ -114,5 +124,11 @@ class Network:
                 links = np.flatnonzero(airtime)
                 parent_j, *further_j = onward.joules_per_bit
                 joules = (float(send_j[node]), parent_j + RECEIVE_J_PER_BIT, *further_j)
-                routes[node] = Route((node, *onward.nodes), joules, links, airtime[links])
+                nodes = (node, *onward.nodes)
+                batteries = tuple(
+                    Battery(hop, per_bit, self.nodes[hop].wake_j, self.nodes[hop].idle_w)
+                    for hop, per_bit in zip(nodes, joules, strict=True)
+                    if self.nodes[hop].on_battery
+                )
+                routes[node] = Route(nodes, joules, links, airtime[links], batteries)
         return routes

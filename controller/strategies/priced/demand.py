@@ -13,7 +13,7 @@ from controller.model.request import Request
 
 # Sizes are per node of the site, so that each node's price rests on as many examples.
 _REMEMBERED = 10
-_SAMPLED_POINTS = 15
+_SAMPLED_POINTS = 12
 _MOST_HOSTS = 32  # of one point; a random subset stands for more
 
 _Example = tuple[Request, list[list[int]]]  # with the candidate hosts of each point

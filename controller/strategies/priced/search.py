@@ -8,7 +8,7 @@ from controller.strategies.priced.valuation import Valuation
 
 # A migration disturbs a tenant, so it has to gain this much: to make room, and unprompted.
 _ROOM_TOLL, _MOVE_TOLL = 0.1, 0.14
-_HOSTS_QUOTED = 3  # that fit, in order of their estimate
+_HOSTS_QUOTED = 2  # that fit, in order of their estimate
 _HOSTS_CLEARED = 3  # that do not fit
 _POINTS_TRIED = 4  # for each move
 _MOVES_PER_HOST = 2
@@ -27,6 +27,7 @@ class Search:
         self._draft = draft
         self._books = draft.books
         self._valuation = valuation
+        self._estimates: dict[_Key, list[tuple[float, int]]] = {}
 
     def place(self, name: str) -> float | None:
         """Place every open point. Returns the cost, or None if one has no room."""
@@ -73,12 +74,14 @@ class Search:
         """Candidates by estimate, without those whose battery could never carry the point."""
         lease = self._books.leases[key[0]]
         request, left_s = lease.request, lease.end_s - self._books.now_s
-        joules, residual_j = request.power_w * left_s, self._books.residual_j
-        return sorted(
-            (self._valuation.estimate(request, left_s, host), host)
-            for host in lease.candidates[key[1]]
-            if residual_j[host] >= joules or self._books.served[host]
-        )
+        if key not in self._estimates:
+            joules, before = request.power_w * left_s, self._draft.base
+            self._estimates[key] = sorted(
+                (self._valuation.estimate(request, left_s, host), host)
+                for host in lease.candidates[key[1]]
+                if before.served[host] or before.residual_j.item(host) >= joules
+            )
+        return self._estimates[key]
 
     def _regret(self, key: _Key) -> float:
         ranked = self._ranked(key)

@@ -1,6 +1,5 @@
 """The `priced` strategy: what it admits, and what it turns down."""
 
-
 from controller.model.draft import Draft, Placement
 from controller.model.ledger import Ledger
 from controller.model.request import Request

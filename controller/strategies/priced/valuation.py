@@ -50,17 +50,17 @@ class Valuation:
             free = books.free_airtime[route.links]
             left = free - route.airtime_per_bps * request.rate_bps
             fullest = left.argmin()
-            rise = _congestion(left[fullest]) - _congestion(free[fullest])
+            rise = _congestion(left.item(fullest)) - _congestion(free.item(fullest))
             total += _CONGESTION_PRICE * rise * left_s / self.prices.duration_s
         for node, joules in draft.costs_j(name, point, host):
-            if self.per_joule[node]:
-                spare_j = draft.spendable_j(node)
-                total += self._worth(node, spare_j) - self._worth(node, spare_j - joules)
+            spare_j = draft.spendable_j(node)
+            total += self._worth(node, spare_j) - self._worth(node, spare_j - joules)
         return total
 
     def _occupancy_per_s(self, request: Request, host: int) -> float:
-        cpu = request.cpu_mips * self._per_mips_s[host]
-        return float(max(cpu, request.memory_kb * self._per_kb_s[host]))
+        cpu: float = request.cpu_mips * self._per_mips_s[host]
+        memory: float = request.memory_kb * self._per_kb_s[host]
+        return cpu if cpu > memory else memory
 
     def _worth(self, node: int, spare_j: float) -> float:
         """Of a battery with this much to spare. Its last joules carry its whole subtree."""
