@@ -7,6 +7,7 @@ from urllib.parse import quote
 import httpx
 
 from controller.errors import InputError, NotFoundError, VsnError
+from controller.model.fields import checked_name
 from controller.model.request import Request
 from controller.views import LeaseView, Outcome, Status
 
@@ -64,6 +65,8 @@ class Client:
             if response.is_success or response.status_code == _REJECTED:
                 return body
             detail = body["detail"]
+            if detail == "Not Found":  # the route, not a lease
+                raise KeyError(path)
         except httpx.HTTPError as error:
             raise VsnError(f"cannot reach the controller at {self.url}: {error}") from None
         except (ValueError, KeyError, TypeError):
@@ -72,6 +75,7 @@ class Client:
 
 
 def _lease_path(name: str) -> str:
-    if not name or "/" in name or name.startswith("."):
-        raise NotFoundError(f"no lease has the id {name!r}")
-    return f"/v1/leases/{quote(name, safe='')}"
+    try:
+        return f"/v1/leases/{quote(checked_name(name), safe='')}"
+    except ValueError as error:
+        raise InputError(f"the id {name!a} {error}") from None

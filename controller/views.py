@@ -8,7 +8,6 @@ from pydantic import BaseModel
 class LeaseState(StrEnum):
     DEPLOYING = "deploying"  # a host has yet to confirm
     RUNNING = "running"
-    MIGRATING = "migrating"  # it ran, and a new host has yet to confirm
     DEGRADED = "degraded"  # a point has no host
     ENDING = "ending"  # time is up, and a host has yet to confirm
     COMPLETED = "completed"  # every point was confirmed to its end
@@ -17,7 +16,7 @@ class LeaseState(StrEnum):
 
     @property
     def holds_resources(self) -> bool:
-        return self in (self.DEPLOYING, self.RUNNING, self.MIGRATING, self.DEGRADED)
+        return self in (self.DEPLOYING, self.RUNNING, self.DEGRADED)
 
     @property
     def is_final(self) -> bool:

@@ -69,10 +69,21 @@ def restore(network: Network, saved: Snapshot) -> Ledger:
     return ledger
 
 
-def refill(ledger: Ledger) -> Ledger:
-    """Find hosts for as many points that have none as the greedy can, oldest lease first."""
+def unhosted(ledger: Ledger) -> set[tuple[str, int]]:
+    return {(name, point) for name, lease in ledger.leases.items() for point in lease.open_points()}
+
+
+def refill(ledger: Ledger, still_awake: Set[str] = frozenset()) -> Ledger:
+    """Find hosts for as many points that have none as the greedy can, oldest lease first.
+
+    The nodes in `still_awake` lost their duties an instant ago, and need no waking.
+    """
     draft = Draft(ledger)
     for name, lease in ledger.leases.items():
         for point in lease.open_points():
             place_point(draft, name, point)
+    network = ledger.network
+    for node in (network.index[name] for name in still_awake & network.index.keys()):
+        if draft.books.is_awake(node) and not ledger.is_awake(node):
+            draft.books.residual_j[node] += network.wake_j[node]
     return draft.books

@@ -61,6 +61,7 @@ def _unknown_key(model: type[BaseModel], location: _Location) -> str:
         is_entry = isinstance(step, int)
         owner = typing.get_args(owner)[0] if is_entry else owner.model_fields[step].annotation
     key, known = str(location[-1]), list(owner.model_fields)
+    known += ["duration"] if "duration_s" in known else []
     nearest = difflib.get_close_matches(key.lower(), known, n=1, cutoff=0.5)
     advice = f"did you mean {nearest[0]!r}?" if nearest else f"known keys: {', '.join(known)}"
     return f"unknown key {reprlib.repr(key)}; {advice}"

@@ -104,7 +104,8 @@ class Draft:
         """
         reserve_j, before_j = self.network.reserve_j.item(node), self.base.residual_j.item(node)
         floor_j = reserve_j if reserve_j < before_j else before_j
-        return self.books.residual_j.item(node) - floor_j
+        spendable_j: float = self.books.residual_j.item(node) - floor_j
+        return spendable_j
 
     def home(self, name: str, point: int) -> int | None:
         """Where the point ran before this draft."""

@@ -16,7 +16,7 @@ class Record(BaseModel):
     model_config = ConfigDict(frozen=True, extra="forbid")
 
 
-def _checked_name(value: object) -> str:
+def checked_name(value: object) -> str:
     if isinstance(value, bool) or not isinstance(value, str | int):
         raise ValueError("must be text")
     # Editors disagree on whether an accent is part of its letter.
@@ -31,7 +31,7 @@ def _checked_name(value: object) -> str:
     return name
 
 
-Name = Annotated[str, BeforeValidator(_checked_name)]
+Name = Annotated[str, BeforeValidator(checked_name)]
 Flag = Annotated[bool, Field(strict=True)]
 Number = Annotated[float, Field(strict=True, allow_inf_nan=False)]
 Coordinate = Annotated[Number, Field(ge=-_LARGEST, le=_LARGEST)]

@@ -40,7 +40,10 @@ class Books:
 
         network = Network(site, set(store.fact("excluded", [])))
         self.ledger = Ledger(network, clock.now_s())
+        # Every battery that we have known: a node may leave the site file and come back.
+        self._known_j: dict[str, float] = {}
         if saved := store.books(self.leases):
+            self._known_j = dict(saved[0].energy_j)
             clock.resume(saved[0].now_s, saved[1])
             self.ledger = restore(network, saved[0])
         self.commit(self.ledger)
@@ -62,6 +65,10 @@ class Books:
     def set_state(self, record: LeaseRecord, state: LeaseState, reason: str = "") -> None:
         """For what nodes report. It reaches the disk with the next commit."""
         record.state, record.reason = state, reason
+        self._unsaved.add(record)
+
+    def interrupt(self, record: LeaseRecord) -> None:
+        record.interrupted = True
         self._unsaved.add(record)
 
     def admit(self, request: Request, ledger: Ledger) -> list[Move]:
@@ -88,9 +95,11 @@ class Books:
             for record in self.leases
             if record.id in ledger.leases and (hosts := ledger.host_ids(record.id)) != record.hosts
         }
+        taken = snapshot(ledger)
+        self._known_j |= taken.energy_j
         facts = {
             "site": ledger.network.site.name,
-            "books": books_fact(snapshot(ledger), self._clock.moment()),
+            "books": books_fact(replace(taken, energy_j=self._known_j), self._clock.moment()),
             "excluded": sorted(ledger.network.excluded),
             "next_task": self._next_task,
         }

@@ -40,6 +40,7 @@ from node_agent.protocol.messages import (
 )
 
 TICK_S = 0.2
+RECOVERY = "recovery"
 
 log = structlog.get_logger(__name__)
 
@@ -203,12 +204,15 @@ class Controller:
             moves = self.books.commit(ledger)
             if ledger.network is not before:
                 announce.routes(ledger.network)
-            self._follow_up(moves, cause="recovery")
+            self._follow_up(moves, cause=RECOVERY)
 
     def _follow_up(self, moves: list[Move], cause: str) -> None:
         for move in moves:
             announce.move(move, cause)
-            self._steering.progress.review(self.books.leases.by_id[move.request])
+            record = self.books.leases.by_id[move.request]
+            if move.source is None or move.target is None or cause == RECOVERY:
+                self.books.interrupt(record)
+            self._steering.progress.review(record)
         self._steer()
 
     def _refused(self, member: Member, order: Order, reason: str) -> None:

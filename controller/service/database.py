@@ -8,7 +8,7 @@ from importlib import resources
 from pathlib import Path
 from typing import Any
 
-from controller.errors import VsnError
+from controller.errors import InputError, VsnError
 
 FILE_NAME = "state.db"
 
@@ -21,6 +21,8 @@ class Database:
     def __init__(self, folder: Path) -> None:
         self.path = folder / FILE_NAME
         with contextlib.ExitStack() as stack, self._explained("open"):
+            if folder.exists() and not folder.is_dir():
+                raise InputError(f"{folder}: the state must be a folder, and this is a file")
             folder.mkdir(parents=True, exist_ok=True, mode=0o700)
             lock = stack.enter_context((folder / "lock").open("w"))
             try:

@@ -9,6 +9,7 @@ import structlog
 
 from node_agent.agent import HEARTBEAT_S
 from node_agent.clock import Clock
+from node_agent.logs import Throttle
 from node_agent.protocol.messages import Heartbeat
 
 MISSED_BEATS = 3.5  # of silence make a node offline
@@ -24,6 +25,7 @@ class Member:
     online: bool = False
     silent_at: float = math.inf  # when it goes offline, unless heard
     changed_at: float = 0.0  # when it last came or went
+    booted_at: float = 0.0
     former_boots: deque[int] = field(default_factory=lambda: deque(maxlen=16))
     # The end of each task as this boot acknowledged it, in site time.
     deadlines: dict[int, float] = field(default_factory=dict)
@@ -55,6 +57,7 @@ class Fleet:
     def __init__(self, ids: Iterable[str], clock: Clock) -> None:
         self.members = {name: Member(name, changed_at=clock.time()) for name in ids}
         self._clock = clock
+        self._warnings = Throttle(log, clock.time)
         self._holders: defaultdict[int, list[Member]] = defaultdict(list)
 
     def holders(self, task: int) -> list[Member]:
@@ -67,6 +70,8 @@ class Fleet:
         rebooted = last is None or last.boot != report.boot
         # A stray report from an unknown old boot must not lock the living one out for good.
         if rebooted and was_online and report.boot in member.former_boots:
+            if self._clock.time() - member.booted_at > MISSED_BEATS * member.period_s:
+                self._warnings.warning("node.duplicate", node=member.id)
             return None
         if last is not None and not rebooted and was_online and report.beat <= last.beat:
             return None
@@ -78,6 +83,7 @@ class Fleet:
         self._index(member, tasks - tasks_before, tasks_before - tasks)
         if rebooted:
             member.deadlines.clear()
+            member.booted_at = self._clock.time()
         if rebooted and last is not None:
             member.former_boots.append(last.boot)
             log.warning("node.rebooted", node=member.id)

@@ -32,6 +32,14 @@ class Progress:
         ):
             record.finished.add(point)
 
+    def first_report(self, member: Member) -> None:
+        """A node that remembers an epoch has not rebooted, so it ran its points in our absence."""
+        if member.report and member.report.epoch:
+            for record in self._books.leases:
+                for task, host in zip(record.tasks, record.hosts, strict=True):
+                    if record.was_running and host == member.id and task not in member.tasks:
+                        self.task_vanished(member, task)
+
     def review(self, record: LeaseRecord, *, may_expire: bool = False) -> None:
         if record.state.is_final:
             return
@@ -57,14 +65,15 @@ class Progress:
         unconfirmed = [
             host
             for point, host in enumerate(hosts)
-            if record.tasks[point] not in host.running and point not in record.finished
+            if point not in record.finished
+            and not (host.online and record.tasks[point] in host.running)
         ]
         if not unconfirmed:
             return LeaseState.RUNNING
         if record.state is LeaseState.RUNNING:
             # After a restart, no news from a host is not bad news yet.
             is_news = any(host.report for host in unconfirmed)
-            return LeaseState.MIGRATING if is_news else record.state
+            return LeaseState.DEPLOYING if is_news else record.state
         return LeaseState.DEPLOYING if record.state is LeaseState.DEGRADED else record.state
 
     def _review_ending(self, record: LeaseRecord, may_expire: bool) -> None:
@@ -72,7 +81,8 @@ class Progress:
             return
         points = [point for point in range(len(record.hosts)) if point not in record.finished]
         if not points:
-            self._books.set_state(record, LeaseState.COMPLETED)
+            reason = "a point was interrupted by a fault" if record.interrupted else ""
+            self._books.set_state(record, LeaseState.COMPLETED, reason)
         elif may_expire:
             reason = f"no node confirmed the end of points {points}"
             self._books.set_state(record, LeaseState.EXPIRED, reason)

@@ -16,7 +16,9 @@ class LeaseRecord:
     hosts: tuple[str | None, ...]
     state: LeaseState = LeaseState.DEPLOYING
     reason: str = ""
+    interrupted: bool = False  # a point was lost with its host at some time
     # The rest is not stored: after a restart, the nodes' reports tell it again.
+    was_running: bool = False  # when the controller last stopped
     finished: set[int] = field(default_factory=set)  # points confirmed to their end
     handovers: dict[int, Handover] = field(default_factory=dict)  # by point, while it moves
 

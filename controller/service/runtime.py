@@ -34,6 +34,8 @@ from node_agent.paced_clock import PacedClock
 from node_agent.protocol import json_codec, topics
 from node_agent.protocol.messages import Downward
 
+_BROKER_PATIENCE_S = 3  # enough for a reconnection
+
 log = structlog.get_logger(__name__)
 
 
@@ -69,6 +71,7 @@ class Service:
     async def submit(self, request: Request) -> Outcome:
         """Requests take turns. A strategy works in a thread, so that heartbeats never wait."""
         try:
+            await asyncio.wait_for(self._mqtt.connected.wait(), _BROKER_PATIENCE_S)
             await asyncio.wait_for(self.ready.wait(), 2 * ROLL_CALL_S)
         except TimeoutError:
             raise VsnError(f"the broker at {self.broker} is unavailable") from None

@@ -36,7 +36,8 @@ def _node_view(controller: Controller, member: Member) -> NodeView:
     ledger, network = controller.books.ledger, controller.books.ledger.network
     number, report = network.index[member.id], member.report
     node, by_task = network.nodes[number], controller.books.leases.by_task
-    running = [by_task[task].id for task in member.running if task in by_task]
+    owners = [by_task.get(task) or controller.store.owner_of(task) for task in member.running]
+    running = [record.id for record in owners if record]
     return NodeView(
         id=member.id,
         online=member.online,

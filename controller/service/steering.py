@@ -48,6 +48,10 @@ class Steering:
         if same_duties and not (news.tasks or news.returned or news.rebooted):
             return False
         self._books.advance()
+        if before is None:
+            self.progress.first_report(member)
+        elif news.rebooted:
+            self._charge_reboot(member, before)
         for task in news.vanished:
             self.progress.task_vanished(member, task)
         for task in sorted(news.tasks):
@@ -114,6 +118,19 @@ class Steering:
         """Those with a deploy on its way, which a node may be running unknown to us."""
         commands = (delivery.order.command for delivery in self._courier.pending.values())
         return {command.task for command in commands if isinstance(command, Deploy)}
+
+    def _charge_reboot(self, member: Member, before: Heartbeat) -> None:
+        """It has to wake again and fetch its points again, which no decision paid for."""
+        ledger = self._books.ledger
+        network, node = ledger.network, ledger.network.index[member.id]
+        records = [self._books.leases.by_task.get(task) for task in before.running]
+        lost = [record for record in records if record and record.state.holds_resources]
+        for record in lost:
+            self._books.interrupt(record)
+        if before.awake and ledger.is_awake(node):
+            ledger.residual_j[node] -= (
+                network.wake_j[node] + len(lost) * network.code_transfer_j[node]
+            )
 
     def _is_obsolete(self, member: Member, delivery: Delivery) -> bool:
         command = delivery.order.command

@@ -1,7 +1,7 @@
 """Leases and batteries on disk."""
 
 import json
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 from controller.admission.recovery import Holding, Snapshot
@@ -11,7 +11,9 @@ from controller.service.records import LeaseRecord
 from controller.service.site_clock import Moment
 from controller.views import LeaseState
 
-_SELECT = "SELECT request, first_task, end_s, hosts, state, reason FROM leases"
+_COLUMNS = ("request", "first_task", "end_s", "hosts", "state", "reason", "interrupted")
+_SELECT = f"SELECT {', '.join(_COLUMNS)} FROM leases"
+_REPLACE = f"REPLACE INTO leases (id, {', '.join(_COLUMNS)}) VALUES (:id, :{', :'.join(_COLUMNS)})"
 _OPEN = ", ".join(f"'{state}'" for state in LeaseState if not state.is_final)
 
 
@@ -30,12 +32,14 @@ class Store:
                 "REPLACE INTO facts VALUES (?, ?)",
                 [(key, json.dumps(value)) for key, value in facts.items()],
             )
-            connection.executemany(
-                "REPLACE INTO leases VALUES (?, ?, ?, ?, ?, ?, ?)", map(_row, records)
-            )
+            connection.executemany(_REPLACE, map(_row, records))
 
     def find(self, name: str) -> LeaseRecord | None:
         return next(iter(self._records("WHERE id = ?", name)), None)
+
+    def owner_of(self, task: int) -> LeaseRecord | None:
+        nearest = self._records("WHERE first_task <= ? ORDER BY first_task DESC LIMIT 1", task)
+        return next((record for record in nearest if task in record.tasks), None)
 
     def open_leases(self) -> list[LeaseRecord]:
         return self._records(f"WHERE state IN ({_OPEN}) ORDER BY first_task")
@@ -57,7 +61,7 @@ class Store:
         return taken, Moment(*saved["moment"])
 
     def _records(self, clause: str, *parameters: object) -> list[LeaseRecord]:
-        return [_record(*row) for row in self.database.query(f"{_SELECT} {clause}", parameters)]
+        return [_record(row) for row in self.database.query(f"{_SELECT} {clause}", parameters)]
 
 
 def books_fact(taken: Snapshot, moment: Moment) -> dict[str, object]:
@@ -70,15 +74,14 @@ def books_fact(taken: Snapshot, moment: Moment) -> dict[str, object]:
     }
 
 
-def _row(record: LeaseRecord) -> tuple[object, ...]:
-    request, hosts = record.request.model_dump_json(), json.dumps(record.hosts)
-    return record.first_task, record.id, request, record.end_s, hosts, record.state, record.reason
+def _row(record: LeaseRecord) -> dict[str, object]:
+    encoded = {"request": record.request.model_dump_json(), "hosts": json.dumps(record.hosts)}
+    return {column: getattr(record, column) for column in ("id", *_COLUMNS)} | encoded
 
 
-def _record(
-    request: str, first_task: int, end_s: float, hosts: str, state: str, reason: str
-) -> LeaseRecord:
-    asked = Request.model_validate(json.loads(request))
-    return LeaseRecord(
-        asked, first_task, end_s, tuple(json.loads(hosts)), LeaseState(state), reason
-    )
+def _record(row: Sequence[Any]) -> LeaseRecord:
+    values = dict(zip(_COLUMNS, row, strict=True))
+    values["request"] = Request.model_validate(json.loads(values["request"]))
+    values["hosts"] = tuple(json.loads(values["hosts"]))
+    values["state"] = LeaseState(values["state"])
+    return LeaseRecord(**values, was_running=values["state"] is LeaseState.RUNNING)

@@ -1,8 +1,8 @@
 """Which nodes are in service, and new hosts for the points of those that are not."""
 
-import structlog
+from collections.abc import Set
 
-from controller.admission.recovery import refill, restore, snapshot
+from controller.admission.recovery import refill, restore, snapshot, unhosted
 from controller.model.ledger import Ledger
 from controller.model.network import Network
 from controller.service.books import Books
@@ -11,8 +11,7 @@ from node_agent.clock import Clock
 
 GRACE_BEATS = 3  # an offline node keeps its duties for this many more heartbeat periods
 REFUSAL_BEATS = 12  # a node that could not start a point gets no other for this long
-
-log = structlog.get_logger(__name__)
+_RETRY_S = 10
 
 
 class Upkeep:
@@ -22,28 +21,41 @@ class Upkeep:
         self._clock = clock
         self._refused_until: dict[str, float] = {}
         self._last_try: object = None
+        self._next_try_at = 0.0
 
     def note_refusal(self, member: Member) -> None:
         self._refused_until[member.id] = self._clock.time() + REFUSAL_BEATS * member.period_s
 
     def mended(self) -> Ledger | None:
         """A ledger that suits the fleet as it is now, if the present one does not."""
-        ledger = self._books.ledger
-        excluded = {member.id for member in self._fleet.members.values() if self._is_out(member)}
-        rerouted = excluded != ledger.network.excluded
-        if rerouted:
-            ledger = restore(Network(ledger.network.site, excluded), snapshot(ledger))
+        ledger, now = self._books.ledger, self._clock.time()
         ledger.barred = self._barred(ledger.network)
+        out = {member.id for member in self._fleet.members.values() if self._is_out(member)}
+        excluded = ledger.network.excluded
+        # What failed is tried again when something has changed, or when leases have got shorter.
+        situation = (out, ledger.network, ledger.barred, ledger.served)
+        if situation == self._last_try and now < self._next_try_at:
+            return None
+        self._last_try, self._next_try_at = situation, now + _RETRY_S
 
-        unplaced = sum(lease.hosts.count(None) for lease in ledger.leases.values())
-        # Trying again is pointless until something has changed.
-        situation = (ledger.network, ledger.barred, ledger.served)
-        if unplaced and situation != self._last_try:
+        mended = ledger
+        if not out <= excluded:
+            mended = self._rerouted(mended, out | excluded)
+        if not excluded <= out:
+            # A node that returns changes routes too. It waits if that would cost a point its host.
+            with_returns = self._rerouted(mended, out)
+            if unhosted(with_returns) <= unhosted(mended):
+                mended = with_returns
+        if mended is ledger and unhosted(ledger):
             refilled = refill(ledger)
-            if refilled.leases != ledger.leases:
-                return refilled
-            self._last_try = situation
-        return ledger if rerouted else None
+            mended = refilled if refilled.leases != ledger.leases else ledger
+        return None if mended is ledger else mended
+
+    def _rerouted(self, ledger: Ledger, excluded: Set[str]) -> Ledger:
+        taken = snapshot(ledger)
+        restored = restore(Network(ledger.network.site, excluded), taken)
+        restored.barred = self._barred(restored.network)
+        return refill(restored, taken.awake)
 
     def _is_out(self, member: Member) -> bool:
         if member.online:

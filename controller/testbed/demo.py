@@ -73,7 +73,7 @@ class Demo:
             yield arrival.model_copy(update={"id": name, "arrival_s": at_s})
 
     def _count(self, record: LeaseRecord) -> None:
-        self._completed += record.state is LeaseState.COMPLETED
+        self._completed += record.state is LeaseState.COMPLETED and not record.interrupted
 
     def _summarise(self, service: Service, nodes: Mapping[str, SimulatedNode]) -> dict[str, float]:
         service.controller.books.advance()

@@ -6,6 +6,7 @@ from typing import Annotated
 from fastapi import APIRouter, Depends, FastAPI, HTTPException, Request, Response
 from fastapi.responses import JSONResponse
 from fastapi.security import HTTPAuthorizationCredentials, HTTPBearer
+from starlette.requests import ClientDisconnect
 
 from controller.errors import InputError, NotFoundError, VsnError
 from controller.inputs.files import parse_request
@@ -58,10 +59,13 @@ def create_app(service: Service) -> FastAPI:
 
 async def _read_body(http: Request) -> bytes:
     body = bytearray()
-    async for chunk in http.stream():
-        body += chunk
-        if len(body) > MAX_BODY_BYTES:
-            raise HTTPException(413, f"the body is over the limit of {MAX_BODY_BYTES:,} bytes")
+    try:
+        async for chunk in http.stream():
+            body += chunk
+            if len(body) > MAX_BODY_BYTES:
+                raise HTTPException(413, f"the body is over the limit of {MAX_BODY_BYTES:,} bytes")
+    except ClientDisconnect:
+        raise HTTPException(400, "the body broke off") from None
     return bytes(body)
 
 

@@ -11,7 +11,8 @@ CREATE TABLE leases (
     end_s      REAL NOT NULL,        -- site time
     hosts      TEXT NOT NULL,        -- JSON: a node id or null for each point
     state      TEXT NOT NULL,
-    reason     TEXT NOT NULL
+    reason     TEXT NOT NULL,
+    interrupted INTEGER NOT NULL
 );
 CREATE INDEX leases_by_state ON leases (state);
 

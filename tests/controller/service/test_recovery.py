@@ -104,3 +104,81 @@ def test_a_newer_format_is_refused(tmp_path):
     connection.close()
     with pytest.raises(StoreError, match="written by a newer release"):
         Database(tmp_path)
+
+
+def test_a_lease_that_a_fault_interrupted_says_so_at_its_end(make_rig):
+    rig = make_rig(fork())
+    rig.submit(request("r", AT_A, duration_s=200))
+    rig.nodes["a"].power_off()
+    rig.run(20)
+    assert rig.lease("r").state == "deploying"
+    rig.run(50)
+    rig.nodes["a"].power_on()
+    rig.run(140)
+    assert (rig.lease("r").state, rig.lease("r").interrupted) == ("completed", True)
+    assert "interrupted" in rig.logged("lease.completed")[0]["reason"]
+
+
+def test_a_lease_that_ends_during_a_restart_is_completed(make_rig):
+    rig = make_rig(fork())
+    rig.submit(request("r", AT_A, duration_s=60), settle_s=56)
+    rig.restart_controller(after_s=6)
+    assert (rig.lease("r").state, rig.lease("r").reason) == ("completed", "")
+
+
+def test_a_returning_node_waits_if_its_link_would_evict_a_point(make_rig):
+    places = {"s": (0, 0), "t": (90, 0), "x": (-30, 0), "y": (115, 0), "m": (25, 0)}
+    rig = make_rig(site(places, nodes={"t": {"sink": True}}, sensing_range_m=1))
+    rig.nodes["m"].power_off()
+    rig.run(30)
+    for name in "xy":
+        assert rig.submit(request(name, places[name], rate_bps=150_000, duration_s=100)).admitted
+    rig.nodes["m"].power_on()
+    rig.run(60)
+    assert (set(rig.running()), rig.status().nodes[-1].hops) == ({"x", "y"}, None)
+    rig.run(60)
+    assert rig.status().nodes[-1].hops == 1
+
+
+def test_a_degraded_point_is_placed_once_its_rest_fits(make_rig):
+    rig = make_rig(fork(nodes={"b": {"battery_j": 100}}))
+    rig.submit(request("r", MIDDLE, duration_s=600))
+    rig.nodes["a"].power_off()
+    rig.run(150)
+    assert rig.lease("r").state == "degraded"
+    rig.run(100)
+    assert rig.running() == {"b": [("r", 0)]}
+
+
+def test_the_ledger_follows_the_batteries_through_failover_and_reboots(make_rig):
+    places = {"s": (0, 0), "relay": (30, 0), "a": (55, 5), "b": (55, -5)}
+    rig = make_rig(site(places, sensing_range_m=6))
+    rig.submit(request("r", (55, 0)))
+    rig.nodes["a"].power_off()
+    rig.run(40)
+    for _ in range(3):
+        rig.nodes["b"].power_off()
+        rig.nodes["b"].power_on()
+        rig.run(2)
+    for node in rig.status().nodes[1::2]:
+        assert rig.nodes[node.id].board.charge_j == pytest.approx(node.ledger_j, abs=1)
+
+
+def test_a_battery_is_remembered_while_its_node_is_out_of_the_site_file(make_rig):
+    rig = make_rig(fork())
+    rig.submit(request("r", AT_A, duration_s=100), settle_s=110)
+    whole, used_j = rig.site, rig.status().nodes[1].ledger_j
+    rig.site = whole.model_copy(update={"nodes": whole.nodes[::2]})
+    rig.restart_controller()
+    rig.site = whole
+    rig.restart_controller()
+    assert rig.status().nodes[1].ledger_j == used_j < 32_400
+
+
+def test_status_shows_a_cancelled_lease_until_the_node_has_stopped_it(make_rig):
+    rig = make_rig(fork())
+    rig.submit(request("r", AT_A))
+    rig.cut.add("a")
+    rig.controller.cancel("r")
+    rig.run(2)
+    assert rig.status().nodes[1].running == ["r"]

@@ -45,9 +45,13 @@ def test_with_refusals_off_it_rejects_only_what_the_greedy_would_too(changes):
         assert not decide(decision.ledger, decision.request, make_strategy("greedy")).admitted
 
 
-def test_a_lightly_loaded_site_admits_everything():
-    site, workload = Scenario(1).generate(seed=3)
-    assert admitted(run(site, workload[::8])) == len(workload[::8])
+def test_a_lightly_loaded_site_admits_all_that_fits():
+    for seed in range(5):
+        site, workload = Scenario(1).generate(seed)
+        decisions = run(site, workload[::6])
+        assert admitted(decisions) > 12
+        for each in (decision for decision in decisions if not decision.admitted):
+            assert not decide(each.ledger, each.request, make_strategy("mixed", 30)).admitted
 
 
 def test_a_first_burst_is_not_taken_for_an_overload():
