@@ -12,7 +12,7 @@ _ADDITIONS = {"reserve_j", "mains", "sensors", "idle_w", "sleep_w"}
 
 def site_toml(site: Site) -> str:
     """A line for each node, with only the keys in which it differs from `[defaults]`."""
-    heading = site.model_dump(include={"name", "service_interval_h"}, exclude_none=True)
+    heading = site.model_dump(exclude={"nodes", "radio", "defaults"}, exclude_defaults=True)
     defaults, usual = site.defaults.model_dump(), Equipment().model_dump()
     shared = {
         key: value

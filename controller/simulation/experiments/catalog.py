@@ -1,12 +1,15 @@
 """What each experiment runs, and what it reads from a run."""
 
+import math
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
+from controller.model.request import Request
 from controller.simulation.experiments.names import ExperimentName
 from controller.simulation.experiments.run import HOURS, PAPER_NODE, SNAPSHOT_H, Case, Result
+from controller.simulation.scenario import LEASE_S
 from controller.strategies.names import SIMULATED_STRATEGIES, StrategyName
 
 Curve = Iterable[tuple[float, float]]
@@ -15,6 +18,7 @@ _REFERENCE = 2  # the scenario that the paper studies in detail
 _SCALES = range(1, 7)
 _COSTS_J = (10.0, 100.0, 1000.0)
 _LEVELS_KJ = np.linspace(0, PAPER_NODE.battery_j / 1000, 55).round(1).tolist()
+_POINT_KJ = Request.model_fields["power_w"].default * LEASE_S / 1000
 _LABELS = {
     "admitted": "Requests admitted",
     "migrations": "Migrations",
@@ -33,6 +37,7 @@ class Measure:
     read: Callable[[Case, Result], Curve]
     log: bool = False
     plotted: bool = True
+    most: float = math.inf
 
 
 @dataclass(frozen=True)
@@ -42,6 +47,7 @@ class Experiment:
     x_label: str
     measures: Sequence[Measure]
     log_x: bool = False
+    landmarks: Sequence[tuple[float, str]] = ()
     strategies: Sequence[str] = tuple(name.value for name in StrategyName)
 
 
@@ -102,7 +108,12 @@ EXPERIMENTS = {
         f"Batteries after {SNAPSHOT_H} h, scenario {_REFERENCE}",
         "residual_kj",
         "Residual energy (kJ)",
-        [Measure("share", "Share of batteries at or below", [Case(_REFERENCE)], _energy_cdf)],
+        [
+            Measure(
+                "share", "Share of batteries at or below", [Case(_REFERENCE)], _energy_cdf, most=1
+            )
+        ],
+        landmarks=[(_POINT_KJ, "processing for one point")],
     ),
     ExperimentName.SCENARIOS: Experiment(
         "The six scenarios",

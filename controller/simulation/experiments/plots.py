@@ -45,6 +45,9 @@ def plot_curves(path: Path, experiment: Experiment, estimates: Sequence[Estimate
         shown = [each for each in estimates if (each.sinks, each.measure) == (sinks, measure.name)]
         _draw_panel(axes, experiment, measure, shown)
         axes.set_title(f"{sinks} sinks", fontsize="medium")
+    for measure in measures:
+        means = [each.mean for each in estimates if each.measure == measure.name]
+        _frame(twins[measure.name], means, measure.log)
     handles, labels = axes.get_legend_handles_labels()
     figure.legend(
         handles, labels, loc="outside lower center", ncols=len(labels), handlelength=3.5, fontsize=9
@@ -80,6 +83,15 @@ def _figure(
     return figure
 
 
+def _frame(axes: Axes, means: Sequence[float], log: bool) -> None:
+    """The intervals of a few runs are wide. They may leave the panel, so that the means show."""
+    low, high = min(means), max(means)
+    room = 0.2 * (high - low) or 1
+    widest = (low / 2, high * 2) if log else (max(low - room, -room / 8), high + room)
+    bottom, top = axes.get_ylim()
+    axes.set_ylim(max(bottom, widest[0]), min(top, widest[1]))
+
+
 def _draw_panel(
     axes: Axes, experiment: Experiment, measure: Measure, estimates: Sequence[Estimate]
 ) -> None:
@@ -87,9 +99,8 @@ def _draw_panel(
     for number, curve in enumerate(curves):
         strategy, style = curve[0].strategy, _STYLES[curve[0].strategy]
         xs, means = [each.x for each in curve], [each.mean for each in curve]
-        # Nothing here is negative, and a logarithmic axis needs to stay clear of 0.
-        lows = [max(each.mean - (each.ci95 or 0), measure.log * each.mean / 3) for each in curve]
-        highs = [each.mean + (each.ci95 or 0) for each in curve]
+        lows = [max(each.mean - (each.ci95 or 0), 0) for each in curve]
+        highs = [min(each.mean + (each.ci95 or 0), measure.most) for each in curve]
         if len(xs) <= _FEW:
             axes.set_xscale("log" if experiment.log_x else "linear")
             axes.set_xticks(xs, [f"{x:g}" for x in xs])
@@ -102,6 +113,9 @@ def _draw_panel(
             every = len(xs) // 5
             axes.fill_between(xs, lows, highs, color=style["color"], alpha=0.08, linewidth=0)
             axes.plot(xs, means, label=strategy, markevery=(number % every, every), **style)
+    for x, meaning in experiment.landmarks:
+        axes.axvline(x, color="black", linewidth=0.7)
+        axes.text(x, 0.97, f" {meaning}", transform=axes.get_xaxis_transform(), va="top", size=9)
     axes.set(xlabel=experiment.x_label, ylabel=measure.label)
     axes.set_yscale("log" if measure.log else "linear")
     axes.grid(alpha=0.3)

@@ -33,7 +33,7 @@ def shared_out(timeline: Timeline, deadline: float) -> Iterator[Schedule]:
     )
     for margin in _MARGINS:
         if not (shares := _shares(timeline, margin * step_j, deadline)):
-            return
+            continue
         unshared = {
             name: [[*point[0].hosts] * len(point[0].steps) for point in points]
             for name, points in shares.items()
