@@ -83,25 +83,20 @@ def _shares(timeline: Timeline, margin_j: float, deadline: float) -> Freedom:
 
 
 def _rounded(program: Program, deadline: float) -> Sequence[float]:
-    """Solves the LP, then decides on those requests that it admitted in part."""
-    linear = program.linear
-    relaxed = solve(
-        replace(linear, integer=[False] * len(linear.integer), hint={}), _left_s(deadline)
-    )
-    if not relaxed:
-        return []
-    values = relaxed.values
-    for name, admit in program.admits.items():
-        if values[admit] > 1 - _NOTHING:
-            continue
-        linear.upper[admit] = float(values[admit] > _NOTHING)
-        values[admit] = 0
-        for (choice,) in program.points[name]:
-            for share in choice.variables.values():
-                values[share] = 0
-    linear.hint = dict(enumerate(values))
-    solution = solve(linear, _left_s(deadline) / 4)
-    return solution.values if solution else values
+    """Solves the LP over and over, each time without the requests that it wanted least."""
+    linear = replace(program.linear, integer=[False] * len(program.linear.integer), hint={})
+    values: list[float] = []
+    while solution := solve(linear, _left_s(deadline) / (2 if values else 1)):
+        values = solution.values
+        parts = {admit: values[admit] for admit in program.admits.values()}
+        partial = sorted(
+            (a for a in parts if _NOTHING < parts[a] < 1 - _NOTHING), key=parts.__getitem__
+        )
+        if not partial:
+            break
+        for admit in partial[: 1 + len(partial) // 4]:
+            linear.upper[admit] = 0
+    return values
 
 
 def _loosened(timeline: Timeline, schedule: Schedule, chance: random.Random) -> Freedom:
@@ -132,5 +127,7 @@ def _best_within(
     program = Program(timeline, freedom, start)
     standing.charge_roughly(program)
     program.limit_energy()
-    solution = solve(program.linear, time_limit_s)
+    # Declaring every variable whole loses nothing here, and lets the faster CP-SAT take it.
+    linear = replace(program.linear, integer=[True] * len(program.linear.integer))
+    solution = solve(linear, time_limit_s)
     return program.schedule(solution.values) if solution else start

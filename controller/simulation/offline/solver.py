@@ -5,8 +5,13 @@ from controller.strategies import solver
 from controller.strategies.base import StrategyError
 from controller.strategies.linear import LinearProgram, Solution, Status
 
-# SCIP's feasibility tolerance is relative, and the ledger forgives a battery nothing.
-_SETTINGS = "numerics/feastol = 1e-9\nmisc/catchctrlc = FALSE\n"
+# The tolerances are tight because the ledger forgives a battery nothing.
+_LINEAR = "GLOP_LINEAR_PROGRAMMING", ""
+_MIXED = "SCIP_MIXED_INTEGER_PROGRAMMING", "numerics/feastol = 1e-9\nmisc/catchctrlc = FALSE\n"
+_INTEGER = (
+    "SAT_INTEGER_PROGRAMMING",
+    "num_workers: 1 linearization_level: 2 mip_wanted_precision: 1e-8 catch_sigint_signal: false",
+)
 
 
 def solve(program: LinearProgram, time_limit_s: float) -> Solution | None:
@@ -17,12 +22,14 @@ def solve(program: LinearProgram, time_limit_s: float) -> Solution | None:
         raise VsnError(f"global and the bound need a solver: {error}") from None
     if time_limit_s <= 0:
         return None
-    request = messages.MPModelRequest(solver_time_limit_seconds=time_limit_s)
-    if any(program.integer):
-        request.solver_type = request.SCIP_MIXED_INTEGER_PROGRAMMING
-        request.solver_specific_parameters = _SETTINGS
-    else:
-        request.solver_type = request.GLOP_LINEAR_PROGRAMMING
+    kind, settings = (
+        _INTEGER if all(program.integer) else _MIXED if any(program.integer) else _LINEAR
+    )
+    request = messages.MPModelRequest(
+        solver_type=kind,
+        solver_time_limit_seconds=time_limit_s,
+        solver_specific_parameters=settings,
+    )
     solver._fill(request.model, program)
     reply = messages.MPSolutionResponse()
     wrapper.Solver.SolveWithProto(request, reply)
