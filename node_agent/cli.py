@@ -2,41 +2,96 @@
 
 import argparse
 import asyncio
+import contextlib
+import os
+import sys
+from pathlib import Path
 
 import structlog
 
 from node_agent import logs
 from node_agent.agent import Agent
 from node_agent.broker_address import BrokerAddress
+from node_agent.config import DEFAULT_PATH, Config, plain_name, read_config
 from node_agent.link import MqttLink
 from node_agent.linux_board import LinuxBoard
+from node_agent.notify import stay_ready
 from node_agent.signals import run_until_stopped
+from node_agent.toml_table import ConfigError
+
+EXIT_FAILED = 1
+EXIT_BAD_INPUT = 2
+EXIT_INTERRUPTED = 130
 
 log = structlog.get_logger(__name__)
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(prog="vsn-agent", description="Serve as one node of a site.")
-    parser.add_argument("--site", default="default", help="the site's name")
-    parser.add_argument("--node", required=True, help="this node's id in the site file")
-    parser.add_argument("--broker", required=True, help="mqtt://host:port or mqtts://host:port")
-    parser.add_argument("--log-level", choices=logs.LEVELS, default="info")
+    parser = _parser()
     arguments = parser.parse_args()
-    try:
-        broker = BrokerAddress.parse(arguments.broker)
-    except ValueError as error:
-        parser.error(str(error))
+    is_trial = any(
+        given is not None for given in (arguments.site, arguments.node, arguments.broker)
+    )
+    if is_trial and (arguments.config or not (arguments.node and arguments.broker)):
+        parser.error("give either --config, or --node and --broker")
     logs.configure(arguments.log_level)
-    run_until_stopped(_serve(broker, arguments.site, arguments.node))
-
-
-async def _serve(broker: BrokerAddress, site: str, node: str) -> None:
-    link = MqttLink(broker, site, node)
-    agent = Agent(node, asyncio.get_running_loop(), LinuxBoard(), link.send)
-    link.open(agent)
-    log.info("agent.started", node=node, site=site, broker=str(broker))
     try:
-        await asyncio.Event().wait()
+        with contextlib.ExitStack() as stack:
+            path = arguments.config or DEFAULT_PATH
+            config = _trial_config(arguments, stack) if is_trial else read_config(path)
+            if arguments.command == "check":
+                from node_agent.check import report
+
+                sys.exit(0 if report(config) else EXIT_FAILED)
+            run_until_stopped(_serve(config))
+    except ConfigError as error:
+        parser.exit(EXIT_BAD_INPUT, f"error: {error}\n")
+    except OSError as error:
+        place = f"{error.filename}: " if error.filename else ""
+        parser.exit(EXIT_FAILED, f"error: {place}{error.strerror or error}\n")
+    except KeyboardInterrupt:
+        sys.exit(EXIT_INTERRUPTED)
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(prog="vsn-agent", description="Serve as one node of a site.")
+    parser.add_argument(
+        "command",
+        nargs="?",
+        choices=("run", "check"),
+        default="run",
+        help="run serves (the default); check says what works on this board",
+    )
+    parser.add_argument("--config", type=Path, metavar="FILE", help=f"default: {DEFAULT_PATH}")
+    parser.add_argument("--log-level", choices=logs.LEVELS, default="info")
+    trial = parser.add_argument_group("for a trial without a configuration file")
+    trial.add_argument("--site", help="the site's name")
+    trial.add_argument("--node", help="this node's id in the site file")
+    trial.add_argument("--broker", metavar="URL", help="mqtt://host:port or mqtts://host:port")
+    return parser
+
+
+def _trial_config(arguments: argparse.Namespace, stack: contextlib.ExitStack) -> Config:
+    ca_file, password = os.environ.get("VSN_BROKER_CA"), os.environ.pop("VSN_BROKER_PASSWORD", None)
+    try:
+        broker = BrokerAddress.parse(arguments.broker, Path(ca_file) if ca_file else None, password)
+    except ValueError as error:
+        raise ConfigError(f"--broker: {error}") from None
+    return Config(plain_name(arguments.site or "default"), plain_name(arguments.node), broker)
+
+
+async def _serve(config: Config) -> None:
+    loop = asyncio.get_running_loop()
+    board = LinuxBoard(config.node, config.board)
+    board.set_awake(False)  # an agent starts asleep, whatever the last one left switched on
+    link = MqttLink(config.broker, config.site, config.node)
+    agent = Agent(config.node, loop, board, link.send, config.board.heartbeat_s)
+    link.open(agent)
+    log.info("agent.started", node=config.node, site=config.site, broker=str(config.broker))
+    try:
+        # Ready with or without a broker, so that a board's start never waits on the gateway.
+        await asyncio.gather(stay_ready(), link.explain_outages())
     finally:
         agent.close()
         link.close()
+        board.set_awake(False)

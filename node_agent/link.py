@@ -1,5 +1,6 @@
 """How an agent reaches the controller."""
 
+import asyncio
 from typing import Protocol
 
 import structlog
@@ -10,6 +11,8 @@ from node_agent.logs import Throttle
 from node_agent.mqtt import MqttConnection
 from node_agent.protocol import json_codec, topics
 from node_agent.protocol.messages import Gone, Upward
+
+_PATIENCE_S = 2  # enough for a reconnection
 
 
 class Link(Protocol):
@@ -47,6 +50,15 @@ class MqttLink:
 
         will = (self._up, json_codec.encode(Gone(agent.boot)))
         self.connection = MqttConnection(self._broker, [self._down], on_message, on_change, will)
+
+    async def explain_outages(self) -> None:
+        """Logs why the broker is out of reach, for as long as the link is open."""
+        while connection := self.connection:
+            was_up = connection.connected.is_set()
+            await asyncio.sleep(_PATIENCE_S)
+            if not (was_up or connection.connected.is_set()):
+                reason = connection.problem
+                self._warnings.warning("link.failed", broker=str(self._broker), reason=reason)
 
     def send(self, message: Upward) -> None:
         if self.connection is not None:

@@ -1,30 +1,72 @@
 """A real board, as /proc and sysfs show it."""
 
+import contextlib
 import json
-from collections.abc import Sequence
+import math
+import time
+from collections.abc import Callable, Sequence
 from pathlib import Path
 
+import structlog
+
+from node_agent.battery import open_battery
 from node_agent.board import Reading
+from node_agent.config import BoardConfig
+from node_agent.hooks import run_hook
+from node_agent.logs import Throttle
 from node_agent.protocol.messages import Deploy
 
 # A share of fewer clock ticks than this is mostly rounding.
 _MIN_TICKS = 50
+# A burst of acknowledgements shares one reading.
+_FRESH_S = 1.0
 
 
 class LinuxBoard:
-    def __init__(self, root: Path = Path("/")) -> None:
+    def __init__(
+        self,
+        node: str,
+        config: BoardConfig,
+        root: Path = Path("/"),
+        now: Callable[[], float] = time.monotonic,
+    ) -> None:
         self._root = root
+        self._now = now
+        self._hooks = config.hooks
+        self._battery = open_battery(config.battery, root, now)
+        self._log = structlog.get_logger(__name__).bind(node=node)
+        self._warnings = Throttle(self._log, now)
         self._ticks = (0, 0)
-        self._cpu_percent = 0.0
+        self._reading = Reading(None, 0.0, 0)
+        self._read_at = -math.inf
 
     def read(self) -> Reading:
-        return Reading(None, self._read_cpu_percent(), self._read_memory_kb())
+        """Never raises: a node that cannot measure must still be heard."""
+        if (now := self._now()) - self._read_at >= _FRESH_S:
+            self._read_at = now
+            _, cpu_percent, memory_kb = self._reading
+            try:
+                cpu_percent, memory_kb = self._read_cpu_percent(), self._read_memory_kb()
+            except (OSError, ValueError, LookupError) as error:
+                self._warnings.warning("board.unreadable", reason=str(error))
+            self._reading = Reading(self._read_battery_j(), cpu_percent, memory_kb)
+        return self._reading
 
     def sense(self, x: float, y: float) -> str:
-        return json.dumps({"cpu_percent": self._read_cpu_percent()})
+        for zone in sorted((self._root / "sys/class/thermal").glob("thermal_zone*")):
+            with contextlib.suppress(OSError, ValueError):
+                return json.dumps({"temperature_c": int((zone / "temp").read_bytes()) / 1000})
+        return json.dumps({"cpu_percent": self.read().cpu_percent})
 
     def set_awake(self, awake: bool) -> None:
-        """Nothing to switch."""
+        """The board itself is never suspended, since it has to hear the next command."""
+        if awake:
+            run_hook("activate", self._hooks.activate, self._hooks.timeout_s)
+            return
+        try:
+            run_hook("sleep", self._hooks.sleep, self._hooks.timeout_s)
+        except OSError as error:
+            self._log.warning("hook.failed", reason=str(error))
 
     def set_parent(self, parent: str) -> None:
         """An IP link finds its own way."""
@@ -32,16 +74,23 @@ class LinuxBoard:
     def set_load(self, running: Sequence[Deploy]) -> None:
         """The kernel's counters show the load."""
 
+    def _read_battery_j(self) -> float | None:
+        try:
+            return round(max(self._battery(), 0.0), 1) if self._battery else None
+        except (OSError, ValueError) as error:
+            self._warnings.warning("battery.unreadable", reason=str(error))
+            return None
+
     def _read_cpu_percent(self) -> float:
         with (self._root / "proc/stat").open() as file:
             # user, nice, system, idle, iowait, irq, softirq, steal
             ticks = [int(count) for count in file.readline().split()[1:9]]
         total, idle = sum(ticks), ticks[3] + ticks[4]
         passed, rested = total - self._ticks[0], idle - self._ticks[1]
-        if passed >= _MIN_TICKS:
-            self._ticks = (total, idle)
-            self._cpu_percent = round(min(max(100 * (1 - rested / passed), 0), 100), 1)
-        return self._cpu_percent
+        if passed < _MIN_TICKS:
+            return self._reading.cpu_percent
+        self._ticks = (total, idle)
+        return round(min(max(100 * (1 - rested / passed), 0), 100), 1)
 
     def _read_memory_kb(self) -> int:
         lines = (self._root / "proc/meminfo").read_text().splitlines()

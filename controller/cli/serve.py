@@ -14,6 +14,7 @@ from controller.cli.output import print_summary
 from controller.client import DEFAULT_PORT
 from controller.inputs.files import read_site, read_workload
 from controller.strategies.names import DEFAULT_STRATEGY, DEFAULT_TIME_LIMIT_S
+from node_agent.notify import stay_ready
 from node_agent.paced_clock import PacedClock
 from node_agent.signals import run_until_stopped
 
@@ -97,7 +98,7 @@ def controller(
 
     async def serve() -> None:
         async with serving(settings, port):
-            await asyncio.Event().wait()
+            await stay_ready()
 
     run_until_stopped(serve())
 

@@ -1,0 +1,77 @@
+"""A folder that stands in for a board's /proc and /sys, in the kernel's own names and units."""
+
+from pathlib import Path
+
+_TICKS_PER_S = 100
+
+
+class SysfsTree:
+    """Each method adds its device, or changes what the device shows."""
+
+    def __init__(self, root: Path) -> None:
+        self.root = root
+        self._busy_ticks = self._idle_ticks = 0
+        self.run(seconds=1, cpu_percent=0)
+        self.memory(used_kib=40_000)
+
+    def run(self, seconds: float, cpu_percent: float) -> None:
+        self._busy_ticks += round(seconds * _TICKS_PER_S * cpu_percent / 100)
+        self._idle_ticks += round(seconds * _TICKS_PER_S * (1 - cpu_percent / 100))
+        ticks = f"{self._busy_ticks} 0 0 {self._idle_ticks} 0 0 0 0 0 0"
+        self._write("proc", stat=f"cpu  {ticks}\ncpu0 {ticks}")
+
+    def memory(self, used_kib: int, total_kib: int = 250_000) -> None:
+        free_kib = total_kib - used_kib
+        amounts = {"MemTotal": total_kib, "MemFree": free_kib // 2, "MemAvailable": free_kib}
+        self._write("proc", meminfo="\n".join(f"{k}: {kib:>12} kB" for k, kib in amounts.items()))
+
+    def thermal_zone(self, celsius: float, number: int = 0) -> Path:
+        return self._write(f"sys/class/thermal/thermal_zone{number}", temp=round(celsius * 1000))
+
+    def gauge(
+        self, share: float, volts: float = 3.7, full_ah: float = 2.5, name: str = "bq27441-0"
+    ) -> Path:
+        """With every file that a gauge may have. Delete some to get a plainer one."""
+        return self._write(
+            f"sys/class/power_supply/{name}",
+            type="Battery",
+            present=1,
+            capacity=round(100 * share),
+            voltage_now=round(volts * 1e6),
+            charge_now=round(share * full_ah * 1e6),
+            charge_full=round(full_ah * 1e6),
+            energy_now=round(share * full_ah * volts * 1e6),
+            energy_full=round(full_ah * volts * 1e6),
+        )
+
+    def ina2xx(
+        self, volts: float, amperes: float, shunt_ohm: float = 0.01, number: int = 0
+    ) -> Path:
+        """Like the driver, it takes the shunt for 10 milliohms whatever is fitted."""
+        shown_a = amperes * shunt_ohm / 0.01
+        device = self._write(
+            f"sys/class/hwmon/hwmon{number}",
+            name="ina219",
+            shunt_resistor=10_000,
+            in0_input=round(amperes * shunt_ohm * 1e3),
+            in1_input=round(volts * 1e3),
+            curr1_input=round(shown_a * 1e3),
+            power1_input=round(abs(shown_a) * volts * 1e6),
+        )
+        if not (device / "device").exists():
+            (device / "device").symlink_to(self._write(f"sys/bus/i2c/devices/2-004{number:x}"))
+        return device
+
+    def adc(self, channel: int, pin_volts: float) -> Path:
+        """The AM335x's: 12 bits over 1.8 V."""
+        raw = {f"in_voltage{channel}_raw": min(max(round(pin_volts / 1.8 * 4095), 0), 4095)}
+        return self._write("sys/bus/iio/devices/iio:device0", name="TI-am335x-adc.0.auto", **raw)
+
+    def _write(self, folder: str, /, **files: object) -> Path:
+        path = self.root / folder
+        path.mkdir(parents=True, exist_ok=True)
+        for name, value in files.items():
+            draft = path / f".{name}"  # an agent may be reading
+            draft.write_text(f"{value}\n")
+            draft.replace(path / name)
+        return path

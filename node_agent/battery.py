@@ -1,0 +1,189 @@
+"""The energy left in a battery, from whichever sensor the board was given.
+
+A BeagleBone has none of its own. A source raises OSError when it has no honest figure.
+"""
+
+import errno
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from itertools import pairwise
+from pathlib import Path
+
+Curve = tuple[tuple[float, float], ...]  # volts and percent of the energy left, both rising
+Source = Callable[[], float]  # joules
+
+# Each source, with the keys that it cannot do without.
+SOURCES = {
+    "none": (),
+    "gauge": (),
+    "ina2xx": ("capacity_j", "curve"),
+    "adc": ("capacity_j", "curve", "channel", "divider"),
+}
+# The folder that lists such devices, and the file and prefix by which one is known.
+_DEVICES = {
+    "gauge": ("sys/class/power_supply", "type", "Battery"),
+    "ina2xx": ("sys/class/hwmon", "name", "ina2"),
+    "adc": ("sys/bus/iio/devices", "name", "TI-am335x-adc"),
+}
+_J_PER_UWH = 3.6e-3
+_ADC_FULL_SCALE, _ADC_REFERENCE_V = 4095, 1.8
+_ADC_READS, _ADC_ATTEMPTS = 3, 8
+
+
+@dataclass(frozen=True)
+class BatteryConfig:
+    source: str = "none"
+    device: str = ""  # empty takes the only one of its kind
+    capacity_j: float = 0  # 0 if unknown
+    curve: Curve = ()
+    channel: int = 0
+    divider: float = 1  # the battery's voltage over the pin's
+    shunt_ohm: float = 0  # 0 believes the driver
+
+
+def open_battery(config: BatteryConfig, root: Path, now: Callable[[], float]) -> Source | None:
+    match config.source:
+        case "gauge":
+            return lambda: _read_gauge(_device(config, root), config)
+        case "adc":
+            return lambda: _by_curve(_read_adc_v(_device(config, root), config), config)
+        case "ina2xx":
+            return _PowerMonitor(config, root, now).read_j
+    return None
+
+
+def find_devices(source: str, root: Path) -> list[Path]:
+    folder, label, prefix = _DEVICES[source]
+    labels = sorted((root / folder).glob(f"*/{label}"))
+    return [path.parent for path in labels if path.read_text().startswith(prefix)]
+
+
+def _device(config: BatteryConfig, root: Path) -> Path:
+    """Looked up at each reading, since a driver may load after the agent has started."""
+    folder = root / _DEVICES[config.source][0]
+    if config.device:
+        # hwmon numbers change between boots, but an I2C address such as 2-0040 does not.
+        for path in [folder / config.device, *folder.glob("*")]:
+            if path.is_dir() and config.device in (path.name, (path / "device").resolve().name):
+                return path
+        raise OSError(f"{folder} has no device {config.device!r}")
+    found = find_devices(config.source, root)
+    if len(found) > 1:
+        names = ", ".join(path.name for path in found)
+        raise OSError(f"{folder} has several that fit ({names}); set battery.device")
+    if not found:
+        raise OSError(f"{folder} has no {config.source} device")
+    return found[0]
+
+
+def _read(path: Path) -> int:
+    try:
+        return int(path.read_bytes())
+    except ValueError:
+        raise OSError(f"{path} holds no number") from None
+
+
+def _read_if_there(path: Path) -> int | None:
+    try:
+        return _read(path)
+    except OSError as error:
+        # Drivers also list values that they cannot give. Any other failure must show, or the
+        # figure would jump between two ways of reckoning it.
+        if error.errno in (errno.ENOENT, errno.ENODATA, errno.EINVAL):
+            return None
+        raise
+
+
+def _by_curve(volts: float, config: BatteryConfig) -> float:
+    (lowest_v, lowest), (highest_v, highest) = config.curve[0], config.curve[-1]
+    # A loose wire must not pass for an empty battery, nor a wrong divider for a full one.
+    if not 0.6 * lowest_v <= volts <= 1.2 * highest_v:
+        raise OSError(f"{volts:.2f} V is far off the curve ({lowest_v:g} to {highest_v:g} V)")
+    percent = lowest if volts < lowest_v else highest
+    for (low_v, low), (high_v, high) in pairwise(config.curve):
+        if low_v <= volts < high_v:
+            percent = low + (high - low) * (volts - low_v) / (high_v - low_v)
+    return config.capacity_j * percent / 100
+
+
+def _read_gauge(device: Path, config: BatteryConfig) -> float:
+    """By the most direct way that this gauge's files allow."""
+
+    def value(name: str) -> int | None:
+        return _read_if_there(device / name)
+
+    if value("present") == 0:
+        raise OSError(f"{device} says that no battery is present")
+    if (energy_uwh := value("energy_now")) is not None:
+        return energy_uwh * _J_PER_UWH
+    full_j = (value("energy_full") or 0) * _J_PER_UWH or config.capacity_j
+    if (charge_uah := value("charge_now")) is not None:
+        if full_j and (full_uah := value("charge_full")):
+            return full_j * charge_uah / full_uah
+        if microvolts := value("voltage_now"):
+            return charge_uah * microvolts / 1e6 * _J_PER_UWH
+    if full_j and (percent := value("capacity")) is not None:
+        return full_j * percent / 100
+    if config.capacity_j and config.curve and (microvolts := value("voltage_now")):
+        return _by_curve(microvolts / 1e6, config)
+    raise OSError(f"{device} gives no energy; set battery.capacity_j, and battery.curve if need be")
+
+
+def _read_adc_v(device: Path, config: BatteryConfig) -> float:
+    path = device / f"in_voltage{config.channel}_raw"
+    counts: list[int] = []
+    for _ in range(_ADC_ATTEMPTS):
+        try:
+            counts.append(_read(path))
+        except OSError as error:
+            if error.errno not in (errno.EAGAIN, errno.EBUSY):
+                raise
+        if len(counts) == _ADC_READS:
+            break
+    if not counts:
+        raise OSError(f"{path} stays busy; another program may be sampling the ADC")
+    median = sorted(counts)[len(counts) // 2]
+    if median >= _ADC_FULL_SCALE:
+        raise OSError(f"{path} is at full scale; the pin must stay below {_ADC_REFERENCE_V} V")
+    return median / _ADC_FULL_SCALE * _ADC_REFERENCE_V * config.divider
+
+
+class _PowerMonitor:
+    """Integrated power is smooth but drifts; voltage does not drift but sags under load.
+
+    So the estimate follows the power, and is drawn slowly towards the curve.
+    """
+
+    TRUST_S = 1800
+    # So many readings in a row, this share of the capacity away, are another battery.
+    SWAP_READINGS, SWAP_SHARE = 3, 0.3
+
+    def __init__(self, config: BatteryConfig, root: Path, now: Callable[[], float]) -> None:
+        self._config = config
+        self._root = root
+        self._now = now
+        self._last: tuple[float, float, float] | None = None  # time, watts, joules
+        self._strays = 0
+
+    def read_j(self) -> float:
+        device, capacity_j = _device(self._config, self._root), self._config.capacity_j
+        left_j = curve_j = _by_curve(_read(device / "in1_input") / 1e3, self._config)
+        now, power_w = self._now(), self._read_power_w(device)
+        if self._last is not None:
+            then, earlier_w, earlier_j = self._last
+            counted_j = earlier_j - (now - then) * (power_w + earlier_w) / 2
+            is_far = abs(curve_j - counted_j) > self.SWAP_SHARE * capacity_j
+            self._strays = self._strays + 1 if is_far else 0
+            if self._strays < self.SWAP_READINGS:
+                left_j += (counted_j - curve_j) * math.exp((then - now) / self.TRUST_S)
+        left_j = min(max(left_j, 0), capacity_j)
+        self._last = (now, power_w, left_j)
+        return left_j
+
+    def _read_power_w(self, device: Path) -> float:
+        """Negative while charging, which only the current's sign shows."""
+        power_w = math.copysign(_read(device / "power1_input") / 1e6, _read(device / "curr1_input"))
+        if self._config.shunt_ohm:  # the driver assumes 10 milliohms unless it was told otherwise
+            power_w *= _read(device / "shunt_resistor") / 1e6 / self._config.shunt_ohm
+        return power_w

@@ -1,0 +1,144 @@
+"""`vsn-agent check`: what works on this board, and how to mend the rest.
+
+It may run beside a serving agent, so it runs no hook and publishes nothing.
+"""
+
+import asyncio
+import os
+import shlex
+import shutil
+import stat
+import time
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Literal, NamedTuple
+
+from node_agent.battery import SOURCES, BatteryConfig, find_devices, open_battery
+from node_agent.config import Config
+from node_agent.hooks import Hooks
+from node_agent.mqtt import MqttConnection
+from node_agent.protocol import topics
+
+_BROKER_WAIT_S = 10
+_COPY_AGAIN = "copy this node's folder from `vsn deploy config` again"
+# By words in the reason why a connection failed; the first that fits counts.
+_BROKER_REMEDIES = {
+    "mismatch": "use a name that was given to `vsn deploy config --host`, or add this one there",
+    "not yet valid": "set the board's date, or use the certificates of `vsn deploy config`",
+    "expired": "set the board's date, or use the certificates of `vsn deploy config`",
+    "certificate": f"broker.ca_file is not this broker's authority; {_COPY_AGAIN}",
+    "refused the connection": f"{_COPY_AGAIN}, and reload Mosquitto with its new password file",
+    "ssl": "this port may not speak TLS; check the scheme and the port in broker.url",
+    "connection refused": "start Mosquitto on the gateway, and check the port in broker.url",
+    "name": "the board cannot look the host up; add it to /etc/hosts, or use its address",
+    "": "check the cable, the gateway's firewall, and the scheme, host and port in broker.url",
+}
+_BATTERY_REMEDIES = {
+    "gauge": "load the gauge's driver by a device tree overlay; see /sys/class/power_supply",
+    "ina2xx": "check the wiring, or: echo ina219 0x40 > /sys/bus/i2c/devices/i2c-2/new_device",
+    "adc": "check the wiring, battery.channel and battery.divider, and the ADC's overlay",
+}
+
+
+class Finding(NamedTuple):
+    verdict: Literal["ok", "warn", "FAIL"]
+    subject: str
+    fact: str
+    remedy: str = ""
+
+
+def report(config: Config, root: Path = Path("/")) -> bool:
+    """Prints each finding as it is made. Returns whether nothing failed."""
+    passed = True
+    for verdict, subject, fact, remedy in _findings(config, root):
+        print(f"{verdict:<5} {subject:<10} {fact}", flush=True)
+        if remedy:
+            print(f"{'':<16} to mend: {remedy}", flush=True)
+        passed &= verdict != "FAIL"
+    return passed
+
+
+def _findings(config: Config, root: Path) -> Iterator[Finding]:
+    yield Finding("ok", "config", f"node {config.node} of the site {config.site}")
+    if config.secret_file:
+        yield _secret(config.secret_file)
+    yield from _broker(config)
+    yield _battery(config.board.battery, root)
+    yield from _hooks(config.board.hooks)
+    yield _folder(config.board.programs.cache_dir, "cache_dir")
+    yield _folder(config.board.programs.work_dir, "work_dir")
+
+
+def _secret(path: Path) -> Finding:
+    if stat.S_IMODE(path.stat().st_mode) & 0o077:
+        remedy = f"chmod 600 {shlex.quote(str(path))}"
+        return Finding("FAIL", "password", f"other users have access to {path}", remedy)
+    return Finding("ok", "password", f"only its owner can read {path}")
+
+
+def _broker(config: Config) -> Iterator[Finding]:
+    broker = config.broker
+    if problem := asyncio.run(_connect(config)):
+        remedy = next(text for words, text in _BROKER_REMEDIES.items() if words in problem.lower())
+        yield Finding("FAIL", "broker", f"cannot use {broker}: {problem}", remedy)
+        return
+    yield Finding("ok", "broker", f"{broker} lets in {broker.username or 'anyone'}")
+    if broker.tls:
+        yield Finding("ok", "tls", "the broker's certificate is trusted")
+    else:
+        remedy = "use the mqtts:// broker that `vsn deploy config` sets up"
+        yield Finding("warn", "tls", "passwords, code and samples travel in the clear", remedy)
+
+
+async def _connect(config: Config) -> str:
+    """Returns what went wrong, if anything did."""
+    topic = topics.down(config.site, config.node)
+    connection = MqttConnection(config.broker, [topic], lambda *_: None, lambda _: None)
+    first = connection.problem
+    try:
+        for _ in range(2 * _BROKER_WAIT_S):
+            earlier = connection.problem
+            try:
+                await asyncio.wait_for(connection.connected.wait(), 0.5)
+            except TimeoutError:
+                # A login that is still under way reads as a lost connection.
+                if first != earlier == connection.problem and "lost" not in earlier:
+                    break
+            else:
+                return ""
+        return connection.problem
+    finally:
+        connection.close()
+
+
+def _battery(config: BatteryConfig, root: Path) -> Finding:
+    try:
+        if source := open_battery(config, root, time.monotonic):
+            return Finding("ok", "battery", f"{source():,.0f} J left, by the {config.source}")
+        seen = [name for name in SOURCES if name != "none" and find_devices(name, root)]
+    except OSError as error:
+        return Finding("FAIL", "battery", str(error), _BATTERY_REMEDIES.get(config.source, ""))
+    remedy = "on a battery, set battery.source"
+    remedy += f"; this board has: {', '.join(seen)}" if seen else " after fitting a sensor"
+    return Finding("warn", "battery", "not measured, so the controller estimates it", remedy)
+
+
+def _hooks(hooks: Hooks) -> Iterator[Finding]:
+    if not (hooks.activate or hooks.sleep):
+        yield Finding("ok", "hooks", "none; a sleeping node switches nothing off")
+    for name, commands in (("activate", hooks.activate), ("sleep", hooks.sleep)):
+        for program, *_ in commands:
+            if found := shutil.which(program):
+                yield Finding("ok", "hooks", f"{name} runs {found}")
+            else:
+                remedy = "install it or make it executable; each argument is an item of its own"
+                yield Finding("FAIL", "hooks", f"{name} cannot run {program!r}", remedy)
+
+
+def _folder(path: Path, key: str) -> Finding:
+    nearest = next(folder for folder in (path, *path.parents) if os.path.lexists(folder))
+    if nearest.is_dir() and os.access(nearest, os.W_OK | os.X_OK):
+        free_mb = shutil.disk_usage(nearest).free / 1e6
+        return Finding("ok", "folders", f"{path} can be written, with {free_mb:,.0f} MB free")
+    remedy = f"run as root, as the service does, or set programs.{key}"
+    return Finding("FAIL", "folders", f"{path} cannot be written", remedy)

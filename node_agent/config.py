@@ -1,0 +1,153 @@
+"""The agent's configuration file. docs/deployment.md describes every key."""
+
+import unicodedata
+from dataclasses import dataclass, field, fields, replace
+from itertools import pairwise
+from pathlib import Path
+
+from node_agent.agent import HEARTBEAT_S
+from node_agent.battery import SOURCES, BatteryConfig, Curve
+from node_agent.broker_address import BrokerAddress
+from node_agent.hooks import MAX_TIMEOUT_S, Commands, Hooks
+from node_agent.protocol import topics
+from node_agent.toml_table import Table, is_number, is_text, read_text, read_toml, suggest
+
+DEFAULT_PATH = Path("/etc/vsn-agent/agent.toml")
+BOARD_KEYS = ("heartbeat_s", "battery", "hooks", "programs")
+BROKER_KEYS = ("url", "ca_file", "password_file")
+
+
+@dataclass(frozen=True)
+class ProgramsConfig:
+    cache_dir: Path = Path("/var/lib/vsn-agent/programs")
+    work_dir: Path = Path("/run/vsn-agent/work")
+    python: str | None = None  # None is the agent's own
+    cache_bytes: int = 16_000_000
+    allow_unconfined: bool = False
+
+
+@dataclass(frozen=True)
+class BoardConfig:
+    """What does not depend on the node's name or on its link."""
+
+    heartbeat_s: float = HEARTBEAT_S
+    battery: BatteryConfig = field(default_factory=BatteryConfig)
+    hooks: Hooks = field(default_factory=Hooks)
+    programs: ProgramsConfig = field(default_factory=ProgramsConfig)
+
+
+@dataclass(frozen=True)
+class Config:
+    site: str
+    node: str
+    broker: BrokerAddress
+    board: BoardConfig = field(default_factory=BoardConfig)
+    secret_file: Path | None = None  # the one that holds the password
+
+
+def read_config(path: Path) -> Config:
+    """Raises ConfigError. Paths in the file count from its folder."""
+    top = Table(read_toml(path), ("site", "node", "broker", *BOARD_KEYS), f"{path}: ")
+    top.require("node")
+    folder = path.absolute().parent
+    site, node = plain_name(top.text("site") or "default"), plain_name(top.text("node"))
+    table = top.table("broker", BROKER_KEYS)
+    table.require("url")
+    ca_file, password_file = _path(table, "ca_file", folder), _path(table, "password_file", folder)
+    password = read_text(password_file).strip() if password_file else None
+    if password == "":
+        raise table.error("password_file", f"{password_file} is empty")
+    try:
+        broker = BrokerAddress.parse(table.text("url"), ca_file, password)
+    except ValueError as error:
+        raise top.error("broker", str(error)) from None
+    if broker.password and not broker.username:
+        broker = replace(broker, username=topics.escape(node))
+    secret_file = password_file if broker.password == password else path
+    return Config(site, node, broker, board_config(top, folder), secret_file)
+
+
+def board_config(top: Table, folder: Path) -> BoardConfig:
+    return BoardConfig(
+        top.number("heartbeat_s", HEARTBEAT_S, 0.1, 3600),
+        _battery(top.table("battery", _keys(BatteryConfig))),
+        _hooks(top.table("hooks", _keys(Hooks))),
+        _programs(top.table("programs", _keys(ProgramsConfig)), folder),
+    )
+
+
+def plain_name(name: str) -> str:
+    """As the controller reads it in the site file."""
+    return unicodedata.normalize("NFC", name).strip()
+
+
+def _keys(record: type) -> list[str]:
+    return [each.name for each in fields(record)]
+
+
+def _path(table: Table, key: str, folder: Path) -> Path | None:
+    return folder / name if (name := table.text(key)) else None
+
+
+def _battery(table: Table) -> BatteryConfig:
+    if table.values:
+        table.require("source")
+    source = table.text("source") or "none"
+    if source not in SOURCES:
+        raise table.error("source", f"unknown source {source!r}; {suggest(source, SOURCES)}")
+    table.require(*SOURCES[source])
+    return BatteryConfig(
+        source,
+        table.text("device"),
+        table.number("capacity_j", 0, 1, 1e12),
+        _curve(table) if "curve" in table.values else (),
+        table.integer("channel", 0, 0, 63),
+        table.number("divider", 1, 1, 1000),
+        table.number("shunt_ohm", 0, 1e-6, 100),
+    )
+
+
+def _curve(table: Table) -> Curve:
+    points = table.values["curve"]
+    if not (isinstance(points, list) and len(points) > 1 and all(map(_is_curve_point, points))):
+        example = "[[3.3, 0], [3.7, 40], [4.2, 100]]"
+        raise table.error("curve", f"must be two or more [volts, percent] pairs, like {example}")
+    curve = tuple(sorted((float(volts), float(percent)) for volts, percent in points))
+    if any(low[0] == high[0] or low[1] > high[1] for low, high in pairwise(curve)):
+        raise table.error("curve", "the percentage must rise with the voltage")
+    return curve
+
+
+def _is_curve_point(point: object) -> bool:
+    if not (isinstance(point, list) and len(point) == 2 and all(map(is_number, point))):
+        return False
+    return bool(0 < point[0] < 1000 and 0 <= point[1] <= 100)
+
+
+def _hooks(table: Table) -> Hooks:
+    timeout_s = table.number("timeout_s", MAX_TIMEOUT_S, 0.01, MAX_TIMEOUT_S)
+    return Hooks(_commands(table, "activate"), _commands(table, "sleep"), timeout_s)
+
+
+def _commands(table: Table, key: str) -> Commands:
+    value = table.values.get(key, [])
+    commands = [value] if _is_command(value) else value
+    if not (isinstance(commands, list) and all(map(_is_command, commands))):
+        raise table.error(key, 'must be a list like ["program", "argument"], or a list of those')
+    return tuple(map(tuple, commands))
+
+
+def _is_command(value: object) -> bool:
+    return isinstance(value, list) and all(map(is_text, value)) and bool(value and value[0])
+
+
+def _programs(table: Table, folder: Path) -> ProgramsConfig:
+    usual = ProgramsConfig()
+    python = _path(table, "python", folder)
+    return ProgramsConfig(
+        _path(table, "cache_dir", folder) or usual.cache_dir,
+        _path(table, "work_dir", folder) or usual.work_dir,
+        str(python) if python else None,
+        table.integer("cache_bytes", usual.cache_bytes, 1_000_000, 10**12),
+        table.flag("allow_unconfined"),
+    )

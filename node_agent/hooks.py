@@ -1,0 +1,60 @@
+"""The operator's commands for waking a board's peripherals and for saving power."""
+
+import contextlib
+import os
+import signal
+import subprocess
+import time
+from dataclasses import dataclass
+
+Commands = tuple[tuple[str, ...], ...]
+
+# The agent does nothing else meanwhile, and the controller must not think it gone.
+MAX_TIMEOUT_S = 5.0
+_SHOWN_BYTES = 200
+
+
+@dataclass(frozen=True)
+class Hooks:
+    activate: Commands = ()
+    sleep: Commands = ()
+    timeout_s: float = MAX_TIMEOUT_S  # for all the commands of one hook
+
+
+def run_hook(name: str, commands: Commands, timeout_s: float) -> None:
+    """In order and with no shell. Raises OSError at the first that fails."""
+    deadline = time.monotonic() + timeout_s
+    for command in commands:
+        try:
+            problem = _run(command, deadline)
+        except subprocess.TimeoutExpired:
+            problem = f"took more than {timeout_s:g} s"
+        except OSError as error:
+            problem = f"cannot be run: {error.strerror}"
+        if problem:
+            raise OSError(f"the {name} hook failed: {command[0]} {problem}")
+
+
+def _run(command: tuple[str, ...], deadline: float) -> str:
+    # Not a pipe, which a helper that the hook leaves running would hold open.
+    with os.fdopen(os.memfd_create("hook"), "rb") as errors:
+        process = subprocess.Popen(
+            command,
+            stdin=subprocess.DEVNULL,
+            stdout=subprocess.DEVNULL,
+            stderr=errors,
+            start_new_session=True,
+        )
+        try:
+            status = process.wait(deadline - time.monotonic())
+        except subprocess.TimeoutExpired:
+            with contextlib.suppress(ProcessLookupError):
+                os.killpg(process.pid, signal.SIGKILL)
+            process.wait(0.5)  # one that is stuck in a driver is not waited for
+            raise
+        if status == 0:
+            return ""
+        errors.seek(max(errors.seek(0, os.SEEK_END) - _SHOWN_BYTES, 0))
+        said = errors.read(_SHOWN_BYTES).decode(errors="replace").strip().rpartition("\n")[2]
+    ending = f"exited with status {status}" if status > 0 else f"was ended by signal {-status}"
+    return f"{ending}: {said}" if said else ending

@@ -1,0 +1,99 @@
+"""Reading a TOML file strictly, with errors that say which key to mend and how."""
+
+import codecs
+import difflib
+import tomllib
+from collections.abc import Collection, Iterable
+from pathlib import Path
+from typing import Any
+
+_MAX_FILE_BYTES = 1_000_000
+
+
+class ConfigError(Exception):
+    """The message is written for the operator."""
+
+
+def read_text(path: Path) -> str:
+    """Takes what editors on any system save: byte order marks, UTF-16 and CRLF."""
+    try:
+        with path.open("rb") as file:
+            data = file.read(_MAX_FILE_BYTES + 1)
+        if len(data) > _MAX_FILE_BYTES:
+            raise ConfigError(f"{path}: larger than the limit of {_MAX_FILE_BYTES:,} bytes")
+        is_wide = data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
+        return data.decode("utf-16" if is_wide else "utf-8-sig").replace("\r\n", "\n")
+    except OSError as error:
+        raise ConfigError(f"{path}: cannot read it: {error.strerror}") from None
+    except UnicodeDecodeError:
+        raise ConfigError(f"{path}: not text; save it as UTF-8") from None
+
+
+def read_toml(path: Path) -> dict[str, Any]:
+    try:
+        return tomllib.loads(read_text(path))
+    except (ValueError, RecursionError) as error:
+        raise ConfigError(f"{path}: not valid TOML: {error}") from None
+
+
+def suggest(word: str, known: Iterable[str]) -> str:
+    choices = sorted(known)
+    nearest = difflib.get_close_matches(word.lower(), choices, n=1)
+    return f"did you mean {nearest[0]!r}?" if nearest else f"choose from {', '.join(choices[:20])}"
+
+
+def is_number(value: object) -> bool:
+    return type(value) in (int, float)
+
+
+def is_text(value: object) -> bool:
+    return isinstance(value, str) and "\0" not in value
+
+
+class Table:
+    def __init__(self, values: dict[str, Any], keys: Collection[str], place: str) -> None:
+        """`place` stands before a key in messages."""
+        self.values = values
+        self._place = place
+        for key in values:
+            if key not in keys:
+                raise self.error(key, f"unknown key; {suggest(key, keys)}")
+
+    def error(self, key: str, problem: str) -> ConfigError:
+        return ConfigError(f"{self._place}{key}: {problem}")
+
+    def require(self, *keys: str) -> None:
+        for key in keys:
+            if key not in self.values:
+                raise self.error(key, "is required")
+
+    def table(self, key: str, keys: Collection[str]) -> "Table":
+        values = self.values.get(key, {})
+        if not isinstance(values, dict):
+            raise self.error(key, f"must be a table, headed [{key}]")
+        return Table(values, keys, f"{self._place}{key}.")
+
+    def text(self, key: str) -> str:
+        """Empty if it is not given."""
+        value = self.values.get(key, "")
+        if key in self.values and not (is_text(value) and value.strip()):
+            raise self.error(key, "must be text in quotes, and not empty")
+        return str(value)
+
+    def flag(self, key: str) -> bool:
+        value = self.values.get(key, False)
+        if not isinstance(value, bool):
+            raise self.error(key, "must be true or false")
+        return value
+
+    def number(self, key: str, default: float, lowest: float, highest: float) -> float:
+        value = self.values.get(key, default)
+        if key in self.values and not (is_number(value) and lowest <= value <= highest):
+            raise self.error(key, f"must be a number from {lowest:g} to {highest:g}, got {value!r}")
+        return float(value)
+
+    def integer(self, key: str, default: int, lowest: int, highest: int) -> int:
+        value = self.number(key, default, lowest, highest)
+        if not value.is_integer():
+            raise self.error(key, f"must be a whole number, got {value!r}")
+        return int(value)

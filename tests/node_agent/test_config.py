@@ -1,0 +1,46 @@
+import pytest
+
+from node_agent.config import read_config
+from node_agent.toml_table import ConfigError
+
+BASE = 'node = "café 1"\n[broker]\nurl = "mqtt://127.0.0.1"\n'
+ADC = '[battery]\nsource = "adc"\ncapacity_j = 9\nchannel = 0\ndivider = 3\n'
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16"])
+def test_a_file_from_any_editor_is_read(tmp_path, encoding):
+    text = (
+        f'{BASE}password_file = "pw"\n{ADC}curve = [[4, 100], [3, 0]]\n[hooks]\nsleep = ["a", "b"]'
+    )
+    (tmp_path / "agent.toml").write_text(text, encoding, newline="\r\n")
+    (tmp_path / "pw").write_text("secret\n", encoding, newline="\r\n")
+    config = read_config(tmp_path / "agent.toml")
+    assert (config.broker.username, config.broker.password) == ("caf%C3%A9%201", "secret")
+    assert config.board.battery.curve == ((3, 0), (4, 100))
+    assert config.board.hooks.sleep == (("a", "b"),)
+
+
+@pytest.mark.parametrize(
+    ("text", "told"),
+    [
+        ("", "node: is required"),
+        ("node = ", "not valid TOML"),
+        ('node = "a"\nbroker = "mqtt://x"', r"broker: must be a table, headed \[broker\]"),
+        ("heartbeat_s = nan\n" + BASE, "heartbeat_s: must be a number from 0.1 to 3600"),
+        (BASE + "[batery]", "batery: unknown key; did you mean 'battery'"),
+        (BASE + 'password_file = "absent"', "absent: cannot read it"),
+        (BASE + 'ca_file = "ca.crt"', "broker: a CA file needs"),
+        (BASE + '[battery]\nsource = "ina219"', "did you mean 'ina2xx'"),
+        (BASE + "[battery]\nchannel = 1", "battery.source: is required"),
+        (BASE + ADC, "battery.curve: is required"),
+        (BASE + ADC + "curve = [[3, 50], [4, 10]]", "must rise with the voltage"),
+        (BASE + ADC + "curve = [3, 4]", "two or more"),
+        (BASE + '[hooks]\nactivate = "echo 1"', "hooks.activate: must be a list"),
+        (BASE + "[hooks]\ntimeout_s = 6", "from 0.01 to 5, got 6"),
+        (BASE + '[programs]\nallow_unconfined = "no"', "must be true or false"),
+    ],
+)
+def test_a_mistake_is_named(tmp_path, text, told):
+    (tmp_path / "agent.toml").write_text(text)
+    with pytest.raises(ConfigError, match=told):
+        read_config(tmp_path / "agent.toml")
