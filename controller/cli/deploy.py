@@ -1,0 +1,50 @@
+"""Commands that prepare a physical testbed."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from controller.cli import options
+
+app = typer.Typer()
+deploy_app = typer.Typer(help="Files for a gateway and its boards.", no_args_is_help=True)
+app.add_typer(deploy_app, name="deploy")
+
+
+@deploy_app.command()
+def agent(out: Annotated[Path, typer.Option(dir_okay=False, help="The file to write.")]) -> None:
+    """Pack the agent and its dependencies into one file, for Python 3.11 or later."""
+    from controller.deployment.bundle import write_bundle
+
+    write_bundle(out)
+    print(f"{out}: {out.stat().st_size / 1000:.0f} kB")
+
+
+@deploy_app.command()
+def config(
+    site: options.SiteFile,
+    host: Annotated[
+        list[str],
+        typer.Option(help="The gateway's name or address. Repeat it for more; the first is used."),
+    ],
+    out: Annotated[Path, typer.Option(file_okay=False, help="Secrets already in it are kept.")],
+    boards: Annotated[
+        Path | None, typer.Option(help="The boards' batteries, hooks and limits (TOML).")
+    ] = None,
+    port: Annotated[int, typer.Option(min=1, max=65535, help="The broker's.")] = 8883,
+    listen: Annotated[
+        str | None, typer.Option(metavar="ADDRESS", help="The broker's. Default: every interface.")
+    ] = None,
+    broker_dir: Annotated[
+        Path, typer.Option(help="Where the broker's files will be installed.")
+    ] = Path("/etc/mosquitto/vsn"),
+) -> None:
+    """Write the configuration and credentials of each node, the controller and Mosquitto."""
+    from controller.deployment.provision import Gateway, provision
+
+    options.start_logging()
+    done = provision(site, boards, Gateway(host, port, listen, broker_dir), out)
+    print(f"{out}: credentials of nodes: {len(done.new)} new, {len(done.kept)} kept")
+    for folder in done.retired:
+        print(f"{folder}: not in the site, so its login is withdrawn; you may delete it")

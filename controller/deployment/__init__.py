@@ -1,0 +1,1 @@
+"""What an operator copies to the gateway and to the boards."""

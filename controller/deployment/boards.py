@@ -1,0 +1,55 @@
+"""Each node's configuration file, from the site and the operator's file of board settings."""
+
+import json
+from pathlib import Path
+from typing import Any
+
+from controller.errors import InputError
+from controller.inputs.text import parse_toml, read_text
+from controller.model.site import Node, Site
+from node_agent.config import BOARD_KEYS, board_config, plain_name
+from node_agent.toml_table import ConfigError, Table
+
+Settings = dict[str, Any]
+
+
+def read_boards(path: Path | None, site: Site) -> dict[str, Settings]:
+    """By node id, and checked as the agent will check them."""
+    data = parse_toml(read_text(path), str(path)) if path else {}
+    if isinstance(data.get("nodes"), dict):
+        data["nodes"] = {plain_name(name): own for name, own in data["nodes"].items()}
+    try:
+        top = Table(data, (*BOARD_KEYS, "nodes"), f"{path}: ")
+        nodes = top.table("nodes", {node.id for node in site.nodes})
+        shared = {key: value for key, value in data.items() if key != "nodes"}
+        boards = {}
+        for node in site.nodes:
+            boards[node.id] = _merged(node, shared, nodes.table(node.id, BOARD_KEYS).values)
+            board_config(Table(boards[node.id], BOARD_KEYS, f"{path}: node {node.id}: "), Path())
+    except ConfigError as error:
+        raise InputError(str(error)) from None
+    return boards
+
+
+def agent_toml(site: Site, node: str, url: str, settings: Settings) -> str:
+    broker = {"url": url, "ca_file": "ca.crt", "password_file": "password"}
+    values = {"site": site.name, "node": node, "broker": broker} | settings
+    lines = _pairs({key: value for key, value in values.items() if not isinstance(value, dict)})
+    for key, table in values.items():
+        if isinstance(table, dict):
+            lines += ["", f"[{key}]", *_pairs(table)]
+    return "\n".join(lines) + "\n"
+
+
+def _merged(node: Node, shared: Settings, own: Settings) -> Settings:
+    merged = {key: value for key, value in shared.items() if key != "battery" or node.on_battery}
+    for key, value in own.items():
+        are_tables = isinstance(value, dict) and isinstance(merged.get(key), dict)
+        merged[key] = merged[key] | value if are_tables else value
+    if isinstance(battery := merged.get("battery"), dict) and battery and node.battery_j >= 1:
+        merged["battery"] = battery | {"capacity_j": battery.get("capacity_j", node.battery_j)}
+    return merged
+
+
+def _pairs(values: Settings) -> list[str]:
+    return [f"{key} = {json.dumps(value, ensure_ascii=False)}" for key, value in values.items()]
