@@ -1,6 +1,9 @@
 """A client of the controller's HTTP API."""
 
+import base64
 import os
+import time
+from collections.abc import Iterator
 from typing import Any, Self
 from urllib.parse import quote
 
@@ -9,10 +12,11 @@ import httpx
 from controller.errors import InputError, NotFoundError, VsnError
 from controller.model.fields import checked_name
 from controller.model.request import Request
-from controller.views import LeaseView, Outcome, Status
+from controller.views import DataPage, LeaseView, Outcome, SampleView, Status
 
 DEFAULT_PORT = 8642
 _REJECTED = 409
+_POLL_S, _POLLS_AFTER_END = 0.25, 4
 _ERRORS = {404: NotFoundError, 413: InputError, 422: InputError}
 
 
@@ -47,6 +51,8 @@ class Client:
     def submit(self, request: Request) -> Outcome:
         """A rejection is an outcome, not an error."""
         body = request.model_dump(mode="json")
+        if request.code is not None:
+            body |= {"program": None, "program_base64": base64.b64encode(request.code).decode()}
         return Outcome.model_validate(self._call("POST", "/v1/leases", json=body))
 
     def status(self) -> Status:
@@ -57,6 +63,24 @@ class Client:
 
     def cancel(self, name: str) -> LeaseView:
         return LeaseView.model_validate(self._call("DELETE", _lease_path(name)))
+
+    def data(self, name: str, after: int = 0) -> DataPage:
+        """One page of samples, from the cursor `after` on."""
+        answer = self._call("GET", f"{_lease_path(name)}/data", params={"after": after})
+        return DataPage.model_validate(answer)
+
+    def samples(self, name: str, *, follow: bool = False) -> Iterator[SampleView]:
+        """Every stored sample, and with `follow` those that come until the lease has ended."""
+        cursor, quiet_polls = 0, 0
+        while quiet_polls < _POLLS_AFTER_END:
+            page = self.data(name, cursor)
+            yield from page.samples
+            cursor = page.cursor
+            if not page.samples:
+                if not follow:
+                    return
+                quiet_polls += page.state.is_final  # the last batch may trail the lease's end
+                time.sleep(_POLL_S)
 
     def _call(self, method: str, path: str, **arguments: Any) -> Any:
         try:

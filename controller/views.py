@@ -1,5 +1,6 @@
 """What the HTTP API answers, shared by the server and its client."""
 
+from datetime import datetime
 from enum import StrEnum
 
 from pydantic import BaseModel
@@ -13,6 +14,7 @@ class LeaseState(StrEnum):
     COMPLETED = "completed"  # every point was confirmed to its end
     EXPIRED = "expired"  # time ran out without that confirmation
     CANCELLED = "cancelled"
+    FAILED = "failed"  # its program kept crashing
 
     @property
     def holds_resources(self) -> bool:
@@ -23,6 +25,29 @@ class LeaseState(StrEnum):
         return not self.holds_resources and self is not self.ENDING
 
 
+class DataTotals(BaseModel):
+    stored: int = 0
+    dropped: int = 0  # lines over the granted rate, or too long
+    lost: int = 0  # to a node's full buffer
+    pruned: int = 0  # to the retention limit
+    last_error: str = ""
+
+
+class SampleView(BaseModel):
+    time: datetime  # by the controller's clock
+    point: int
+    number: int
+    node: str
+    value: str
+
+
+class DataPage(BaseModel):
+    samples: list[SampleView]
+    cursor: int  # pass it as `after` for the next page
+    state: LeaseState
+    totals: DataTotals
+
+
 class LeaseView(BaseModel):
     id: str
     state: LeaseState
@@ -30,6 +55,7 @@ class LeaseView(BaseModel):
     hosts: list[str | None]
     remaining_s: float
     reason: str = ""
+    data: DataTotals
 
 
 class NodeView(BaseModel):
@@ -45,6 +71,7 @@ class NodeView(BaseModel):
     cpu_percent: float | None
     memory_kb: int | None
     running: list[str]  # the request ids that the node itself reports
+    guards: list[str]  # what holds programs in there
 
 
 class Status(BaseModel):

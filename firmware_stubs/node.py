@@ -6,6 +6,7 @@ from firmware_stubs.board import DataSheet, Field
 from node_agent.agent import HEARTBEAT_S, Agent
 from node_agent.clock import Clock
 from node_agent.link import Link
+from node_agent.running import Runner
 
 
 class SimulatedNode:
@@ -17,6 +18,7 @@ class SimulatedNode:
         clock: Clock,
         heartbeat_s: float = HEARTBEAT_S,
         random: Random | None = None,
+        runner: Runner | None = None,
     ) -> None:
         self.board = field.add(sheet)
         self.board.on_empty = self.power_off
@@ -26,6 +28,7 @@ class SimulatedNode:
         self._field = field
         self._heartbeat_s = heartbeat_s
         self._random = random
+        self._runner = runner
 
     def power_on(self) -> None:
         """Boot a new agent, which remembers nothing."""
@@ -39,6 +42,7 @@ class SimulatedNode:
                 self._heartbeat_s,
                 self._random,
                 lease_clock=self._field.clock,
+                runner=self._runner,
             )
             self.link.open(self.agent)
 

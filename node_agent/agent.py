@@ -14,8 +14,10 @@ from node_agent.clock import Alarm, Clock
 from node_agent.outbox import Outbox
 from node_agent.protocol.messages import (
     KINDS,
+    STALE,
     Ack,
     Activate,
+    Code,
     Command,
     Deploy,
     Handover,
@@ -27,12 +29,16 @@ from node_agent.protocol.messages import (
     Remove,
     Route,
     Sleep,
+    Transfer,
     Upward,
     route_tag,
 )
+from node_agent.running import Listener, Run, Runner
+from node_agent.sampler import Sampler
 from node_agent.task import Task
 
 HEARTBEAT_S = 5.0
+CHUNK_BYTES = 32_000  # of samples or code in one message
 
 
 class CommandError(Exception):
@@ -49,12 +55,17 @@ class Agent:
         heartbeat_s: float = HEARTBEAT_S,
         random: Random | None = None,
         lease_clock: Clock | None = None,
+        runner: Runner | None = None,
+        chunk_bytes: int = CHUNK_BYTES,
     ) -> None:
         """A simulation may count leases down on a faster clock than the one that paces messages."""
         self._random = random or SystemRandom()
         self.boot = self._fresh_id()
         self.tasks: dict[int, Task] = {}
-        self.outbox = Outbox(clock, send, self.boot, heartbeat_s)
+        self.outbox = Outbox(clock, send, self.boot, heartbeat_s, chunk_bytes)
+        self._node = node
+        self._runner = runner
+        self._chunk_bytes = chunk_bytes
         self._clock = clock
         self._lease_clock = lease_clock or clock
         self._board = board
@@ -65,7 +76,7 @@ class Agent:
         self._route = 0
         self._beat = 0
         self._obeyed = (0, 0)
-        self._outcome: tuple[str, Handover | None] = ("", None)
+        self._outcome: tuple[str, Handover | None, Transfer | None] = ("", None, None)
         self._pulse = Alarm(clock, self._keep_beating)
         # A random phase keeps nodes that were switched on together from reporting together.
         self._pulse.set(heartbeat_s * self._random.random())
@@ -93,18 +104,18 @@ class Agent:
     def _obey(self, command: Command) -> None:
         order = (command.epoch, command.seq)
         if command.boot != self.boot or order < self._obeyed:
-            self._send(Ack(*order, self._report(), error="stale"))
+            self._send(Ack(*order, self._report(), error=STALE))
             return
         if order > self._obeyed:
             self._obeyed = order
             try:
-                self._outcome = ("", self._execute(command))
+                self._outcome = ("", *self._execute(command))
             except (CommandError, OSError) as error:
-                self._outcome = (str(error), None)
+                self._outcome = (str(error), None, None)
                 self._log.warning("agent.refused", command=KINDS[type(command)], reason=str(error))
-        self._send(Ack(*order, self._report(), *self._outcome))
+        self._send(Ack(command.epoch, command.seq, self._report(), *self._outcome))
 
-    def _execute(self, command: Command) -> Handover | None:
+    def _execute(self, command: Command) -> tuple[Handover | None, Transfer | None]:
         match command:
             case Activate():
                 self._set_awake(True)
@@ -118,10 +129,23 @@ class Agent:
             case Deploy():
                 self._deploy(command)
             case Migrate():
-                return self._hand_over(command)
+                return self._hand_over(command), None
+            case Code(program=program, size=size, offset=offset, data=data):
+                received = self._programs().cache.receive(program, size, offset, data)
+                return None, Transfer(received, self._chunk_bytes)
             case Remove():
                 self._remove(command.task)
-        return None
+        return None, None
+
+    def _programs(self) -> Runner:
+        if self._runner is None:
+            raise CommandError("this node runs no programs")
+        return self._runner
+
+    def _launch(self, spec: Deploy, checkpoint: bytes, listener: Listener) -> Run:
+        if spec.program:
+            return self._programs().start(self._node, spec, checkpoint, listener)
+        return Sampler(self._clock, self._board, spec, listener.on_sample)
 
     def _set_awake(self, awake: bool) -> None:
         if awake != self._awake:
@@ -132,14 +156,12 @@ class Agent:
         if not self._awake:
             raise CommandError("the node is asleep")
         held = self.tasks.get(spec.task)
-        task = held or Task(
-            spec, self._clock, self._lease_clock, self._board, self.outbox, self._end
-        )
+        task = held or Task(spec, self._lease_clock, self.outbox, self._end, self._crashed)
         if not task.is_running:
             handover = spec.handover
             if not handover.series:
                 handover = held.handover() if held else replace(handover, series=self._fresh_id())
-            task.start(handover)
+            task.start(handover, self._launch)
             self.tasks[spec.task] = task
             self._board.set_load(self._running())
             self._log.info("task.started", request=spec.request, point=spec.point)
@@ -163,6 +185,13 @@ class Agent:
         self._remove(task.spec.task)
         self._send(self._report())
 
+    def _crashed(self, task: Task, error: str) -> None:
+        spec, cause = task.spec, error.partition("\n")[0]
+        self._log.info("task.crashed", request=spec.request, point=spec.point, reason=cause)
+        if task.has_failed:
+            self._board.set_load(self._running())
+            self._send(self._report())
+
     def _running(self) -> list[Deploy]:
         return [task.spec for task in self.tasks.values() if task.is_running]
 
@@ -185,6 +214,8 @@ class Agent:
             memory_kb=reading.memory_kb,
             running=tuple(sorted(spec.task for spec in self._running())),
             held=tuple(sorted(n for n, task in self.tasks.items() if not task.is_running)),
+            failed=tuple(sorted(n for n, task in self.tasks.items() if task.has_failed)),
+            guards=int(self._runner.guards) if self._runner else 0,
         )
 
     def _fresh_id(self) -> int:

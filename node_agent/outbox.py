@@ -1,19 +1,19 @@
 """Samples on their way to the controller: kept until it has stored them, within a bound."""
 
-from collections import deque
+from collections import Counter, deque
 from collections.abc import Callable
+from dataclasses import replace
 from typing import NamedTuple
 
 from node_agent.clock import Alarm, Clock
-from node_agent.protocol.messages import Receipt, Sample, Samples
+from node_agent.protocol.messages import Receipt, Sample, Samples, Trouble
 
 BUFFER_BYTES = 4_000_000
-BATCH_BYTES = 64_000
 _ENTRY_BYTES = 200  # what Python spends on a sample beside its text
+_TROUBLES_PER_BATCH = 8
 
 
 class _Entry(NamedTuple):
-    task: int
     series: int
     number: int
     taken_at: float
@@ -21,40 +21,59 @@ class _Entry(NamedTuple):
 
     @property
     def size(self) -> int:
-        return len(self.value) + _ENTRY_BYTES
+        return len(self.value) * (1 if self.value.isascii() else 4) + _ENTRY_BYTES
 
 
 class Outbox:
     def __init__(
-        self, clock: Clock, send: Callable[[Samples], None], boot: int, period_s: float
+        self,
+        clock: Clock,
+        send: Callable[[Samples], None],
+        boot: int,
+        period_s: float,
+        batch_bytes: int,
     ) -> None:
         self._clock = clock
         self._send = send
         self._boot = boot
         self._period_s = period_s
-        self._waiting: deque[_Entry] = deque()
-        self._waiting_bytes = 0
-        self._in_flight: list[_Entry] = []
+        self._batch_bytes = batch_bytes
+        self._waiting: dict[int, deque[_Entry]] = {}  # by task
+        self._waiting_bytes: Counter[int] = Counter()
+        self._troubles: dict[int, Trouble] = {}
+        self._open: tuple[list[tuple[int, _Entry]], tuple[Trouble, ...]] | None = None
         self._batch = 0
         self._attempts = 0
         self._alarm = Alarm(clock, self.flush)
 
     @property
     def is_empty(self) -> bool:
-        return not (self._waiting or self._in_flight)
+        return not (self._waiting or self._troubles or self._open)
 
     def add(self, task: int, series: int, number: int, value: str) -> None:
-        entry = _Entry(task, series, number, self._clock.time(), value)
-        self._waiting.append(entry)
-        self._waiting_bytes += entry.size
-        while self._waiting_bytes > BUFFER_BYTES:
-            self._take()
-        if not self._alarm.is_set:
-            self._alarm.set(self._period_s / 50)  # lets a burst gather into one batch
+        entry = _Entry(series, number, self._clock.time(), value)
+        self._waiting.setdefault(task, deque()).append(entry)
+        self._waiting_bytes[task] += entry.size
+        while self._waiting_bytes.total() > BUFFER_BYTES:
+            # The task that has most to say loses its oldest, so a quiet neighbour loses nothing.
+            ((loudest, _),) = self._waiting_bytes.most_common(1)
+            self._take(loudest)
+            self.note(Trouble(loudest, lost=1))
+        self._flush_soon()
+
+    def note(self, new: Trouble) -> None:
+        old = self._troubles.get(new.task, Trouble(new.task))
+        self._troubles[new.task] = replace(
+            new,
+            dropped=old.dropped + new.dropped,
+            lost=old.lost + new.lost,
+            error=new.error or old.error,
+        )
+        self._flush_soon()
 
     def confirm(self, receipt: Receipt) -> None:
-        if self._in_flight and (receipt.boot, receipt.batch) == (self._boot, self._batch):
-            self._in_flight = []
+        if self._open and (receipt.boot, receipt.batch) == (self._boot, self._batch):
+            self._open = None
             self._alarm.cancel()
             self.flush()
 
@@ -62,29 +81,39 @@ class Outbox:
         """Send the open batch, or the next one."""
         if self.is_empty:
             return
-        if not self._in_flight:
-            self._fill_batch()
+        entries, troubles = self._open = self._open or self._next_batch()
         self._attempts += 1
         self._alarm.set(self._period_s * min(self._attempts / 4, 1))
         now = self._clock.time()
         samples = tuple(
-            Sample(task, series, number, round(now - taken_at, 3), value)
-            for task, series, number, taken_at, value in self._in_flight
+            Sample(task, entry.series, entry.number, round(now - entry.taken_at, 3), entry.value)
+            for task, entry in entries
         )
-        self._send(Samples(self._boot, self._batch, samples))
+        self._send(Samples(self._boot, self._batch, samples, troubles))
 
     def close(self) -> None:
         self._alarm.cancel()
 
-    def _fill_batch(self) -> None:
+    def _flush_soon(self) -> None:
+        if not self._alarm.is_set:
+            self._alarm.set(self._period_s / 50)  # lets a burst gather into one batch
+
+    def _next_batch(self) -> tuple[list[tuple[int, _Entry]], tuple[Trouble, ...]]:
         self._batch += 1
         self._attempts = 0
-        size = 0
-        while self._waiting and size < BATCH_BYTES:
-            self._in_flight.append(self._take())
-            size += self._in_flight[-1].size
+        entries, size = [], 0
+        while self._waiting and size < self._batch_bytes:
+            task = next(iter(self._waiting))
+            entries.append((task, self._take(task)))
+            size += len(entries[-1][1].value) + 8
+            if task in self._waiting:  # to the back of the queue: tasks take turns
+                self._waiting[task] = self._waiting.pop(task)
+        tasks = list(self._troubles)[:_TROUBLES_PER_BATCH]
+        return entries, tuple(self._troubles.pop(task) for task in tasks)
 
-    def _take(self) -> _Entry:
-        entry = self._waiting.popleft()
-        self._waiting_bytes -= entry.size
+    def _take(self, task: int) -> _Entry:
+        entry = self._waiting[task].popleft()
+        self._waiting_bytes[task] -= entry.size
+        if not self._waiting[task]:
+            del self._waiting[task], self._waiting_bytes[task]
         return entry

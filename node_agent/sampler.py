@@ -22,6 +22,9 @@ class Sampler:
         if spec.rate_bps > 0:
             self._alarm.set(0)
 
+    def checkpoint(self) -> bytes:
+        return b""
+
     def stop(self) -> None:
         self._alarm.cancel()
 

@@ -36,7 +36,7 @@ def propose(ledger: Ledger, request: Request, strategy: Strategy) -> Proposal:
         answer = strategy.place(opened(ledger, request), request.id)
     except StrategyError as error:
         return _fall_back(ledger, request, str(error), _since_ms(started))
-    strategy.learn(ledger, request)
+    strategy.learn(ledger, ledger.network.site.booked(request))
     return Proposal(request, answer, strategy.name, _since_ms(started))
 
 

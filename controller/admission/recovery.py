@@ -87,3 +87,26 @@ def refill(ledger: Ledger, still_awake: Set[str] = frozenset()) -> Ledger:
         if draft.books.is_awake(node) and not ledger.is_awake(node):
             draft.books.residual_j[node] += network.wake_j[node]
     return draft.books
+
+
+def relieve(ledger: Ledger, lookahead_s: float) -> Ledger:
+    """Move points off the routes of batteries that will not last, the hungriest point first.
+
+    A point with nowhere to go stays, until the battery is within `lookahead_s` of its reserve.
+    """
+    for node in ledger.overpromised():
+        served, reserve_j = ledger.served[node], ledger.network.reserve_j[node]
+        draw_w = sum(served.values()) + ledger.network.idle_w[node]
+        is_spent = ledger.energy_j(node) - reserve_j <= draw_w * lookahead_s
+        for name, point in sorted(served, key=lambda key: -served[key]):
+            if ledger.residual_j[node] >= reserve_j:
+                break
+            draft = Draft(ledger)
+            draft.lift(name, point)
+            behind = (
+                host for host, route in enumerate(ledger.network.routes) if node in route.nodes
+            )
+            draft.detour = frozenset(behind)
+            if place_point(draft, name, point) or is_spent:
+                ledger = draft.books
+    return ledger

@@ -78,6 +78,9 @@ def controller(
     strategy: options.Strategy = DEFAULT_STRATEGY,
     time_limit: options.TimeLimit = DEFAULT_TIME_LIMIT_S,
     speed: options.Speed = 1,
+    retention_mb: Annotated[
+        float, typer.Option(callback=options.positive, help="Disk space for samples.")
+    ] = 1000,
     level: options.Level = LogLevel.INFO,
 ) -> None:
     """Run the controller."""
@@ -94,6 +97,7 @@ def controller(
         strategy,
         time_limit,
         speed,
+        retention_mb,
     )
 
     async def serve() -> None:

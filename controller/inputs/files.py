@@ -1,13 +1,19 @@
 """The three files that users write: site, request and workload."""
 
+import functools
 import secrets
+from collections.abc import Callable
 from pathlib import Path
+from typing import TypeVar
 
 from controller.errors import InputError
+from controller.inputs.programs import decode_program, read_program
 from controller.inputs.text import parse_json, parse_toml, read_text
 from controller.inputs.validation import validated
 from controller.model.request import Arrival, Request
 from controller.model.site import Site
+
+_Kind = TypeVar("_Kind", bound=Request)
 
 
 def read_site(path: Path) -> Site:
@@ -17,22 +23,33 @@ def read_site(path: Path) -> Site:
 def read_request(path: Path) -> Request:
     text = read_text(path)
     is_json = path.suffix.lower() == ".json" or text.lstrip().startswith("{")
-    return parse_request((parse_json if is_json else parse_toml)(text, str(path)), str(path))
+    data = (parse_json if is_json else parse_toml)(text, str(path))
+    return _with_program(Request, _with_id(data, _new_id()), str(path), path.parent, read_program)
 
 
 def parse_request(data: object, source: str) -> Request:
-    return validated(Request, _with_id(data, f"req-{secrets.token_hex(4)}"), source)
+    """A request as the API takes it, with its program inside."""
+    code = None
+    if isinstance(data, dict):
+        if data.get("program") is not None:
+            raise InputError(f"{source}: program: send the program itself, as program_base64")
+        if "program_base64" in data:
+            data = dict(data)
+            code = decode_program(data.pop("program_base64"), f"{source}: program_base64")
+    return validated(Request, _with_id(data, _new_id()), source).with_code(code)
 
 
 def read_workload(path: Path) -> list[Arrival]:
     """In order of arrival; equal times keep the order of the file."""
     arrivals: list[Arrival] = []
+    read_once = functools.cache(read_program)
     lines_by_id: dict[str, int] = {}
     for number, line in enumerate(read_text(path).split("\n"), start=1):
         if not line.strip():
             continue
         source = f"{path}: line {number}"
-        arrival = validated(Arrival, _with_id(parse_json(line, source), f"line-{number}"), source)
+        data = _with_id(parse_json(line, source), f"line-{number}")
+        arrival = _with_program(Arrival, data, source, path.parent, read_once)
         if (first := lines_by_id.setdefault(arrival.id, number)) != number:
             raise InputError(f"{source}: duplicate id {arrival.id!r}, first used on line {first}")
         arrivals.append(arrival)
@@ -43,3 +60,22 @@ def read_workload(path: Path) -> list[Arrival]:
 
 def _with_id(data: object, fallback: str) -> object:
     return {"id": fallback} | data if isinstance(data, dict) else data
+
+
+def _new_id() -> str:
+    return f"req-{secrets.token_hex(4)}"
+
+
+def _with_program(
+    model: type[_Kind], data: object, source: str, folder: Path, read: Callable[[Path], bytes]
+) -> _Kind:
+    """In a file, `program` is a path from the file's folder."""
+    if not isinstance(data, dict) or (name := data.get("program")) is None:
+        return validated(model, data, source)
+    request = validated(model, data | {"program": None}, source)
+    if not isinstance(name, str) or not name.isprintable():
+        raise InputError(f"{source}: program: must be the name of a file")
+    try:
+        return request.with_code(read(folder / name.replace("\\", "/")))
+    except InputError as error:
+        raise InputError(f"{source}: program: {error}") from None

@@ -39,6 +39,7 @@ class Draft:
         self.base = base
         self.network = base.network
         self.books = base.copy()
+        self.detour: frozenset[int] = frozenset()  # hosts that no point may go or return to
         self._touched: dict[str, None] = {}
 
     def copy(self) -> "Draft":
@@ -48,7 +49,7 @@ class Draft:
 
     def open(self, request: Request, end_s: float) -> None:
         """Add a lease whose points have no hosts yet."""
-        hosts = (None,) * len(request.points)
+        request, hosts = self.network.site.booked(request), (None,) * len(request.points)
         self.books.leases[request.id] = Lease(request, end_s, hosts, self.network.covering(request))
 
     def fits(self, name: str, point: int, host: int) -> bool:
@@ -60,7 +61,7 @@ class Draft:
         lease = books.leases[name]
         request = lease.request
         is_barred = host in books.barred and host != self.home(name, point)
-        if is_barred or host not in lease.candidates[point]:
+        if is_barred or host in self.detour or host not in lease.candidates[point]:
             yield Shortfall(Budget.COVERAGE, host, 1)
             return
         if lease.hosts.count(host) >= request.points_per_node:

@@ -84,6 +84,16 @@ class Ledger:
         ids = self.network.ids
         return tuple(None if host is None else ids[host] for host in self.leases[name].hosts)
 
+    def correct(self, node: int, change_j: float) -> None:
+        """A battery holds this much more than we thought. It cannot hold more than it can."""
+        room_j = self.network.battery_j[node] - self.energy_j(node)
+        self.residual_j[node] += min(change_j, room_j)
+
+    def overpromised(self) -> list[int]:
+        """The batteries that will reach their reserve before the leases that they serve end."""
+        is_short = self.residual_j < self.network.reserve_j - 1e-6
+        return [node for node in np.flatnonzero(is_short).tolist() if self.served[node]]
+
     def book(self, name: str, point: int, host: int) -> None:
         """Take the running costs of a point that has no host, from now to its lease's end."""
         lease, key = self.leases[name], (name, point)

@@ -1,11 +1,14 @@
 """What a tenant asks for. Every default is the paper's figure for a visual application."""
 
-from typing import Annotated, Any
+import hashlib
+import json
+from typing import Annotated, Any, Self
 
-from pydantic import BeforeValidator, Field, model_validator
+from pydantic import BeforeValidator, Field, PrivateAttr, model_validator
 
 from controller.model.duration import parse_duration
 from controller.model.fields import Amount, Coordinate, Name, Positive, Record
+from node_agent.protocol.limits import MAX_SETTINGS_BYTES
 
 MAX_POINTS = 1000
 MAX_DURATION_S = 10 * 365 * 86_400
@@ -14,6 +17,18 @@ MAX_DURATION_S = 10 * 365 * 86_400
 def _pair(value: object) -> object:
     if not isinstance(value, list | tuple) or len(value) != 2:
         raise ValueError("must be a pair [x, y]")
+    return value
+
+
+def _small_json(value: object) -> object:
+    if not isinstance(value, dict):
+        raise ValueError("must be a table of keys and values")
+    try:
+        size = len(json.dumps(value, allow_nan=False))
+    except (TypeError, ValueError, RecursionError):
+        raise ValueError("may hold only text, finite numbers, flags, lists and tables") from None
+    if size > MAX_SETTINGS_BYTES:
+        raise ValueError(f"takes {size:,} bytes as JSON; the limit is {MAX_SETTINGS_BYTES:,}")
     return value
 
 
@@ -32,6 +47,20 @@ class Request(Record):
     power_w: Amount = 0.2
     points_per_node: Annotated[int, Field(strict=True, ge=1, le=MAX_POINTS)] = 1
     sensor: Name | None = None
+    program: Annotated[str, Field(pattern="^[0-9a-f]{64}$")] | None = None  # its SHA-256
+    settings: Annotated[dict[str, Any], BeforeValidator(_small_json)] | None = None
+    _code: bytes | None = PrivateAttr(None)
+
+    @property
+    def code(self) -> bytes | None:
+        """The program itself. A request carries it only on its way to the store."""
+        return self._code
+
+    def with_code(self, code: bytes | None) -> Self:
+        named = {} if code is None else {"program": hashlib.sha256(code).hexdigest()}
+        twin = self.model_copy(update=named)
+        twin._code = code
+        return twin
 
     @model_validator(mode="before")
     @classmethod
@@ -53,4 +82,4 @@ class Arrival(Request):
     arrival_s: Amount
 
     def request(self) -> Request:
-        return Request(**self.model_dump(exclude={"arrival_s"}))
+        return Request(**self.model_dump(exclude={"arrival_s"})).with_code(self.code)

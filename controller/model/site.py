@@ -1,10 +1,13 @@
 """The provider's hardware. Every default is the paper's figure for a BeagleBone."""
 
-from typing import Annotated, Any, Self
+from typing import Annotated, Any, Self, TypeVar
 
 from pydantic import Field, field_validator, model_validator
 
 from controller.model.fields import Amount, Coordinate, Flag, Name, Number, Positive, Record
+from controller.model.request import Request
+
+_Asked = TypeVar("_Asked", bound=Request)
 
 MAX_NODES = 10_000
 Dbm = Annotated[Number, Field(ge=-200, le=100)]
@@ -72,9 +75,17 @@ class Site(Record):
     name: Name = "default"
     service_interval_h: Positive | None = None
     admit_all_that_fit: Flag = False
+    process_overhead_kb: Amount = 12_000
     radio: Radio = Radio()
     defaults: Equipment = Equipment()
     nodes: Annotated[tuple[Node, ...], Field(max_length=MAX_NODES)]
+
+    def booked(self, request: _Asked) -> _Asked:
+        """The request as the ledger counts it: a program also needs room for its interpreter."""
+        if request.program is None:
+            return request
+        memory_kb = request.memory_kb + self.process_overhead_kb
+        return request.with_code(None).model_copy(update={"memory_kb": memory_kb, "program": None})
 
     @model_validator(mode="before")
     @classmethod

@@ -57,3 +57,10 @@ def routes(network: Network) -> None:
 def unreachable(network: Network) -> None:
     if nodes := network.unreachable():
         log.warning("nodes.unreachable", count=len(nodes), nodes=nodes[:20])
+
+
+def battery(node: str, change_j: float, is_new: bool) -> None:
+    if is_new:
+        log.info("battery.replaced", node=node, change_j=round(change_j))
+    else:
+        log.info("battery.corrected", node=node, change_j=round(change_j))

@@ -33,6 +33,7 @@ class Books:
         self._store = store
         self._clock = clock
         self._unsaved: set[LeaseRecord] = set()
+        self._corrected = False
         self._disturbed: set[int] = set()
         # Nodes may still run tasks from a state that was wiped or rolled back. The jump keeps
         # new task numbers clear of those.
@@ -50,10 +51,17 @@ class Books:
 
     @property
     def has_unsaved(self) -> bool:
-        return bool(self._unsaved)
+        return bool(self._unsaved) or self._corrected
 
     def find(self, name: str) -> LeaseRecord | None:
         return self.leases.by_id.get(name) or self._store.find(name)
+
+    def owner_of(self, task: int) -> LeaseRecord | None:
+        return self.leases.by_task.get(task) or self._store.owner_of(task)
+
+    def correct_battery(self, node: int, change_j: float) -> None:
+        self.ledger.correct(node, change_j)
+        self._corrected = True
 
     def advance(self) -> None:
         """Bring the ledger up to now. Passing time needs no save: a restart replays it."""
@@ -76,6 +84,7 @@ class Books:
         record = LeaseRecord(request, self._next_task, end_s, ledger.host_ids(request.id))
         self._next_task += len(request.points)
         moves = self.commit(ledger, [record])
+        record.request = request.with_code(None)
         self.leases.add(record)
         return moves
 
@@ -111,6 +120,7 @@ class Books:
             if record.state.is_final:
                 self._retire(record)
         self._unsaved.clear()
+        self._corrected = False
         return [move for record, hosts in moved.items() for move in _rehost(record, hosts)]
 
     def take_disturbed(self) -> Set[int]:

@@ -14,13 +14,14 @@ from controller.admission.decision import Decision, Move
 from controller.errors import DuplicateError, NotFoundError
 from controller.model.ledger import Ledger
 from controller.model.site import Site
-from controller.service import announce
+from controller.service import announce, data
 from controller.service.books import Books
 from controller.service.courier import Courier, Order
 from controller.service.database import StoreError
 from controller.service.fleet import ROLL_CALL_S, Fleet, Member
+from controller.service.gauges import JUMP_SHARE, Gauges
 from controller.service.records import LeaseRecord
-from controller.service.samples import SampleLog
+from controller.service.samples import SampleIntake
 from controller.service.site_clock import SiteClock
 from controller.service.steering import Steering
 from controller.service.store import Store
@@ -29,7 +30,10 @@ from controller.views import LeaseState, Outcome
 from node_agent.clock import Alarm
 from node_agent.logs import Throttle
 from node_agent.protocol.messages import (
+    STALE,
     Ack,
+    Activate,
+    Code,
     Deploy,
     Downward,
     Gone,
@@ -40,7 +44,7 @@ from node_agent.protocol.messages import (
 )
 
 TICK_S = 0.2
-RECOVERY = "recovery"
+_TICKS_PER_SWEEP = 300
 
 log = structlog.get_logger(__name__)
 
@@ -58,7 +62,8 @@ class Controller:
         self.clock = clock
         self.books = Books(site, store, clock, random or SystemRandom())
         self.fleet = Fleet(self.books.ledger.network.ids, clock.real)
-        self.samples = SampleLog(store.database, clock, send)
+        self.samples = SampleIntake(store, clock, self.books.owner_of, send)
+        self.retention_bytes: float = data.RETENTION_MB * 1e6
         self.courier = Courier(clock.real, send, epoch=0)
         self.connected = False
         self.ready = False  # the roll call is over
@@ -67,10 +72,10 @@ class Controller:
         self.on_final: Callable[[LeaseRecord], None] = lambda record: None
 
         self._send = send
-        self._steering = Steering(
-            self.books, self.fleet, self.courier, clock, self.samples.next_number
-        )
-        self._upkeep = Upkeep(self.books, self.fleet, clock.real)
+        self._steering = Steering(self.books, self.fleet, self.courier, clock, store)
+        self._upkeep = Upkeep(self.books, self.fleet, clock)
+        self._gauges = Gauges()
+        self._ticks = 0
         self._warnings = Throttle(log, clock.real.time)
         self._steering.on_refused = self._refused
         self.books.on_final = self._finalised
@@ -123,9 +128,7 @@ class Controller:
         self.books.advance()
         record = self.lease(name)
         if record.state.holds_resources:
-            self.books.close(record, LeaseState.CANCELLED)
-            self._steering.unsettle(m.id for t in record.tasks for m in self.fleet.holders(t))
-            self._steer()
+            self._close(record, LeaseState.CANCELLED)
         return record
 
     def lease(self, name: str) -> LeaseRecord:
@@ -138,11 +141,15 @@ class Controller:
             case Heartbeat():
                 log.debug("node.heartbeat", node=member.id, **vars(message))
                 self._outrank(message)
-                if self._steering.hear(member, message):
+                has_changed = self._steering.hear(member, message)
+                self._fail_crashing(member)
+                self._read_battery(member, message)
+                if has_changed:
                     self._steer()
             case Ack():
                 self._outrank(message.report)
                 self._steering.acknowledged(member, message)
+                self._fail_crashing(member)
                 self._steer()
             case Samples():
                 self.samples.take(member.id, message)
@@ -187,6 +194,7 @@ class Controller:
                 self._mend()
             if self.books.has_unsaved:
                 self.books.commit(self.books.ledger)
+            self._prune()
         except StoreError as error:
             self._warnings.warning("store.failed", reason=str(error))
         if self.ready:
@@ -204,29 +212,64 @@ class Controller:
             moves = self.books.commit(ledger)
             if ledger.network is not before:
                 announce.routes(ledger.network)
-            self._follow_up(moves, cause=RECOVERY)
+            self._follow_up(moves, cause="recovery")
 
     def _follow_up(self, moves: list[Move], cause: str) -> None:
         for move in moves:
             announce.move(move, cause)
             record = self.books.leases.by_id[move.request]
-            if move.source is None or move.target is None or cause == RECOVERY:
+            source = self.fleet.members.get(move.source or "")
+            if not (source and source.online and move.target):
                 self.books.interrupt(record)
+            if move.target:
+                self.samples.watch_move(record, move.point, move.target)
             self._steering.progress.review(record)
         self._steer()
 
     def _refused(self, member: Member, order: Order, reason: str) -> None:
-        command = order.command
-        if not isinstance(command, Deploy) or reason == "stale":
+        """A node that cannot wake, take code or start a point gives its new points up."""
+        if reason == STALE or not isinstance(order.command, Activate | Code | Deploy):
             return
         self._upkeep.note_refusal(member)
         self.books.advance()
         ledger = self.books.ledger.copy()
-        if (command.request, command.point) in ledger.hosted[ledger.network.index[member.id]]:
-            ledger.release(command.request, command.point)
-            moves = self.books.commit(ledger)
-            self._mend()
-            self._follow_up(moves, cause="refusal")
+        for name, point in ledger.hosted[ledger.network.index[member.id]]:
+            is_concerned = order.point is None or (name, point) == (order.request, order.point)
+            if is_concerned and self.books.leases.by_id[name].tasks[point] not in member.running:
+                ledger.release(name, point)
+        moves = self.books.commit(ledger)
+        self._mend()
+        self._follow_up(moves, cause="refusal")
+
+    def _read_battery(self, member: Member, report: Heartbeat) -> None:
+        network = self.books.ledger.network
+        node = network.index[member.id]
+        if report.battery_j is None or not network.on_battery[node] or report is not member.report:
+            return
+        self.books.advance()
+        capacity_j = float(network.battery_j[node])
+        gap_j = min(max(report.battery_j, 0), capacity_j) - self.books.ledger.energy_j(node)
+        if change_j := self._gauges.correction_j(member.id, gap_j, capacity_j):
+            self.books.correct_battery(node, change_j)
+            announce.battery(member.id, change_j, is_new=change_j > JUMP_SHARE * capacity_j)
+
+    def _fail_crashing(self, member: Member) -> None:
+        for task in member.report.failed if member.report else ():
+            record = self.books.leases.by_task.get(task)
+            if record and record.state.holds_resources:
+                reason = f"the program keeps crashing on {member.id}"
+                self._close(record, LeaseState.FAILED, reason)
+
+    def _close(self, record: LeaseRecord, state: LeaseState, reason: str = "") -> None:
+        self.books.close(record, state, reason)
+        self._steering.unsettle(m.id for task in record.tasks for m in self.fleet.holders(task))
+        self._steer()
+
+    def _prune(self) -> None:
+        self._ticks += 1
+        data.prune_samples(self.store.database, self.retention_bytes)
+        if self._ticks % _TICKS_PER_SWEEP == 0:
+            data.prune_history(self.store.database)
 
     def _finalised(self, record: LeaseRecord) -> None:
         announce.ending(record)

@@ -8,7 +8,7 @@ import structlog
 
 from controller.service.fleet import Member
 from node_agent.clock import Clock
-from node_agent.protocol.messages import KINDS, Ack, Command, Deploy, Route
+from node_agent.protocol.messages import KINDS, Ack, Code, Command, Deploy, Route
 
 log = structlog.get_logger(__name__)
 
@@ -87,7 +87,8 @@ class Courier:
         command, request, point = delivery.order
         fields = {"request": request, "command": KINDS[type(command)], "node": member.id}
         known = {k: v for k, v in {**fields, "point": point}.items() if v is not None}
-        write = log.debug if isinstance(command, Route) else log.info
+        is_routine = isinstance(command, Route) or (isinstance(command, Code) and command.offset)
+        write = log.debug if is_routine else log.info
         if event == "command.refused":
             write = log.warning
         write(event, **known, seq=command.seq, **more)

@@ -10,7 +10,7 @@ import structlog
 from node_agent.agent import HEARTBEAT_S
 from node_agent.clock import Clock
 from node_agent.logs import Throttle
-from node_agent.protocol.messages import Heartbeat
+from node_agent.protocol.messages import Heartbeat, Transfer
 
 MISSED_BEATS = 3.5  # of silence make a node offline
 ROLL_CALL_S = 5.0  # how long a starting controller waits to hear from every node
@@ -29,6 +29,11 @@ class Member:
     former_boots: deque[int] = field(default_factory=lambda: deque(maxlen=16))
     # The end of each task as this boot acknowledged it, in site time.
     deadlines: dict[int, float] = field(default_factory=dict)
+    # By SHA-256: how far a program has come, or None once the node has all of it.
+    programs: dict[str, Transfer | None] = field(default_factory=dict)
+
+    def has_program(self, digest: str | None) -> bool:
+        return digest is None or (digest in self.programs and self.programs[digest] is None)
 
     @property
     def period_s(self) -> float:
@@ -83,6 +88,7 @@ class Fleet:
         self._index(member, tasks - tasks_before, tasks_before - tasks)
         if rebooted:
             member.deadlines.clear()
+            member.programs.clear()
             member.booted_at = self._clock.time()
         if rebooted and last is not None:
             member.former_boots.append(last.boot)

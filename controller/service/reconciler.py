@@ -7,12 +7,14 @@
 | runs a point that has moved            | migrate; remove once the new host runs it        |
 | runs a point of no open lease          | remove, unless it is about to end by itself      |
 | lacks a point, or knows another end    | deploy, with the old host's handover if it lives |
+| lacks the program of a point           | code, chunk by chunk, after all else             |
 | is awake for nothing                   | sleep                                            |
 
 Nothing here changes any state. One instance serves one pass over unchanged books and reports.
 """
 
-from collections.abc import Callable, Iterator
+import json
+from collections.abc import Iterator
 from enum import Enum, auto
 from functools import cached_property
 
@@ -23,16 +25,21 @@ from controller.service.crowding import Crowding
 from controller.service.fleet import Fleet, Member
 from controller.service.records import LeaseRecord, OpenLeases
 from controller.service.site_clock import SiteClock
+from controller.service.store import Store
 from node_agent.protocol.messages import (
     Activate,
+    Code,
     Deploy,
     Handover,
     Migrate,
     Remove,
     Route,
     Sleep,
+    Transfer,
     route_tag,
 )
+
+_LARGEST_CHUNK_BYTES = 256_000
 
 
 class Wait(Enum):
@@ -51,13 +58,13 @@ class Reconciler:
         leases: OpenLeases,
         fleet: Fleet,
         clock: SiteClock,
-        next_number: Callable[[int], int],
+        store: Store,
     ) -> None:
         self._ledger = ledger
         self._leases = leases
         self._fleet = fleet
         self._clock = clock
-        self._next_number = next_number
+        self._store = store
 
     def next_step(self, member: Member) -> Step | None:
         waiting = None
@@ -83,6 +90,8 @@ class Reconciler:
                 yield self._retire(member, node, task)
         for task in sorted(wanted):
             yield from self._start(member, node, task)
+        for task in sorted(wanted - set(member.running)):
+            yield from self._deliver(member, task)
         if member.report.awake and not ledger.is_awake(node) and not member.running:
             yield Order(Sleep())
 
@@ -104,7 +113,7 @@ class Reconciler:
         target = self._fleet.members[host]
         if task in target.running or point in record.finished:
             return remove
-        if self._is_ready(target) and (in_the_way or point not in record.handovers):
+        if self._is_ready(target, record) and (in_the_way or point not in record.handovers):
             return Order(Migrate(task=task, stop=in_the_way), record.id, point)
         return Wait.WAIT
 
@@ -117,17 +126,32 @@ class Reconciler:
         elif point not in record.finished:
             handover = record.handovers.get(point)
             elsewhere = any(holder is not member for holder in self._fleet.holders(task))
-            if (elsewhere and not handover) or self._crowding.affects(record.request, node):
+            is_ready = self._is_ready(member, record) and (handover or not elsewhere)
+            if not is_ready or self._crowding.affects(record.request, node):
                 yield Wait.WAIT
             else:
-                yield self._deploy(record, point, handover or Handover(0, self._next_number(task)))
+                yield self._deploy(
+                    record, point, handover or Handover(0, self._store.next_number(task))
+                )
 
-    def _is_ready(self, member: Member) -> bool:
-        return member.online and member.report is not None and member.report.awake
+    def _deliver(self, member: Member, task: int) -> Iterator[Order]:
+        record = self._leases.by_task[task]
+        if (digest := record.request.program) and not member.has_program(digest):
+            so_far = member.programs.get(digest) or Transfer(0, 0)
+            count = min(so_far.chunk_bytes, _LARGEST_CHUNK_BYTES)
+            size, data = self._store.program_chunk(digest, so_far.received, count)
+            chunk = Code(program=digest, size=size, offset=so_far.received, data=data)
+            yield Order(chunk, record.id, task - record.first_task)
+
+    def _is_ready(self, member: Member, record: LeaseRecord) -> bool:
+        is_awake = member.online and member.report is not None and member.report.awake
+        return is_awake and member.has_program(record.request.program)
 
     def _deploy(self, record: LeaseRecord, point: int, handover: Handover) -> Order:
         request = record.request
         x, y = request.points[point]
+        lease = self._ledger.leases[record.id]
+        host = self._ledger.network.nodes[lease.hosts[point] or 0]
         command = Deploy(
             task=record.tasks[point],
             request=request.id,
@@ -136,11 +160,14 @@ class Reconciler:
             y=y,
             remaining_s=record.end_s - self._clock.now_s(),
             rate_bps=request.rate_bps,
-            memory_kb=request.memory_kb,
+            memory_kb=lease.request.memory_kb,
             cpu_mips=request.cpu_mips,
             power_w=request.power_w,
             sensor=request.sensor or "",
             handover=handover,
+            program=request.program or "",
+            settings=json.dumps(request.settings) if request.settings else "",
+            cpu_share=request.cpu_mips / host.cpu_mips if host.cpu_mips else 0.0,
         )
         return Order(command, request.id, point)
 
@@ -155,4 +182,4 @@ class Reconciler:
                 for holder in self._fleet.holders(task):
                     belongs = holder.id == host and record.state.holds_resources
                     if not belongs and task in holder.running:
-                        yield record.request, index[holder.id]
+                        yield self._ledger.network.site.booked(record.request), index[holder.id]

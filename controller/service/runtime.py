@@ -16,6 +16,7 @@ from controller.model.site import Site
 from controller.service import announce
 from controller.service.broker import embedded_broker, wait_for_broker
 from controller.service.controller import Controller
+from controller.service.data import RETENTION_MB
 from controller.service.database import Database
 from controller.service.fleet import ROLL_CALL_S
 from controller.service.site_clock import SiteClock
@@ -49,6 +50,7 @@ class Settings:
     strategy: str = DEFAULT_STRATEGY
     time_limit_s: float = DEFAULT_TIME_LIMIT_S
     speed: float = 1
+    retention_mb: float = RETENTION_MB
 
 
 class Service:
@@ -61,6 +63,7 @@ class Service:
         self.ready = asyncio.Event()
         self.pace = PacedClock(asyncio.get_running_loop(), settings.speed)
         self.controller = Controller(settings.site, store, SiteClock(self.pace), self._send)
+        self.controller.retention_bytes = 1e6 * settings.retention_mb
         self.controller.on_ready = self.ready.set
         self.token = operator_token(settings.state)
         self._deciding = asyncio.Lock()

@@ -1,9 +1,11 @@
 """The controller's state, as clients see it."""
 
+from controller.service import data
 from controller.service.controller import Controller
 from controller.service.fleet import Member
 from controller.service.records import LeaseRecord
 from controller.views import LeaseView, NodeView, Status
+from node_agent.protocol.messages import Guard
 
 FINAL_LEASES_SHOWN = 20
 
@@ -29,15 +31,15 @@ def lease_view(controller: Controller, record: LeaseRecord) -> LeaseView:
         hosts=list(record.hosts),
         remaining_s=round(max(left_s, 0), 1),
         reason=record.reason,
+        data=data.totals(controller.store.database, record),
     )
 
 
 def _node_view(controller: Controller, member: Member) -> NodeView:
     ledger, network = controller.books.ledger, controller.books.ledger.network
     number, report = network.index[member.id], member.report
-    node, by_task = network.nodes[number], controller.books.leases.by_task
-    owners = [by_task.get(task) or controller.store.owner_of(task) for task in member.running]
-    running = [record.id for record in owners if record]
+    node = network.nodes[number]
+    running = [record.id for record in map(controller.books.owner_of, member.running) if record]
     return NodeView(
         id=member.id,
         online=member.online,
@@ -51,4 +53,5 @@ def _node_view(controller: Controller, member: Member) -> NodeView:
         cpu_percent=report.cpu_percent if report else None,
         memory_kb=report.memory_kb if report else None,
         running=list(dict.fromkeys(running)) if member.online else [],
+        guards=[str(guard.name).lower() for guard in Guard if report and report.guards & guard],
     )

@@ -2,17 +2,25 @@
 
 from collections.abc import Callable, Iterable
 
-import structlog
-
 from controller.service.books import Books
 from controller.service.courier import Courier, Delivery, Order
 from controller.service.fleet import Fleet, Member
 from controller.service.progress import Progress
 from controller.service.reconciler import Reconciler
 from controller.service.site_clock import SiteClock
-from node_agent.protocol.messages import Ack, Deploy, Heartbeat, Migrate, Remove, Sleep
+from controller.service.store import Store
+from node_agent.protocol.messages import (
+    PROGRAM_MISSING,
+    Ack,
+    Code,
+    Deploy,
+    Heartbeat,
+    Migrate,
+    Remove,
+    Sleep,
+)
 
-log = structlog.get_logger(__name__)
+_PROGRAMS_REMEMBERED = 256  # for each node; about others, it is asked again
 
 
 class Steering:
@@ -22,7 +30,7 @@ class Steering:
         fleet: Fleet,
         courier: Courier,
         clock: SiteClock,
-        next_number: Callable[[int], int],
+        store: Store,
     ) -> None:
         self.progress = Progress(books, fleet, clock)
         self.on_refused: Callable[[Member, Order, str], None] = lambda *_: None
@@ -30,7 +38,7 @@ class Steering:
         self._fleet = fleet
         self._courier = courier
         self._clock = clock
-        self._next_number = next_number
+        self._store = store
         self._unsettled: dict[str, None] = {}  # a set that keeps its order
         self._resting_until: dict[str, float] = {}
         # For the log, which names a request in commands that outlive its record.
@@ -70,12 +78,21 @@ class Steering:
             return
         self._unsettled[member.id] = None
         command = delivery.order.command
-        if ack.error:
+        if ack.error == PROGRAM_MISSING and isinstance(command, Deploy):
+            member.programs.pop(command.program, None)  # its cache has dropped it since
+        elif ack.error:
+            if isinstance(command, Code):
+                member.programs.pop(command.program, None)
             # Without a rest, a command that keeps failing would be sent at the link's speed.
             self._resting_until[member.id] = self._clock.real.time() + member.period_s / 5
             self.on_refused(member, delivery.order, ack.error)
         elif isinstance(command, Deploy) and command.task in member.tasks:
             member.deadlines[command.task] = delivery.end_s
+        elif isinstance(command, Code) and ack.transfer:
+            is_whole = ack.transfer.received >= command.size
+            member.programs[command.program] = None if is_whole else ack.transfer
+            if len(member.programs) > _PROGRAMS_REMEMBERED:
+                del member.programs[next(iter(member.programs))]
         elif isinstance(command, Migrate) and ack.handover:
             record = self._books.leases.by_task.get(command.task)
             if record and record.hosts[point := command.task - record.first_task] != member.id:
@@ -88,9 +105,7 @@ class Steering:
         """Give every node that differs from the books, and has no command open, its next one."""
         ledger = self._books.ledger
         self.unsettle(ledger.network.ids[node] for node in sorted(self._books.take_disturbed()))
-        reconciler = Reconciler(
-            ledger, self._books.leases, self._fleet, self._clock, self._next_number
-        )
+        reconciler = Reconciler(ledger, self._books.leases, self._fleet, self._clock, self._store)
         now = self._clock.real.time()
         for name in list(self._unsettled):
             member = self._fleet.members[name]

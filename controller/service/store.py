@@ -6,7 +6,7 @@ from typing import Any
 
 from controller.admission.recovery import Holding, Snapshot
 from controller.model.request import Request
-from controller.service.database import Database
+from controller.service.database import Database, StoreError
 from controller.service.records import LeaseRecord
 from controller.service.site_clock import Moment
 from controller.views import LeaseState
@@ -15,6 +15,7 @@ _COLUMNS = ("request", "first_task", "end_s", "hosts", "state", "reason", "inter
 _SELECT = f"SELECT {', '.join(_COLUMNS)} FROM leases"
 _REPLACE = f"REPLACE INTO leases (id, {', '.join(_COLUMNS)}) VALUES (:id, :{', :'.join(_COLUMNS)})"
 _OPEN = ", ".join(f"'{state}'" for state in LeaseState if not state.is_final)
+FINAL_STATES = ", ".join(f"'{state}'" for state in LeaseState if state.is_final)
 
 
 class Store:
@@ -25,7 +26,7 @@ class Store:
         rows = self.database.query("SELECT value FROM facts WHERE key = ?", [key])
         return json.loads(rows[0][0]) if rows else default
 
-    def save(self, facts: Mapping[str, object], records: Iterable[LeaseRecord] = ()) -> None:
+    def save(self, facts: Mapping[str, object], records: Sequence[LeaseRecord] = ()) -> None:
         """All or nothing."""
         with self.database.transaction() as connection:
             connection.executemany(
@@ -33,6 +34,25 @@ class Store:
                 [(key, json.dumps(value)) for key, value in facts.items()],
             )
             connection.executemany(_REPLACE, map(_row, records))
+            for request in (record.request for record in records if record.request.code):
+                connection.execute(
+                    "INSERT OR IGNORE INTO programs VALUES (?, ?)", [request.program, request.code]
+                )
+
+    def program_chunk(self, digest: str, offset: int, count: int) -> tuple[int, bytes]:
+        """The program's size, and a part of it."""
+        query = "SELECT length(code), substr(code, ?, ?) FROM programs WHERE digest = ?"
+        rows = self.database.query(query, [offset + 1, count, digest])
+        if not rows:
+            raise StoreError(f"{self.database.path}: the program {digest} is missing")
+        return rows[0][0], rows[0][1] or b""
+
+    def next_number(self, task: int) -> int:
+        """Of a task's samples."""
+        ((highest,),) = self.database.query(
+            "SELECT max(number) FROM samples WHERE task = ?", [task]
+        )
+        return 0 if highest is None else int(highest) + 1
 
     def find(self, name: str) -> LeaseRecord | None:
         return next(iter(self._records("WHERE id = ?", name)), None)

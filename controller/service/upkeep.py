@@ -2,12 +2,12 @@
 
 from collections.abc import Set
 
-from controller.admission.recovery import refill, restore, snapshot, unhosted
+from controller.admission.recovery import refill, relieve, restore, snapshot, unhosted
 from controller.model.ledger import Ledger
 from controller.model.network import Network
 from controller.service.books import Books
 from controller.service.fleet import Fleet, Member
-from node_agent.clock import Clock
+from controller.service.site_clock import SiteClock
 
 GRACE_BEATS = 3  # an offline node keeps its duties for this many more heartbeat periods
 REFUSAL_BEATS = 12  # a node that could not start a point gets no other for this long
@@ -15,10 +15,11 @@ _RETRY_S = 10
 
 
 class Upkeep:
-    def __init__(self, books: Books, fleet: Fleet, clock: Clock) -> None:
+    def __init__(self, books: Books, fleet: Fleet, clock: SiteClock) -> None:
         self._books = books
         self._fleet = fleet
-        self._clock = clock
+        self._clock = clock.real
+        self._site_clock = clock
         self._refused_until: dict[str, float] = {}
         self._last_try: object = None
         self._next_try_at = 0.0
@@ -33,7 +34,7 @@ class Upkeep:
         out = {member.id for member in self._fleet.members.values() if self._is_out(member)}
         excluded = ledger.network.excluded
         # What failed is tried again when something has changed, or when leases have got shorter.
-        situation = (out, ledger.network, ledger.barred, ledger.served)
+        situation = (out, ledger.network, ledger.barred, ledger.served, ledger.overpromised())
         if situation == self._last_try and now < self._next_try_at:
             return None
         self._last_try, self._next_try_at = situation, now + _RETRY_S
@@ -49,6 +50,7 @@ class Upkeep:
         if mended is ledger and unhosted(ledger):
             refilled = refill(ledger)
             mended = refilled if refilled.leases != ledger.leases else ledger
+        mended = relieve(mended, lookahead_s=2 * _RETRY_S * self._site_clock.speed)
         return None if mended is ledger else mended
 
     def _rerouted(self, ledger: Ledger, excluded: Set[str]) -> Ledger:

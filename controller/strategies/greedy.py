@@ -35,6 +35,8 @@ def place_point(draft: Draft, name: str, point: int) -> bool:
 
 def _displace(draft: Draft, name: str, point: int, host: int) -> bool:
     """Take the place of one of the host's points, which moves as near to a sink as it can."""
+    if host in draft.detour:
+        return False
     hops, leases = draft.network.hops, draft.books.leases
     moves: list[tuple[int, str, int, int]] = []
     for other, other_point in draft.books.hosted[host]:

@@ -1,9 +1,12 @@
 """A simulated node for each node of a site."""
 
+import asyncio
 import contextlib
 import logging
 import resource
+import tempfile
 from collections.abc import Iterator
+from pathlib import Path
 
 from controller.model.site import Node, Site
 from firmware_stubs.board import DataSheet, Field
@@ -12,6 +15,8 @@ from node_agent.agent import HEARTBEAT_S
 from node_agent.broker_address import BrokerAddress
 from node_agent.link import MqttLink
 from node_agent.paced_clock import PacedClock
+from node_agent.programs.runner import ProgramRunner
+from node_agent.programs.sandbox import Sandbox
 
 
 def data_sheet(node: Node) -> DataSheet:
@@ -34,19 +39,24 @@ def simulated_nodes(
     """Each has an MQTT connection of its own."""
     _allow_descriptors(4 * len(site.nodes) + 256)
     field = Field(pace, site.radio.path_loss_exponent)
-    nodes = {
-        node.id: SimulatedNode(
-            field, data_sheet(node), MqttLink(broker, site.name, node.id), pace.real, heartbeat_s
-        )
-        for node in site.nodes
-    }
-    try:
-        for simulated in nodes.values():
+    loop, sandbox = asyncio.get_running_loop(), Sandbox()
+    with contextlib.ExitStack() as stack:
+        scratch = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="vsn-nodes-")))
+        scratch.chmod(0o711)
+        nodes = {}
+        for number, node in enumerate(site.nodes):
+            # Whoever simulates nodes tries programs on their own machine, guards or none.
+            runner = ProgramRunner(
+                loop, scratch / f"cache-{number}", scratch, allow_unconfined=True, sandbox=sandbox
+            )
+            link = MqttLink(broker, site.name, node.id)
+            simulated = nodes[node.id] = SimulatedNode(
+                field, data_sheet(node), link, pace.real, heartbeat_s, runner=runner
+            )
+            stack.callback(runner.close)
+            stack.callback(simulated.power_off)
             simulated.power_on()
         yield nodes
-    finally:
-        for simulated in nodes.values():
-            simulated.power_off()
 
 
 def hush_agents() -> None:

@@ -3,7 +3,7 @@
 import secrets
 from typing import Annotated
 
-from fastapi import APIRouter, Depends, FastAPI, HTTPException, Request, Response
+from fastapi import APIRouter, Depends, FastAPI, HTTPException, Query, Request, Response
 from fastapi.responses import JSONResponse
 from fastapi.security import HTTPAuthorizationCredentials, HTTPBearer
 from starlette.requests import ClientDisconnect
@@ -11,11 +11,12 @@ from starlette.requests import ClientDisconnect
 from controller.errors import InputError, NotFoundError, VsnError
 from controller.inputs.files import parse_request
 from controller.inputs.text import decode, parse_json
+from controller.service import data
 from controller.service.runtime import Service
 from controller.service.status import lease_view, status
-from controller.views import LeaseView, Outcome, Status
+from controller.views import DataPage, LeaseView, Outcome, Status
 
-MAX_BODY_BYTES = 1_000_000
+MAX_BODY_BYTES = 2_000_000
 
 _Bearer = Annotated[HTTPAuthorizationCredentials | None, Depends(HTTPBearer(auto_error=False))]
 
@@ -46,6 +47,10 @@ def create_app(service: Service) -> FastAPI:
     @routes.get("/leases/{name}")
     async def read_lease(name: str) -> LeaseView:
         return lease_view(controller, controller.lease(name))
+
+    @routes.get("/leases/{name}/data")
+    async def read_data(name: str, after: Annotated[int, Query(ge=0, lt=2**63)] = 0) -> DataPage:
+        return data.page(controller.store.database, controller.lease(name), after)
 
     @routes.delete("/leases/{name}")
     async def cancel(name: str) -> LeaseView:

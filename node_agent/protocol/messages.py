@@ -12,8 +12,22 @@ To stay compatible with released agents, only add fields, at the end and with a 
 
 import zlib
 from dataclasses import dataclass
+from enum import IntFlag
 
 VERSION = 1
+# Errors in an acknowledgement that the controller acts on.
+STALE = "stale"
+PROGRAM_MISSING = "the program is not in the cache"
+
+
+class Guard(IntFlag):
+    """What holds programs in on a node."""
+
+    CGROUP = 1
+    RLIMIT = 2
+    USER = 4
+    LANDLOCK = 8
+    SECCOMP = 16
 
 
 @dataclass(frozen=True)
@@ -65,6 +79,19 @@ class Deploy(Command):
     power_w: float
     sensor: str = ""
     handover: Handover = Handover(0, 0)
+    program: str = ""  # its SHA-256; empty for the built-in sampler
+    settings: str = ""  # JSON
+    cpu_share: float = 1.0  # of the node's CPU
+
+
+@dataclass(frozen=True, kw_only=True)
+class Code(Command):
+    """A chunk of a program. With no data, it only asks how much the node has."""
+
+    program: str
+    size: int
+    offset: int
+    data: bytes = b""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -107,6 +134,16 @@ class Heartbeat:
     memory_kb: int
     running: tuple[int, ...] = ()
     held: tuple[int, ...] = ()
+    failed: tuple[int, ...] = ()  # whose program keeps crashing
+    guards: int = 0  # Guard flags; 0 on a node that runs no programs
+
+
+@dataclass(frozen=True)
+class Transfer:
+    """The answer to `code`."""
+
+    received: int
+    chunk_bytes: int  # how much suits this node's link at a time
 
 
 @dataclass(frozen=True)
@@ -116,6 +153,7 @@ class Ack:
     report: Heartbeat  # taken after the command
     error: str = ""
     handover: Handover | None = None
+    transfer: Transfer | None = None
 
 
 @dataclass(frozen=True)
@@ -128,12 +166,23 @@ class Sample:
 
 
 @dataclass(frozen=True)
+class Trouble:
+    """What went wrong for a task since the last batch."""
+
+    task: int
+    dropped: int = 0  # lines over the rate, or too long
+    lost: int = 0  # samples that the buffer had no room for
+    error: str = ""  # of the latest crash
+
+
+@dataclass(frozen=True)
 class Samples:
     """Sent again, with fresh ages, until its receipt comes."""
 
     boot: int
     batch: int
     samples: tuple[Sample, ...]
+    troubles: tuple[Trouble, ...] = ()
 
 
 @dataclass(frozen=True)
@@ -154,6 +203,7 @@ KINDS: dict[type[Message], str] = {
     Deploy: "deploy",
     Migrate: "migrate",
     Remove: "remove",
+    Code: "code",
     Probe: "probe",
     Receipt: "receipt",
     Heartbeat: "heartbeat",

@@ -92,3 +92,20 @@ def test_the_real_agent_serves_as_a_node(processes, mosquitto, tmp_path):
     wait_for(lambda: client.lease("r").state == "completed")
     node = client.status().nodes[1]
     assert (node.battery_j, node.memory_kb > 0) == (None, True)
+
+
+def test_simulated_nodes_run_a_program_and_its_data_comes_back(controller, tmp_path):
+    (tmp_path / "two.py").write_text("print('=1+1')\nprint(-5)\n")
+    file = tmp_path / "r.toml"
+    file.write_text('id = "r"\nduration = "3s"\npoints = [[20, 14]]\nprogram = "two.py"\n')
+    assert vsn("submit", file, env=controller.env).returncode == 0
+
+    lines = vsn("data", "r", "--follow", env=controller.env).stdout.splitlines()
+    samples = [(each["number"], each["node"], each["value"]) for each in map(json.loads, lines)]
+    assert samples == [(0, "a", "=1+1"), (1, "a", "-5")]
+    rows = vsn("data", "r", "--csv", env=controller.env).stdout.splitlines()
+    assert [row.partition(",")[2] for row in rows] == [
+        "point,number,node,value",
+        "0,0,a,'=1+1",
+        "0,1,a,-5",
+    ]

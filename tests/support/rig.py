@@ -3,6 +3,7 @@
 from random import Random
 
 from controller.admission.decide import propose
+from controller.service import data
 from controller.service.controller import Controller
 from controller.service.database import Database
 from controller.service.site_clock import Moment, SiteClock
@@ -14,6 +15,7 @@ from firmware_stubs.board import Field
 from firmware_stubs.node import SimulatedNode
 from node_agent.paced_clock import PacedClock, VirtualClock
 from node_agent.protocol import json_codec
+from tests.support.counting import CountingRunner
 
 LATENCY_S = 0.01
 
@@ -58,9 +60,18 @@ class Rig:
         self.after_message = lambda: None
         self.controller = self.database = None
         field = Field(self.clock, site.radio.path_loss_exponent)
+        self.runners = {
+            node.id: CountingRunner(state.parent / f"cache-{node.id}", self.clock)
+            for node in site.nodes
+        }
         self.nodes = {
             node.id: SimulatedNode(
-                field, data_sheet(node), Wire(self, node.id), self.clock, random=self.random
+                field,
+                data_sheet(node),
+                Wire(self, node.id),
+                self.clock,
+                random=self.random,
+                runner=self.runners[node.id],
             )
             for node in site.nodes
         }
@@ -140,6 +151,9 @@ class Rig:
 
     def logged(self, event):
         return [entry for entry in self.events if entry["event"] == event]
+
+    def page(self, name, after=0):
+        return data.page(self.database, self.lease(name), after)
 
     def sample_numbers(self, name, point=0):
         query = "SELECT number FROM samples WHERE task = ? ORDER BY cursor"

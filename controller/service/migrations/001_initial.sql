@@ -18,6 +18,7 @@ CREATE INDEX leases_by_state ON leases (state);
 
 CREATE TABLE samples (
     cursor INTEGER PRIMARY KEY AUTOINCREMENT,
+    lease  INTEGER NOT NULL,         -- its first_task
     task   INTEGER NOT NULL,
     number INTEGER NOT NULL,
     series INTEGER NOT NULL,
@@ -25,4 +26,27 @@ CREATE TABLE samples (
     at     REAL NOT NULL,            -- Unix time, by the controller's clock
     value  TEXT NOT NULL,
     UNIQUE (task, number, series)
+);
+CREATE INDEX samples_by_lease ON samples (lease);
+
+CREATE TABLE data_totals (
+    lease      INTEGER PRIMARY KEY,
+    stored     INTEGER NOT NULL,
+    bytes      INTEGER NOT NULL,
+    dropped    INTEGER NOT NULL,
+    lost       INTEGER NOT NULL,
+    pruned     INTEGER NOT NULL DEFAULT 0,
+    last_error TEXT NOT NULL
+);
+
+-- The last batch stored from each node, so that a repeat of it counts nothing twice.
+CREATE TABLE batches (
+    node  TEXT PRIMARY KEY,
+    boot  INTEGER NOT NULL,
+    batch INTEGER NOT NULL
+) WITHOUT ROWID;
+
+CREATE TABLE programs (
+    digest TEXT PRIMARY KEY,  -- SHA-256
+    code   BLOB NOT NULL
 );

@@ -44,7 +44,7 @@ class Job(NamedTuple):
 class Timeline:
     def __init__(self, network: Network, workload: Sequence[Arrival]) -> None:
         self.network = network
-        self.workload = workload
+        self.workload = workload = [network.site.booked(arrival) for arrival in workload]
         self.steps = _steps(workload)
         self.capacity: list[float] = np.concatenate(
             [network.memory_kb, network.cpu_mips, np.ones(network.size)]

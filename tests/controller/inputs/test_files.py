@@ -1,4 +1,5 @@
 import re
+from hashlib import sha256
 
 import pytest
 
@@ -118,3 +119,27 @@ def test_a_bad_workload_names_the_line(file, text, message):
 @pytest.mark.parametrize(("text", "seconds"), [("45s", 45), ("1h 30m", 5400), ("2d", 172_800)])
 def test_durations_are_read_as_they_are_written(text, seconds):
     assert (parse_duration(text.upper()), format_duration(seconds)) == (seconds, text)
+
+
+def test_a_program_is_read_from_beside_its_request(file):
+    file("print(1)\n", "count.py")
+    asked = read_request(file(f'duration_s = 1\n{POINTS}program = "count.py"'))
+    assert (asked.code, asked.program) == (b"print(1)\n", sha256(b"print(1)\n").hexdigest())
+
+
+@pytest.mark.parametrize(
+    ("code", "message"),
+    [
+        (None, "count.py: cannot read it"),
+        (b"x = 1\nprint(", "count.py: line 2: not valid Python"),
+        (b"#" * 1_000_001, "larger than the limit of 1,000,000 bytes"),
+        (b"", "the program is empty"),
+        (b"PK\x05\x06" + bytes(18), "a zipapp needs a __main__.py"),
+    ],
+    ids=["missing", "syntax", "large", "empty", "zip"],
+)
+def test_a_bad_program_is_refused_before_it_is_sent(file, code, message):
+    if code is not None:
+        file(code, "count.py")
+    with pytest.raises(InputError, match=re.escape(message)):
+        read_request(file(f'duration_s = 1\n{POINTS}program = "count.py"'))

@@ -1,0 +1,60 @@
+"""A lease's samples."""
+
+import csv
+import sys
+from typing import Annotated
+
+import typer
+
+from controller.cli.leases import LeaseId
+from controller.client import Client
+from controller.errors import InputError
+from controller.views import DataTotals, SampleView
+
+app = typer.Typer()
+
+
+@app.command()
+def data(
+    name: LeaseId,
+    follow: Annotated[bool, typer.Option("--follow", help="Go on until the lease ends.")] = False,
+    as_csv: Annotated[bool, typer.Option("--csv", help="Print CSV.")] = False,
+    as_json: Annotated[bool, typer.Option("--json", help="Print JSON Lines (default).")] = False,
+) -> None:
+    """Print a lease's samples. Any losses are counted on standard error."""
+    if as_csv and as_json:
+        raise InputError("choose --csv or --json, not both")
+    with Client() as client:
+        client.lease(name)  # so that an unknown id prints no heading
+        table = csv.writer(sys.stdout)
+        if as_csv:
+            table.writerow(SampleView.model_fields)
+        for sample in client.samples(name, follow=follow):
+            if as_csv:
+                table.writerow(map(inert, sample.model_dump(mode="json").values()))
+            else:
+                print(sample.model_dump_json())
+            if follow:
+                sys.stdout.flush()
+        for line in losses(client.lease(name).data):
+            print(f"warning: {line}", file=sys.stderr)
+
+
+def losses(totals: DataTotals) -> list[str]:
+    counts = {
+        "lines were dropped, being over rate_bps or too long": totals.dropped,
+        "samples were lost when a node's buffer overflowed": totals.lost,
+        "old samples were deleted to keep within the retention limit": totals.pruned,
+    }
+    return [f"{count:,} {what}" for what, count in counts.items() if count]
+
+
+def inert(cell: object) -> object:
+    """Text that a spreadsheet would run as a formula gets a quote before it. Numbers do not."""
+    if not isinstance(cell, str) or not cell.lstrip().startswith(("=", "+", "-", "@")):
+        return cell
+    try:
+        float(cell)
+    except ValueError:
+        return f"'{cell}"
+    return cell

@@ -1,0 +1,1 @@
+"""Tenants' programs on a node: fetched, cached, confined, supervised."""

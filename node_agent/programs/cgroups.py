@@ -1,0 +1,79 @@
+"""Memory, CPU and process limits through a cgroup v2 subtree that was delegated to the agent."""
+
+import contextlib
+import os
+from pathlib import Path
+from typing import Self
+
+_CONTROLLERS = ("memory", "cpu", "pids")
+_LEAST_QUOTA_US = 1000  # the kernel's
+
+
+class Cgroup:
+    def __init__(self, path: Path, memory_bytes: int, processes: int) -> None:
+        self.path = path
+        path.mkdir(exist_ok=True)
+        (path / "memory.max").write_text(str(memory_bytes))
+        # Each is missing on some kernels.
+        for name, value in (
+            ("memory.swap.max", 0),
+            ("memory.oom.group", 1),
+            ("pids.max", processes),
+        ):
+            with contextlib.suppress(OSError):
+                (path / name).write_text(str(value))
+
+    def limit_cpu(self, share: float) -> None:
+        period_us = 100_000 if share >= 0.01 else 1_000_000
+        quota_us = max(round(share * period_us), _LEAST_QUOTA_US)
+        (self.path / "cpu.max").write_text(f"{quota_us} {period_us}")
+
+    def ran_out_of_memory(self) -> bool:
+        with contextlib.suppress(OSError):
+            lines = (self.path / "memory.events").read_text().splitlines()
+            return any(line.startswith("oom_kill ") and line != "oom_kill 0" for line in lines)
+        return False
+
+    def members(self) -> list[int]:
+        with contextlib.suppress(OSError):
+            return [int(pid) for pid in (self.path / "cgroup.procs").read_text().split()]
+        return []
+
+    def remove(self) -> None:
+        with contextlib.suppress(OSError):
+            self.path.rmdir()
+
+
+class CgroupTree:
+    def __init__(self, path: Path) -> None:
+        self.path = path
+
+    @classmethod
+    def claim(cls, root: Path = Path("/")) -> Self | None:
+        """None unless this process has a delegated cgroup to itself, with memory and CPU."""
+        try:
+            lines = (root / "proc/self/cgroup").read_text().splitlines()
+            own = next(line[4:] for line in lines if line.startswith("0::/"))
+            path = root / "sys/fs/cgroup" / own
+            offered = (path / "cgroup.controllers").read_text().split()
+            alone = (path / "cgroup.procs").read_text().split() == [str(os.getpid())]
+            if not (alone and {"memory", "cpu"} <= set(offered) and _is_delegated(path)):
+                return None
+            # A cgroup that hands controllers to its children may hold no process itself.
+            (path / "agent").mkdir(exist_ok=True)
+            (path / "agent/cgroup.procs").write_text(str(os.getpid()))
+            wanted = " ".join(f"+{name}" for name in _CONTROLLERS if name in offered)
+            (path / "cgroup.subtree_control").write_text(wanted)
+        except (OSError, StopIteration):
+            return None
+        return cls(path)
+
+
+def _is_delegated(path: Path) -> bool:
+    """Root can write to any cgroup, so it goes by the mark that systemd leaves."""
+    if os.geteuid() != 0:
+        return path.stat().st_uid == os.geteuid()
+    for attribute in ("user.delegate", "trusted.delegate"):
+        with contextlib.suppress(OSError):
+            return os.getxattr(path, attribute) == b"1"
+    return False

@@ -1,0 +1,57 @@
+"""Without cgroups: holds a process group to its CPU share and its memory, by watching /proc.
+
+An rlimit binds one process and priority only shares out contention. This closes both gaps, to
+within one look's delay.
+"""
+
+import contextlib
+import os
+import signal
+from collections.abc import Iterator
+from pathlib import Path
+
+STARTUP_CPU_S = 2.0  # free, or an interpreter with a small share would take minutes to start
+_SAVED_S = 2.0  # a program may save up its share for this long
+_TICKS_PER_S = os.sysconf("SC_CLK_TCK")
+
+
+def process_ids() -> Iterator[int]:
+    return (int(name) for name in os.listdir("/proc") if name.isdigit())  # noqa: PTH208 (speed)
+
+
+class Governor:
+    def __init__(self, group: int, cpu_share: float, memory_bytes: int, now: float) -> None:
+        self._group = group
+        self._cpu_share = cpu_share
+        self._memory_bytes = memory_bytes
+        self._started_at = self._looked_at = now
+        self._credit_s = STARTUP_CPU_S
+        self._used_s = 0.0
+        self._paused = False
+
+    def look(self, now: float) -> bool:
+        """Pause or resume the group. Returns False if it is over its memory."""
+        used_s, memory_bytes = self._usage()
+        self._credit_s += self._cpu_share * (now - self._looked_at) - max(used_s - self._used_s, 0)
+        if now - self._started_at > STARTUP_CPU_S:
+            self._credit_s = min(self._credit_s, self._cpu_share * _SAVED_S)
+        self._looked_at, self._used_s = now, used_s
+        in_debt = self._credit_s < 0
+        if in_debt or self._paused:
+            with contextlib.suppress(ProcessLookupError):
+                os.killpg(self._group, signal.SIGSTOP if in_debt else signal.SIGCONT)
+        self._paused = in_debt
+        return memory_bytes <= self._memory_bytes
+
+    def _usage(self) -> tuple[float, int]:
+        ticks = kib = 0
+        for pid in process_ids():
+            with contextlib.suppress(OSError):
+                if os.getpgid(pid) == self._group:
+                    # The name in brackets may hold anything. After it: own and children's times.
+                    fields = Path(f"/proc/{pid}/stat").read_bytes().rpartition(b")")[2].split()
+                    ticks += sum(map(int, fields[11:15]))
+                    lines = Path(f"/proc/{pid}/status").read_bytes().split(b"\n")
+                    private = (line for line in lines if line.startswith((b"RssAnon", b"RssShmem")))
+                    kib += sum(int(line.split()[1]) for line in private)
+        return ticks / _TICKS_PER_S, kib * 1024

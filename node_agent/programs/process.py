@@ -1,0 +1,152 @@
+"""One confined process with all that it forks, from its start to the last of them being gone."""
+
+import asyncio
+import contextlib
+import os
+import signal
+import subprocess
+import time
+from collections.abc import Callable
+from pathlib import Path
+from typing import IO
+
+from node_agent.clock import Alarm
+from node_agent.programs.cgroups import Cgroup
+from node_agent.programs.governor import STARTUP_CPU_S, Governor, process_ids
+from node_agent.programs.sandbox import MAX_PROCESSES, Sandbox
+from node_agent.programs.workspace import Workspace
+from node_agent.protocol.limits import MAX_ERROR_BYTES
+from node_agent.protocol.messages import Deploy
+
+_LOOK_S = 0.25
+_PIPE_BYTES = 65_536
+_READ_PAUSE_S = 0.02
+
+
+class _Pipe:
+    """Pauses after each read. A flood then fills the pipe and costs its writer, not the agent."""
+
+    def __init__(
+        self, loop: asyncio.AbstractEventLoop, file: IO[bytes], take: Callable[[bytes], None]
+    ) -> None:
+        self._loop, self._file, self._take = loop, file, take
+        self._resume = Alarm(loop, lambda: loop.add_reader(file, self._on_readable))
+        os.set_blocking(file.fileno(), False)
+        self._resume.set(0)
+
+    def read(self) -> int | None:
+        """Returns the bytes read, or None at the end."""
+        try:
+            data = os.read(self._file.fileno(), _PIPE_BYTES)
+        except BlockingIOError:
+            return 0
+        self._take(data)
+        return len(data) or None
+
+    def close(self) -> None:
+        self.read()
+        self._resume.cancel()
+        self._loop.remove_reader(self._file)
+        self._file.close()
+
+    def _on_readable(self) -> None:
+        self._loop.remove_reader(self._file)
+        if (size := self.read()) is not None:
+            self._resume.set(_READ_PAUSE_S * (1 + 4 * size / _PIPE_BYTES))
+
+
+class Process:
+    def __init__(
+        self,
+        loop: asyncio.AbstractEventLoop,
+        sandbox: Sandbox,
+        workspace: Workspace,
+        spec: Deploy,
+        on_output: Callable[[bytes], None],
+        on_exit: Callable[[str], None],
+    ) -> None:
+        """`on_exit` gets the cause and the last error output, or nothing after a clean exit."""
+        self.started_at = loop.time()
+        self._loop, self._spec, self._on_exit = loop, spec, on_exit
+        self._user = workspace.user
+        self._errors = b""
+        memory_bytes = round(1000 * spec.memory_kb)
+        self._cgroup = path = None
+        if sandbox.cgroups:
+            path = sandbox.cgroups.path / workspace.folder.name
+            self._cgroup = Cgroup(path, memory_bytes, MAX_PROCESSES)
+        self._popen = subprocess.Popen(
+            sandbox.command(workspace.program, memory_bytes, self._user, path),
+            cwd=workspace.folder,
+            env=workspace.environment,
+            stdin=subprocess.DEVNULL,
+            stdout=subprocess.PIPE,
+            stderr=subprocess.PIPE,
+            start_new_session=True,
+        )
+        assert self._popen.stdout is not None
+        assert self._popen.stderr is not None
+        self.output = _Pipe(loop, self._popen.stdout, on_output)
+        self._error_output = _Pipe(loop, self._popen.stderr, self._keep_errors)
+        self._governor = Governor(self._popen.pid, spec.cpu_share, memory_bytes, self.started_at)
+        self._cpu_is_limited = False
+        self._watch = Alarm(loop, self._look)
+        self._watch.set(_LOOK_S)
+
+    def kill(self) -> None:
+        self._watch.cancel()
+        with contextlib.suppress(ProcessLookupError):
+            os.killpg(self._popen.pid, signal.SIGKILL)
+        with contextlib.suppress(subprocess.TimeoutExpired):  # stuck in a driver
+            self._popen.wait(1)
+        self._kill_strays()
+        self.output.close()
+        self._error_output.close()
+        if self._cgroup:
+            self._cgroup.remove()
+
+    def _look(self) -> None:
+        self._watch.set(_LOOK_S)
+        now = self._loop.time()
+        # Not reaped yet, so that its group id cannot pass to a stranger before `kill`.
+        if os.waitid(os.P_PID, self._popen.pid, os.WEXITED | os.WNOHANG | os.WNOWAIT):
+            self._end(out_of_memory=bool(self._cgroup and self._cgroup.ran_out_of_memory()))
+        elif self._cgroup is None:
+            if not self._governor.look(now):
+                self._end(out_of_memory=True)
+        elif not self._cpu_is_limited and now - self.started_at >= STARTUP_CPU_S:
+            self._cgroup.limit_cpu(self._spec.cpu_share)
+            self._cpu_is_limited = True
+
+    def _end(self, out_of_memory: bool) -> None:
+        self.kill()
+        code = self._popen.returncode or 0
+        cause = f"exited with {code}" if code > 0 else f"was ended by signal {-code}"
+        if out_of_memory:
+            cause = f"went over its {self._spec.memory_kb:,.0f} kB of memory"
+        errors = self._errors.decode(errors="replace").strip()
+        self._on_exit(f"the program {cause}\n{errors}".strip() if code or out_of_memory else "")
+
+    def _keep_errors(self, data: bytes) -> None:
+        self._errors = (self._errors + data)[-MAX_ERROR_BYTES:]
+
+    def _kill_strays(self) -> None:
+        """Without the seccomp filter, a child can have left the process group."""
+        for _ in range(100):
+            if not (strays := self._cgroup.members() if self._cgroup else self._of_our_user()):
+                return
+            for pid in strays:
+                with contextlib.suppress(ProcessLookupError):
+                    os.kill(pid, signal.SIGKILL)
+            time.sleep(0.002)
+
+    def _of_our_user(self) -> list[int]:
+        if self._user is None:
+            return []
+        found, owner = [], b"\nUid:\t%d\t" % self._user.uid
+        for pid in process_ids():
+            with contextlib.suppress(OSError):
+                status = Path(f"/proc/{pid}/status").read_bytes()
+                if owner in status and b"\nState:\tZ" not in status:
+                    found.append(pid)
+        return found

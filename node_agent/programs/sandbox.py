@@ -1,0 +1,90 @@
+"""Which guards this machine has, and the command that starts a program behind them."""
+
+import contextlib
+import json
+import subprocess
+import sys
+from collections.abc import Sequence
+from importlib import resources
+from pathlib import Path
+
+from node_agent.programs.cgroups import CgroupTree
+from node_agent.programs.users import User, device_groups
+from node_agent.protocol.messages import Guard
+
+MAX_PROCESSES = 16  # threads count too
+MAX_FILE_BYTES = 4_000_000
+_READABLE = (
+    *("/usr", "/lib", "/lib64", "/bin", "/sys", "/proc"),
+    *("/etc/ld.so.cache", "/etc/localtime", "/etc/alternatives"),
+)
+_DEVICES = ("null", "zero", "random", "urandom", "video*", "i2c-*")
+_LAUNCH_GUARDS = (Guard.USER, Guard.LANDLOCK, Guard.SECCOMP)
+
+
+class Sandbox:
+    def __init__(self, python: str | None = None, cgroups: CgroupTree | None = None) -> None:
+        self.cgroups = cgroups
+        self._launcher = (resources.files(__package__) / "launcher.py").read_text()
+        # Outside any virtual environment, whose packages a node would not have.
+        own = str(Path(sys.executable).resolve())
+        # Another user may not be able to reach the agent's interpreter.
+        trials = [(path, True) for path in ([python] if python else [own, "/usr/bin/python3"])]
+        self.python, self.guards = python or own, Guard(0)
+        for path, as_user in [*trials, (self.python, False)]:
+            if (found := self._probe(path, as_user)) is not None:
+                self.python, self.guards = path, found | (Guard.CGROUP if cgroups else Guard.RLIMIT)
+                break
+
+    def command(
+        self, program: Path, memory_bytes: int, user: User | None, cgroup: Path | None
+    ) -> list[str]:
+        rlimits = {"CORE": 0, "FSIZE": MAX_FILE_BYTES, "NOFILE": 256, "STACK": 2_000_000}
+        if cgroup is None:
+            # Not the address space, which is mostly shared libraries and reservations.
+            rlimits["DATA"] = memory_bytes
+        guards = [guard for guard in _LAUNCH_GUARDS if guard in self.guards]
+        return self._launch(self.python, [str(program)], guards, user, rlimits, cgroup)
+
+    def _probe(self, python: str, as_user: bool) -> Guard | None:
+        """The guards under which `python` starts, or None if it does not."""
+        guards = _LAUNCH_GUARDS if as_user else _LAUNCH_GUARDS[1:]
+        with (
+            contextlib.suppress(OSError, subprocess.SubprocessError),
+            contextlib.ExitStack() as stack,
+        ):
+            user = User() if as_user else None
+            if user:
+                stack.callback(user.release)
+            command = self._launch(
+                python, ["-c", "import json"], guards, user, {}, None, probe=True
+            )
+            output = subprocess.check_output(
+                command, stderr=subprocess.DEVNULL, cwd="/usr", timeout=60
+            )
+            return Guard(sum(Guard[name] for name in output.decode().split()))
+        return None
+
+    def _launch(
+        self,
+        python: str,
+        arguments: list[str],
+        guards: Sequence[Guard],
+        user: User | None,
+        rlimits: dict[str, int],
+        cgroup: Path | None,
+        probe: bool = False,
+    ) -> list[str]:
+        plan = {
+            "command": [python, "-I", "-B", "-u", "-X", "utf8", *arguments],
+            "guards": [guard.name for guard in guards],
+            "probe": probe,
+            "uid": user and user.uid,
+            "groups": device_groups(),
+            "processes": MAX_PROCESSES,
+            "rlimits": rlimits,
+            "cgroup": cgroup and str(cgroup),
+            "readable": [*_READABLE, str(Path(python).resolve().parents[1] / "lib"), python],
+            "devices": [str(path) for name in _DEVICES for path in Path("/dev").glob(name)],
+        }
+        return [python, "-I", "-S", "-B", "-c", self._launcher, json.dumps(plan)]

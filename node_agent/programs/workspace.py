@@ -1,0 +1,80 @@
+"""The folder, user and environment that one point's program has to itself."""
+
+import contextlib
+import os
+import shutil
+import stat
+import subprocess
+import tempfile
+import time
+from pathlib import Path
+
+from node_agent.programs.users import User
+from node_agent.protocol.limits import MAX_CHECKPOINT_BYTES
+from node_agent.protocol.messages import Deploy
+
+
+class Workspace:
+    def __init__(self, parent: Path, node: str, spec: Deploy, own_user: bool) -> None:
+        self.user = User() if own_user else None
+        self.folder = Path(tempfile.mkdtemp(prefix=f"task-{spec.task}-", dir=parent))
+        self.program = self.folder / "program"
+        self._checkpoint = self.folder / "checkpoint"
+        self.environment = {
+            "PATH": "/usr/local/bin:/usr/bin:/bin",
+            "LANG": "C.UTF-8",
+            "HOME": str(self.folder),
+            "TMPDIR": str(self.folder),
+            "VSN_REQUEST": spec.request,
+            "VSN_POINT": str(spec.point),
+            "VSN_X": str(spec.x),
+            "VSN_Y": str(spec.y),
+            "VSN_NODE": node,
+            "VSN_SENSOR": spec.sensor,
+            "VSN_RATE_BPS": str(spec.rate_bps),
+            "VSN_SETTINGS": spec.settings or "{}",
+            "VSN_CHECKPOINT": str(self._checkpoint),
+        }
+
+    def furnish(self, code: bytes, checkpoint: bytes) -> None:
+        """Only before the program first runs: after that, these paths are the tenant's."""
+        self.program.write_bytes(code)
+        if checkpoint:
+            self._checkpoint.write_bytes(checkpoint)
+        if self.user:
+            for path in (*self.folder.iterdir(), self.folder):
+                os.chown(path, self.user.uid, self.user.uid)
+
+    def read_checkpoint(self) -> bytes | None:
+        """None if there is no whole one. Raises ValueError if it is too large."""
+        # A program that rewrites the file in place leaves it empty for an instant.
+        for _ in range(5):
+            if (content := self._read_checkpoint()) != b"":
+                break
+            time.sleep(0.004)
+        if content and len(content) > MAX_CHECKPOINT_BYTES:
+            raise ValueError(f"the checkpoint is over the limit of {MAX_CHECKPOINT_BYTES} bytes")
+        return content or None
+
+    def remove(self) -> None:
+        try:
+            shutil.rmtree(self.folder)
+        except (OSError, RecursionError):  # the program locked its folders, or nested them deeply
+            for command in (["chmod", "-R", "u+rwx"], ["rm", "-rf"]):
+                with contextlib.suppress(OSError):
+                    subprocess.run([*command, self.folder], stderr=subprocess.DEVNULL, check=False)
+        if self.user:
+            self.user.release()
+
+    def _read_checkpoint(self) -> bytes | None:
+        """The program may have put a link or a pipe there, to make the agent read for it."""
+        try:
+            descriptor = os.open(self._checkpoint, os.O_RDONLY | os.O_NOFOLLOW | os.O_NONBLOCK)
+        except OSError:
+            return None
+        try:
+            found = os.fstat(descriptor)
+            is_plain = stat.S_ISREG(found.st_mode) and found.st_nlink <= 1
+            return os.read(descriptor, MAX_CHECKPOINT_BYTES + 1) if is_plain else None
+        finally:
+            os.close(descriptor)

@@ -1,0 +1,102 @@
+"""Code delivery, checkpoints and failures, as the controller steers them."""
+
+import random
+
+from controller.service import data
+from node_agent.protocol.messages import Code, Deploy, Migrate
+from tests.support.rig import LATENCY_S
+from tests.support.sites import AT_A, MIDDLE, fork, request
+
+CODE = random.Random(0).randbytes(100_000)
+
+
+def program(name, *points, **keys):
+    return request(name, *points, **keys).with_code(CODE)
+
+
+def counted(rig, name):
+    return [int(sample.value) for sample in rig.page(name).samples]
+
+
+def test_a_program_arrives_intact_over_a_lossy_link_and_only_once(make_rig):
+    rig = make_rig(fork())
+    rig.delays = lambda *_: [LATENCY_S] * rig.random.choice([0, 1, 1, 2])
+    rig.submit(program("one", AT_A, settings={"gain": 2}), settle_s=90)
+    (run,) = rig.runners["a"].runs
+    assert (run.code, run.spec.settings) == (CODE, '{"gain": 2}')
+    sent = len(rig.sent(Code))
+    rig.submit(program("two", AT_A), settle_s=30)
+    assert (len(rig.runners["a"].runs), len(rig.sent(Code))) == (2, sent)
+
+
+def test_a_program_that_the_cache_lost_is_sent_again(make_rig):
+    rig = make_rig(fork())
+    rig.submit(program("one", AT_A, duration_s=2), settle_s=5)
+    (rig.state.parent / "cache-a" / rig.lease("one").request.program).unlink()
+    rig.submit(program("two", AT_A))
+    assert rig.running() == {"a": [("two", 0)]}
+
+
+def test_the_interpreter_counts_in_admission_and_in_the_limit(make_rig):
+    rig = make_rig(fork(memory_kb=20_000))
+    assert rig.submit(program("one", AT_A)).admitted
+    assert rig.runners["a"].runs[0].spec.memory_kb == 12_842
+    rig.restart_controller()
+    assert "a lacks 5,684 kB of memory" in rig.submit(program("two", AT_A)).reason
+    assert rig.submit(request("sampler", AT_A)).admitted
+
+
+def test_a_migration_sends_code_first_and_the_counter_carries_on(make_rig):
+    rig = make_rig(fork(cpu_mips=100))
+    rig.submit(program("old", MIDDLE), settle_s=5)
+    rig.submit(request("new", AT_A), settle_s=5)
+    steps = [type(m) for _, m in rig.sent(Code | Migrate)]
+    assert steps[-2:] == [Code, Migrate]
+    assert counted(rig, "old") == list(range(1, 11))
+    (resumed,) = rig.logged("point.resumed")
+    assert (resumed["node"], 0 < resumed["gap_s"] < 1.5) == ("b", True)
+
+
+def test_a_restart_in_the_middle_of_a_migration_keeps_the_checkpoint(make_rig):
+    rig = make_rig(fork(cpu_mips=100))
+    rig.submit(program("old", MIDDLE), settle_s=5)
+    rig.delays = lambda node, message: [] if isinstance(message, Deploy) else [LATENCY_S]
+    rig.submit(request("new", AT_A))
+    assert rig.running() == {}
+    rig.stop_controller()
+    rig.delays = lambda *_: [LATENCY_S]
+    rig.restart_controller()
+    rig.run(5)
+    assert rig.running() == {"a": [("new", 0)], "b": [("old", 0)]}
+    assert counted(rig, "old")[:10] == list(range(1, 11))
+
+
+def test_a_point_that_its_host_refuses_runs_on_another(make_rig):
+    rig = make_rig(fork())
+    rig.runners["a"].refusal = "no camera"
+    assert rig.submit(program("r", MIDDLE), settle_s=3).hosts == ["a"]
+    assert (rig.running(), rig.lease("r").hosts) == ({"b": [("r", 0)]}, ("b",))
+    assert rig.logged("command.refused")[0]["reason"] == "no camera"
+
+
+def test_a_program_that_keeps_crashing_fails_its_lease_and_frees_it(make_rig):
+    rig = make_rig(fork(cpu_mips=100))
+    rig.submit(program("r", AT_A, (0, 0)))
+    rig.runners["a"].runs[0].listener.on_crash("exited with 1\nKeyError: 'gain'", gave_up=True)
+    rig.run(2)
+    (lease,) = rig.status().applications
+    assert (lease.state, lease.reason) == ("failed", "the program keeps crashing on a")
+    assert lease.data.last_error.endswith("KeyError: 'gain'")
+    assert not any(node.agent.tasks for node in rig.nodes.values())
+    assert rig.submit(request("next", AT_A)).admitted
+
+
+def test_a_program_is_stored_only_while_a_lease_needs_it(make_rig):
+    rig = make_rig(fork())
+    rig.submit(program("rejected", (900, 0)))
+    assert rig.database.query("SELECT count(*) FROM programs") == [(0,)]
+    rig.submit(program("r", AT_A, duration_s=100), settle_s=90)
+    assert rig.database.query("SELECT code FROM programs") == [(CODE,)]
+    rig.run(15)
+    data.prune_history(rig.database)
+    assert rig.database.query("SELECT count(*) FROM programs") == [(0,)]

@@ -1,0 +1,41 @@
+"""A runner on virtual time. Every program counts once a second, from its checkpoint."""
+
+from node_agent.clock import Alarm
+from node_agent.programs.cache import ProgramCache
+from node_agent.protocol.messages import PROGRAM_MISSING, Guard
+
+
+class CountingRunner:
+    guards = Guard.RLIMIT
+
+    def __init__(self, folder, clock):
+        self.cache = ProgramCache(folder)
+        self.clock = clock
+        self.refusal = ""
+        self.runs = []
+
+    def start(self, node, spec, checkpoint, listener):
+        if self.refusal:
+            raise OSError(self.refusal)
+        if (code := self.cache.read(spec.program)) is None:
+            raise OSError(PROGRAM_MISSING)
+        self.runs.append(Counter(self.clock, spec, code, int(checkpoint or 0), listener))
+        return self.runs[-1]
+
+
+class Counter:
+    def __init__(self, clock, spec, code, count, listener):
+        self.spec, self.code, self.count, self.listener = spec, code, count, listener
+        self._alarm = Alarm(clock, self._tick)
+        self._alarm.set(0.3)
+
+    def checkpoint(self):
+        return str(self.count).encode()
+
+    def stop(self):
+        self._alarm.cancel()
+
+    def _tick(self):
+        self._alarm.set(1)
+        self.count += 1
+        self.listener.on_sample(str(self.count))
