@@ -32,7 +32,8 @@ def page(database: Database, record: LeaseRecord, after: int) -> DataPage:
         [record.first_task, after, PAGE_SAMPLES],
     )
     samples, size = [], 0
-    for after, task, number, node, at, value in rows:  # noqa: B007 (the last one is the answer)
+    for cursor, task, number, node, at, value in rows:
+        after = cursor
         time = datetime.fromtimestamp(min(max(at, 0), _LAST_DATE_S), UTC)
         samples.append(
             SampleView(
@@ -53,7 +54,8 @@ def prune_samples(database: Database, limit_bytes: float) -> None:
         return
     ((lease,),) = database.query("SELECT lease FROM data_totals ORDER BY bytes DESC LIMIT 1")
     oldest = database.query(
-        "SELECT cursor, length(CAST(value AS BLOB)) FROM samples WHERE lease = ? ORDER BY cursor LIMIT ?",
+        "SELECT cursor, length(CAST(value AS BLOB)) FROM samples "
+        "WHERE lease = ? ORDER BY cursor LIMIT ?",
         [lease, _PRUNED_AT_ONCE],
     )
     count = freed = last = 0
@@ -63,7 +65,8 @@ def prune_samples(database: Database, limit_bytes: float) -> None:
     with database.transaction() as connection:
         connection.execute("DELETE FROM samples WHERE lease = ? AND cursor <= ?", [lease, last])
         connection.execute(
-            "UPDATE data_totals SET stored = stored - ?1, pruned = pruned + ?1, bytes = bytes - ?2 WHERE lease = ?3",
+            "UPDATE data_totals SET stored = stored - ?1, pruned = pruned + ?1, "
+            "bytes = bytes - ?2 WHERE lease = ?3",
             [count, freed, lease],
         )
 

@@ -3,9 +3,11 @@
 import contextlib
 import os
 import pickle
+import selectors
 import subprocess
 import sys
 import threading
+import time
 
 from controller.strategies import solver
 from controller.strategies.base import StrategyError
@@ -14,11 +16,13 @@ from controller.strategies.linear import LinearProgram, Solution
 # Of the time limit. The rest is for the answer to come back, or for the greedy.
 _SOLVER_SHARE = 0.85
 _KILL_SHARE = 0.95
+_LOADING_LIMIT_S = 120
 
 
 class SolverProcess:
     def __init__(self) -> None:
         self._process: subprocess.Popen[bytes] | None = None
+        self._loading_since: float | None = None
         self._closed = False
 
     def start(self) -> "subprocess.Popen[bytes]":
@@ -30,6 +34,7 @@ class SolverProcess:
                 stderr=subprocess.DEVNULL,
                 start_new_session=True,  # a Ctrl-C is for the controller
             )
+            self._loading_since = time.monotonic()
         return self._process
 
     def solve(self, program: LinearProgram, time_limit_s: float) -> Solution:
@@ -37,6 +42,7 @@ class SolverProcess:
             process = self.start()
         except OSError as error:
             raise StrategyError(f"the solver could not start: {error}") from error
+        time_limit_s -= self._await_loading(process, _KILL_SHARE * time_limit_s)
         assert process.stdin is not None
         assert process.stdout is not None
         watchdog = threading.Timer(_KILL_SHARE * time_limit_s, process.kill)
@@ -64,6 +70,22 @@ class SolverProcess:
         self._closed = True
         self._end()
 
+    def _await_loading(self, process: "subprocess.Popen[bytes]", within_s: float) -> float:
+        """Returns the time waited. Killing a slow starter would only make the next wait too."""
+        if self._loading_since is None:
+            return 0
+        assert process.stdout is not None
+        started = time.monotonic()
+        with selectors.DefaultSelector() as selector:
+            selector.register(process.stdout, selectors.EVENT_READ)
+            if not selector.select(within_s):
+                if started - self._loading_since > _LOADING_LIMIT_S:
+                    self._end()
+                raise StrategyError("the time limit passed while the solver was still loading")
+        process.stdout.read(1)
+        self._loading_since = None
+        return time.monotonic() - started
+
     def _end(self) -> None:
         process, self._process = self._process, None
         if process is not None:
@@ -77,6 +99,8 @@ def _serve() -> None:
     os.dup2(2, 1)
     with contextlib.suppress(StrategyError):
         solver.load()
+    answers.write(b"!")
+    answers.flush()
     while True:
         try:
             program, time_limit_s = pickle.load(sys.stdin.buffer)

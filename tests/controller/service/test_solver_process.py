@@ -23,10 +23,21 @@ def knapsack():
 
 
 def test_a_hung_solver_is_killed_and_replaced(solver):
+    solver.solve(knapsack(), 60)
     solver.start().send_signal(signal.SIGSTOP)
     with pytest.raises(StrategyError, match="time limit"):
         solver.solve(knapsack(), 0.2)
     assert solver.solve(knapsack(), 60).objective == pytest.approx(8)
+
+
+def test_a_solver_that_is_still_loading_is_left_to_finish(solver):
+    process = solver.start()
+    process.send_signal(signal.SIGSTOP)
+    with pytest.raises(StrategyError, match="still loading"):
+        solver.solve(knapsack(), 0.01)
+    process.send_signal(signal.SIGCONT)
+    assert solver.solve(knapsack(), 60).objective == pytest.approx(8)
+    assert solver.start() is process
 
 
 def test_a_crash_costs_one_answer(solver, mocker):
