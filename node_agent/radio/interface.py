@@ -1,0 +1,41 @@
+"""What the mesh needs from a radio, and what a driver needs from a serial line."""
+
+from collections.abc import Callable
+from typing import NamedTuple, Protocol
+
+MAX_PAYLOAD_BYTES = 95  # what every supported module carries in every mode
+
+
+class RadioSettings(NamedTuple):
+    address: int  # 16 bits, below 0xFFFE
+    pan_id: int = 0x3332
+    channel: int = 12
+    baud: int = 115_200
+
+
+class Radio(Protocol):
+    def open(self, on_frame: Callable[[int, bytes], None]) -> None:
+        """Set the module up, and pass on each frame for this address with its sender's."""
+
+    def send(self, neighbour: int, payload: bytes, on_done: Callable[[bool], None]) -> None:
+        """One frame at a time: the next only after `on_done`.
+
+        That is always called, later and once, with whether the neighbour acknowledged. While the
+        module is away or being set up, a frame fails after a short wait.
+        """
+
+    def close(self) -> None: ...
+
+
+class Port(Protocol):
+    def open(
+        self, baud: int, on_bytes: Callable[[bytes], None], on_lost: Callable[[], None]
+    ) -> None:
+        """Raises OSError. After `on_lost` the port is closed, and may be opened again."""
+
+    def set_baud(self, baud: int) -> None: ...
+
+    def write(self, data: bytes) -> None:
+        """Never blocks or raises."""
+
+    def close(self) -> None: ...
