@@ -1,0 +1,30 @@
+"""SLIP framing (RFC 1055), and the numbers of the slip-radio firmware that speaks it."""
+
+CHANNEL, PAN_ID, SHORT_ADDRESS = 1, 2, 3  # parameters of `!V` and `?V`
+SENT, COLLISION, NO_ACK, DEFERRED, ERROR, FATAL, QUEUE_FULL = range(7)  # statuses of `!R`
+
+MAX_PACKET_BYTES = 200  # a radio frame, its command and every attribute
+
+_END = b"\xc0"
+
+
+def encode(packet: bytes) -> bytes:
+    """The leading END parts the packet from any noise before it."""
+    return _END + packet.replace(b"\xdb", b"\xdb\xdd").replace(_END, b"\xdb\xdc") + _END
+
+
+class SlipParser:
+    """SLIP has no checksum: noise and debug text come out as packets, for the caller to refuse."""
+
+    def __init__(self) -> None:
+        self.held = b""
+
+    def feed(self, chunk: bytes) -> list[bytes]:
+        *pieces, rest = (self.held + chunk).split(_END)
+        self.held = rest[: 2 * MAX_PACKET_BYTES + 1]  # enough to be refused as too long
+        packets = (
+            piece.replace(b"\xdb\xdc", _END).replace(b"\xdb\xdd", b"\xdb")
+            for piece in pieces
+            if piece.count(b"\xdb") == piece.count(b"\xdb\xdc") + piece.count(b"\xdb\xdd")
+        )
+        return [packet for packet in packets if 0 < len(packet) <= MAX_PACKET_BYTES]

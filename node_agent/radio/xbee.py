@@ -1,0 +1,129 @@
+"""The driver for Digi's XBee 802.15.4 modules: Series 1, S2C and XBee 3."""
+
+from node_agent.clock import Clock
+from node_agent.radio import xbee_api as api
+from node_agent.radio.interface import Port, RadioSettings
+from node_agent.radio.serial_driver import Dialogue, ModuleError, SerialDriver, Wait
+
+_GUARD_S = 1.2  # the factory's second of silence around `+++`, and a margin
+_OK = b"OK\r"
+_AT_ID = 1  # leaves the frames about `AP` free of escapes, so that they work in API mode 1 too
+_BAD_COMMAND = 2
+_RESETS = (b"\x00", b"\x01")  # by power or pin, and by the watchdog
+
+
+class XBee(SerialDriver):
+    kind = "xbee"
+
+    def __init__(self, clock: Clock, port: Port, settings: RadioSettings) -> None:
+        super().__init__(clock, port, settings)
+        self._parser = api.XBeeParser()
+        self._text = b""  # the last bytes, while a text command waits for its answer
+        self._baud = settings.baud
+        self._unsaved = False  # outlasts a set-up that was cut short
+
+    @property
+    def _answer_s(self) -> float:
+        """A question and its answer may each stand behind a full buffer."""
+        return 0.4 + 5000 / self._baud
+
+    def _transmit(self, neighbour: int, payload: bytes) -> None:
+        header = bytes([api.SEND_16, self._await_status(self._answer_s), *neighbour.to_bytes(2), 0])
+        self._port.write(api.encode(header + payload))
+
+    def _on_bytes(self, chunk: bytes) -> None:
+        if self._prefix == _OK:
+            self._text = self._text[-2:] + chunk
+            if _OK in self._text:
+                self._offer(_OK)
+        for frame in self._parser.feed(chunk):
+            if frame[0] == api.AT_REPLY and len(frame) >= 5:
+                self._offer(frame)
+            elif self.is_ready:
+                self._on_report(frame)
+
+    def _on_report(self, frame: bytes) -> None:
+        if frame[0] == api.RECEIVED_16 and len(frame) >= 5:
+            if not frame[4] & 0x06:  # not a broadcast to all addresses or all PANs
+                self._on_frame(int.from_bytes(frame[1:3]), frame[5:])
+        elif frame[0] == api.SEND_STATUS and len(frame) == 3 and frame[1] == self._awaited_id:
+            self._finish(frame[2] == 0)
+        elif frame[0] == api.MODEM_STATUS and frame[1:] in _RESETS:
+            self._lose("the module was reset")
+
+    def _set_up(self) -> Dialogue[None]:
+        yield from self._find()
+        own = self._settings
+        # `MM` 2 is plain 802.15.4 with ACKs. Encryption, or another `AO`, would change the type
+        # of the frames that we receive.
+        wanted = {"AP": 2, "MM": 2, "EE": 0, "AO": 2}
+        wanted |= {"CH": own.channel, "ID": own.pan_id, "MY": own.address}
+        for name, value in wanted.items():
+            status, present = yield from self._insist(name)
+            if status == _BAD_COMMAND and name == "AO":  # only an XBee 3 has it
+                continue
+            if status or present != value:
+                self._unsaved = True
+                yield from self._command(name, value)
+        if self._baud != own.baud:
+            self._unsaved = True
+            code = api.BAUDS.index(own.baud) if own.baud in api.BAUDS else own.baud
+            yield from self._command("BD", code)  # answered at the old rate
+            self._set_baud(own.baud)
+            yield Wait(0.1)
+        if self._unsaved:
+            yield from self._command("WR")  # last, so that only a rate that works is kept
+            self._unsaved = False
+
+    def _check(self) -> Dialogue[None]:
+        if (yield from self._insist("MY")) != (0, self._settings.address):
+            raise ModuleError("the module lost its settings")
+
+    def _find(self) -> Dialogue[None]:
+        """Leaves the port at the module's rate, and the module in an API mode."""
+        likely = dict.fromkeys([self._settings.baud, api.FACTORY_BAUD])
+        for baud in likely:
+            self._set_baud(baud)
+            if (yield from self._ask("AP")):
+                return
+        for baud in reversed(likely):
+            self._set_baud(baud)
+            yield Wait(_GUARD_S)
+            if (yield from self._say(b"+++", _GUARD_S)) and (yield from self._say(b"ATAP2\r")):
+                self._unsaved = True
+                yield from self._say(b"ATCN\r")
+                return
+        for baud in reversed(api.BAUDS):  # it may have served a site with another rate
+            self._set_baud(baud)
+            if (yield from self._ask("AP")):
+                return
+        raise ModuleError("no XBee answers")
+
+    def _set_baud(self, baud: int) -> None:
+        self._baud = baud
+        self._port.set_baud(baud)
+
+    def _say(self, text: bytes, extra_s: float = 0) -> Dialogue[bytes | None]:
+        self._text = b""
+        self._port.write(text)
+        return (yield Wait(extra_s + self._answer_s, _OK))
+
+    def _ask(self, name: str, value: int | None = None) -> Dialogue[bytes | None]:
+        question = bytes([_AT_ID]) + name.encode()
+        argument = b"" if value is None else value.to_bytes((value.bit_length() + 7) // 8 or 1)
+        self._port.write(api.encode(bytes([api.AT]) + question + argument))
+        return (yield Wait(self._answer_s, bytes([api.AT_REPLY]) + question))
+
+    def _insist(self, name: str, value: int | None = None) -> Dialogue[tuple[int, int]]:
+        """Returns the reply's status and value."""
+        for _ in range(3):
+            if reply := (yield from self._ask(name, value)):
+                return reply[4], int.from_bytes(reply[5:])
+        raise ModuleError("the module does not answer")
+
+    def _command(self, name: str, value: int | None = None) -> Dialogue[None]:
+        status, _ = yield from self._insist(name, value)
+        if status:
+            raise ModuleError(
+                f"the module refuses AT{name}{'' if value is None else f' {value:X}'}"
+            )
