@@ -4,6 +4,7 @@ It may run beside a serving agent, so it runs no hook and publishes nothing.
 """
 
 import asyncio
+import contextlib
 import os
 import shlex
 import shutil
@@ -14,10 +15,13 @@ from pathlib import Path
 from typing import Literal, NamedTuple
 
 from node_agent.battery import SOURCES, BatteryConfig, find_devices, open_battery
-from node_agent.config import Config
+from node_agent.config import Config, ProgramsConfig
 from node_agent.hooks import Hooks
 from node_agent.mqtt import MqttConnection
+from node_agent.programs.runner import ProgramRunner
+from node_agent.programs.sandbox import Sandbox
 from node_agent.protocol import topics
+from node_agent.protocol.messages import Guard
 
 _BROKER_WAIT_S = 10
 _COPY_AGAIN = "copy this node's folder from `vsn deploy config` again"
@@ -38,6 +42,12 @@ _BATTERY_REMEDIES = {
     "ina2xx": "check the wiring, or: echo ina219 0x40 > /sys/bus/i2c/devices/i2c-2/new_device",
     "adc": "check the wiring, battery.channel and battery.divider, and the ADC's overlay",
 }
+_GUARDS = {
+    Guard.USER: ("a user id of its own", "run as root, as the service does"),
+    Guard.LANDLOCK: ("Landlock on its files", "boot Linux 5.13 or later with landlock in lsm="),
+    Guard.SECCOMP: ("a seccomp filter against sockets", "boot a kernel with CONFIG_SECCOMP_FILTER"),
+}
+_SERVICE_CGROUP = "sys/fs/cgroup/system.slice/vsn-agent.service"
 
 
 class Finding(NamedTuple):
@@ -65,6 +75,8 @@ def _findings(config: Config, root: Path) -> Iterator[Finding]:
     yield from _broker(config)
     yield _battery(config.board.battery, root)
     yield from _hooks(config.board.hooks)
+    yield from _programs(config.board.programs)
+    yield _limits(root)
     yield _folder(config.board.programs.cache_dir, "cache_dir")
     yield _folder(config.board.programs.work_dir, "work_dir")
 
@@ -133,6 +145,44 @@ def _hooks(hooks: Hooks) -> Iterator[Finding]:
             else:
                 remedy = "install it or make it executable; each argument is an item of its own"
                 yield Finding("FAIL", "hooks", f"{name} cannot run {program!r}", remedy)
+
+
+def _programs(config: ProgramsConfig) -> Iterator[Finding]:
+    sandbox = Sandbox(config.python)
+    if not sandbox.guards:
+        remedy = "set programs.python to the full path of a Python 3.11 or later"
+        yield Finding("FAIL", "programs", f"{sandbox.python} does not start", remedy)
+        return
+    with contextlib.closing(asyncio.new_event_loop()) as loop:
+        runner = ProgramRunner(loop, config.cache_dir, config.work_dir, sandbox=sandbox)
+    remedy = _GUARDS[Guard.USER][1]
+    if runner.is_confining:
+        yield Finding("ok", "programs", f"run by {sandbox.python}, apart from the agent's files")
+    elif config.allow_unconfined:
+        yield Finding("warn", "programs", "run unconfined, and can read the password", remedy)
+    else:
+        yield Finding("FAIL", "programs", "cannot be isolated, so they are refused", remedy)
+    for guard, (what, remedy) in _GUARDS.items():
+        if guard in sandbox.guards:
+            yield Finding("ok", "isolation", f"a program gets {what}")
+        else:
+            yield Finding("warn", "isolation", f"a program runs without {what}", remedy)
+
+
+def _limits(root: Path) -> Finding:
+    """The cgroup that counts is the service's, and not this process's."""
+
+    def has_controllers(name: str) -> bool:
+        path = root / name
+        return path.exists() and {"memory", "cpu"} <= set(path.read_text().split())
+
+    if has_controllers(f"{_SERVICE_CGROUP}/cgroup.subtree_control"):
+        return Finding("ok", "limits", "the service holds memory and CPU by cgroup v2")
+    if has_controllers("sys/fs/cgroup/cgroup.controllers"):
+        remedy = "start vsn-agent.service, whose unit must say Delegate=yes"
+    else:
+        remedy = "boot with systemd.unified_cgroup_hierarchy=1 cgroup_enable=memory"
+    return Finding("warn", "limits", "by rlimits and watching /proc, not by cgroup v2", remedy)
 
 
 def _folder(path: Path, key: str) -> Finding:

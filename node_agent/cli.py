@@ -5,6 +5,7 @@ import asyncio
 import contextlib
 import os
 import sys
+import tempfile
 from pathlib import Path
 
 import structlog
@@ -12,10 +13,18 @@ import structlog
 from node_agent import logs
 from node_agent.agent import Agent
 from node_agent.broker_address import BrokerAddress
-from node_agent.config import DEFAULT_PATH, Config, plain_name, read_config
+from node_agent.config import (
+    DEFAULT_PATH,
+    BoardConfig,
+    Config,
+    ProgramsConfig,
+    plain_name,
+    read_config,
+)
 from node_agent.link import MqttLink
 from node_agent.linux_board import LinuxBoard
 from node_agent.notify import stay_ready
+from node_agent.programs.runner import ProgramRunner
 from node_agent.signals import run_until_stopped
 from node_agent.toml_table import ConfigError
 
@@ -77,21 +86,41 @@ def _trial_config(arguments: argparse.Namespace, stack: contextlib.ExitStack) ->
         broker = BrokerAddress.parse(arguments.broker, Path(ca_file) if ca_file else None, password)
     except ValueError as error:
         raise ConfigError(f"--broker: {error}") from None
-    return Config(plain_name(arguments.site or "default"), plain_name(arguments.node), broker)
+    scratch = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="vsn-agent-")))
+    board = BoardConfig(programs=ProgramsConfig(scratch / "cache", scratch / "work"))
+    site, node = plain_name(arguments.site or "default"), plain_name(arguments.node)
+    return Config(site, node, broker, board)
 
 
 async def _serve(config: Config) -> None:
     loop = asyncio.get_running_loop()
+    programs = config.board.programs
+    # Before any hook: the runner claims the cgroup only if this process is alone in it.
+    runner = ProgramRunner(
+        loop,
+        programs.cache_dir,
+        programs.work_dir,
+        python=programs.python,
+        cache_bytes=programs.cache_bytes,
+        allow_unconfined=programs.allow_unconfined,
+    )
     board = LinuxBoard(config.node, config.board)
     board.set_awake(False)  # an agent starts asleep, whatever the last one left switched on
     link = MqttLink(config.broker, config.site, config.node)
-    agent = Agent(config.node, loop, board, link.send, config.board.heartbeat_s)
+    agent = Agent(config.node, loop, board, link.send, config.board.heartbeat_s, runner=runner)
     link.open(agent)
-    log.info("agent.started", node=config.node, site=config.site, broker=str(config.broker))
+    log.info(
+        "agent.started",
+        node=config.node,
+        site=config.site,
+        broker=str(config.broker),
+        guards=[guard.name for guard in runner.guards],
+    )
     try:
         # Ready with or without a broker, so that a board's start never waits on the gateway.
         await asyncio.gather(stay_ready(), link.explain_outages())
     finally:
         agent.close()
         link.close()
+        runner.close()
         board.set_awake(False)

@@ -9,7 +9,9 @@ from node_agent.agent import HEARTBEAT_S
 from node_agent.battery import SOURCES, BatteryConfig, Curve
 from node_agent.broker_address import BrokerAddress
 from node_agent.hooks import MAX_TIMEOUT_S, Commands, Hooks
+from node_agent.programs.cache import CACHE_BYTES
 from node_agent.protocol import topics
+from node_agent.protocol.limits import MAX_PROGRAM_BYTES
 from node_agent.toml_table import Table, is_number, is_text, read_text, read_toml, suggest
 
 DEFAULT_PATH = Path("/etc/vsn-agent/agent.toml")
@@ -22,7 +24,7 @@ class ProgramsConfig:
     cache_dir: Path = Path("/var/lib/vsn-agent/programs")
     work_dir: Path = Path("/run/vsn-agent/work")
     python: str | None = None  # None is the agent's own
-    cache_bytes: int = 16_000_000
+    cache_bytes: int = CACHE_BYTES
     allow_unconfined: bool = False
 
 
@@ -148,6 +150,6 @@ def _programs(table: Table, folder: Path) -> ProgramsConfig:
         _path(table, "cache_dir", folder) or usual.cache_dir,
         _path(table, "work_dir", folder) or usual.work_dir,
         str(python) if python else None,
-        table.integer("cache_bytes", usual.cache_bytes, 1_000_000, 10**12),
+        table.integer("cache_bytes", usual.cache_bytes, MAX_PROGRAM_BYTES, 10**12),
         table.flag("allow_unconfined"),
     )
