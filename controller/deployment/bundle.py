@@ -23,6 +23,11 @@ import sys
 if sys.version_info < (3, 11):
     sys.exit("error: vsn-agent needs Python 3.11 or later")
 
+# These would take memory for nothing. paho uses urllib.request, which brings http and email, only
+# to find a proxy for socks; shutil and zipfile do without the compressors.
+sys.modules["urllib.request"] = type(sys)("urllib.request")
+sys.modules.update(socks=None, bz2=None, lzma=None)
+
 from node_agent.cli import main
 
 main()

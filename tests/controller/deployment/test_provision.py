@@ -1,0 +1,98 @@
+import ssl
+import stat
+from pathlib import Path
+
+import pytest
+from cryptography import x509
+
+from controller.deployment.mosquitto import CONTROLLER_USER
+from controller.deployment.provision import Gateway, provision
+from controller.errors import InputError
+from controller.model.fields import checked_name
+from node_agent.config import read_config
+from tests.support.sites import chain, write_site
+
+DEPLOY = Path(__file__).parents[3] / "deploy"
+
+
+def gateway(*hosts):
+    return Gateway(hosts or ["gateway.local"], 8883, None, Path("/etc/mosquitto/vsn"))
+
+
+def contents(folder):
+    files = (path for path in folder.rglob("*") if path.is_file())
+    return {str(path.relative_to(folder)): path.read_bytes() for path in files}
+
+
+def test_the_example_gives_each_board_its_settings(tmp_path):
+    provision(DEPLOY / "site.toml", DEPLOY / "boards.toml", gateway(), tmp_path)
+    configs = {path.parent.name: read_config(path) for path in tmp_path.glob("nodes/*/agent.toml")}
+    batteries = {
+        n: (c.board.battery.source, c.board.battery.capacity_j) for n, c in configs.items()
+    }
+    assert batteries["north"] == ("adc", 32_400)
+    assert batteries["shed"] == ("ina2xx", 64_800)
+    assert batteries["south"] == batteries["gateway"] == ("none", 0)
+    assert len({config.broker.password for config in configs.values()}) == 6
+    for name in contents(tmp_path):
+        if not name.endswith((".crt", ".toml", ".conf")):
+            assert stat.S_IMODE((tmp_path / name).stat().st_mode) == 0o600, name
+
+
+def test_another_run_changes_only_what_it_must(tmp_path):
+    out = tmp_path / "out"
+
+    def changed_by(length, *hosts):
+        before = contents(out)
+        provision(write_site(tmp_path / "site.toml", chain(length)), None, gateway(*hosts), out)
+        return {name for name, data in contents(out).items() if before.get(name) != data}
+
+    changed_by(2)
+    assert changed_by(2) == set()
+    own = {"nodes/b/agent.toml", "nodes/b/ca.crt", "nodes/b/password"}
+    assert changed_by(3) == {"broker/passwords", "controller/site.toml", *own}
+    assert changed_by(3, "gateway.local", "::1") == {"broker/server.crt", "broker/server.key"}
+    changed_by(2)
+    assert "\nb:" not in (out / "broker/passwords").read_text()
+    (out / "authority/ca.key").write_text("spoilt")
+    with pytest.raises(InputError, match="not a usable pair"):
+        changed_by(2)
+
+
+def test_certificates_hold_on_any_date_and_under_strict_rules(tmp_path):
+    provision(DEPLOY / "site.toml", None, gateway(), tmp_path)
+    for name in ("authority/ca.crt", "broker/server.crt"):
+        certificate = x509.load_pem_x509_certificate((tmp_path / name).read_bytes())
+        assert certificate.not_valid_before_utc.timestamp() < 0
+        assert certificate.not_valid_after_utc.year == 9999
+    trusting = read_config(tmp_path / "nodes/north/agent.toml").broker.tls
+    trusting.verify_flags |= ssl.VERIFY_X509_STRICT
+    serving = ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER)
+    serving.load_cert_chain(tmp_path / "broker/server.crt", tmp_path / "broker/server.key")
+    up, down = ssl.MemoryBIO(), ssl.MemoryBIO()
+    client = trusting.wrap_bio(down, up, server_hostname="gateway.local")
+    for side in (client, serving.wrap_bio(up, down, server_side=True)):
+        with pytest.raises(ssl.SSLWantReadError):
+            side.do_handshake()
+    client.do_handshake()
+
+
+def test_no_node_can_have_the_controllers_name():
+    with pytest.raises(ValueError, match="dot"):
+        checked_name(CONTROLLER_USER)
+
+
+@pytest.mark.parametrize(
+    ("host", "boards", "told"),
+    [
+        ("mqtts://gateway:8883", "", "no host name or address"),
+        ("192.168.7.256", "", "no host name or address"),
+        ("gateway", "[nodes.nroth.hooks]", "did you mean 'north'"),
+        ("gateway", "[battery]\nsource = 'adc'", "node north: battery.curve: is required"),
+    ],
+)
+def test_bad_input_writes_nothing(tmp_path, host, boards, told):
+    (tmp_path / "boards.toml").write_text(boards)
+    with pytest.raises(InputError, match=told):
+        provision(DEPLOY / "site.toml", tmp_path / "boards.toml", gateway(host), tmp_path / "out")
+    assert not (tmp_path / "out").exists()
