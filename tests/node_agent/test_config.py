@@ -1,6 +1,11 @@
+from dataclasses import fields
+from pathlib import Path
+
 import pytest
 
-from node_agent.config import read_config
+from node_agent.battery import BatteryConfig
+from node_agent.config import BROKER_KEYS, ProgramsConfig, read_config
+from node_agent.hooks import Hooks
 from node_agent.toml_table import ConfigError
 
 BASE = 'node = "café 1"\n[broker]\nurl = "mqtt://127.0.0.1"\n'
@@ -44,3 +49,9 @@ def test_a_mistake_is_named(tmp_path, text, told):
     (tmp_path / "agent.toml").write_text(text)
     with pytest.raises(ConfigError, match=told):
         read_config(tmp_path / "agent.toml")
+
+
+def test_the_guide_lists_every_key():
+    guide = (Path(__file__).parents[2] / "docs/deployment.md").read_text()
+    tables = [each.name for kind in (BatteryConfig, Hooks, ProgramsConfig) for each in fields(kind)]
+    assert [key for key in (*BROKER_KEYS, *tables) if f"`{key}`" not in guide] == []
