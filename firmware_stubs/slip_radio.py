@@ -31,7 +31,7 @@ class _Queued(NamedTuple):
 
 
 class SlipModule(Module):
-    # The firmware writes one frame at a time, while the next waits in the radio's 128-byte FIFO.
+    # The firmware writes one frame at a time, while the next waits in the chip: 128 bytes each.
     buffer_bytes = 256
 
     def __init__(self, clock: Clock, air: Air, name: str, position: Position) -> None:

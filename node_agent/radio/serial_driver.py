@@ -55,6 +55,7 @@ class SerialDriver(ABC):
         self._retry = Alarm(clock, self._connect)
         self._retry_s = _RETRY_S[0]
         self._is_news = True  # whether the log has yet to say that the module is ready
+        self._quiet_until = clock.time()
 
     def open(self, on_frame: Callable[[int, bytes], None]) -> None:
         self._on_frame = on_frame
@@ -148,7 +149,8 @@ class SerialDriver(ABC):
 
     def _lose(self, cause: str) -> None:
         self._halt()
-        self._is_news = True
+        if self._clock.time() >= self._quiet_until:  # in step with the warning
+            self._is_news, self._quiet_until = True, self._clock.time() + Throttle.PERIOD_S
         self._warnings.warning("radio.lost", cause=cause)
         self._retry.set(self._retry_s)
         self._retry_s = min(2 * self._retry_s, _RETRY_S[1])

@@ -69,6 +69,8 @@ class SlipRadio(SerialDriver):
         """The firmware keeps no settings, and does not announce a reset."""
         if (yield from self._read_channel()) != self._settings.channel:
             raise ModuleError("the module was reset")
+        if (yield from self._ask(b"?M", 8)) != self._long_address:  # or noise spoiled the first
+            raise ModuleError("the module was exchanged")
 
     def _read_channel(self) -> Dialogue[int]:
         return int.from_bytes((yield from self._ask(b"?V" + slip.CHANNEL.to_bytes(2), 2)))

@@ -7,7 +7,9 @@ from node_agent.radio.serial_driver import Dialogue, ModuleError, SerialDriver, 
 
 _GUARD_S = 1.2  # the factory's second of silence around `+++`, and a margin
 _OK = b"OK\r"
-_AT_ID = 1  # leaves the frames about `AP` free of escapes, so that they work in API mode 1 too
+_MAX_AT_ID = 15  # leaves the frames about `AP` free of escapes, so that they work in API mode 1
+_CHANNEL_BUSY = 2
+_BUSY_RETRIES = 3
 _BAD_COMMAND = 2
 _RESETS = (b"\x00", b"\x01")  # by power or pin, and by the watchdog
 
@@ -21,6 +23,10 @@ class XBee(SerialDriver):
         self._text = b""  # the last bytes, while a text command waits for its answer
         self._baud = settings.baud
         self._unsaved = False  # outlasts a set-up that was cut short
+        self._is_found = False
+        self._at_id = 0
+        self._request = b""
+        self._retries_left = 0
 
     @property
     def _answer_s(self) -> float:
@@ -28,8 +34,12 @@ class XBee(SerialDriver):
         return 0.4 + 5000 / self._baud
 
     def _transmit(self, neighbour: int, payload: bytes) -> None:
-        header = bytes([api.SEND_16, self._await_status(self._answer_s), *neighbour.to_bytes(2), 0])
-        self._port.write(api.encode(header + payload))
+        self._request, self._retries_left = neighbour.to_bytes(2) + b"\0" + payload, _BUSY_RETRIES
+        self._try()
+
+    def _try(self) -> None:
+        frame_id = self._await_status(self._answer_s)
+        self._port.write(api.encode(bytes([api.SEND_16, frame_id]) + self._request))
 
     def _on_bytes(self, chunk: bytes) -> None:
         if self._prefix == _OK:
@@ -39,6 +49,9 @@ class XBee(SerialDriver):
         for frame in self._parser.feed(chunk):
             if frame[0] == api.AT_REPLY and len(frame) >= 5:
                 self._offer(frame)
+            elif frame[0] == api.MODEM_STATUS and frame[1:] in _RESETS and self._is_found:
+                self._is_found = False
+                self._lose("the module was reset")
             elif self.is_ready:
                 self._on_report(frame)
 
@@ -47,12 +60,16 @@ class XBee(SerialDriver):
             if not frame[4] & 0x06:  # not a broadcast to all addresses or all PANs
                 self._on_frame(int.from_bytes(frame[1:3]), frame[5:])
         elif frame[0] == api.SEND_STATUS and len(frame) == 3 and frame[1] == self._awaited_id:
-            self._finish(frame[2] == 0)
-        elif frame[0] == api.MODEM_STATUS and frame[1:] in _RESETS:
-            self._lose("the module was reset")
+            if frame[2] == _CHANNEL_BUSY and self._retries_left:  # no fault of the neighbour's
+                self._retries_left -= 1
+                self._try()
+            else:
+                self._finish(frame[2] == 0)
 
     def _set_up(self) -> Dialogue[None]:
+        self._is_found = False
         yield from self._find()
+        self._is_found = True  # from here on, a reset undoes our work
         own = self._settings
         # `MM` 2 is plain 802.15.4 with ACKs. Encryption, or another `AO`, would change the type
         # of the frames that we receive.
@@ -81,23 +98,25 @@ class XBee(SerialDriver):
 
     def _find(self) -> Dialogue[None]:
         """Leaves the port at the module's rate, and the module in an API mode."""
-        likely = dict.fromkeys([self._settings.baud, api.FACTORY_BAUD])
-        for baud in likely:
-            self._set_baud(baud)
-            if (yield from self._ask("AP")):
+        wanted = self._settings.baud
+        if (yield from self._probe(wanted)):
+            return
+        for baud in api.FACTORY_BAUD, wanted:  # the latter again, for a port that was slow to open
+            if (yield from self._probe(baud)):
                 return
-        for baud in reversed(likely):
-            self._set_baud(baud)
             yield Wait(_GUARD_S)
             if (yield from self._say(b"+++", _GUARD_S)) and (yield from self._say(b"ATAP2\r")):
                 self._unsaved = True
                 yield from self._say(b"ATCN\r")
                 return
         for baud in reversed(api.BAUDS):  # it may have served a site with another rate
-            self._set_baud(baud)
-            if (yield from self._ask("AP")):
+            if (yield from self._probe(baud)):
                 return
         raise ModuleError("no XBee answers")
+
+    def _probe(self, baud: int) -> Dialogue[bytes | None]:
+        self._set_baud(baud)
+        return (yield from self._ask("AP"))
 
     def _set_baud(self, baud: int) -> None:
         self._baud = baud
@@ -109,7 +128,8 @@ class XBee(SerialDriver):
         return (yield Wait(extra_s + self._answer_s, _OK))
 
     def _ask(self, name: str, value: int | None = None) -> Dialogue[bytes | None]:
-        question = bytes([_AT_ID]) + name.encode()
+        self._at_id = self._at_id % _MAX_AT_ID + 1
+        question = bytes([self._at_id]) + name.encode()
         argument = b"" if value is None else value.to_bytes((value.bit_length() + 7) // 8 or 1)
         self._port.write(api.encode(bytes([api.AT]) + question + argument))
         return (yield Wait(self._answer_s, bytes([api.AT_REPLY]) + question))
