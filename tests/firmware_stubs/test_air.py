@@ -1,0 +1,106 @@
+import subprocess
+
+import pytest
+
+from firmware_stubs.air import Air, Outcome, Station
+from node_agent.paced_clock import VirtualClock
+from node_agent.radio import mac
+from tests.support.processes import system_program
+from tests.support.radio_bench import Bench
+
+
+def station(air, name, position=(0, 0, 0)):
+    heard = []
+    made = Station(air, name, position, lambda _frame: heard.append(air.clock.time()))
+    made.short_address, made.heard = name.encode(), heard
+    made.switch(True)
+    return made
+
+
+def start(sender, receiver, size=10):
+    outcome = []
+    frame = mac.MacFrame(0, 0, receiver.short_address, 0, sender.short_address, bytes(size))
+    sender.send(mac.encode(frame), 4, lambda *result: outcome.extend(result))
+    return outcome
+
+
+def send(air, sender, receiver, size=10):
+    outcome = start(sender, receiver, size)
+    air.clock.advance(1)
+    return tuple(outcome)
+
+
+@pytest.fixture
+def air():
+    return Air(VirtualClock(), 10, interference_m=20)
+
+
+def test_range_counts_height(air):
+    a, near, high = station(air, "aa"), station(air, "bb", (6, 0, 8)), station(air, "cc", (6, 0, 9))
+    assert send(air, a, near) == (Outcome.SENT, 1)
+    assert send(air, a, high) == (Outcome.NO_ACK, 4)
+
+
+def test_the_longest_frame_and_its_airtime(air):
+    a, b = station(air, "aa"), station(air, "bb")
+    assert send(air, a, b, 117) == (Outcome.TOO_LONG, 0)
+    assert send(air, a, b, 116) == (Outcome.SENT, 1)
+    assert (air.frames, air.acks) == (1, 1)
+    assert air.airtime_s == pytest.approx(4256e-6 + 352e-6)
+
+
+def test_a_cut_holds_both_ways_until_it_is_mended(air):
+    a, b = station(air, "aa"), station(air, "bb")
+    air.cut("aa", "bb")
+    assert send(air, a, b) == send(air, b, a) == (Outcome.NO_ACK, 4)
+    air.mend("bb", "aa")
+    assert send(air, a, b) == (Outcome.SENT, 1)
+    with pytest.raises(KeyError):
+        air.cut("aa", "typo")
+
+
+@pytest.mark.parametrize(
+    ("x", "channel", "defers"), [(15, 0, True), (40, 0, False), (15, 1, False)]
+)
+def test_senders_defer_within_interference_range(air, x, channel, defers):
+    a, b = station(air, "aa"), station(air, "bb")
+    c, d = station(air, "cc", (x, 0, 0)), station(air, "dd", (x, 0, 0))
+    c.channel = d.channel = channel
+    start(a, b, 116)
+    send(air, c, d, 116)
+    assert (abs(b.heard[0] - d.heard[0]) >= 4256e-6) == defers
+
+
+def test_loss_is_seeded_and_hits_acks_too():
+    def run(seed):
+        air = Air(VirtualClock(), 10, loss=0.2, seed=seed)
+        a, b = station(air, "aa"), station(air, "bb")
+        sent = sum(send(air, a, b)[0] is Outcome.SENT for _ in range(1000))
+        return air.frames, len(b.heard), sent
+
+    frames, heard, sent = run(1)
+    assert run(1) == (frames, heard, sent) != run(2)
+    assert heard / frames == pytest.approx(0.8, abs=0.04)
+    assert sent / heard == pytest.approx(0.8, abs=0.04)
+
+
+@pytest.mark.parametrize("kind", ["xbee", "slip"])
+def test_tshark_finds_every_fcs_good(kind, tmp_path, events):
+    tshark = system_program("tshark")
+    bench = Bench(kind, loss=0.1, pcap=tmp_path / "air.pcap")
+    a, b = bench.pair()
+    payloads = [bytes(range(size)) for size in (5, 50, 95)]
+    for payload in payloads:
+        bench.deliver(a, b, payload)
+    bench.close()
+
+    command = [tshark, "-n", "-r", tmp_path / "air.pcap", "-T", "fields"]
+    for protocol in "6lowpan", "zbee_nwk", "zbee_nwk_gp", "lwm":
+        command += ["--disable-protocol", protocol]
+    for name in "wpan.fcs_ok", "_ws.malformed", "wpan.src16", "data.data":
+        command += ["-e", name]
+    output = subprocess.run(command, capture_output=True, text=True, check=True).stdout
+    rows = [line.split("\t") for line in output.splitlines()]
+    assert len(rows) == bench.air.frames + bench.air.acks
+    assert {tuple(row[:2]) for row in rows} in ({("1", "")}, {("True", "")})
+    assert {row[3] for row in rows if row[2] == "0x0001"} == {each.hex() for each in payloads}

@@ -1,0 +1,54 @@
+import pytest
+
+from node_agent.radio import mac, slip
+from tests.support.radio_bench import Bench
+
+
+@pytest.fixture
+def bench(events):
+    return Bench("slip")
+
+
+def test_the_driver_filters_and_drops_duplicates_itself(bench):
+    a, _ = bench.pair()
+    frame = mac.MacFrame(1, 0xFFFF, a.module.station.long_address, 0x3332, b"\0\5", b"one")
+    for each in (
+        frame,
+        frame,
+        frame._replace(sequence=2, source_pan=7),
+        frame._replace(sequence=3, destination=bytes(8)),
+        frame._replace(sequence=4, destination=mac.BROADCAST),
+        frame._replace(sequence=5),
+    ):
+        a.port.hear(b"some debug text\n" + slip.encode(mac.encode(each)))
+    assert a.frames == 2 * [(5, b"one")]
+
+
+def test_a_full_round_of_frames_to_one_neighbour_costs_another_none(bench):
+    a, b, c = bench.add(1), bench.add(2), bench.add(3)
+    bench.settle()
+    for neighbour in [2, *255 * [3], 2]:
+        assert bench.send(a, neighbour, b"same")
+    bench.clock.advance(1)
+    assert (len(b.frames), len(c.frames)) == (2, 255)
+
+
+def test_a_full_queue_is_tried_again(bench):
+    a, b = bench.pair()
+    bench.deliver(a, b, b"first")
+    for stranger in b"\0\7", b"\0\x08":
+        frame = mac.MacFrame(1, 0xFFFF, stranger, 0x3332, b"\0\1", b"")
+        a.port.write(slip.encode(b"!S\0\0" + mac.encode(frame)))
+    assert bench.send(a, b.address, b"second")
+    assert a.module.overflows
+
+
+def test_a_crowd_of_senders_takes_bounded_memory(bench):
+    a, b = bench.pair()
+    for number in range(1000):
+        frame = mac.MacFrame(
+            0, 0xFFFF, mac.BROADCAST, 0x3332, bytes(8), number.to_bytes(2) + b"\xff\xff"
+        )
+        a.port.hear(slip.encode(mac.encode(frame)))
+    assert len(a.radio._neighbours) <= 256
+    assert bench.send(a, b.address, b"hello")
