@@ -3,7 +3,7 @@
 from random import Random
 
 from firmware_stubs.board import DataSheet, Field
-from node_agent.agent import HEARTBEAT_S, Agent
+from node_agent.agent import CHUNK_BYTES, HEARTBEAT_S, Agent
 from node_agent.clock import Clock
 from node_agent.link import Link
 from node_agent.running import Runner
@@ -19,6 +19,7 @@ class SimulatedNode:
         heartbeat_s: float = HEARTBEAT_S,
         random: Random | None = None,
         runner: Runner | None = None,
+        chunk_bytes: int = CHUNK_BYTES,
     ) -> None:
         self.board = field.add(sheet)
         self.board.on_empty = self.power_off
@@ -29,6 +30,7 @@ class SimulatedNode:
         self._heartbeat_s = heartbeat_s
         self._random = random
         self._runner = runner
+        self._chunk_bytes = chunk_bytes
 
     def power_on(self) -> None:
         """Boot a new agent, which remembers nothing."""
@@ -43,6 +45,7 @@ class SimulatedNode:
                 self._random,
                 lease_clock=self._field.clock,
                 runner=self._runner,
+                chunk_bytes=self._chunk_bytes,
             )
             self.link.open(self.agent)
 

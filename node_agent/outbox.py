@@ -6,11 +6,13 @@ from dataclasses import replace
 from typing import NamedTuple
 
 from node_agent.clock import Alarm, Clock
+from node_agent.protocol.limits import SAMPLE_OVERHEAD_BYTES
 from node_agent.protocol.messages import Receipt, Sample, Samples, Trouble
 
 BUFFER_BYTES = 4_000_000
 _ENTRY_BYTES = 200  # what Python spends on a sample beside its text
 _TROUBLES_PER_BATCH = 8
+_SLOW_BATCH_BYTES = 5000
 
 
 class _Entry(NamedTuple):
@@ -38,6 +40,9 @@ class Outbox:
         self._boot = boot
         self._period_s = period_s
         self._batch_bytes = batch_bytes
+        # Small batches mean a slow link, on which each is worth a longer wait.
+        self._gather_s = period_s / (5 if batch_bytes < _SLOW_BATCH_BYTES else 50)
+        self._waiting_text = 0
         self._waiting: dict[int, deque[_Entry]] = {}  # by task
         self._waiting_bytes: Counter[int] = Counter()
         self._troubles: dict[int, Trouble] = {}
@@ -54,6 +59,7 @@ class Outbox:
         entry = _Entry(series, number, self._clock.time(), value)
         self._waiting.setdefault(task, deque()).append(entry)
         self._waiting_bytes[task] += entry.size
+        self._waiting_text += len(value) + SAMPLE_OVERHEAD_BYTES
         while self._waiting_bytes.total() > BUFFER_BYTES:
             # The task that has most to say loses its oldest, so a quiet neighbour loses nothing.
             ((loudest, _),) = self._waiting_bytes.most_common(1)
@@ -75,7 +81,8 @@ class Outbox:
         if self._open and (receipt.boot, receipt.batch) == (self._boot, self._batch):
             self._open = None
             self._alarm.cancel()
-            self.flush()
+            if not self.is_empty:
+                self._flush_soon()
 
     def flush(self) -> None:
         """Send the open batch, or the next one."""
@@ -95,8 +102,11 @@ class Outbox:
         self._alarm.cancel()
 
     def _flush_soon(self) -> None:
-        if not self._alarm.is_set:
-            self._alarm.set(self._period_s / 50)  # lets a burst gather into one batch
+        """A batch costs a receipt, so one that is not full waits a little for more."""
+        if self._open is None and self._waiting_text >= self._batch_bytes:
+            self._alarm.set(0)
+        elif not self._alarm.is_set:
+            self._alarm.set(self._gather_s)
 
     def _next_batch(self) -> tuple[list[tuple[int, _Entry]], tuple[Trouble, ...]]:
         self._batch += 1
@@ -105,15 +115,17 @@ class Outbox:
         while self._waiting and size < self._batch_bytes:
             task = next(iter(self._waiting))
             entries.append((task, self._take(task)))
-            size += len(entries[-1][1].value) + 8
+            size += len(entries[-1][1].value) + SAMPLE_OVERHEAD_BYTES
             if task in self._waiting:  # to the back of the queue: tasks take turns
                 self._waiting[task] = self._waiting.pop(task)
+        entries.sort(key=lambda entry: entry[0])  # like beside like packs smaller
         tasks = list(self._troubles)[:_TROUBLES_PER_BATCH]
         return entries, tuple(self._troubles.pop(task) for task in tasks)
 
     def _take(self, task: int) -> _Entry:
         entry = self._waiting[task].popleft()
         self._waiting_bytes[task] -= entry.size
+        self._waiting_text -= len(entry.value) + SAMPLE_OVERHEAD_BYTES
         if not self._waiting[task]:
             del self._waiting[task], self._waiting_bytes[task]
         return entry

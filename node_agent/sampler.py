@@ -4,6 +4,7 @@ from collections.abc import Callable
 
 from node_agent.board import Board
 from node_agent.clock import Alarm, Clock
+from node_agent.protocol.limits import SAMPLE_OVERHEAD_BYTES
 from node_agent.protocol.messages import Deploy
 
 PERIOD_S = 1.0
@@ -30,5 +31,7 @@ class Sampler:
 
     def _sample(self) -> None:
         value = self._board.sense(self._spec.x, self._spec.y)
-        self._alarm.set(max(PERIOD_S, 8 * (len(value) + 1) / self._spec.rate_bps))
+        self._alarm.set(
+            max(PERIOD_S, 8 * (len(value) + SAMPLE_OVERHEAD_BYTES) / self._spec.rate_bps)
+        )
         self._emit(value)

@@ -22,6 +22,19 @@ class LogLevel(StrEnum):
     ERROR = "error"
 
 
+class RadioKind(StrEnum):
+    XBEE = "xbee"
+    SLIP = "slip"
+
+
+class LinkKind(StrEnum):
+    MQTT = "mqtt"
+    RADIO = "radio"
+
+
+BROKER_WAIT_S = 15
+
+
 def positive(value: float | None) -> float | None:
     if value is not None and not (math.isfinite(value) and 0 < value <= 1e9):
         raise typer.BadParameter(f"must be a number above 0 and at most 1e9, got {value}")
@@ -36,6 +49,9 @@ TimeLimit = Annotated[
     float,
     typer.Option(callback=positive, help="Seconds for the solver, before the greedy decides."),
 ]
+Radio = Annotated[RadioKind, typer.Option(help="The kind of radio module.")]
+Link = Annotated[LinkKind | None, typer.Option(help="For every node. Default: as the site says.")]
+Pcap = Annotated[Path | None, typer.Option(help="Capture the simulated air in this file.")]
 Speed = Annotated[float, typer.Option(callback=positive, help="Site seconds per real second.")]
 Port = Annotated[int, typer.Option(min=0, max=65535, help="Of the HTTP API; 0 takes a free one.")]
 Broker = Annotated[

@@ -18,8 +18,6 @@ from node_agent.notify import stay_ready
 from node_agent.paced_clock import PacedClock
 from node_agent.signals import run_until_stopped
 
-BROKER_WAIT_S = 15
-
 app = typer.Typer()
 nodes_app = typer.Typer(help="Stand-ins for a site's nodes.", no_args_is_help=True)
 app.add_typer(nodes_app, name="nodes")
@@ -33,6 +31,9 @@ def demo(
         Path | None, typer.Option(help="Default: generated requests, until interrupted.")
     ] = None,
     speed: options.Speed = 1000,
+    link: options.Link = None,
+    radio: options.Radio = options.RadioKind.XBEE,
+    pcap: options.Pcap = None,
     broker: options.Broker = None,
     port: options.Port = 0,
     state: Annotated[Path | None, typer.Option(help="Default: a temporary folder.")] = None,
@@ -45,11 +46,12 @@ def demo(
     from controller.service.runtime import Settings
     from controller.simulation.scenario import Scenario
     from controller.testbed.demo import Demo
+    from controller.testbed.nodes import Emulation
 
     start_logging(level)
     with tempfile.TemporaryDirectory(prefix="vsn-demo-") as scratch:
         settings = Settings(
-            read_site(site) if site else Scenario(1).generate(seed=0)[0],
+            (read_site(site) if site else Scenario(1).generate(seed=0)[0]).with_link(link),
             state or Path(scratch),
             broker_address(broker) if broker else None,
             broker_port=0,
@@ -58,7 +60,12 @@ def demo(
             time_limit_s=time_limit,
             speed=speed,
         )
-        show = Demo(settings, port, read_workload(workload) if workload else None)
+        show = Demo(
+            settings,
+            port,
+            Emulation(radio=radio, pcap=pcap),
+            read_workload(workload) if workload else None,
+        )
         run_until_stopped(show.run())
     if show.summary is not None:
         print_summary(show.summary, as_json)
@@ -69,7 +76,7 @@ def controller(
     site: options.SiteFile,
     state: Annotated[Path, typer.Option(help="The folder for the database and the token.")],
     broker: options.Broker = None,
-    broker_wait: options.BrokerWait = BROKER_WAIT_S,
+    broker_wait: options.BrokerWait = options.BROKER_WAIT_S,
     broker_port: Annotated[
         int | None,
         typer.Option(min=0, max=65535, help="Of the embedded broker. Default: 1883 if it is free."),
@@ -111,16 +118,18 @@ def controller(
 def simulate_nodes(
     site: options.SiteFile,
     broker: Annotated[str, typer.Option(metavar="URL", help="The controller's broker.")],
-    broker_wait: options.BrokerWait = BROKER_WAIT_S,
+    broker_wait: options.BrokerWait = options.BROKER_WAIT_S,
     speed: options.Speed = 1,
     heartbeat: Annotated[
         float, typer.Option(callback=options.positive, help="Seconds between reports.")
     ] = 5,
+    radio: options.Radio = options.RadioKind.XBEE,
+    pcap: options.Pcap = None,
     level: options.Level = LogLevel.INFO,
 ) -> None:
     """Run a simulated node for each one in the site. Give the controller the same --speed."""
     from controller.service.broker import wait_for_broker
-    from controller.testbed.nodes import simulated_nodes
+    from controller.testbed.nodes import Emulation, simulated_site
 
     start_logging(level)
     described, address = read_site(site), broker_address(broker)
@@ -128,8 +137,8 @@ def simulate_nodes(
     async def serve() -> None:
         await wait_for_broker(address, broker_wait)
         pace = PacedClock(asyncio.get_running_loop(), speed)
-        with simulated_nodes(described, address, pace, heartbeat) as nodes:
-            log.info("nodes.started", site=described.name, nodes=len(nodes))
+        with simulated_site(described, address, pace, Emulation(heartbeat, radio, pcap)) as run:
+            log.info("nodes.started", site=described.name, nodes=len(run.nodes))
             await asyncio.Event().wait()
 
     run_until_stopped(serve())

@@ -25,6 +25,7 @@ _CAUSES = {
     "greater_than": "must be greater than {gt:g}",
     "greater_than_equal": "must be at least {ge:g}",
     "less_than_equal": "must be at most {le:g}",
+    "literal_error": "must be {expected}",
     "too_short": "must not be empty",
     "too_long": "must have at most {max_length} entries",
 }

@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from controller.model import radio_link
 from controller.model.arrays import Floats, Indices
 from controller.model.request import Request
 from controller.model.routing import UNREACHABLE, conflicts, min_hop_forest
@@ -67,9 +68,11 @@ class Network:
             sinks=np.array([node.sink for node in site.nodes]),
             usable=np.array([name not in self.excluded for name in self.ids]),
             range_m=site.radio.link_range_m,
+            on_radio=np.array([node.on_radio for node in site.nodes]),
         )
         self.parent, self.hops = forest.parent, forest.hops
         self.reachable = forest.hops != UNREACHABLE
+        self.capacity_bps = np.array([self._uplink_bps(node) for node in range(self.size)])
         self.routes = self._routes(forest.uplink_m, conflicts(positions, forest, site.radio))
 
         self._x, self._y = self._column("x"), self._column("y")
@@ -106,11 +109,16 @@ class Network:
     def _column(self, key: str) -> Floats:
         return np.array([getattr(node, key) for node in self.nodes], dtype=float)
 
+    def _uplink_bps(self, number: int) -> float:
+        node, parent = self.nodes[number], self.nodes[self.parent[number]]
+        limit_bps = min(node.bandwidth_bps, parent.bandwidth_bps)
+        if not node.on_radio:
+            return limit_bps
+        return min(limit_bps, radio_link.usable_bps(min(node.uart_baud, parent.uart_baud)))
+
     def _routes(self, uplink_m: Floats, conflicting: dict[int, Indices]) -> list[Route]:
         exponent = self.site.radio.path_loss_exponent
         send_j = SEND_J_PER_BIT + AMPLIFIER_J_PER_BIT * uplink_m**exponent
-        bandwidth_bps = self._column("bandwidth_bps")
-        capacity_bps = np.minimum(bandwidth_bps, bandwidth_bps[self.parent])
 
         routes = [_NO_ROUTE] * self.size
         for node in np.argsort(self.hops, kind="stable").tolist():
@@ -120,7 +128,7 @@ class Network:
                 onward = routes[self.parent[node]]
                 airtime = np.zeros(self.size)
                 airtime[onward.links] = onward.airtime_per_bps
-                airtime[conflicting[node]] += 1 / capacity_bps[node]
+                airtime[conflicting[node]] += 1 / self.capacity_bps[node]
                 links = np.flatnonzero(airtime)
                 parent_j, *further_j = onward.joules_per_bit
                 joules = (float(send_j[node]), parent_j + RECEIVE_J_PER_BIT, *further_j)

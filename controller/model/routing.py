@@ -28,8 +28,13 @@ def distances_m(positions: Floats, origin: Floats) -> Floats:
     return distances
 
 
-def min_hop_forest(positions: Floats, sinks: Mask, usable: Mask, range_m: float) -> Forest:
-    """Fewest hops to any sink; among equal parents the nearest, then the first in the site."""
+def min_hop_forest(
+    positions: Floats, sinks: Mask, usable: Mask, range_m: float, on_radio: Mask | None = None
+) -> Forest:
+    """Fewest hops to any sink; among equal parents the nearest, then the first in the site.
+
+    Nodes on the radio mesh and nodes off it do not relay for each other.
+    """
     parent = np.arange(len(positions))
     hops = np.where(sinks & usable, 0, UNREACHABLE)
     uplink_m = np.zeros(len(positions))
@@ -40,6 +45,8 @@ def min_hop_forest(positions: Floats, sinks: Mask, usable: Mask, range_m: float)
         for relay in frontier:
             distance = distances_m(places, positions[relay])
             closer = distance < nearest_m
+            if on_radio is not None and level > 0:
+                closer &= on_radio[waiting] == on_radio[relay]
             nearest_m[closer] = distance[closer]
             parent[waiting[closer]] = relay
         level += 1

@@ -1,6 +1,6 @@
 """The provider's hardware. Every default is the paper's figure for a BeagleBone."""
 
-from typing import Annotated, Any, Self, TypeVar
+from typing import Annotated, Any, Literal, Self, TypeVar
 
 from pydantic import Field, field_validator, model_validator
 
@@ -22,6 +22,8 @@ class Radio(Record):
     path_loss_exponent: Annotated[Number, Field(ge=1, le=8)] = 4
     antenna_gain: Positive = 8.1e-3
     power_control: Flag = False
+    channel: Annotated[int, Field(strict=True, ge=11, le=26)] = 12
+    pan_id: Annotated[int, Field(strict=True, ge=0, le=0xFFFE)] = 0x3332
 
     @property
     def link_range_m(self) -> float:
@@ -51,6 +53,8 @@ class Equipment(Record):
     code_transfer_j: Amount = 10
     idle_w: Amount = 0
     sleep_w: Amount = 0
+    link: Literal["mqtt", "radio"] = "mqtt"
+    uart_baud: Literal[9600, 19_200, 38_400, 57_600, 115_200] = 115_200
 
 
 class Node(Equipment):
@@ -63,6 +67,11 @@ class Node(Equipment):
     @property
     def on_battery(self) -> bool:
         return not (self.sink or self.mains)
+
+    @property
+    def on_radio(self) -> bool:
+        """A sink has a radio for its bridge, but its own agent talks MQTT."""
+        return self.link == "radio" and not self.sink
 
     @model_validator(mode="after")
     def _reserve_fits(self) -> Self:
@@ -79,6 +88,13 @@ class Site(Record):
     radio: Radio = Radio()
     defaults: Equipment = Equipment()
     nodes: Annotated[tuple[Node, ...], Field(max_length=MAX_NODES)]
+
+    def with_link(self, link: str | None) -> Self:
+        """The same site with every node on one kind of link."""
+        if link is None:
+            return self
+        nodes = tuple(node.model_copy(update={"link": str(link)}) for node in self.nodes)
+        return self.model_copy(update={"nodes": nodes})
 
     def booked(self, request: _Asked) -> _Asked:
         """The request as the ledger counts it: a program also needs room for its interpreter."""

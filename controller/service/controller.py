@@ -152,6 +152,7 @@ class Controller:
                 self._fail_crashing(member)
                 self._steer()
             case Samples():
+                self.fleet.note_life(member, message.boot)
                 self.samples.take(member.id, message)
             case Gone() if member.report and member.report.boot == message.boot:
                 self.fleet.suspect(member)

@@ -105,6 +105,11 @@ class Fleet:
             vanished=frozenset(() if rebooted else tasks_before - tasks),
         )
 
+    def note_life(self, member: Member, boot: int) -> None:
+        """Samples count too: on a busy link they may get through when heartbeats do not."""
+        if member.online and member.report and member.report.boot == boot:
+            member.silent_at = self._clock.time() + MISSED_BEATS * member.period_s
+
     def suspect(self, member: Member) -> None:
         """The broker says that the node has gone. It gets one period to deny that."""
         member.silent_at = min(member.silent_at, self._clock.time() + member.period_s)

@@ -16,20 +16,23 @@ from controller.service.records import LeaseRecord
 from controller.service.runtime import Service, Settings
 from controller.service.tokens import FILE_NAME
 from controller.simulation.scenario import arrivals
-from controller.testbed.nodes import hush_agents, simulated_nodes
+from controller.testbed.nodes import Emulation, hush_agents, simulated_site
 from controller.views import LeaseState
 from controller.web.server import serving
 from firmware_stubs.node import SimulatedNode
 
-_PATIENCE_S = 60
+_PATIENCE_S = 120
 
 log = structlog.get_logger(__name__)
 
 
 class Demo:
-    def __init__(self, settings: Settings, port: int, workload: list[Arrival] | None) -> None:
+    def __init__(
+        self, settings: Settings, port: int, emulation: Emulation, workload: list[Arrival] | None
+    ) -> None:
         self._settings = settings
         self._port = port
+        self._emulation = emulation
         self._workload = workload
         self._tally = Tally()
         self._completed = 0
@@ -37,11 +40,13 @@ class Demo:
 
     async def run(self) -> None:
         hush_agents()
+        site = self._settings.site
         async with serving(self._settings, self._port) as (service, url):
             self._refuse_used_ids(service)
             service.controller.on_decision = self._tally.add
             service.controller.on_final = self._count
-            with simulated_nodes(self._settings.site, service.broker, service.pace) as nodes:
+            with simulated_site(site, service.broker, service.pace, self._emulation) as simulated:
+                nodes = simulated.nodes
                 _resume_batteries(service, nodes)
                 try:
                     await _until_online(service, nodes)
@@ -68,9 +73,10 @@ class Demo:
         names = (f"demo-{number}" for number in itertools.count(1))
         unused = (name for name in names if not service.controller.books.find(name))
         first = next(stream)
+        rate_bps = min(first.rate_bps, round(network.capacity_bps.min() / 20))  # for slow radios
         for arrival, name in zip(itertools.chain([first], stream), unused, strict=False):
             at_s = arrival.arrival_s - first.arrival_s
-            yield arrival.model_copy(update={"id": name, "arrival_s": at_s})
+            yield arrival.model_copy(update={"id": name, "arrival_s": at_s, "rate_bps": rate_bps})
 
     def _count(self, record: LeaseRecord) -> None:
         self._completed += record.state is LeaseState.COMPLETED and not record.interrupted
@@ -81,7 +87,7 @@ class Demo:
         gaps = [
             abs(nodes[node.id].board.charge_j - ledger.energy_j(number)) / node.battery_j
             for number, node in enumerate(ledger.network.nodes)
-            if node.on_battery and node.battery_j
+            if node.on_battery and node.battery_j and node.id in nodes
         ]
         return self._tally.summary() | {
             "completed": self._completed,
@@ -93,8 +99,8 @@ class Demo:
 def _resume_batteries(service: Service, nodes: Mapping[str, SimulatedNode]) -> None:
     """Simulated boards keep nothing between runs, so a used state says what they start with."""
     ledger = service.controller.books.ledger
-    for number, name in enumerate(ledger.network.ids):
-        nodes[name].board.set_charge(ledger.energy_j(number))
+    for name, node in nodes.items():
+        node.board.set_charge(ledger.energy_j(ledger.network.index[name]))
 
 
 async def _offer(service: Service, workload: Iterable[Arrival]) -> None:

@@ -1,4 +1,4 @@
-"""A simulated node for each node of a site."""
+"""A simulated node for each node of a site, on the link that the site gives it."""
 
 import asyncio
 import contextlib
@@ -6,17 +6,40 @@ import logging
 import resource
 import tempfile
 from collections.abc import Iterator
+from dataclasses import dataclass
 from pathlib import Path
+from random import SystemRandom
 
+from firmware_stubs.modules import Module
+from firmware_stubs.pty import PtyLine
+from node_agent.radio.serial_port import SerialPort
+
+from controller.bridge.layout import Layout
+from controller.bridge.runtime import running_bridge
 from controller.model.site import Node, Site
+from controller.testbed.radio import EmulatedRadios
 from firmware_stubs.board import DataSheet, Field
 from firmware_stubs.node import SimulatedNode
-from node_agent.agent import HEARTBEAT_S
+from node_agent.agent import CHUNK_BYTES, HEARTBEAT_S
 from node_agent.broker_address import BrokerAddress
-from node_agent.link import MqttLink
+from node_agent.link import Link, MqttLink
 from node_agent.paced_clock import PacedClock
 from node_agent.programs.runner import ProgramRunner
 from node_agent.programs.sandbox import Sandbox
+from node_agent.radio import conversation
+
+
+@dataclass(frozen=True)
+class Emulation:
+    heartbeat_s: float = HEARTBEAT_S  # on MQTT; a radio node's follows from the site
+    radio: str = "xbee"
+    pcap: Path | None = None
+
+
+@dataclass(frozen=True)
+class SimulatedSite:
+    nodes: dict[str, SimulatedNode]
+    radios: EmulatedRadios | None
 
 
 def data_sheet(node: Node) -> DataSheet:
@@ -33,37 +56,68 @@ def data_sheet(node: Node) -> DataSheet:
 
 
 @contextlib.contextmanager
-def simulated_nodes(
-    site: Site, broker: BrokerAddress, pace: PacedClock, heartbeat_s: float = HEARTBEAT_S
-) -> Iterator[dict[str, SimulatedNode]]:
-    """Each has an MQTT connection of its own."""
-    _allow_descriptors(4 * len(site.nodes) + 256)
+def simulated_site(
+    site: Site, broker: BrokerAddress, pace: PacedClock, emulation: Emulation
+) -> Iterator[SimulatedSite]:
+    """Each node has an MQTT connection of its own, or a radio module on a pty."""
+    _allow_descriptors(8 * len(site.nodes) + 256)
     field = Field(pace, site.radio.path_loss_exponent)
     loop, sandbox = asyncio.get_running_loop(), Sandbox()
     with contextlib.ExitStack() as stack:
         scratch = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="vsn-nodes-")))
         scratch.chmod(0o711)
+        radios = None
+        if any(node.on_radio for node in site.nodes):
+            radios = _start_radios(stack, Layout(site), broker, emulation, scratch)
         nodes = {}
         for number, node in enumerate(site.nodes):
+            link: Link = MqttLink(broker, site.name, node.id)
+            heartbeat_s, chunk_bytes = emulation.heartbeat_s, CHUNK_BYTES
+            if radios and node.on_radio:
+                if node.id not in radios.layout.parents:
+                    continue
+                link = radios.link(node.id)
+                heartbeat_s, chunk_bytes = radios.layout.heartbeat_s, conversation.CHUNK_BYTES
             # Whoever simulates nodes tries programs on their own machine, guards or none.
-            runner = ProgramRunner(
-                loop, scratch / f"cache-{number}", scratch, allow_unconfined=True, sandbox=sandbox
-            )
-            link = MqttLink(broker, site.name, node.id)
+            cache = scratch / f"cache-{number}"
+            runner = ProgramRunner(loop, cache, scratch, allow_unconfined=True, sandbox=sandbox)
             simulated = nodes[node.id] = SimulatedNode(
-                field, data_sheet(node), link, pace.real, heartbeat_s, runner=runner
+                field, data_sheet(node), link, loop, heartbeat_s, None, runner, chunk_bytes
             )
             stack.callback(runner.close)
             stack.callback(simulated.power_off)
             simulated.power_on()
-        yield nodes
+        yield SimulatedSite(nodes, radios)
 
 
 def hush_agents() -> None:
-    """Beside a controller, the agents' routine events only repeat its own."""
-    agents = logging.getLogger("node_agent")
-    if agents.level == logging.INFO:
-        agents.setLevel(logging.WARNING)
+    """Beside a controller, the routine events of agents and bridges only repeat its own."""
+    if logging.getLogger("node_agent").level == logging.INFO:
+        for name in ("node_agent", "controller.bridge"):
+            logging.getLogger(name).setLevel(logging.WARNING)
+
+
+def _start_radios(
+    stack: contextlib.ExitStack,
+    layout: Layout,
+    broker: BrokerAddress,
+    emulation: Emulation,
+    scratch: Path,
+) -> EmulatedRadios:
+    loop = asyncio.get_running_loop()
+
+    def attach(name: str, module: Module) -> SerialPort:
+        path = scratch / f"radio-{layout.addresses[name]}"
+        stack.callback(PtyLine(loop, module, path).close)
+        return SerialPort(loop, str(path))
+
+    radios = EmulatedRadios(layout, emulation.radio, loop, SystemRandom(), attach, emulation.pcap)
+    stack.callback(radios.air.close)
+    for sink in layout.sinks:
+        stack.enter_context(
+            running_bridge(layout, sink, radios.secret, radios.driver(sink), broker)
+        )
+    return radios
 
 
 def _allow_descriptors(count: int) -> None:

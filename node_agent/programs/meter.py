@@ -1,12 +1,10 @@
 """A program's output, cut into samples and held to its rate by a token bucket."""
 
 from node_agent.clock import Clock
-from node_agent.protocol.limits import MAX_SAMPLE_BYTES
+from node_agent.protocol.limits import MAX_SAMPLE_BYTES, SAMPLE_OVERHEAD_BYTES
 from node_agent.running import Listener
 
 BURST_S = 2.0
-# Charged at least, since a sample takes more than its text to carry.
-LEAST_SAMPLE_BYTES = 16
 
 
 class Meter:
@@ -30,7 +28,7 @@ class Meter:
             if self._tokens <= 0:
                 break
             if len(line) <= MAX_SAMPLE_BYTES:
-                self._tokens -= max(len(line), LEAST_SAMPLE_BYTES)
+                self._tokens -= len(line) + SAMPLE_OVERHEAD_BYTES
                 self._listener.on_sample(line.removesuffix(b"\r").decode(errors="replace"))
                 passed += 1
         if passed < len(lines):

@@ -15,7 +15,7 @@ from typing import Any
 from node_agent.protocol.messages import KINDS, VERSION, Message
 
 MAX_MESSAGE_BYTES = 1_000_000
-_LARGEST = 2**53  # JavaScript and SQLite both hold any whole number below this
+LARGEST = 2**53  # JavaScript and SQLite both hold any whole number below this
 _TYPES: dict[str, Any] = {kind: message_type for message_type, kind in KINDS.items()}
 
 _Reader = Callable[[Any], Any]
@@ -56,7 +56,7 @@ def _expect(value: Any, *kinds: type) -> Any:
 
 
 def _bounded(value: Any, lowest: int) -> Any:
-    if not lowest <= value < _LARGEST:  # NaN fails too
+    if not lowest <= value < LARGEST:  # NaN fails too
         raise ValueError(f"{value!r:.40} is out of range")
     return value
 
@@ -64,7 +64,7 @@ def _bounded(value: Any, lowest: int) -> Any:
 _SCALARS: dict[Any, _Reader] = {
     bool: lambda value: _expect(value, bool),
     int: lambda value: _bounded(_expect(value, int), 0),
-    float: lambda value: float(_bounded(_expect(value, float, int), -_LARGEST)),
+    float: lambda value: float(_bounded(_expect(value, float, int), -LARGEST)),
     # JSON can spell half a surrogate pair, which no file or database accepts.
     str: lambda value: _expect(value, str).encode(errors="replace").decode(),
     bytes: lambda value: base64.b64decode(_expect(value, str), validate=True),

@@ -3,5 +3,6 @@
 MAX_PROGRAM_BYTES = 1_000_000
 MAX_CHECKPOINT_BYTES = 4096
 MAX_SAMPLE_BYTES = 16_000
+SAMPLE_OVERHEAD_BYTES = 8  # counted against the rate, for the number and time that go with it
 MAX_SETTINGS_BYTES = 2000
 MAX_ERROR_BYTES = 1000

@@ -196,6 +196,7 @@ Downward = Command | Probe | Receipt
 Upward = Heartbeat | Ack | Samples | Gone
 Message = Downward | Upward
 
+# The binary encoding numbers kinds by their place here, so a new one goes at the end.
 KINDS: dict[type[Message], str] = {
     Activate: "activate",
     Sleep: "sleep",

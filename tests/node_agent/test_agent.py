@@ -94,12 +94,14 @@ def test_samples_are_kept_until_their_receipt(node):
     assert {batch.batch for batch in node.of(Samples)} == {1}
     assert node.of(Samples)[-1].samples[0].age_s > 5
     node.agent.receive(Receipt(node.agent.boot, 1))
-    assert [sample.number for sample in node.sent[-1].samples] == list(range(1, 10))
+    node.clock.advance(0.2)
+    assert [sample.number for sample in node.of(Samples)[-1].samples] == list(range(1, 10))
 
 
 def test_the_sampler_stays_within_its_rate(node):
     node.command(replace(DEPLOY, rate_bps=20))
     node.clock.advance(59)
     node.agent.receive(Receipt(node.agent.boot, 1))
-    later = node.sent[-1].samples
+    node.clock.advance(0.2)
+    later = node.of(Samples)[-1].samples
     assert 0 < sum(8 * len(sample.value) for sample in later) <= 20 * 60

@@ -13,7 +13,7 @@ def sums(bins: Indices, values: Floats, size: int) -> Floats:
 class Footprints:
     def __init__(self, network: Network) -> None:
         self.network = network
-        self.bandwidth_bps = float(np.median([node.bandwidth_bps for node in network.nodes]))
+        self.bandwidth_bps = float(np.median(network.capacity_bps))
         routes, hosts = network.routes, np.arange(network.size)
         # One entry for each node of each route.
         self.host = np.repeat(hosts, [len(route.nodes) for route in routes])

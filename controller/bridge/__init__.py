@@ -1,0 +1,1 @@
+"""Between MQTT and the radio mesh, at a sink."""

@@ -1,0 +1,48 @@
+"""Whole numbers in as few bytes as they need: seven bits each, lowest first."""
+
+
+def encode(number: int) -> bytes:
+    out = bytearray()
+    while number > 0x7F:
+        out.append(number & 0x7F | 0x80)
+        number >>= 7
+    return bytes([*out, number])
+
+
+def fold(signed: int) -> int:
+    """0, -1, 1, -2 ... become 0, 1, 2, 3 ..., so that small differences stay short."""
+    return 2 * signed if signed >= 0 else -2 * signed - 1
+
+
+def unfold(number: int) -> int:
+    return -(number + 1) // 2 if number & 1 else number // 2
+
+
+class Cursor:
+    """Reads through some bytes. Raises ValueError where they fall short."""
+
+    def __init__(self, data: bytes) -> None:
+        self._data = data
+        self._at = 0
+
+    @property
+    def at_end(self) -> bool:
+        return self._at == len(self._data)
+
+    def take(self, count: int) -> bytes:
+        if self._at + count > len(self._data):
+            raise ValueError("the message is cut short")
+        self._at += count
+        return self._data[self._at - count : self._at]
+
+    def rest(self) -> bytes:
+        return self.take(len(self._data) - self._at)
+
+    def number(self) -> int:
+        number = 0
+        for shift in range(0, 70, 7):
+            (byte,) = self.take(1)
+            number |= (byte & 0x7F) << shift
+            if byte < 0x80:
+                return number
+        raise ValueError("a number is too long")

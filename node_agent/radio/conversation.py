@@ -1,0 +1,68 @@
+"""Protocol messages over one session: the half that a node and its bridge have in common."""
+
+from collections.abc import Callable, Hashable
+
+import structlog
+
+from node_agent.clock import Clock
+from node_agent.logs import Throttle
+from node_agent.protocol import binary_codec
+from node_agent.protocol.messages import Ack, Code, Command, Message, Receipt, Samples
+from node_agent.radio.interface import MAX_PAYLOAD_BYTES
+from node_agent.radio.session import SEAL_BYTES, Session
+from node_agent.radio.transport import Channel, Emit
+
+CHUNK_BYTES = 1200  # of samples or code in one message: a few seconds on the slowest link
+
+log = structlog.get_logger(__name__)
+
+
+class Conversation:
+    def __init__(
+        self,
+        clock: Clock,
+        session: Session,
+        emit: Emit,
+        deliver: Callable[[Message], None],
+        heartbeat_s: float,
+        pause_s: Callable[[], float],
+    ) -> None:
+        self.session = session
+        self._warnings = Throttle(log, clock.time)
+        self._channel = Channel(
+            clock,
+            lambda data, urgent, on_gone: emit(session.seal(data), urgent, on_gone),
+            lambda payload: deliver(binary_codec.decode(payload)),
+            heartbeat_s / 10,
+            pause_s,
+        )
+
+    def send(
+        self, message: Message, header_bytes: int, on_delivered: Callable[[], None] | None = None
+    ) -> None:
+        room = MAX_PAYLOAD_BYTES - header_bytes - SEAL_BYTES
+        is_bulk = isinstance(message, Samples) or (isinstance(message, Code) and message.data)
+        key = (_identity(message), on_delivered is None)
+        self._channel.send(key, binary_codec.encode(message), room, not is_bulk, on_delivered)
+
+    def receive(self, body: bytes) -> bool:
+        """For a genuine frame. Returns whether it was new."""
+        if (data := self.session.unseal(body)) is None:
+            return False
+        try:
+            self._channel.receive(data)
+        except ValueError as error:
+            self._warnings.warning("message.malformed", reason=str(error))
+        return True
+
+    def close(self) -> None:
+        self._channel.close()
+
+
+def _identity(message: Message) -> Hashable:
+    """The same for a message and its repeats."""
+    if isinstance(message, Command | Ack):
+        return message.epoch, message.seq
+    if isinstance(message, Samples | Receipt):
+        return type(message), message.batch
+    return type(message)

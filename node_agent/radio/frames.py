@@ -1,0 +1,62 @@
+"""The mesh's frames.
+
+A frame going up names its origin and follows each relay's parent. A frame going down carries
+the hops that it has yet to take, so relays keep no tables.
+
+    byte 0   down (1 bit), urgent (1), kind (2), hops (4)
+    up       origin (2 bytes), body; `hops` is how many more it may take
+    down     `hops` addresses (2 bytes each), body
+"""
+
+import struct
+from enum import IntEnum
+from typing import NamedTuple
+
+MAX_HOPS = 15
+_DOWN, _URGENT = 0x80, 0x40
+
+
+class Kind(IntEnum):
+    SEALED = 0
+    HELLO = 1  # up: a node's nonce
+    WELCOME = 2  # down: the bridge's nonce
+    KNOCK = 3  # down: the bridge has no session, and asks for a hello
+
+
+class Up(NamedTuple):
+    kind: Kind
+    urgent: bool
+    origin: int
+    body: bytes
+    hops_left: int = MAX_HOPS
+
+    def pack(self) -> bytes:
+        first = self.urgent * _URGENT | self.kind << 4 | self.hops_left
+        return struct.pack(">BH", first, self.origin) + self.body
+
+
+class Down(NamedTuple):
+    kind: Kind
+    urgent: bool
+    onward: tuple[int, ...]  # empty when it has arrived
+    body: bytes
+
+    def pack(self) -> bytes:
+        first = _DOWN | self.urgent * _URGENT | self.kind << 4 | len(self.onward)
+        return struct.pack(f">B{len(self.onward)}H", first, *self.onward) + self.body
+
+
+def parse(payload: bytes) -> Up | Down | None:
+    if not payload:
+        return None
+    first = payload[0]
+    kind, urgent, hops = Kind(first >> 4 & 3), bool(first & _URGENT), first & 15
+    count = hops if first & _DOWN else 1
+    if len(payload) < 1 + 2 * count:
+        return None
+    addresses, body = struct.unpack_from(f">{count}H", payload, 1), payload[1 + 2 * count :]
+    return (
+        Down(kind, urgent, addresses, body)
+        if first & _DOWN
+        else Up(kind, urgent, addresses[0], body, hops)
+    )

@@ -1,0 +1,141 @@
+"""A node in the mesh: it relays for others, and carries its own agent's messages.
+
+It starts with a provisioned parent. After that, its parent is whichever neighbour passed it the
+bridge's latest frame, so the way up always mirrors the way down, and the bridge steers both.
+"""
+
+import math
+import secrets
+from collections.abc import Callable
+from random import Random, SystemRandom
+from typing import NamedTuple
+
+import structlog
+
+from node_agent.agent import Agent
+from node_agent.clock import Alarm, Clock
+from node_agent.protocol.messages import Upward
+from node_agent.radio import frames, session
+from node_agent.radio.conversation import Conversation
+from node_agent.radio.frames import Down, Kind, Up
+from node_agent.radio.interface import Radio
+from node_agent.radio.station import Station
+
+_HEADER_BYTES = 3
+_PART_BITS = 600  # of samples in a full frame
+# Samples leave at this multiple of the granted rate: fast enough to catch up after a delay.
+_CATCH_UP, _LEAST_BPS = 1.6, 600
+
+
+class Membership(NamedTuple):
+    """What a node is provisioned with."""
+
+    node: str
+    address: int
+    parent: int
+    key: bytes
+    heartbeat_s: float
+
+
+class RadioLink:
+    def __init__(
+        self, clock: Clock, radio: Radio, member: Membership, random: Random | None = None
+    ) -> None:
+        self.parent = member.parent
+        self.relayed = 0
+        self._clock = clock
+        self._station = Station(radio)
+        self._member = member
+        self._random = random or SystemRandom()
+        self._log = structlog.get_logger(__name__).bind(node=member.node)
+        self._agent: Agent | None = None
+        self._conversation: Conversation | None = None
+        self._nonce = secrets.token_bytes(session.NONCE_BYTES)
+        self._hellos = 0
+        self._answered_at = -math.inf
+        self._greeting = Alarm(clock, self._greet)
+
+    @property
+    def is_joined(self) -> bool:
+        return self._conversation is not None
+
+    def open(self, agent: Agent) -> None:
+        self._agent = agent
+        self._station.radio.open(self._on_frame)
+        self._greeting.set(self._member.heartbeat_s * self._random.random() / 5)
+
+    def send(self, message: Upward) -> None:
+        if self._conversation:
+            self._conversation.send(message, _HEADER_BYTES)
+            if self._conversation.session.is_worn and not self._greeting.is_set:
+                self._greet()
+
+    def close(self) -> None:
+        self._greeting.cancel()
+        if self._conversation:
+            self._conversation.close()
+        self._conversation = self._agent = None
+        self._station.close()
+
+    def _greet(self) -> None:
+        self._hellos += 1
+        pause = min(self._hellos / 10, 1) * self._random.uniform(0.7, 1.3)
+        self._greeting.set(self._member.heartbeat_s * pause)
+        self._say_hello(self.parent)
+
+    def _say_hello(self, neighbour: int) -> None:
+        body = session.hello(self._member.key, self._nonce)
+        self._station.send(neighbour, Up(Kind.HELLO, True, self._member.address, body))
+
+    def _on_frame(self, neighbour: int, payload: bytes) -> None:
+        match frames.parse(payload):
+            case Up() as frame if frame.hops_left > 1 and frame.origin != self._member.address:
+                onward = frame._replace(hops_left=frame.hops_left - 1)
+                self.relayed += self._station.send(self.parent, onward)
+            case Down(onward=(next_hop, *rest)) as frame:
+                self.relayed += self._station.send(next_hop, frame._replace(onward=tuple(rest)))
+            case Down(kind=Kind.WELCOME) as frame:
+                self._take_welcome(neighbour, frame.body)
+            case Down() as frame:
+                self._take(neighbour, frame.body)
+
+    def _take(self, neighbour: int, body: bytes) -> None:
+        conversation = self._conversation
+        if conversation and conversation.session.is_genuine(body):
+            if conversation.session.is_newest(body):
+                self.parent = neighbour
+            conversation.receive(body)
+        elif self._clock.time() - self._answered_at > self._member.heartbeat_s / 20:
+            # A bridge that has restarted, or another one. Its welcome will prove it.
+            self._answered_at = self._clock.time()
+            self._say_hello(neighbour)
+
+    def _take_welcome(self, neighbour: int, body: bytes) -> None:
+        key = self._member.key
+        if self._agent is None or (nonce := session.read_welcome(key, self._nonce, body)) is None:
+            return
+        agreed = session.Session(key, self._nonce, nonce, at_node=True)
+        self._nonce = secrets.token_bytes(session.NONCE_BYTES)
+        self.parent, self._hellos = neighbour, 0
+        self._greeting.cancel()
+        if self._conversation:
+            self._conversation.close()
+        self._conversation = Conversation(
+            self._clock,
+            agreed,
+            self._emit,
+            self._agent.receive,
+            self._member.heartbeat_s,
+            self._pause_s,
+        )
+        self._log.info("link.up", parent=neighbour)
+        self._agent.connected()
+
+    def _emit(self, body: bytes, urgent: bool, on_gone: Callable[[], None]) -> bool:
+        frame = Up(Kind.SEALED, urgent, self._member.address, body)
+        return self._station.send(self.parent, frame, on_gone)
+
+    def _pause_s(self) -> float:
+        tasks = self._agent.tasks.values() if self._agent else ()
+        granted_bps = sum(task.spec.rate_bps for task in tasks)
+        return _PART_BITS / (_CATCH_UP * granted_bps + _LEAST_BPS)

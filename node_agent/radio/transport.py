@@ -1,0 +1,157 @@
+"""Messages of any size between a node and its bridge, over frames that may be lost.
+
+A message that fits one frame is simply sent: the protocol above repeats what matters. A longer
+one is cut into parts. The last part asks what has arrived, and only the missing ones go again.
+One frame is in the radio's queue at a time, so an urgent message passes a long one at once.
+"""
+
+from collections import deque
+from collections.abc import Callable, Hashable
+from dataclasses import dataclass
+
+from node_agent.clock import Alarm, Clock
+from node_agent.protocol.varint import Cursor
+from node_agent.radio import fragments
+from node_agent.radio.fragments import ASKING, PART, STATUS, WHOLE, Reassembly
+
+QUEUE_MESSAGES = 8
+_ASKS = 6  # in a row without an answer, and a message is given up
+
+# Takes a frame's data, whether it is urgent, and what to call once it has gone.
+# Returns whether it was taken.
+Emit = Callable[[bytes, bool, Callable[[], None]], bool]
+
+
+@dataclass(eq=False)
+class _Outgoing:
+    id: int
+    parts: list[bytes]
+    urgent: bool
+    is_confirmed: bool  # whether the receiver answers with a status
+    on_delivered: Callable[[], None] | None
+    unsent: deque[int]
+    asks: int = 0
+    ask_again_at: float = 0.0
+
+
+class Channel:
+    """Lives as long as its session, since message ids mean nothing in another."""
+
+    def __init__(
+        self,
+        clock: Clock,
+        emit: Emit,
+        deliver: Callable[[bytes], None],
+        timeout_s: float,
+        pause_s: Callable[[], float],
+    ) -> None:
+        """`pause_s` spaces bulk frames, so that a burst does not overflow a relay's module."""
+        self._clock = clock
+        self._emit = emit
+        self._deliver = deliver
+        self._timeout_s = timeout_s
+        self._pause_s = pause_s
+        self._outgoing: dict[Hashable, _Outgoing] = {}
+        self._statuses: dict[int, bytes] = {}
+        self._reassembly = Reassembly()
+        self._last_id = 0
+        self._bulk_at = 0.0
+        self._busy = False
+        self._alarm = Alarm(clock, self._pump)
+
+    def send(
+        self,
+        key: Hashable,
+        message: bytes,
+        room: int,
+        urgent: bool,
+        on_delivered: Callable[[], None] | None = None,
+    ) -> None:
+        """A repeat of a long message that is still on its way, known by its key, is ignored."""
+        current = self._outgoing.get(key)
+        if (current and len(current.parts) > 1) or len(message) > fragments.MAX_MESSAGE_BYTES:
+            return
+        is_confirmed = len(message) >= room or on_delivered is not None
+        size = room - fragments.PART_HEADER_BYTES if is_confirmed else room
+        parts = [message[start : start + size] for start in range(0, len(message), size)]
+        self._last_id = (self._last_id + 1) % 2**16
+        unsent = deque(range(len(parts)))
+        self._outgoing[key] = _Outgoing(
+            self._last_id, parts, urgent, is_confirmed, on_delivered, unsent
+        )
+        if len(self._outgoing) > QUEUE_MESSAGES:
+            del self._outgoing[next(iter(self._outgoing))]
+        self._pump()
+
+    def receive(self, data: bytes) -> None:
+        """Raises ValueError for data that is no fragment."""
+        cursor = Cursor(data)
+        (kind,) = cursor.take(1)
+        if kind == WHOLE:
+            self._deliver(cursor.rest())
+        elif kind == STATUS:
+            self._take_status(int.from_bytes(cursor.take(2)), cursor)
+        elif kind in (PART, ASKING):
+            number = int.from_bytes(cursor.take(2))
+            message, status = self._reassembly.take(number, cursor)
+            if kind == ASKING or message is not None:
+                self._statuses[number] = status
+                if len(self._statuses) > QUEUE_MESSAGES:
+                    del self._statuses[next(iter(self._statuses))]
+            self._pump()
+            if message is not None:
+                self._deliver(message)
+
+    def close(self) -> None:
+        self._outgoing.clear()
+        self._statuses.clear()
+        self._alarm.cancel()
+
+    def _take_status(self, number: int, cursor: Cursor) -> None:
+        for key, outgoing in list(self._outgoing.items()):
+            if outgoing.id != number:
+                continue
+            if not (missing := fragments.read_status(cursor, len(outgoing.parts))):
+                del self._outgoing[key]
+                if outgoing.on_delivered:
+                    outgoing.on_delivered()
+            elif not outgoing.unsent:
+                outgoing.unsent, outgoing.asks = deque(missing), 0
+        self._pump()
+
+    def _pump(self) -> None:
+        while not self._busy and (frame := self._next_frame()):
+            self._busy = self._emit(*frame, self._frame_gone)
+
+    def _frame_gone(self) -> None:
+        self._busy = False
+        self._pump()
+
+    def _next_frame(self) -> tuple[bytes, bool] | None:
+        if self._statuses:
+            return self._statuses.pop(next(iter(self._statuses))), True
+        now, due_times = self._clock.time(), []
+        for key, outgoing in sorted(self._outgoing.items(), key=lambda item: not item[1].urgent):
+            due_at = 0 if outgoing.unsent else outgoing.ask_again_at
+            due_at = due_at if outgoing.urgent else max(due_at, self._bulk_at)
+            if due_at > now + 1e-6:
+                due_times.append(due_at)
+            elif outgoing.asks == _ASKS:
+                del self._outgoing[key]
+            else:
+                if not outgoing.urgent:
+                    self._bulk_at = now + self._pause_s()
+                return self._cut(key, outgoing, now), outgoing.urgent
+        if due_times:
+            self._alarm.set(min(due_times) - now)
+        return None
+
+    def _cut(self, key: Hashable, outgoing: _Outgoing, now: float) -> bytes:
+        if not outgoing.is_confirmed:
+            del self._outgoing[key]
+            return bytes([WHOLE]) + outgoing.parts[0]
+        index = outgoing.unsent.popleft() if outgoing.unsent else len(outgoing.parts) - 1
+        if asking := not outgoing.unsent:
+            outgoing.asks += 1
+            outgoing.ask_again_at = now + self._timeout_s * outgoing.asks
+        return fragments.part(outgoing.id, index, outgoing.parts, asking)
