@@ -7,7 +7,7 @@ import structlog
 from node_agent.clock import Clock
 from node_agent.logs import Throttle
 from node_agent.protocol import binary_codec
-from node_agent.protocol.messages import Ack, Code, Command, Message, Receipt, Samples
+from node_agent.protocol.messages import KINDS, Ack, Code, Command, Message, Receipt, Samples
 from node_agent.radio.interface import MAX_PAYLOAD_BYTES
 from node_agent.radio.session import SEAL_BYTES, Session
 from node_agent.radio.transport import Channel, Emit
@@ -64,5 +64,5 @@ def _identity(message: Message) -> Hashable:
     if isinstance(message, Command | Ack):
         return message.epoch, message.seq
     if isinstance(message, Samples | Receipt):
-        return type(message), message.batch
-    return type(message)
+        return KINDS[type(message)], message.batch
+    return KINDS[type(message)]

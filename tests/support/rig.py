@@ -3,6 +3,8 @@
 from random import Random
 
 from controller.admission.decide import propose
+from controller.bridge.bridge import Bridge
+from controller.bridge.layout import Layout
 from controller.service import data
 from controller.service.controller import Controller
 from controller.service.database import Database
@@ -11,10 +13,14 @@ from controller.service.status import status
 from controller.service.store import Store
 from controller.strategies.catalog import make_strategy
 from controller.testbed.nodes import data_sheet
+from controller.testbed.radio import EmulatedRadios
 from firmware_stubs.board import Field
 from firmware_stubs.node import SimulatedNode
+from node_agent.agent import CHUNK_BYTES, HEARTBEAT_S
 from node_agent.paced_clock import PacedClock, VirtualClock
 from node_agent.protocol import json_codec
+from node_agent.protocol.messages import Upward
+from node_agent.radio import conversation
 from tests.support.counting import CountingRunner
 
 LATENCY_S = 0.01
@@ -46,7 +52,7 @@ class Wire:
 
 
 class Rig:
-    def __init__(self, site, state, events, strategy="greedy", seed=0):
+    def __init__(self, site, state, events, strategy="greedy", seed=0, radio="xbee"):
         self.site, self.state, self.events = site, state, events
         self.strategy = make_strategy(strategy)
         self.random = Random(seed)
@@ -64,21 +70,44 @@ class Rig:
             node.id: CountingRunner(state.parent / f"cache-{node.id}", self.clock)
             for node in site.nodes
         }
-        self.nodes = {
-            node.id: SimulatedNode(
-                field,
-                data_sheet(node),
-                Wire(self, node.id),
-                self.clock,
-                random=self.random,
-                runner=self.runners[node.id],
-            )
-            for node in site.nodes
-        }
+        self.radios, self.bridges = None, {}
+        if any(node.on_radio for node in site.nodes):
+            self.radios = EmulatedRadios(Layout(site), radio, self.clock, self.random)
+            for sink in self.radios.layout.sinks:
+                self.start_bridge(sink)
+        self.nodes = {node.id: self._node(field, node) for node in site.nodes}
         self.start_controller()
         for node in self.nodes.values():
             node.power_on()
-        self.run(1)
+        self.run(3 * self.radios.layout.heartbeat_s if self.radios else 1)
+
+    def _node(self, field, node):
+        link, heartbeat_s, chunk_bytes = Wire(self, node.id), HEARTBEAT_S, CHUNK_BYTES
+        if node.on_radio:
+            link, heartbeat_s = self.radios.link(node.id), self.radios.layout.heartbeat_s
+            chunk_bytes = conversation.CHUNK_BYTES
+        runner = self.runners[node.id]
+        return SimulatedNode(
+            field, data_sheet(node), link, self.clock, heartbeat_s, self.random, runner, chunk_bytes
+        )
+
+    def start_bridge(self, sink):
+        def publish(node, message):
+            self.carry(node, message, lambda arrived: self._broadcast(node, arrived))
+
+        if sink in self.bridges:
+            self.bridges[sink].close()
+        radios = self.radios
+        self.bridges[sink] = Bridge(
+            radios.layout, sink, radios.secret, self.clock, radios.driver(sink), publish
+        )
+
+    def _broadcast(self, node, message):
+        """As the broker would, for a node on the radio."""
+        if self.controller and isinstance(message, Upward):
+            self.controller.receive(node, message)
+        for bridge in self.bridges.values():
+            bridge.overhear(node, message)
 
     def start_controller(self):
         def moment():
@@ -87,7 +116,9 @@ class Rig:
             )
 
         def send(node, message):
-            if node in self.nodes:
+            if self.radios and node in self.radios.layout.parents:
+                self.carry(node, message, lambda arrived: self._broadcast(node, arrived))
+            elif node in self.nodes:
                 self.carry(node, message, self.nodes[node].link.to_agent)
 
         self.database = Database(self.state)
