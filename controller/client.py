@@ -12,7 +12,7 @@ import httpx
 from controller.errors import InputError, NotFoundError, VsnError
 from controller.model.fields import checked_name
 from controller.model.request import Request
-from controller.views import DataPage, LeaseView, Outcome, SampleView, Status
+from controller.views import DataPage, EventPage, LeaseView, Outcome, SampleView, Status
 
 DEFAULT_PORT = 8642
 _REJECTED = 409
@@ -81,6 +81,11 @@ class Client:
                     return
                 quiet_polls += page.state.is_final  # the last batch may trail the lease's end
                 time.sleep(_POLL_S)
+
+    def events(self, after: int | None = None, limit: int = 1000) -> EventPage:
+        """The events after a cursor or, with none, the latest ones."""
+        query = {"limit": limit} if after is None else {"limit": limit, "after": after}
+        return EventPage.model_validate(self._call("GET", "/v1/events", params=query))
 
     def _call(self, method: str, path: str, **arguments: Any) -> Any:
         try:

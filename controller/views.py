@@ -99,3 +99,28 @@ class Outcome(BaseModel):
     woken: list[str] = []
     reason: str = ""
     fallback: str = ""
+
+
+class Level(StrEnum):
+    INFO = "info"
+    WARNING = "warning"
+    ERROR = "error"
+
+    @property
+    def rank(self) -> int:
+        return list(Level).index(self)
+
+
+class EventView(BaseModel, extra="allow"):
+    """An entry of the log. Its other fields are attributes too."""
+
+    timestamp: datetime
+    level: Level
+    event: str
+    request: str | None = None
+    node: str | None = None
+
+
+class EventPage(BaseModel):
+    events: list[EventView]
+    cursor: int  # pass it as `after` for the next page

@@ -35,12 +35,11 @@ def bridge(
     level: options.Level = LogLevel.INFO,
 ) -> None:
     """Pass messages between MQTT and the IEEE 802.15.4 mesh."""
-    from node_agent.radio.drivers import make_radio
-    from node_agent.radio.serial_port import SerialPort
-
     from controller.bridge.runtime import running_bridge
     from controller.service.broker import wait_for_broker
     from node_agent.notify import stay_ready
+    from node_agent.radio.drivers import make_radio
+    from node_agent.radio.serial_port import SerialPort
 
     start_logging(level)
     layout, address = _layout(site), broker_address(broker)

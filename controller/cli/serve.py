@@ -12,6 +12,7 @@ from controller.cli import options
 from controller.cli.options import LogLevel, broker_address, start_logging
 from controller.cli.output import print_summary
 from controller.client import DEFAULT_PORT
+from controller.errors import InputError
 from controller.inputs.files import read_site, read_workload
 from controller.strategies.names import DEFAULT_STRATEGY, DEFAULT_TIME_LIMIT_S
 from node_agent.notify import stay_ready
@@ -82,6 +83,9 @@ def controller(
         typer.Option(min=0, max=65535, help="Of the embedded broker. Default: 1883 if it is free."),
     ] = None,
     port: options.Port = DEFAULT_PORT,
+    host: Annotated[str, typer.Option(help="The address of the HTTP API.")] = "127.0.0.1",
+    tls_cert: Annotated[Path | None, typer.Option(help="Serve HTTPS with this (PEM).")] = None,
+    tls_key: Annotated[Path | None, typer.Option(help="The certificate's key (PEM).")] = None,
     strategy: options.Strategy = DEFAULT_STRATEGY,
     time_limit: options.TimeLimit = DEFAULT_TIME_LIMIT_S,
     speed: options.Speed = 1,
@@ -92,9 +96,12 @@ def controller(
 ) -> None:
     """Run the controller."""
     from controller.service.runtime import Settings
-    from controller.web.server import serving
+    from controller.web.server import Listening, serving
 
     start_logging(level)
+    if (tls_cert is None) != (tls_key is None):
+        raise InputError("--tls-cert and --tls-key go together")
+    tls = (tls_cert, tls_key) if tls_cert and tls_key else None
     settings = Settings(
         read_site(site),
         state,
@@ -108,7 +115,7 @@ def controller(
     )
 
     async def serve() -> None:
-        async with serving(settings, port):
+        async with serving(settings, Listening(port, host, tls)):
             await stay_ready()
 
     run_until_stopped(serve())

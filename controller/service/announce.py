@@ -1,14 +1,13 @@
 """Decisions and their consequences, as operators read them in the log."""
 
-import structlog
-
 from controller.admission.decision import Decision, Move
 from controller.admission.explain import rejection_reason
 from controller.model.network import Network
+from controller.service.journal import EventLog
 from controller.service.records import LeaseRecord
 from controller.views import LeaseState, MoveView, Outcome
 
-log = structlog.get_logger(__name__)
+log = EventLog(__name__)
 
 
 def decision(made: Decision) -> Outcome:

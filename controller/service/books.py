@@ -4,8 +4,6 @@ from collections.abc import Callable, Iterable, Set
 from dataclasses import replace
 from random import Random
 
-import structlog
-
 from controller.admission.decision import Move
 from controller.admission.recovery import restore, snapshot
 from controller.errors import InputError
@@ -17,8 +15,6 @@ from controller.service.records import LeaseRecord, OpenLeases
 from controller.service.site_clock import SiteClock
 from controller.service.store import Store, books_fact
 from controller.views import LeaseState
-
-log = structlog.get_logger(__name__)
 
 
 class Books:

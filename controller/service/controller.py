@@ -4,10 +4,9 @@ One loop calls everything here, so nothing is locked. Given a virtual clock, it 
 simulated nodes in memory.
 """
 
+import contextlib
 from collections.abc import Callable
 from random import Random, SystemRandom
-
-import structlog
 
 from controller.admission.decide import Proposal, judge
 from controller.admission.decision import Decision, Move
@@ -20,6 +19,7 @@ from controller.service.courier import Courier, Order
 from controller.service.database import StoreError
 from controller.service.fleet import ROLL_CALL_S, Fleet, Member
 from controller.service.gauges import JUMP_SHARE, Gauges
+from controller.service.journal import EventLog, Journal
 from controller.service.records import LeaseRecord
 from controller.service.samples import SampleIntake
 from controller.service.site_clock import SiteClock
@@ -46,7 +46,7 @@ from node_agent.protocol.messages import (
 TICK_S = 0.2
 _TICKS_PER_SWEEP = 300
 
-log = structlog.get_logger(__name__)
+log = EventLog(__name__)
 
 
 class Controller:
@@ -54,11 +54,13 @@ class Controller:
         self,
         site: Site,
         store: Store,
+        journal: Journal,
         clock: SiteClock,
         send: Callable[[str, Downward], None],
         random: Random | None = None,
     ) -> None:
         self.store = store
+        self.journal = journal
         self.clock = clock
         self.books = Books(site, store, clock, random or SystemRandom())
         self.fleet = Fleet(self.books.ledger.network.ids, clock.real)
@@ -88,6 +90,8 @@ class Controller:
         self._ticker.cancel()
         self._roll_call.cancel()
         self.samples.close()
+        with contextlib.suppress(StoreError):
+            self.journal.save()
 
     def set_connected(self, connected: bool) -> None:
         self.connected = connected
@@ -195,6 +199,7 @@ class Controller:
                 self._mend()
             if self.books.has_unsaved:
                 self.books.commit(self.books.ledger)
+            self.journal.save()
             self._prune()
         except StoreError as error:
             self._warnings.warning("store.failed", reason=str(error))

@@ -4,13 +4,12 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
-import structlog
-
 from controller.service.fleet import Member
+from controller.service.journal import EventLog
 from node_agent.clock import Clock
 from node_agent.protocol.messages import KINDS, Ack, Code, Command, Deploy, Route
 
-log = structlog.get_logger(__name__)
+log = EventLog(__name__)
 
 
 class Order(NamedTuple):

@@ -5,8 +5,7 @@ from collections import defaultdict, deque
 from collections.abc import Iterable
 from dataclasses import dataclass, field
 
-import structlog
-
+from controller.service.journal import EventLog
 from node_agent.agent import HEARTBEAT_S
 from node_agent.clock import Clock
 from node_agent.logs import Throttle
@@ -15,7 +14,7 @@ from node_agent.protocol.messages import Heartbeat, Transfer
 MISSED_BEATS = 3.5  # of silence make a node offline
 ROLL_CALL_S = 5.0  # how long a starting controller waits to hear from every node
 
-log = structlog.get_logger(__name__)
+log = EventLog(__name__)
 
 
 @dataclass(eq=False)

@@ -1,9 +1,8 @@
 """A lease's state, as it follows from what its hosts report."""
 
-import structlog
-
 from controller.service.books import Books
 from controller.service.fleet import Fleet, Member
+from controller.service.journal import EventLog
 from controller.service.records import LeaseRecord
 from controller.service.site_clock import SiteClock
 from controller.views import LeaseState
@@ -11,7 +10,7 @@ from controller.views import LeaseState
 # A board's crystal may run this much fast, and end a lease a little before we do.
 _CLOCK_DRIFT = 2e-4
 
-log = structlog.get_logger(__name__)
+log = EventLog(__name__)
 
 
 class Progress:

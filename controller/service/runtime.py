@@ -2,11 +2,10 @@
 
 import asyncio
 import contextlib
+import time
 from collections.abc import AsyncIterator
 from dataclasses import dataclass
 from pathlib import Path
-
-import structlog
 
 from controller.admission.decide import propose
 from controller.errors import VsnError
@@ -19,6 +18,7 @@ from controller.service.controller import Controller
 from controller.service.data import RETENTION_MB
 from controller.service.database import Database
 from controller.service.fleet import ROLL_CALL_S
+from controller.service.journal import EventLog, Journal
 from controller.service.site_clock import SiteClock
 from controller.service.solver_process import SolverProcess
 from controller.service.store import Store
@@ -37,7 +37,7 @@ from node_agent.protocol.messages import Downward
 
 _BROKER_PATIENCE_S = 3  # enough for a reconnection
 
-log = structlog.get_logger(__name__)
+log = EventLog(__name__)
 
 
 @dataclass(frozen=True)
@@ -55,14 +55,21 @@ class Settings:
 
 class Service:
     def __init__(
-        self, settings: Settings, broker: BrokerAddress, store: Store, strategy: Strategy
+        self,
+        settings: Settings,
+        broker: BrokerAddress,
+        store: Store,
+        journal: Journal,
+        strategy: Strategy,
     ) -> None:
         self.settings = settings
         self.broker = broker
         self.strategy = strategy
         self.ready = asyncio.Event()
         self.pace = PacedClock(asyncio.get_running_loop(), settings.speed)
-        self.controller = Controller(settings.site, store, SiteClock(self.pace), self._send)
+        self.controller = Controller(
+            settings.site, store, journal, SiteClock(self.pace), self._send
+        )
         self.controller.retention_bytes = 1e6 * settings.retention_mb
         self.controller.on_ready = self.ready.set
         self.token = operator_token(settings.state)
@@ -120,7 +127,9 @@ async def running_service(settings: Settings) -> AsyncIterator[Service]:
         strategy = make_strategy(settings.strategy, settings.time_limit_s, solver.solve)
         if isinstance(strategy, OnlineMilp):
             solver.start()
-        service = Service(settings, broker, Store(database), strategy)
+        journal = Journal(database, time.time)
+        stack.enter_context(journal.recording())
+        service = Service(settings, broker, Store(database), journal, strategy)
         stack.callback(service.close)
         announce.unreachable(Network(settings.site))
         yield service

@@ -3,9 +3,8 @@
 import sqlite3
 from collections.abc import Callable
 
-import structlog
-
 from controller.service.database import StoreError
+from controller.service.journal import EventLog
 from controller.service.records import LeaseRecord
 from controller.service.site_clock import SiteClock
 from controller.service.store import Store
@@ -25,7 +24,7 @@ ON CONFLICT DO UPDATE SET
     last_error = iif(excluded.last_error = '', last_error, excluded.last_error)
 """
 
-log = structlog.get_logger(__name__)
+log = EventLog(__name__)
 
 
 class SampleIntake:

@@ -3,13 +3,13 @@
 import asyncio
 import itertools
 import shlex
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Iterable, Mapping
 
 import numpy as np
 import structlog
 
 from controller.admission.tally import Tally
-from controller.errors import DuplicateError, VsnError
+from controller.errors import DuplicateError
 from controller.model.network import Network
 from controller.model.request import Arrival
 from controller.service.records import LeaseRecord
@@ -17,11 +17,10 @@ from controller.service.runtime import Service, Settings
 from controller.service.tokens import FILE_NAME
 from controller.simulation.scenario import arrivals
 from controller.testbed.nodes import Emulation, hush_agents, simulated_site
+from controller.testbed.waiting import PATIENCE_S, eventually, until_online
 from controller.views import LeaseState
-from controller.web.server import serving
+from controller.web.server import Listening, serving
 from firmware_stubs.node import SimulatedNode
-
-_PATIENCE_S = 120
 
 log = structlog.get_logger(__name__)
 
@@ -41,7 +40,7 @@ class Demo:
     async def run(self) -> None:
         hush_agents()
         site = self._settings.site
-        async with serving(self._settings, self._port) as (service, url):
+        async with serving(self._settings, Listening(port=self._port)) as (service, url):
             self._refuse_used_ids(service)
             service.controller.on_decision = self._tally.add
             service.controller.on_final = self._count
@@ -49,7 +48,7 @@ class Demo:
                 nodes = simulated.nodes
                 _resume_batteries(service, nodes)
                 try:
-                    await _until_online(service, nodes)
+                    await until_online(service, nodes)
                     token = shlex.quote(str(self._settings.state / FILE_NAME))
                     log.info("demo.ready", shell=f"export VSN_URL={url} VSN_TOKEN=$(cat {token})")
                     await _offer(service, self._workload or self._generated(service))
@@ -118,35 +117,13 @@ async def _offer(service: Service, workload: Iterable[Arrival]) -> None:
         pace.call_later(start_s + arrival.arrival_s - pace.time(), arrive)
         await due.wait()
         await service.submit(arrival.request())
-        await _eventually(lambda: not courier.pending, _PATIENCE_S, poll_s=0.002)
+        await eventually(lambda: not courier.pending, PATIENCE_S, poll_s=0.002)
         pace.set_speed(speed)
-
-
-async def _until_online(service: Service, nodes: Mapping[str, SimulatedNode]) -> None:
-    members = service.controller.fleet.members
-
-    def all_heard() -> bool:
-        return all(members[name].online for name, node in nodes.items() if node.agent)
-
-    if not await _eventually(all_heard, _PATIENCE_S):
-        raise VsnError(f"the simulated nodes were not heard through {service.broker}")
 
 
 async def _until_quiet(service: Service, nodes: Mapping[str, SimulatedNode]) -> None:
     def all_delivered() -> bool:
         return all(node.agent.outbox.is_empty for node in nodes.values() if node.agent)
 
-    await _eventually(lambda: not service.controller.books.leases.by_id, None)
-    await _eventually(all_delivered, _PATIENCE_S)
-
-
-async def _eventually(
-    condition: Callable[[], bool], within_s: float | None, poll_s: float = 0.05
-) -> bool:
-    try:
-        async with asyncio.timeout(within_s):
-            while not condition():  # noqa: ASYNC110 (the conditions span many objects)
-                await asyncio.sleep(poll_s)
-    except TimeoutError:
-        return False
-    return True
+    await eventually(lambda: not service.controller.books.leases.by_id, None)
+    await eventually(all_delivered, PATIENCE_S)

@@ -10,16 +10,14 @@ from dataclasses import dataclass
 from pathlib import Path
 from random import SystemRandom
 
-from firmware_stubs.modules import Module
-from firmware_stubs.pty import PtyLine
-from node_agent.radio.serial_port import SerialPort
-
 from controller.bridge.layout import Layout
 from controller.bridge.runtime import running_bridge
 from controller.model.site import Node, Site
 from controller.testbed.radio import EmulatedRadios
 from firmware_stubs.board import DataSheet, Field
+from firmware_stubs.modules import Module
 from firmware_stubs.node import SimulatedNode
+from firmware_stubs.pty import PtyLine
 from node_agent.agent import CHUNK_BYTES, HEARTBEAT_S
 from node_agent.broker_address import BrokerAddress
 from node_agent.link import Link, MqttLink
@@ -27,6 +25,7 @@ from node_agent.paced_clock import PacedClock
 from node_agent.programs.runner import ProgramRunner
 from node_agent.programs.sandbox import Sandbox
 from node_agent.radio import conversation
+from node_agent.radio.serial_port import SerialPort
 
 
 @dataclass(frozen=True)

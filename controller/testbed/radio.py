@@ -4,14 +4,13 @@ from collections.abc import Callable
 from pathlib import Path
 from random import Random
 
+from controller.bridge.layout import Layout
 from firmware_stubs.air import Air
 from firmware_stubs.modules import Module, make_module
-from node_agent.radio.drivers import make_radio
-
-from controller.bridge.layout import Layout
 from node_agent.agent import Agent
 from node_agent.clock import Clock
 from node_agent.protocol.messages import Upward
+from node_agent.radio.drivers import make_radio
 from node_agent.radio.interface import Port, Radio
 from node_agent.radio.link import RadioLink
 

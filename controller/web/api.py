@@ -12,9 +12,10 @@ from controller.errors import InputError, NotFoundError, VsnError
 from controller.inputs.files import parse_request
 from controller.inputs.text import decode, parse_json
 from controller.service import data
+from controller.service.journal import PAGE_EVENTS, EventFilter
 from controller.service.runtime import Service
 from controller.service.status import lease_view, status
-from controller.views import DataPage, LeaseView, Outcome, Status
+from controller.views import DataPage, EventPage, LeaseView, Outcome, Status
 
 MAX_BODY_BYTES = 2_000_000
 
@@ -51,6 +52,14 @@ def create_app(service: Service) -> FastAPI:
     @routes.get("/leases/{name}/data")
     async def read_data(name: str, after: Annotated[int, Query(ge=0, lt=2**63)] = 0) -> DataPage:
         return data.page(controller.store.database, controller.lease(name), after)
+
+    @routes.get("/events")
+    async def read_events(
+        after: Annotated[int | None, Query(ge=0, lt=2**63)] = None,
+        limit: Annotated[int, Query(ge=1, le=PAGE_EVENTS)] = PAGE_EVENTS,
+    ) -> EventPage:
+        controller.journal.save()
+        return controller.journal.page(EventFilter(), after, limit)
 
     @routes.delete("/leases/{name}")
     async def cancel(name: str) -> LeaseView:

@@ -8,6 +8,7 @@ from controller.bridge.layout import Layout
 from controller.service import data
 from controller.service.controller import Controller
 from controller.service.database import Database
+from controller.service.journal import Journal
 from controller.service.site_clock import Moment, SiteClock
 from controller.service.status import status
 from controller.service.store import Store
@@ -123,7 +124,10 @@ class Rig:
 
         self.database = Database(self.state)
         clock = SiteClock(PacedClock(self.clock), moment)
-        self.controller = Controller(self.site, Store(self.database), clock, send, self.random)
+        journal = Journal(self.database, lambda: moment().wall_s)
+        self.controller = Controller(
+            self.site, Store(self.database), journal, clock, send, self.random
+        )
         self.controller.set_connected(True)
 
     def stop_controller(self):

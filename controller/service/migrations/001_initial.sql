@@ -50,3 +50,14 @@ CREATE TABLE programs (
     digest TEXT PRIMARY KEY,  -- SHA-256
     code   BLOB NOT NULL
 );
+
+CREATE TABLE events (
+    cursor  INTEGER PRIMARY KEY AUTOINCREMENT,
+    at      REAL NOT NULL,     -- Unix time
+    level   INTEGER NOT NULL,  -- 0 info, 1 warning, 2 error
+    event   TEXT NOT NULL,
+    request TEXT,
+    nodes   TEXT NOT NULL,     -- those that it names, as /a/b/
+    tenant  TEXT,
+    fields  TEXT NOT NULL      -- JSON
+);

@@ -1,0 +1,113 @@
+"""The service's events, kept so that clients can read them whatever the log's level or place."""
+
+import json
+from collections import deque
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+from datetime import UTC, datetime
+from typing import NamedTuple
+
+import structlog
+
+from controller.service.database import Database
+from controller.views import EventPage, EventView, Level
+
+EVENTS_KEPT = 100_000
+PAGE_EVENTS = 1000
+_UNSAVED_KEPT = 10_000
+
+# Timers and sockets inherit it, so several controllers can share a process.
+_current: ContextVar["Journal | None"] = ContextVar("journal", default=None)
+
+
+class EventLog:
+    """A structlog logger that also writes in the running controller's journal."""
+
+    def __init__(self, name: str) -> None:
+        self._log = structlog.get_logger(name)
+
+    def debug(self, event: str, **fields: object) -> None:
+        self._log.debug(event, **fields)
+
+    def info(self, event: str, **fields: object) -> None:
+        self._write(Level.INFO, event, fields)
+
+    def warning(self, event: str, **fields: object) -> None:
+        self._write(Level.WARNING, event, fields)
+
+    def error(self, event: str, **fields: object) -> None:
+        self._write(Level.ERROR, event, fields)
+
+    def _write(self, level: Level, event: str, fields: dict[str, object]) -> None:
+        getattr(self._log, level)(event, **fields)
+        if journal := _current.get():
+            journal.add(level, event, fields)
+
+
+class EventFilter(NamedTuple):
+    request: str | None = None
+    node: str | None = None
+    level: Level = Level.INFO  # the lowest
+    tenant: str | None = None
+
+
+class Journal:
+    def __init__(self, database: Database, wall_s: Callable[[], float]) -> None:
+        self.tenant_of: Callable[[str], object] = lambda request: None
+        self._database = database
+        self._wall_s = wall_s
+        self._unsaved: deque[tuple[object, ...]] = deque(maxlen=_UNSAVED_KEPT)
+
+    @contextmanager
+    def recording(self) -> Iterator[None]:
+        token = _current.set(self)
+        try:
+            yield
+        finally:
+            _current.reset(token)
+
+    def add(self, level: Level, event: str, fields: dict[str, object]) -> None:
+        request = fields.get("request")
+        tenant = fields.get("tenant") or (self.tenant_of(str(request)) if request else None)
+        hosts = fields.get("hosts")
+        nodes = [fields.get(key) for key in ("node", "source", "target")]
+        nodes += hosts if isinstance(hosts, list) else []
+        # No id has a slash, so one `instr` finds any of them.
+        named = "/".join(["", *(str(node) for node in nodes if node), ""])
+        details = json.dumps(fields, default=str)
+        self._unsaved.append((self._wall_s(), level.rank, event, request, named, tenant, details))
+
+    def save(self) -> None:
+        if not self._unsaved:
+            return
+        with self._database.transaction() as connection:
+            connection.executemany(
+                "INSERT INTO events VALUES (NULL, ?, ?, ?, ?, ?, ?, ?)", self._unsaved
+            )
+            connection.execute(
+                "DELETE FROM events WHERE cursor <= last_insert_rowid() - ?", [EVENTS_KEPT]
+            )
+        self._unsaved.clear()
+
+    def page(self, wanted: EventFilter, after: int | None, limit: int = PAGE_EVENTS) -> EventPage:
+        """The first events after a cursor or, with none, the latest ones."""
+        rows = self._database.query(
+            "SELECT cursor, at, level, event, fields FROM events WHERE cursor > ?1 AND level >= ?2 "
+            "AND (?3 IS NULL OR request = ?3) AND (?4 IS NULL OR instr(nodes, '/' || ?4 || '/')) "
+            f"AND (?5 IS NULL OR tenant = ?5) ORDER BY cursor {'DESC' if after is None else ''} LIMIT ?6",
+            [after or 0, wanted.level.rank, wanted.request, wanted.node, wanted.tenant, limit],
+        )
+        events = [
+            EventView(
+                timestamp=datetime.fromtimestamp(at, UTC),
+                level=list(Level)[level],
+                event=event,
+                **json.loads(fields),
+            )
+            for _, at, level, event, fields in sorted(rows)
+        ]
+        if after is not None and len(rows) == limit:
+            return EventPage(events=events, cursor=rows[-1][0])
+        ((newest,),) = self._database.query("SELECT coalesce(max(cursor), 0) FROM events")
+        return EventPage(events=events, cursor=newest)

@@ -1,0 +1,79 @@
+"""Whole stories through the pytest plugin, and the plugin itself."""
+
+import subprocess
+import sys
+
+import pytest
+
+from tests.support.sites import AT_A, MIDDLE, fork, write_site
+
+
+@pytest.fixture
+def vsn_site(tmp_path, request):
+    described = fork(cpu_mips=100, **getattr(request, "param", {}))
+    return write_site(tmp_path / "site.toml", described)
+
+
+@pytest.mark.parametrize("vsn_site", [{"link": "mqtt"}, {"link": "radio"}], indirect=True, ids=str)
+def test_a_program_is_deployed_migrated_and_completed(testbed, tmp_path):
+    program = tmp_path / "host.py"
+    program.write_text(
+        "import os, time\nwhile True: print(os.environ['VSN_NODE']); time.sleep(0.2)"
+    )
+    old = testbed.submit([MIDDLE], program, duration="5h", rate_bps=1000)
+    (first,) = old.hosts
+    assert testbed.samples(old, at_least=1)[0].value == first
+    assert testbed.submit([AT_A if first == "a" else (20, -14)], rate_bps=500).moves
+    second = testbed.wait_for_event("point.resumed", request=old.id).node
+    assert testbed.samples(old)[-1].value == second != first
+
+    testbed.advance("5h")
+    assert testbed.wait_for(old, "completed").reason == ""
+    assert testbed.node(second).battery_j == pytest.approx(32_400 - 3600, abs=50)
+
+
+def test_a_point_leaves_a_drained_battery(testbed):
+    lease = testbed.submit([MIDDLE], duration="1h")
+    (host,) = testbed.wait_for(lease).hosts
+    testbed.drain_battery(host, to_j=300)
+    assert testbed.wait_for_event("point.moved", request=lease.id).source == host
+
+
+def test_no_sample_is_lost_to_a_cut_link(testbed):
+    lease = testbed.submit([AT_A])
+    testbed.wait_for(lease)
+    testbed.cut_link("a")
+    testbed.wait_for_event("node.offline", node="a")
+    testbed.mend_link("a")
+    assert [sample.number for sample in testbed.samples(lease, at_least=6)][:6] == list(range(6))
+
+
+def test_waiting_for_a_failed_lease_shows_its_error(testbed, tmp_path):
+    (tmp_path / "bad.py").write_text("raise KeyError('gain')")
+    lease = testbed.submit([AT_A], tmp_path / "bad.py")
+    with pytest.raises(AssertionError, match=r"(?s)is failed, not completed.*KeyError: 'gain'"):
+        testbed.wait_for(lease, "completed")
+
+
+def test_on_a_live_controller_mock_tests_skip_and_leases_end_with_their_test(
+    testbed, pytester, monkeypatch
+):
+    pytester.makepyfile("""
+        def test_plain(testbed):
+            testbed.wait_for(testbed.submit([(20, 14)]))
+
+        def test_fault(testbed):
+            testbed.wait_for(testbed.submit([(20, 14)]))
+            testbed.kill_node("a")
+    """)
+    monkeypatch.setenv("VSN_TOKEN", testbed._mocks.token)
+    result = pytester.runpytest_subprocess("--vsn-url", testbed.client.url, "-rs")
+    result.assert_outcomes(passed=1, skipped=1)
+    result.stdout.fnmatch_lines(["*needs mocked nodes to kill a node*"])
+    assert [lease.state for lease in testbed.client.status().applications] == ["cancelled"] * 2
+
+
+def test_loading_the_plugin_imports_nothing_heavy():
+    script = "import sys, controller.testbed.plugin; print(*sys.modules)"
+    loaded = subprocess.check_output([sys.executable, "-c", script], text=True).split()
+    assert not {"numpy", "pydantic", "httpx", "fastapi", "paho", "structlog"} & set(loaded)
