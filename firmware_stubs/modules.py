@@ -5,12 +5,11 @@ from firmware_stubs.module import Module
 from firmware_stubs.slip_radio import SlipModule
 from firmware_stubs.xbee import XBeeModule
 from node_agent.clock import Clock
-from node_agent.radio.drivers import RadioKind
 
 __all__ = ["Module", "make_module"]
 
 _MODULES: dict[str, type[Module]] = {"xbee": XBeeModule, "slip": SlipModule}
 
 
-def make_module(kind: RadioKind, clock: Clock, air: Air, name: str, position: Position) -> Module:
+def make_module(kind: str, clock: Clock, air: Air, name: str, position: Position) -> Module:
     return _MODULES[kind](clock, air, name, position)

@@ -15,7 +15,8 @@ from pathlib import Path
 from typing import Literal, NamedTuple
 
 from node_agent.battery import SOURCES, BatteryConfig, find_devices, open_battery
-from node_agent.config import Config, ProgramsConfig
+from node_agent.broker_address import BrokerAddress
+from node_agent.config import Config, MeshConfig, ProgramsConfig
 from node_agent.hooks import Hooks
 from node_agent.mqtt import MqttConnection
 from node_agent.programs.runner import ProgramRunner
@@ -72,7 +73,10 @@ def _findings(config: Config, root: Path) -> Iterator[Finding]:
     yield Finding("ok", "config", f"node {config.node} of the site {config.site}")
     if config.secret_file:
         yield _secret(config.secret_file)
-    yield from _broker(config)
+    if isinstance(config.uplink, MeshConfig):
+        yield _radio(config, config.uplink)
+    else:
+        yield from _broker(config, config.uplink)
     yield _battery(config.board.battery, root)
     yield from _hooks(config.board.hooks)
     yield from _programs(config.board.programs)
@@ -88,9 +92,20 @@ def _secret(path: Path) -> Finding:
     return Finding("ok", "password", f"only its owner can read {path}")
 
 
-def _broker(config: Config) -> Iterator[Finding]:
-    broker = config.broker
-    if problem := asyncio.run(_connect(config)):
+def _radio(config: Config, mesh: MeshConfig) -> Finding:
+    from node_agent.radio.setup import module_answers
+
+    radio = config.board.radio
+    if asyncio.run(module_answers(config, mesh)):
+        return Finding("ok", "radio", f"the {radio.module} module at {radio.serial} is set up")
+    remedy = (
+        "stop the service, which holds the port; check the wiring, radio.serial and radio.module"
+    )
+    return Finding("FAIL", "radio", f"no {radio.module} module answers at {radio.serial}", remedy)
+
+
+def _broker(config: Config, broker: BrokerAddress) -> Iterator[Finding]:
+    if problem := asyncio.run(_connect(config, broker)):
         remedy = next(text for words, text in _BROKER_REMEDIES.items() if words in problem.lower())
         yield Finding("FAIL", "broker", f"cannot use {broker}: {problem}", remedy)
         return
@@ -102,10 +117,10 @@ def _broker(config: Config) -> Iterator[Finding]:
         yield Finding("warn", "tls", "passwords, code and samples travel in the clear", remedy)
 
 
-async def _connect(config: Config) -> str:
+async def _connect(config: Config, broker: BrokerAddress) -> str:
     """Returns what went wrong, if anything did."""
     topic = topics.down(config.site, config.node)
-    connection = MqttConnection(config.broker, [topic], lambda *_: None, lambda _: None)
+    connection = MqttConnection(broker, [topic], lambda *_: None, lambda _: None)
     first = connection.problem
     try:
         for _ in range(2 * _BROKER_WAIT_S):

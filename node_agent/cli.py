@@ -11,7 +11,7 @@ from pathlib import Path
 import structlog
 
 from node_agent import logs
-from node_agent.agent import Agent
+from node_agent.agent import CHUNK_BYTES, Agent
 from node_agent.broker_address import BrokerAddress
 from node_agent.config import (
     DEFAULT_PATH,
@@ -21,7 +21,7 @@ from node_agent.config import (
     plain_name,
     read_config,
 )
-from node_agent.link import MqttLink
+from node_agent.link import Link, MqttLink
 from node_agent.linux_board import LinuxBoard
 from node_agent.notify import stay_ready
 from node_agent.programs.runner import ProgramRunner
@@ -92,6 +92,16 @@ def _trial_config(arguments: argparse.Namespace, stack: contextlib.ExitStack) ->
     return Config(site, node, broker, board)
 
 
+def _link(config: Config) -> tuple[Link, int]:
+    """With the size of the messages that suit it."""
+    if isinstance(config.uplink, BrokerAddress):
+        return MqttLink(config.uplink, config.site, config.node), CHUNK_BYTES
+    from node_agent.radio import conversation
+    from node_agent.radio.setup import radio_link
+
+    return radio_link(config, config.uplink), conversation.CHUNK_BYTES
+
+
 async def _serve(config: Config) -> None:
     loop = asyncio.get_running_loop()
     programs = config.board.programs
@@ -106,19 +116,23 @@ async def _serve(config: Config) -> None:
     )
     board = LinuxBoard(config.node, config.board)
     board.set_awake(False)  # an agent starts asleep, whatever the last one left switched on
-    link = MqttLink(config.broker, config.site, config.node)
-    agent = Agent(config.node, loop, board, link.send, config.board.heartbeat_s, runner=runner)
+    link, chunk_bytes = _link(config)
+    heartbeat_s = config.board.heartbeat_s
+    agent = Agent(
+        config.node, loop, board, link.send, heartbeat_s, runner=runner, chunk_bytes=chunk_bytes
+    )
     link.open(agent)
     log.info(
         "agent.started",
         node=config.node,
         site=config.site,
-        broker=str(config.broker),
+        broker=str(config.uplink) if isinstance(link, MqttLink) else None,
         guards=[guard.name for guard in runner.guards],
     )
     try:
         # Ready with or without a broker, so that a board's start never waits on the gateway.
-        await asyncio.gather(stay_ready(), link.explain_outages())
+        explaining = [link.explain_outages()] if isinstance(link, MqttLink) else []
+        await asyncio.gather(stay_ready(), *explaining)
     finally:
         agent.close()
         link.close()

@@ -1,5 +1,6 @@
 """The agent's configuration file. docs/deployment.md describes every key."""
 
+import re
 import unicodedata
 from dataclasses import dataclass, field, fields, replace
 from itertools import pairwise
@@ -15,7 +16,10 @@ from node_agent.protocol.limits import MAX_PROGRAM_BYTES
 from node_agent.toml_table import Table, is_number, is_text, read_text, read_toml, suggest
 
 DEFAULT_PATH = Path("/etc/vsn-agent/agent.toml")
-BOARD_KEYS = ("heartbeat_s", "battery", "hooks", "programs")
+BOARD_KEYS = ("heartbeat_s", "battery", "hooks", "programs", "radio")
+MESH_KEYS = ("address", "parent", "key_file", "pan_id", "channel", "baud")
+BAUD_RATES = (9600, 19_200, 38_400, 57_600, 115_200)
+MODULES = ("xbee", "slip")
 BROKER_KEYS = ("url", "ca_file", "password_file")
 
 
@@ -29,6 +33,22 @@ class ProgramsConfig:
 
 
 @dataclass(frozen=True)
+class RadioConfig:
+    module: str = "xbee"
+    serial: str = "/dev/vsn-radio"
+
+
+@dataclass(frozen=True)
+class MeshConfig:
+    address: int
+    parent: int
+    pan_id: int
+    channel: int
+    baud: int
+    key: bytes = field(repr=False)
+
+
+@dataclass(frozen=True)
 class BoardConfig:
     """What does not depend on the node's name or on its link."""
 
@@ -36,23 +56,29 @@ class BoardConfig:
     battery: BatteryConfig = field(default_factory=BatteryConfig)
     hooks: Hooks = field(default_factory=Hooks)
     programs: ProgramsConfig = field(default_factory=ProgramsConfig)
+    radio: RadioConfig = field(default_factory=RadioConfig)
 
 
 @dataclass(frozen=True)
 class Config:
     site: str
     node: str
-    broker: BrokerAddress
+    uplink: BrokerAddress | MeshConfig
     board: BoardConfig = field(default_factory=BoardConfig)
     secret_file: Path | None = None  # the one that holds the password
 
 
 def read_config(path: Path) -> Config:
     """Raises ConfigError. Paths in the file count from its folder."""
-    top = Table(read_toml(path), ("site", "node", "broker", *BOARD_KEYS), f"{path}: ")
+    top = Table(read_toml(path), ("site", "node", "broker", "mesh", *BOARD_KEYS), f"{path}: ")
     top.require("node")
     folder = path.absolute().parent
     site, node = plain_name(top.text("site") or "default"), plain_name(top.text("node"))
+    if "mesh" in top.values:
+        if "broker" in top.values:
+            raise top.error("mesh", "give [broker] or [mesh], not both")
+        mesh, key_file = _mesh(top.table("mesh", MESH_KEYS), folder)
+        return Config(site, node, mesh, board_config(top, folder), key_file)
     table = top.table("broker", BROKER_KEYS)
     table.require("url")
     ca_file, password_file = _path(table, "ca_file", folder), _path(table, "password_file", folder)
@@ -75,6 +101,7 @@ def board_config(top: Table, folder: Path) -> BoardConfig:
         _battery(top.table("battery", _keys(BatteryConfig))),
         _hooks(top.table("hooks", _keys(Hooks))),
         _programs(top.table("programs", _keys(ProgramsConfig)), folder),
+        _radio(top.table("radio", _keys(RadioConfig))),
     )
 
 
@@ -89,6 +116,32 @@ def _keys(record: type) -> list[str]:
 
 def _path(table: Table, key: str, folder: Path) -> Path | None:
     return folder / name if (name := table.text(key)) else None
+
+
+def _mesh(table: Table, folder: Path) -> tuple[MeshConfig, Path]:
+    table.require("address", "parent", "key_file")
+    key_file = folder / table.text("key_file")
+    text = read_text(key_file).strip()
+    if not re.fullmatch("[0-9a-f]{64}", text):
+        raise table.error("key_file", f"{key_file} must hold 64 hexadecimal digits")
+    mesh = MeshConfig(
+        table.integer("address", 0, 0, 0xFFFD),
+        table.integer("parent", 0, 0, 0xFFFD),
+        table.integer("pan_id", 0x3332, 0, 0xFFFE),
+        table.integer("channel", 12, 11, 26),
+        table.integer("baud", 115_200, 9600, 115_200),
+        bytes.fromhex(text),
+    )
+    if mesh.baud not in BAUD_RATES:
+        raise table.error("baud", f"must be one of {BAUD_RATES}")
+    return mesh, key_file
+
+
+def _radio(table: Table) -> RadioConfig:
+    module = table.text("module") or RadioConfig.module
+    if module not in MODULES:
+        raise table.error("module", f"unknown module {module!r}; {suggest(module, MODULES)}")
+    return RadioConfig(module, table.text("serial") or RadioConfig.serial)
 
 
 def _battery(table: Table) -> BatteryConfig:

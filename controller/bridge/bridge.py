@@ -75,7 +75,6 @@ class Bridge:
         if isinstance(message, Downward):
             self._send(peer, message)
         elif isinstance(message, Heartbeat | Ack):
-            self.paths.alive(node, directly=False)
             self.paths.reported(
                 node, (message.report if isinstance(message, Ack) else message).route
             )

@@ -28,6 +28,7 @@ class _Way:
     parent: str  # the one in use
     alive_at: float  # when any bridge last heard the node
     heard_at: float  # when this one did
+    reported_at: float  # when its last heartbeat reached the broker
     is_ordered: bool = False  # as opposed to provisioned
     is_proven: bool = True  # frames get down to it this way
     probes: int = 0
@@ -47,7 +48,7 @@ class Paths:
         self._neighbours = functools.cache(layout.neighbours)
         now = clock.time()
         self._ways = {
-            name: _Way(parent, parent, now, now) for name, parent in layout.parents.items()
+            name: _Way(parent, parent, now, now, now) for name, parent in layout.parents.items()
         }
 
     def to(self, node: str) -> list[str] | None:
@@ -67,6 +68,8 @@ class Paths:
 
     def reported(self, node: str, tag: int) -> None:
         """After a restart, a node's report tells which parent it was last ordered to take."""
+        self._ways[node].reported_at = self._clock.time()
+        self.alive(node, directly=False)
         if tag and not self._ways[node].is_ordered:
             for parent in self._neighbours(node):
                 if route_tag(parent) == tag:
@@ -104,6 +107,9 @@ class Paths:
                     self._switch(way, way.ordered)
             if is_silent or (not way.is_proven and self.to(node)):
                 self._search(node, way)
+            elif self._is_stale(way.reported_at):  # the way works, but its heartbeats were lost
+                way.probe_at = now + _PROBE_WAIT * self._period_s
+                self._probe(node)
 
     def _search(self, node: str, way: _Way) -> None:
         """Probe through each living neighbour in turn, the ordered parent first."""

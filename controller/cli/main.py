@@ -5,7 +5,7 @@ from typing import NoReturn
 
 import typer
 
-from controller.cli import bridge, data, deploy, experiment, leases, serve, simulate
+from controller.cli import bridge, data, deploy, experiment, leases, serve, simulate, site
 from controller.errors import InputError, VsnError
 
 EXIT_FAILED = 1
@@ -17,7 +17,7 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     rich_markup_mode=None,
 )
-for group in (serve, bridge, simulate, experiment, leases, data, deploy):
+for group in (serve, site, bridge, simulate, experiment, leases, data, deploy):
     app.add_typer(group.app)
 
 

@@ -4,6 +4,7 @@ import json
 from pathlib import Path
 from typing import Any
 
+from controller.bridge.layout import Layout
 from controller.errors import InputError
 from controller.inputs.text import parse_toml, read_text
 from controller.model.site import Node, Site
@@ -31,9 +32,19 @@ def read_boards(path: Path | None, site: Site) -> dict[str, Settings]:
     return boards
 
 
-def agent_toml(site: Site, node: str, url: str, settings: Settings) -> str:
-    broker = {"url": url, "ca_file": "ca.crt", "password_file": "password"}
-    values = {"site": site.name, "node": node, "broker": broker} | settings
+def broker_uplink(url: str) -> Settings:
+    return {"broker": {"url": url, "ca_file": "ca.crt", "password_file": "password"}}
+
+
+def mesh_uplink(layout: Layout, node: str) -> Settings:
+    """The heartbeat is the mesh's, since the links' capacity is reckoned with it."""
+    parent = layout.addresses[layout.parents[node]]
+    mesh = layout.settings(node)._asdict() | {"parent": parent, "key_file": "password"}
+    return {"heartbeat_s": layout.heartbeat_s, "mesh": mesh}
+
+
+def agent_toml(site: Site, node: str, uplink: Settings, settings: Settings) -> str:
+    values = {"site": site.name, "node": node} | settings | uplink
     lines = _pairs({key: value for key, value in values.items() if not isinstance(value, dict)})
     for key, table in values.items():
         if isinstance(table, dict):

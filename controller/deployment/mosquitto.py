@@ -2,12 +2,13 @@
 
 import base64
 import hashlib
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from pathlib import Path
 
 from node_agent.protocol import topics
 
 CONTROLLER_USER = ".controller"  # a node's id cannot start with a dot
+BRIDGE_USER = ".bridge"
 # As many as mosquitto_passwd takes. The passwords are random, so more would add nothing.
 _ITERATIONS = 101
 
@@ -28,9 +29,14 @@ keyfile {folder}/server.key
 """
 
 
-def acl(site: str) -> str:
+def acl(site: str, radio_nodes: Iterable[str]) -> str:
     """By user name, since a client picks its own id."""
     prefix = f"vsn/{topics.escape(site)}"
+    bridged = "".join(
+        f"topic read {topics.down(site, node)}\ntopic readwrite {topics.up(site, node)}\n"
+        for node in radio_nodes
+    )
+    bridge = bridged and f"\nuser {BRIDGE_USER}\ntopic read vsn/probe\n{bridged}"
     return f"""\
 pattern read {prefix}/node/%u/down
 pattern write {prefix}/node/%u/up
@@ -38,7 +44,7 @@ pattern write {prefix}/node/%u/up
 user {CONTROLLER_USER}
 topic readwrite {prefix}/#
 topic read vsn/probe
-"""
+{bridge}"""
 
 
 def password_file(passwords: Mapping[str, str]) -> str:

@@ -8,17 +8,18 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import NamedTuple
 
+from controller.bridge.layout import Layout
 from controller.deployment import mosquitto
-from controller.deployment.boards import agent_toml, read_boards
+from controller.deployment.boards import agent_toml, broker_uplink, mesh_uplink, read_boards
 from controller.deployment.certificates import host_name, keep_certificates
 from controller.deployment.output import SECRET, write_file
 from controller.errors import InputError
 from controller.inputs.files import read_site
 from controller.inputs.text import read_bytes, read_text
 from node_agent.protocol import topics
+from node_agent.radio.session import node_key
 
 _NOTICE = "# Written by `vsn deploy config`, whose next run replaces this file.\n"
-_INSTALLED_CA = "/etc/vsn-controller/ca.crt"
 _MAX_FILE_NAME = 255
 
 
@@ -55,37 +56,42 @@ def provision(
     site_file: Path, boards_file: Path | None, gateway: Gateway, out: Path
 ) -> Provisioned:
     site = read_site(site_file)
-    boards = read_boards(boards_file, site)
+    boards, layout = read_boards(boards_file, site), Layout(site)
+    if cut_off := [n.id for n in site.nodes if n.on_radio and n.id not in layout.parents]:
+        raise InputError(f"{site_file}: these radio nodes reach no sink: {', '.join(cut_off)}")
     folders = {node: out / "nodes" / topics.escape(node) for node in boards}
     for node, folder in folders.items():
         if len(folder.name) > _MAX_FILE_NAME:
             raise InputError(f"{site_file}: the id {node!r} is too long for a folder's name")
     kept = {node: _found(folder / "password", r"\S.*") for node, folder in folders.items()}
     passwords = {folders[node].name: password or _fresh() for node, password in kept.items()}
-    environment = out / "controller/controller.env"
-    own = _found(environment, r"(?<=^VSN_BROKER_PASSWORD=)\S+") or _fresh()
 
     out.mkdir(mode=0o700, parents=True, exist_ok=True)
     ca = keep_certificates(out / "authority/ca", out / "broker/server", gateway.hosts)
+    secret = _found(out / "bridge/radio.key", r"\S.*") or _fresh()
     for node, folder in folders.items():
-        write_file(folder / "password", passwords[folder.name] + "\n", SECRET)
+        uplink, credential = broker_uplink(gateway.url()), passwords[folder.name]
+        if node in layout.parents:  # its key is for the mesh, and the broker does not know it
+            uplink, credential = mesh_uplink(layout, node), node_key(secret.encode(), node).hex()
+            del passwords[folder.name]
+        write_file(folder / "password", credential + "\n", SECRET)
         write_file(folder / "ca.crt", ca)
-        settings = agent_toml(site, node, gateway.url(), boards[node])
+        settings = agent_toml(site, node, uplink, boards[node])
         write_file(folder / "agent.toml", _NOTICE + settings)
 
-    variables = {
-        "VSN_BROKER": gateway.url(mosquitto.CONTROLLER_USER),
-        "VSN_BROKER_PASSWORD": own,
-        "VSN_BROKER_CA": _INSTALLED_CA,
-    }
-    write_file(environment, _NOTICE + "".join(f"{k}={v}\n" for k, v in variables.items()), SECRET)
-    write_file(out / "controller/ca.crt", ca)
-    write_file(out / "controller/site.toml", read_bytes(site_file))
+    services = {"controller": mosquitto.CONTROLLER_USER}
+    if layout.parents:
+        services["bridge"] = mosquitto.BRIDGE_USER
+        write_file(out / "bridge/radio.key", secret + "\n", SECRET)
+    for service, user in services.items():
+        passwords[user] = _keep_login(out / service, gateway.url(user))
+        write_file(out / service / "ca.crt", ca)
+        write_file(out / service / "site.toml", read_bytes(site_file))
 
     listener = mosquitto.configuration(gateway.broker_dir, gateway.port, gateway.listen)
-    users = mosquitto.password_file({mosquitto.CONTROLLER_USER: own} | passwords)
+    users = mosquitto.password_file(passwords)
     write_file(out / "broker/vsn.conf", _NOTICE + listener)
-    write_file(out / "broker/acl", _NOTICE + mosquitto.acl(site.name), SECRET)
+    write_file(out / "broker/acl", _NOTICE + mosquitto.acl(site.name, layout.parents), SECRET)
     write_file(out / "broker/passwords", users, SECRET)
 
     return Provisioned(
@@ -95,6 +101,18 @@ def provision(
             {path.parent for path in out.glob("nodes/*/password")} - {*folders.values()}
         ),
     )
+
+
+def _keep_login(folder: Path, url: str) -> str:
+    """Writes a service's environment file. Returns its password."""
+    path = folder / f"{folder.name}.env"
+    variables = {
+        "VSN_BROKER": url,
+        "VSN_BROKER_PASSWORD": _found(path, r"(?<=^VSN_BROKER_PASSWORD=)\S+") or _fresh(),
+        "VSN_BROKER_CA": f"/etc/vsn-{folder.name}/ca.crt",
+    }
+    write_file(path, _NOTICE + "".join(f"{k}={v}\n" for k, v in variables.items()), SECRET)
+    return variables["VSN_BROKER_PASSWORD"]
 
 
 def _found(path: Path, pattern: str) -> str:

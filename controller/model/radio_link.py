@@ -9,7 +9,7 @@ DATA_BYTES = 76  # of a full frame, after the mesh's header, counter and tag
 HEARTBEAT_BYTES = 60
 HEARTBEAT_SHARE = 0.1  # of the busiest link's time; the period is chosen to keep to it
 # Of the ceiling. Heartbeats, receipts, partly filled frames and some repeats take the rest.
-USABLE_SHARE = 0.6
+USABLE_SHARE = 0.7
 
 _API_BYTES, _STATUS_BYTES, _ESCAPES = 9, 7, 1.02
 _UART_BITS_PER_BYTE = 11  # with a second stop bit

@@ -95,7 +95,8 @@ class Journal:
         rows = self._database.query(
             "SELECT cursor, at, level, event, fields FROM events WHERE cursor > ?1 AND level >= ?2 "
             "AND (?3 IS NULL OR request = ?3) AND (?4 IS NULL OR instr(nodes, '/' || ?4 || '/')) "
-            f"AND (?5 IS NULL OR tenant = ?5) ORDER BY cursor {'DESC' if after is None else ''} LIMIT ?6",
+            "AND (?5 IS NULL OR tenant = ?5) "
+            f"ORDER BY cursor {'DESC' if after is None else ''} LIMIT ?6",
             [after or 0, wanted.level.rank, wanted.request, wanted.node, wanted.tenant, limit],
         )
         events = [

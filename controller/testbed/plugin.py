@@ -27,7 +27,9 @@ def vsn_site(pytestconfig: pytest.Config) -> Path | None:
 
 
 @pytest.fixture
-def testbed(request: pytest.FixtureRequest, pytestconfig: pytest.Config) -> Iterator["Testbed"]:
+def testbed(
+    vsn_site: Path | None, tmp_path: Path, pytestconfig: pytest.Config
+) -> Iterator["Testbed"]:
     """A controller with its nodes: mocked for this one test, or live with --vsn-url."""
     from controller.client import Client
     from controller.testbed.testbed import Testbed
@@ -37,9 +39,8 @@ def testbed(request: pytest.FixtureRequest, pytestconfig: pytest.Config) -> Iter
         if not (url := pytestconfig.getoption("--vsn-url")):
             from controller.testbed.mocks import Mocks
 
-            site, state = request.getfixturevalue("vsn_site"), request.getfixturevalue("tmp_path")
             link, radio = (pytestconfig.getoption(name) for name in ("--vsn-link", "--vsn-radio"))
-            mocks = stack.enter_context(Mocks(site, state / "vsn-state", link, radio))
+            mocks = stack.enter_context(Mocks(vsn_site, tmp_path / "vsn-state", link, radio))
             url, token = mocks.url, mocks.token
         bed = Testbed(stack.enter_context(Client(url, token)), mocks, pytest.skip)
         stack.callback(bed.close)

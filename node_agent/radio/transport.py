@@ -15,7 +15,7 @@ from node_agent.radio import fragments
 from node_agent.radio.fragments import ASKING, PART, STATUS, WHOLE, Reassembly
 
 QUEUE_MESSAGES = 8
-_ASKS = 6  # in a row without an answer, and a message is given up
+_ASKS = 10  # in a row without an answer, and a message is given up
 
 # Takes a frame's data, whether it is urgent, and what to call once it has gone.
 # Returns whether it was taken.
@@ -153,5 +153,5 @@ class Channel:
         index = outgoing.unsent.popleft() if outgoing.unsent else len(outgoing.parts) - 1
         if asking := not outgoing.unsent:
             outgoing.asks += 1
-            outgoing.ask_again_at = now + self._timeout_s * outgoing.asks
+            outgoing.ask_again_at = now + self._timeout_s * min(outgoing.asks, 3)
         return fragments.part(outgoing.id, index, outgoing.parts, asking)

@@ -93,7 +93,7 @@ async def connect(broker, subscription="#"):
 def test_a_node_can_neither_command_nor_impersonate_nor_overhear_another(deployment):
     env = deployment.environment
     own = BrokerAddress.parse(env["VSN_BROKER"], env["VSN_BROKER_CA"], env["VSN_BROKER_PASSWORD"])
-    brokers = [own, *(read_config(deployment.config(name)).broker for name in ("a", B_FOLDER))]
+    brokers = [own, *(read_config(deployment.config(name)).uplink for name in ("a", B_FOLDER))]
 
     async def talk():
         (controller, at_controller), (a, at_a), (b, at_b) = [await connect(x) for x in brokers]
@@ -115,7 +115,7 @@ def test_a_node_can_neither_command_nor_impersonate_nor_overhear_another(deploym
 
 @pytest.mark.parametrize("user", [None, B_FOLDER, ".controller"])
 def test_a_password_opens_no_other_name(deployment, user):
-    broker = replace(read_config(deployment.config("a")).broker, username=user)
+    broker = replace(read_config(deployment.config("a")).uplink, username=user)
 
     async def knock():
         connection = MqttConnection(broker, ["#"], lambda *_: None, lambda _: None)

@@ -23,9 +23,9 @@ def flat(value):
 def test_every_message_survives_the_trip(message):
     back = decode(encode(message))
     assert type(back) is type(message)
-    assert flat(dataclasses.astuple(back)) == pytest.approx(
-        flat(dataclasses.astuple(message)), rel=1e-6
-    )
+    sent = flat(dataclasses.astuple(message))
+    close = [pytest.approx(value, rel=1e-6) if type(value) is float else value for value in sent]
+    assert flat(dataclasses.astuple(back)) == close
 
 
 def test_a_heartbeat_with_twenty_tasks_fits_one_frame_even_inside_an_acknowledgement():

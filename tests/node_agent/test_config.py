@@ -20,7 +20,7 @@ def test_a_file_from_any_editor_is_read(tmp_path, encoding):
     (tmp_path / "agent.toml").write_text(text, encoding, newline="\r\n")
     (tmp_path / "pw").write_text("secret\n", encoding, newline="\r\n")
     config = read_config(tmp_path / "agent.toml")
-    assert (config.broker.username, config.broker.password) == ("caf%C3%A9%201", "secret")
+    assert (config.uplink.username, config.uplink.password) == ("caf%C3%A9%201", "secret")
     assert config.board.battery.curve == ((3, 0), (4, 100))
     assert config.board.hooks.sleep == (("a", "b"),)
 

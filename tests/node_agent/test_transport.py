@@ -72,7 +72,7 @@ def test_a_silent_peer_costs_a_bounded_number_of_frames():
     for key in range(1000):
         pair.sender.send(key, bytes(100), ROOM, urgent=False)
     pair.clock.advance(1000)
-    assert len(pair.frames) <= 1 + 7 * QUEUE_MESSAGES
+    assert len(pair.frames) <= 1 + 11 * QUEUE_MESSAGES
 
 
 @given(st.lists(st.binary(max_size=95) | st.binary(max_size=6).map(lambda tail: b"\1\7" + tail)))

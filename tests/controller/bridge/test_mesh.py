@@ -74,12 +74,12 @@ def test_a_program_crosses_three_lossy_hops_and_each_command_acts_once(
 
 def test_the_relays_that_the_ledger_charges_are_those_that_relay(make_rig):
     rig = make_rig(diamond())
+    before = {name: link(rig, name).relayed for name in "abcd"}
     rig.submit(request("r", DIAMOND["d"], **SLOW), settle_s=30)
     ledger = rig.controller.books.ledger
     charged = {name for n, name in enumerate(ledger.network.ids) if ledger.is_awake(n)}
-    assert (
-        {name for name in "abcd" if link(rig, name).relayed} == charged - {"s", "d"} == {"a", "c"}
-    )
+    relaying = {name for name in "abcd" if link(rig, name).relayed > before[name]}
+    assert relaying == charged - {"s", "d"} == {"a", "c"}
 
 
 def test_nodes_behind_a_dead_relay_stay_online_and_keep_their_samples(make_rig, radio):
@@ -159,6 +159,6 @@ def test_a_node_with_the_wrong_key_is_named(make_rig):
 
 def test_a_slow_uart_limits_what_is_admitted_and_stretches_the_heartbeat(make_rig):
     slow = chain(link="radio", nodes={"s": {"uart_baud": 9600}})
-    assert Network(slow).capacity_bps[1] < 3000 < 15_000 < Network(slow).capacity_bps[2]
+    assert Network(slow).capacity_bps[1] < 3500 < 15_000 < Network(slow).capacity_bps[2]
     assert Layout(slow).heartbeat_s > Layout(chain(link="radio")).heartbeat_s == 5
     assert "airtime" in make_rig(slow).submit(request("r", (30, 0))).reason

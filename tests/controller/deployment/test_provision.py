@@ -33,7 +33,7 @@ def test_the_example_gives_each_board_its_settings(tmp_path):
     assert batteries["north"] == ("adc", 32_400)
     assert batteries["shed"] == ("ina2xx", 64_800)
     assert batteries["south"] == batteries["gateway"] == ("none", 0)
-    assert len({config.broker.password for config in configs.values()}) == 6
+    assert len({config.uplink.password for config in configs.values()}) == 6
     for name in contents(tmp_path):
         if not name.endswith((".crt", ".toml", ".conf")):
             assert stat.S_IMODE((tmp_path / name).stat().st_mode) == 0o600, name
@@ -65,7 +65,7 @@ def test_certificates_hold_on_any_date_and_under_strict_rules(tmp_path):
         certificate = x509.load_pem_x509_certificate((tmp_path / name).read_bytes())
         assert certificate.not_valid_before_utc.timestamp() < 0
         assert certificate.not_valid_after_utc.year == 9999
-    trusting = read_config(tmp_path / "nodes/north/agent.toml").broker.tls
+    trusting = read_config(tmp_path / "nodes/north/agent.toml").uplink.tls
     trusting.verify_flags |= ssl.VERIFY_X509_STRICT
     serving = ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER)
     serving.load_cert_chain(tmp_path / "broker/server.crt", tmp_path / "broker/server.key")

@@ -1,0 +1,74 @@
+"""`vsn bridge` and real agents as processes, provisioned as for boards, on emulated modules."""
+
+import asyncio
+import contextlib
+import sys
+import threading
+
+import pytest
+
+from controller.inputs.files import read_site
+from firmware_stubs.air import Air
+from firmware_stubs.modules import make_module
+from firmware_stubs.pty import PtyLine
+from tests.support.processes import VSN, vsn, wait_for
+from tests.support.sites import chain, request, write_site
+
+
+@contextlib.contextmanager
+def modules_on_ptys(site, kind, folder):
+    loop = asyncio.new_event_loop()
+    air = Air(loop, site.radio.link_range_m)
+    lines = [
+        PtyLine(loop, make_module(kind, loop, air, node.id, (node.x, node.y, 0)), folder / node.id)
+        for node in site.nodes
+    ]
+    thread = threading.Thread(target=loop.run_forever)
+    thread.start()
+    try:
+        yield
+    finally:
+        loop.call_soon_threadsafe(loop.stop)
+        thread.join()
+        for line in lines:
+            line.close()
+        loop.close()
+
+
+@pytest.mark.parametrize("kind", ["xbee", "slip"])
+def test_a_lease_runs_two_hops_from_the_bridge(processes, mosquitto, tmp_path, kind):
+    site, out = write_site(tmp_path / "site.toml", chain(3, link="radio")), tmp_path / "out"
+    boards = tmp_path / "boards.toml"
+    boards.write_text(
+        f'radio.module = "{kind}"\n'
+        + "".join(f'nodes.{name}.radio.serial = "{tmp_path / name}"\n' for name in "ab")
+    )
+    options = ["--site", site, "--host", "127.0.0.1", "--boards", boards, "--out", out]
+    assert vsn("deploy", "config", *options).returncode == 0
+    assert (
+        "user .bridge\ntopic read vsn/probe\ntopic read vsn/lab/node/a/down"
+        in (out / "broker/acl").read_text()
+    )
+
+    with modules_on_ptys(read_site(site), kind, tmp_path):
+        agent = [sys.executable, "-m", "node_agent"]
+        processes.start(*agent, "--site", "lab", "--node", "s", "--broker", mosquitto.url)
+        for name in "ab":
+            processes.start(*agent, "--config", out / "nodes" / name / "agent.toml")
+        radio = [
+            "--serial",
+            tmp_path / "s",
+            "--radio",
+            kind,
+            "--key-file",
+            out / "bridge/radio.key",
+        ]
+        processes.start(*VSN, "bridge", "--site", site, "--broker", mosquitto.url, *radio)
+        client = processes.controller(site, "--broker", mosquitto.url).client
+        wait_for(
+            lambda: all(node.hops is not None and node.online for node in client.status().nodes)
+        )
+
+        assert client.submit(request("r", (60, 0), (0, 0), duration_s=3, rate_bps=1000)).admitted
+        wait_for(lambda: client.lease("r").state == "completed")
+        wait_for(lambda: {sample.node for sample in client.samples("r")} == {"b", "s"})
