@@ -3,30 +3,30 @@
 import json
 from collections.abc import Iterable, Mapping
 
+from controller.model.fields import Record
 from controller.model.request import Arrival
-from controller.model.site import Equipment, Node, Site
+from controller.model.site import Node, Site
 
-# Our additions to the paper's model, written only where they are used.
-_ADDITIONS = {"reserve_j", "mains", "sensors", "idle_w", "sleep_w"}
+# The paper's figures are always spelled out; any other key only where it is used.
+_PAPER_KEYS = {
+    *("tx_power_dbm", "sensitivity_dbm", "interference_dbm", "path_loss_exponent"),
+    *("antenna_gain", "power_control", "bandwidth_bps", "memory_kb", "cpu_mips", "battery_j"),
+    *("sensing_range_m", "wake_j", "code_transfer_j"),
+}
 
 
 def site_toml(site: Site) -> str:
     """A line for each node, with only the keys in which it differs from `[defaults]`."""
     heading = site.model_dump(exclude={"nodes", "radio", "defaults"}, exclude_defaults=True)
-    defaults, usual = site.defaults.model_dump(), Equipment().model_dump()
-    shared = {
-        key: value
-        for key, value in defaults.items()
-        if key not in _ADDITIONS or value != usual[key]
-    }
+    defaults = site.defaults.model_dump()
     inherited = {key: field.default for key, field in Node.model_fields.items()} | defaults
     lines = [*_pairs(heading), "nodes = ["]
     for node in site.nodes:
         own = {key: value for key, value in node.model_dump().items() if value != inherited[key]}
         place = {"id": node.id, "x": node.x, "y": node.y}
         lines.append(f"  {{ {', '.join(_pairs(place | own))} }},")
-    lines += ["]", "", "[radio]", *_pairs(site.radio.model_dump())]
-    lines += ["", "[defaults]", *_pairs(shared)]
+    lines += ["]", "", "[radio]", *_table(site.radio)]
+    lines += ["", "[defaults]", *_table(site.defaults)]
     return "\n".join(lines) + "\n"
 
 
@@ -38,6 +38,11 @@ def workload_jsonl(workload: Iterable[Arrival]) -> str:
         + "\n"
         for each in workload
     )
+
+
+def _table(record: Record) -> list[str]:
+    keys = _PAPER_KEYS | record.model_dump(exclude_defaults=True).keys()
+    return _pairs(record.model_dump(include=keys))
 
 
 def _pairs(values: Mapping[str, object]) -> list[str]:

@@ -21,7 +21,10 @@ def test_a_scenario_spells_out_the_papers_keys_and_no_others(tmp_path):
     assert " ".join(written["defaults"]) == (
         "bandwidth_bps memory_kb cpu_mips battery_j sensing_range_m wake_j code_transfer_j"
     )
-    assert written["radio"] == described.radio.model_dump()
+    assert " ".join(written["radio"]) == (
+        "tx_power_dbm sensitivity_dbm interference_dbm path_loss_exponent antenna_gain "
+        "power_control"
+    )
     assert {key for node in written["nodes"] for key in node} == {"id", "x", "y", "sink"}
 
     path = tmp_path / "workload.jsonl"
