@@ -34,7 +34,8 @@ class Store:
             partial.unlink(missing_ok=True)
 
     def _path(self, run: Run) -> Path:
-        key = json.dumps([asdict(run), fingerprint(run.strategy)])
+        settings = json.loads(json.dumps(asdict(run)), parse_int=float)  # 10 J is 10.0 J
+        key = json.dumps([settings, fingerprint(run.strategy)])
         digest = hashlib.sha256(key.encode()).hexdigest()[:16]
         return (
             self._folder / f"s{run.case.scale}-{run.sinks}-{run.seed}-{run.strategy}-{digest}.json"

@@ -56,7 +56,7 @@ def test_experiments_share_the_runs_that_they_have_in_common():
 def test_a_result_is_kept_for_its_own_run_and_code_only(tmp_path, result, mocker):
     store = Store(tmp_path)
     store.save(RUN, result)
-    assert store.load(RUN) == result
+    assert store.load(RUN) == store.load(replace(RUN, case=Case(1, 1, 10.0, 10.0))) == result
     assert store.load(replace(RUN, time_limit_s=3.0)) is None
     assert store.load(replace(RUN, case=Case(1, 2))) is None
     mocker.patch("controller.simulation.experiments.store.fingerprint", return_value="other")
