@@ -1,29 +1,63 @@
-"""A client of the controller's HTTP API."""
+"""A typed client of the controller's HTTP API."""
 
 import base64
 import os
+import ssl
 import time
 from collections.abc import Iterator
-from typing import Any, Self
+from pathlib import Path
+from typing import Any, Self, TypeVar
 from urllib.parse import quote
 
 import httpx
+from pydantic import TypeAdapter, ValidationError
 
-from controller.errors import InputError, NotFoundError, VsnError
+from controller.errors import BusyError, ForbiddenError, InputError, NotFoundError, VsnError
+from controller.inputs.files import read_request
 from controller.model.fields import checked_name
 from controller.model.request import Request
-from controller.views import DataPage, EventPage, LeaseView, Outcome, SampleView, Status
+from controller.views import (
+    DataPage,
+    EventPage,
+    LeaseState,
+    LeaseView,
+    NewToken,
+    NodeChange,
+    NodeDetail,
+    Outcome,
+    Quota,
+    SampleView,
+    Status,
+    TenantView,
+)
+
+__all__ = [
+    "BusyError", "Client", "ForbiddenError", "InputError", "NotFoundError", "Quota", "Request",
+    "VsnError", "read_request",
+]  # fmt: skip
 
 DEFAULT_PORT = 8642
+POLL_S = 0.25
+_POLLS_AFTER_END = 8
 _REJECTED = 409
-_POLL_S, _POLLS_AFTER_END = 0.25, 4
-_ERRORS = {404: NotFoundError, 413: InputError, 422: InputError}
+_ERRORS = {
+    401: ForbiddenError,
+    403: ForbiddenError,
+    404: NotFoundError,
+    413: InputError,
+    422: InputError,
+    429: BusyError,
+}
+
+_View = TypeVar("_View")
 
 
 class Client:
-    """Without arguments, it reads `VSN_URL` and `VSN_TOKEN`."""
+    """Without arguments, it reads `VSN_URL`, `VSN_TOKEN` and `VSN_CA`."""
 
-    def __init__(self, url: str | None = None, token: str | None = None) -> None:
+    def __init__(
+        self, url: str | None = None, token: str | None = None, ca_file: Path | None = None
+    ) -> None:
         self.url = url or os.environ.get("VSN_URL") or f"http://127.0.0.1:{DEFAULT_PORT}"
         token = (token or os.environ.get("VSN_TOKEN", "")).strip()
         if not token:
@@ -37,6 +71,7 @@ class Client:
                 base_url=self.url,
                 headers={"Authorization": f"Bearer {token}"},
                 timeout=httpx.Timeout(120, connect=5),
+                verify=_trust(self.url, ca_file or os.environ.get("VSN_CA")),
                 trust_env=False,  # a proxy from the environment would see the token
             )
         except httpx.InvalidURL as error:
@@ -48,26 +83,33 @@ class Client:
     def __exit__(self, *_: object) -> None:
         self._http.close()
 
-    def submit(self, request: Request) -> Outcome:
+    def submit(self, request: Request, queue_s: float = 0) -> Outcome:
         """A rejection is an outcome, not an error."""
-        body = request.model_dump(mode="json")
-        if request.code is not None:
-            body |= {"program": None, "program_base64": base64.b64encode(request.code).decode()}
-        return Outcome.model_validate(self._call("POST", "/v1/leases", json=body))
+        return self._call(Outcome, "POST", "leases", _body(request), queue_s=queue_s or None)
 
-    def status(self) -> Status:
-        return Status.model_validate(self._call("GET", "/v1/status"))
+    def plan(self, request: Request) -> Outcome:
+        return self._call(Outcome, "POST", "plans", _body(request))
 
-    def lease(self, name: str) -> LeaseView:
-        return LeaseView.model_validate(self._call("GET", _lease_path(name)))
+    def extend(self, name: str, extra_s: float) -> Outcome:
+        return self._call(Outcome, "POST", f"leases/{_escaped(name)}/extend", {"extra_s": extra_s})
 
     def cancel(self, name: str) -> LeaseView:
-        return LeaseView.model_validate(self._call("DELETE", _lease_path(name)))
+        return self._call(LeaseView, "DELETE", f"leases/{_escaped(name)}")
+
+    def lease(self, name: str) -> LeaseView:
+        return self._call(LeaseView, "GET", f"leases/{_escaped(name)}")
+
+    def wait(self, name: str) -> LeaseView:
+        """Until the lease runs or has ended."""
+        while (lease := self.lease(name)).state is not LeaseState.RUNNING:
+            if lease.state.is_final:
+                break
+            time.sleep(POLL_S)
+        return lease
 
     def data(self, name: str, after: int = 0) -> DataPage:
         """One page of samples, from the cursor `after` on."""
-        answer = self._call("GET", f"{_lease_path(name)}/data", params={"after": after})
-        return DataPage.model_validate(answer)
+        return self._call(DataPage, "GET", f"leases/{_escaped(name)}/data", after=after)
 
     def samples(self, name: str, *, follow: bool = False) -> Iterator[SampleView]:
         """Every stored sample, and with `follow` those that come until the lease has ended."""
@@ -80,31 +122,99 @@ class Client:
                 if not follow:
                     return
                 quiet_polls += page.state.is_final  # the last batch may trail the lease's end
-                time.sleep(_POLL_S)
+                time.sleep(POLL_S)
 
-    def events(self, after: int | None = None, limit: int = 1000) -> EventPage:
+    def events(
+        self,
+        after: int | None = None,
+        limit: int = 1000,
+        *,
+        request: str | None = None,
+        node: str | None = None,
+        level: str | None = None,
+    ) -> EventPage:
         """The events after a cursor or, with none, the latest ones."""
-        query = {"limit": limit} if after is None else {"limit": limit, "after": after}
-        return EventPage.model_validate(self._call("GET", "/v1/events", params=query))
+        request, node = (name and _checked(name) for name in (request, node))
+        return self._call(
+            EventPage,
+            "GET",
+            "events",
+            after=after,
+            limit=limit,
+            request=request,
+            node=node,
+            level=level,
+        )
 
-    def _call(self, method: str, path: str, **arguments: Any) -> Any:
+    def status(self) -> Status:
+        return self._call(Status, "GET", "status")
+
+    def node(self, name: str) -> NodeDetail:
+        return self._call(NodeDetail, "GET", f"nodes/{_escaped(name)}")
+
+    def usage(self) -> list[TenantView]:
+        return self._call(list[TenantView], "GET", "tenants")
+
+    def drain(self, node: str) -> NodeChange:
+        return self._call(NodeChange, "POST", f"nodes/{_escaped(node)}/drain")
+
+    def resume(self, node: str) -> NodeChange:
+        return self._call(NodeChange, "POST", f"nodes/{_escaped(node)}/resume")
+
+    def battery_replaced(self, node: str) -> NodeChange:
+        return self._call(NodeChange, "POST", f"nodes/{_escaped(node)}/battery-replaced")
+
+    def create_token(self, tenant: str, quota: Quota | None = None) -> NewToken:
+        limits = quota.model_dump(exclude_unset=True) if quota else {}
+        return self._call(NewToken, "POST", "tenants", {"name": _checked(tenant), "quota": limits})
+
+    def change_quota(self, tenant: str, quota: Quota) -> TenantView:
+        """Limits that `quota` was not given stay as they are."""
+        limits = quota.model_dump(exclude_unset=True)
+        return self._call(TenantView, "PATCH", f"tenants/{_escaped(tenant)}/quota", limits)
+
+    def revoke_token(self, tenant: str) -> TenantView:
+        return self._call(TenantView, "DELETE", f"tenants/{_escaped(tenant)}/token")
+
+    def _call(
+        self, view: type[_View], method: str, path: str, body: object = None, **query: Any
+    ) -> _View:
+        given = {key: value for key, value in query.items() if value is not None}
         try:
-            response = self._http.request(method, path, **arguments)
-            body = response.json()
+            response = self._http.request(method, f"/v1/{path}", json=body, params=given)
             if response.is_success or response.status_code == _REJECTED:
-                return body
-            detail = body["detail"]
-            if detail == "Not Found":  # the route, not a lease
+                return TypeAdapter(view).validate_json(response.content)
+            if (detail := response.json()["detail"]) == "Not Found":  # the route, not a lease
                 raise KeyError(path)
         except httpx.HTTPError as error:
             raise VsnError(f"cannot reach the controller at {self.url}: {error}") from None
-        except (ValueError, KeyError, TypeError):
+        except (ValidationError, ValueError, KeyError, TypeError):
             raise VsnError(f"{self.url} does not answer like a vsn controller") from None
         raise _ERRORS.get(response.status_code, VsnError)(detail)
 
 
-def _lease_path(name: str) -> str:
+def _trust(url: str, ca_file: Path | str | None) -> ssl.SSLContext:
+    if not url.startswith("https"):
+        return ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT)  # spares loading the system's certificates
     try:
-        return f"/v1/leases/{quote(checked_name(name), safe='')}"
+        return ssl.create_default_context(cafile=ca_file or None)
+    except OSError as error:
+        raise InputError(f"{ca_file}: not a usable CA file: {error.strerror}") from None
+
+
+def _body(request: Request) -> dict[str, Any]:
+    body = request.model_dump(mode="json")
+    if request.code is not None:
+        body |= {"program": None, "program_base64": base64.b64encode(request.code).decode()}
+    return body
+
+
+def _checked(name: str) -> str:
+    try:
+        return checked_name(name)
     except ValueError as error:
         raise InputError(f"the id {name!a} {error}") from None
+
+
+def _escaped(name: str) -> str:
+    return quote(_checked(name), safe="")

@@ -15,3 +15,11 @@ class DuplicateError(InputError):
 
 class NotFoundError(InputError):
     """No lease or node has this id."""
+
+
+class ForbiddenError(VsnError):
+    """The token is missing, revoked, or not the operator's."""
+
+
+class BusyError(VsnError):
+    """A limit on load is reached. The same call may work later."""

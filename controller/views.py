@@ -2,11 +2,15 @@
 
 from datetime import datetime
 from enum import StrEnum
+from typing import Annotated
 
-from pydantic import BaseModel
+from pydantic import BaseModel, Field
+
+from controller.model.fields import Amount, Name, Positive, Record
 
 
 class LeaseState(StrEnum):
+    QUEUED = "queued"  # not admitted yet
     DEPLOYING = "deploying"  # a host has yet to confirm
     RUNNING = "running"
     DEGRADED = "degraded"  # a point has no host
@@ -22,7 +26,7 @@ class LeaseState(StrEnum):
 
     @property
     def is_final(self) -> bool:
-        return not self.holds_resources and self is not self.ENDING
+        return not self.holds_resources and self not in (self.QUEUED, self.ENDING)
 
 
 class DataTotals(BaseModel):
@@ -50,21 +54,27 @@ class DataPage(BaseModel):
 
 class LeaseView(BaseModel):
     id: str
+    tenant: str
     state: LeaseState
     points: list[tuple[float, float]]
     hosts: list[str | None]
-    remaining_s: float
+    duration_s: float  # as granted, with extensions
+    remaining_s: float  # of the lease, or in the queue
     reason: str = ""
     data: DataTotals
 
 
 class NodeView(BaseModel):
     id: str
+    x: float
+    y: float
     online: bool
     awake: bool
+    drained: bool
     sink: bool
     parent: str | None
     hops: int | None  # None while it has no route
+    airtime: float | None  # the share that is taken on the link to its parent
     battery_j: float | None  # as the node reports it
     ledger_j: float | None  # as the controller reckons it
     capacity_j: float | None  # None on mains
@@ -74,8 +84,20 @@ class NodeView(BaseModel):
     guards: list[str]  # what holds programs in there
 
 
+class NodeDetail(NodeView):
+    link: str
+    sensors: list[str]
+    sensing_range_m: float
+    free_memory_kb: float
+    free_cpu_mips: float
+    residual_j: float | None  # once every lease that it serves has ended
+    life_s: float | None  # at its mean drain so far
+    history: list[tuple[float, float]]  # seconds from now, and the ledger's joules
+
+
 class Status(BaseModel):
     site: str
+    caller: str  # whose token asked
     strategy: str
     broker_connected: bool
     nodes: list[NodeView]
@@ -83,22 +105,97 @@ class Status(BaseModel):
 
 
 class MoveView(BaseModel):
-    request: str
+    request: str | None  # None for another tenant's
     point: int
     source: str | None
     target: str | None
 
 
+class EnergyView(BaseModel):
+    node: str
+    cost_j: float  # negative where a move relieves it
+    left_j: float  # once every lease that it serves has ended
+
+
+class Obstacle(BaseModel):
+    budget: str
+    node: str  # the host, a relay, or the sender of a link
+    amount: float  # that is lacking
+    text: str
+
+
+class BlockedHost(BaseModel):
+    node: str
+    obstacles: list[Obstacle]
+
+
+class BlockedPoint(BaseModel):
+    point: int
+    position: tuple[float, float]
+    hosts: list[BlockedHost]  # every node that covers it
+
+
+class Suggestions(BaseModel):
+    """Each alone gets the request admitted."""
+
+    start_in_s: float | None = None
+    duration_s: float | None = None
+    rate_bps: float | None = None
+
+
 class Outcome(BaseModel):
     id: str
     admitted: bool
-    strategy: str
-    decision_ms: float
+    state: LeaseState | None = None  # None after a rejection, and in a plan
+    repeated: bool = False  # the same request was submitted before, and nothing has changed
+    strategy: str = ""
+    decision_ms: float = 0
+    fallback: str = ""
     hosts: list[str | None] = []
+    routes: list[list[str]] = []  # for each point, from its host to the sink
     moves: list[MoveView] = []
     woken: list[str] = []
+    energy: list[EnergyView] = []
     reason: str = ""
-    fallback: str = ""
+    blocked: list[BlockedPoint] = []
+    suggestions: Suggestions = Suggestions()
+
+
+class NodeChange(BaseModel):
+    node: NodeView
+    moves: list[MoveView]
+
+
+class Extension(Record):
+    extra_s: Positive
+
+
+class Quota(Record):
+    """None is no limit."""
+
+    points: Annotated[int, Field(strict=True, ge=0, le=10**9)] | None = None  # at a time
+    duration_s: Amount | None = None  # of one lease, with its extensions
+    energy_j: Amount | None = None  # from batteries, in all
+
+
+class NewTenant(Record):
+    name: Name
+    quota: Quota = Quota()
+
+
+class NewToken(BaseModel):
+    name: str
+    token: str
+
+
+class TenantView(BaseModel):
+    name: str
+    revoked: bool
+    quota: Quota
+    points: int  # now
+    used_j: float
+    promised_j: float  # to its running leases
+    point_hours: float
 
 
 class Level(StrEnum):

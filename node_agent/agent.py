@@ -75,6 +75,7 @@ class Agent:
         self._awake = False
         self._route = 0
         self._beat = 0
+        self._site_offset_s: float | None = None
         self._obeyed = (0, 0)
         self._outcome: tuple[str, Handover | None, Transfer | None] = ("", None, None)
         self._pulse = Alarm(clock, self._keep_beating)
@@ -166,6 +167,8 @@ class Agent:
             self._board.set_load(self._running())
             self._log.info("task.started", request=spec.request, point=spec.point)
         task.end_in(spec.remaining_s)
+        if spec.site_s is not None:
+            self._site_offset_s = spec.site_s - self._lease_clock.time()
 
     def _hand_over(self, command: Migrate) -> Handover | None:
         if (task := self.tasks.get(command.task)) is None:  # its lease has just ended
@@ -201,7 +204,7 @@ class Agent:
 
     def _report(self) -> Heartbeat:
         self._beat += 1
-        reading = self._board.read()
+        reading, offset_s = self._board.read(), self._site_offset_s
         return Heartbeat(
             self.boot,
             self._beat,
@@ -216,6 +219,7 @@ class Agent:
             held=tuple(sorted(n for n, task in self.tasks.items() if not task.is_running)),
             failed=tuple(sorted(n for n, task in self.tasks.items() if task.has_failed)),
             guards=int(self._runner.guards) if self._runner else 0,
+            site_s=None if offset_s is None else round(self._lease_clock.time() + offset_s, 2),
         )
 
     def _fresh_id(self) -> int:

@@ -6,7 +6,7 @@ that it is given.
 """
 
 import time
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from controller.admission.decision import Decision, moves_between
 from controller.model.draft import Draft, Placement
@@ -23,21 +23,33 @@ class Proposal:
     strategy: str
     elapsed_ms: float
     fallback: str = ""
+    extra_s: float = 0
 
 
 def decide(ledger: Ledger, request: Request, strategy: Strategy) -> Decision:
     return judge(ledger, propose(ledger, request, strategy))
 
 
-def propose(ledger: Ledger, request: Request, strategy: Strategy) -> Proposal:
-    """Ask the strategy, or the greedy when the strategy has no answer."""
+def propose(
+    ledger: Ledger, request: Request, strategy: Strategy, *, learn: bool = True, extra_s: float = 0
+) -> Proposal:
+    """Ask the strategy, or the greedy when the strategy has no answer.
+
+    With `extra_s`, the request is a running lease that wants to end so much later. It stays on
+    its hosts if they can carry that.
+    """
     started = time.perf_counter()
+    if extra_s:
+        staying = {request.id: ledger.leases[request.id].hosts}
+        if not _objection(opened(ledger, request, extra_s), request.id, staying):
+            return Proposal(request, staying, strategy.name, _since_ms(started), extra_s=extra_s)
     try:
-        answer = strategy.place(opened(ledger, request), request.id)
+        answer = strategy.place(opened(ledger, request, extra_s), request.id)
     except StrategyError as error:
-        return _fall_back(ledger, request, str(error), _since_ms(started))
-    strategy.learn(ledger, ledger.network.site.booked(request))
-    return Proposal(request, answer, strategy.name, _since_ms(started))
+        return _fall_back(ledger, request, extra_s, str(error), _since_ms(started))
+    if learn:
+        strategy.learn(ledger, ledger.network.site.booked(request))
+    return Proposal(request, answer, strategy.name, _since_ms(started), extra_s=extra_s)
 
 
 def judge(ledger: Ledger, proposal: Proposal) -> Decision:
@@ -55,10 +67,10 @@ def judge(ledger: Ledger, proposal: Proposal) -> Decision:
             refusal=answer.reason,
         )
 
-    draft = opened(ledger, request)
+    draft = opened(ledger, request, proposal.extra_s)
     if objection := _objection(draft, request.id, answer):
         spent_ms = proposal.elapsed_ms + _since_ms(started)
-        return judge(ledger, _fall_back(ledger, request, objection, spent_ms))
+        return judge(ledger, _fall_back(ledger, request, proposal.extra_s, objection, spent_ms))
 
     changed = draft.placement()
     return Decision(
@@ -73,10 +85,14 @@ def judge(ledger: Ledger, proposal: Proposal) -> Decision:
     )
 
 
-def opened(ledger: Ledger, request: Request) -> Draft:
-    """A draft in which the request starts now and has no hosts yet."""
-    draft = Draft(ledger)
-    draft.open(request, ledger.now_s + request.duration_s)
+def opened(ledger: Ledger, request: Request, extra_s: float = 0) -> Draft:
+    """A draft in which the request has no hosts yet. It starts now, or is being extended."""
+    draft, end_s = Draft(ledger), ledger.now_s + request.duration_s
+    if extra_s:
+        end_s = ledger.leases[request.id].end_s + extra_s
+        for point in range(len(request.points)):
+            draft.lift(request.id, point)
+    draft.open(request, end_s)
     return draft
 
 
@@ -97,9 +113,11 @@ def _objection(draft: Draft, name: str, answer: Placement) -> str:
     return ""
 
 
-def _fall_back(ledger: Ledger, request: Request, why: str, spent_ms: float) -> Proposal:
-    greedy = propose(ledger, request, Greedy())
-    return Proposal(request, greedy.answer, greedy.strategy, spent_ms + greedy.elapsed_ms, why)
+def _fall_back(
+    ledger: Ledger, request: Request, extra_s: float, why: str, spent_ms: float
+) -> Proposal:
+    greedy = propose(ledger, request, Greedy(), extra_s=extra_s)
+    return replace(greedy, elapsed_ms=spent_ms + greedy.elapsed_ms, fallback=why)
 
 
 def _woken(before: Ledger, changed: Placement) -> tuple[str, ...]:

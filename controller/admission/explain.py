@@ -4,8 +4,10 @@ from controller.admission.decide import opened
 from controller.admission.decision import Decision
 from controller.model.draft import Budget, Draft, Shortfall
 from controller.model.network import Network
+from controller.views import BlockedHost, BlockedPoint, Obstacle
 
-_NODES_SHOWN = 4
+MAX_POINTS_EXPLAINED = 50
+_NODES_IN_SUMMARY = 4
 _PHRASES = {
     Budget.POINTS_PER_NODE: "has reached points_per_node",
     Budget.MEMORY: "lacks {amount:,.0f} kB of memory",
@@ -15,45 +17,73 @@ _PHRASES = {
 }
 
 
-def rejection_reason(decision: Decision) -> str:
-    """The first point that has no room once those before it are placed, and what blocks it."""
+def blocked_points(decision: Decision, extra_s: float = 0) -> list[BlockedPoint]:
+    """The points that have no room once the others have taken theirs, with all that blocks them.
+
+    Running points stay where they are. Those with fewest candidates choose first.
+    """
     if decision.refusal:
-        return decision.refusal
-    request = decision.request
-    draft = opened(decision.ledger, request)
+        return []
+    request, name = decision.request, decision.request.id
+    draft = opened(decision.ledger, request, extra_s)
     in_range = draft.network.covering(request, reachable_only=False)
-    for point, candidates in enumerate(draft.books.leases[request.id].candidates):
-        hosts = [host for host in candidates if host not in draft.books.barred]
-        host = next((host for host in hosts if draft.fits(request.id, point, host)), None)
-        if host is not None:
-            draft.place(request.id, point, host)
-            continue
-        x, y = request.points[point]
-        place = f"point {point} at ({x:g}, {y:g})"
-        if hosts:
-            return f"no room for {place}: {_obstacles(draft, request.id, point, hosts)}"
-        if in_range[point]:
-            names = _listed([draft.network.ids[node] for node in in_range[point]], ", ")
-            return f"the nodes that cover {place} are offline or reach no sink: {names}"
-        sensor = f" with sensor {request.sensor!r}" if request.sensor else ""
-        return f"no node{sensor} covers {place}"
-    return f"{decision.strategy} found no hosts for all the points together"
+    candidates, blocked = draft.books.leases[name].candidates, []
+    for point in sorted(range(len(candidates)), key=lambda point: len(candidates[point])):
+        home = draft.home(name, point)
+        hosts = sorted(candidates[point], key=lambda host: (host != home, draft.network.hops[host]))
+        host = next((host for host in hosts if draft.fits(name, point, host)), None)
+        if host is None:
+            blocked.append(point)
+        else:
+            draft.place(name, point, host)
+    return [
+        BlockedPoint(
+            point=point,
+            position=request.points[point],
+            hosts=[_blocked_host(draft, name, point, host) for host in in_range[point]],
+        )
+        for point in sorted(blocked)[:MAX_POINTS_EXPLAINED]
+    ]
 
 
-def _obstacles(draft: Draft, name: str, point: int, hosts: list[int]) -> str:
-    firsts = [(host, next(draft.shortfalls(name, point, host))) for host in hosts]
-    return _listed([_describe(draft.network, *first) for first in firsts], "; ")
+def rejection_reason(decision: Decision, blocked: list[BlockedPoint] | None = None) -> str:
+    """One line, about the first blocked point."""
+    blocked = blocked_points(decision) if blocked is None else blocked
+    if decision.refusal or not blocked:
+        return decision.refusal or f"{decision.strategy} found no hosts for all the points together"
+    first, sensor = blocked[0], decision.request.sensor
+    place = "point {} at ({:g}, {:g})".format(first.point, *first.position)
+    if not first.hosts:
+        return f"no node{f' with sensor {sensor!r}' if sensor else ''} covers {place}"
+    causes = [
+        obstacle.text
+        if obstacle.text.startswith(f"{host.node} ")
+        else f"for {host.node}, {obstacle.text}"
+        for host in first.hosts
+        for obstacle in host.obstacles[:1]
+    ]
+    if (unsaid := len(causes) - _NODES_IN_SUMMARY) > 0:
+        causes[_NODES_IN_SUMMARY:] = [f"and {unsaid} more"]
+    return f"no room for {place}: {'; '.join(causes)}"
 
 
-def _describe(network: Network, host: int, shortfall: Shortfall) -> str:
-    subject, culprit = network.ids[host], network.ids[shortfall.node]
-    if shortfall.budget is Budget.AIRTIME:
-        subject = f"for {subject}, link {culprit} to {network.ids[network.parent[shortfall.node]]}"
-    elif shortfall.node != host:
-        subject = f"for {subject}, relay {culprit}"
-    return f"{subject} {_PHRASES[shortfall.budget].format(amount=shortfall.amount)}"
+def _blocked_host(draft: Draft, name: str, point: int, host: int) -> BlockedHost:
+    obstacles = [
+        _obstacle(draft.network, host, each) for each in draft.shortfalls(name, point, host)
+    ]
+    return BlockedHost(node=draft.network.ids[host], obstacles=obstacles)
 
 
-def _listed(items: list[str], separator: str) -> str:
-    more = [f"and {len(items) - _NODES_SHOWN} more"] if len(items) > _NODES_SHOWN else []
-    return separator.join(items[:_NODES_SHOWN] + more)
+def _obstacle(network: Network, host: int, shortfall: Shortfall) -> Obstacle:
+    budget, node, amount = shortfall
+    subject = culprit = network.ids[node]
+    if budget is Budget.COVERAGE:
+        state = "is offline or drained" if culprit in network.excluded else "reaches no sink"
+        state = "has a fault on its route" if network.reachable[node] else state
+        return Obstacle(budget="availability", node=culprit, amount=1, text=f"{culprit} {state}")
+    if budget is Budget.AIRTIME:
+        subject = f"link {culprit} to {network.ids[network.parent[node]]}"
+    elif node != host:
+        subject = f"relay {culprit}"
+    text = f"{subject} {_PHRASES[budget].format(amount=amount)}"
+    return Obstacle(budget=budget, node=culprit, amount=round(amount, 6), text=text)

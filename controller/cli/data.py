@@ -6,7 +6,7 @@ from typing import Annotated
 
 import typer
 
-from controller.cli.leases import LeaseId
+from controller.cli.options import LeaseId
 from controller.client import Client
 from controller.errors import InputError
 from controller.views import DataTotals, SampleView

@@ -5,7 +5,19 @@ from typing import NoReturn
 
 import typer
 
-from controller.cli import bridge, data, deploy, experiment, leases, serve, simulate, site
+from controller.cli import (
+    bridge,
+    data,
+    deploy,
+    experiment,
+    leases,
+    operate,
+    serve,
+    simulate,
+    site,
+    watch,
+)
+from controller.cli.output import printable
 from controller.errors import InputError, VsnError
 
 EXIT_FAILED = 1
@@ -17,7 +29,7 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     rich_markup_mode=None,
 )
-for group in (serve, site, bridge, simulate, experiment, leases, data, deploy):
+for group in (leases, watch, data, operate, serve, bridge, site, deploy, simulate, experiment):
     app.add_typer(group.app)
 
 
@@ -34,5 +46,5 @@ def main() -> None:
 
 
 def _fail(message: str, code: int) -> NoReturn:
-    print(f"error: {message}", file=sys.stderr)
+    print(f"error: {printable(message)}", file=sys.stderr)
     sys.exit(code)

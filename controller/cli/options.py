@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from controller.errors import InputError
+from controller.model.duration import parse_duration
 from controller.strategies.names import StrategyName
 
 if TYPE_CHECKING:
@@ -42,6 +43,7 @@ def positive(value: float | None) -> float | None:
 
 
 Json = Annotated[bool, typer.Option("--json", help="Print the result as JSON.")]
+LeaseId = Annotated[str, typer.Argument(metavar="ID", help="The request's id.")]
 Level = Annotated[LogLevel, typer.Option("--log-level", help="Heartbeats show at debug.")]
 SiteFile = Annotated[Path, typer.Option("--site", help="The site file (TOML).")]
 Strategy = Annotated[StrategyName, typer.Option(help="How hosts are chosen.")]
@@ -61,6 +63,15 @@ Broker = Annotated[
 BrokerWait = Annotated[
     float, typer.Option(callback=positive, help="Seconds to wait for the broker at the start.")
 ]
+
+
+def seconds(duration: str, place: str) -> float:
+    try:
+        if not (total := parse_duration(duration)):
+            raise ValueError("must be longer than 0")
+    except ValueError as error:
+        raise InputError(f"{place}: {error}") from None
+    return total
 
 
 def broker_address(url: str) -> "BrokerAddress":

@@ -112,11 +112,12 @@ def controller(
         time_limit,
         speed,
         retention_mb,
+        site_file=site,
     )
 
     async def serve() -> None:
-        async with serving(settings, Listening(port, host, tls)):
-            await stay_ready()
+        async with serving(settings, Listening(port, host, tls)) as (service, _):
+            await asyncio.gather(stay_ready(), service.until_outranked())
 
     run_until_stopped(serve())
 

@@ -89,7 +89,7 @@ def _online(
     with _tracing(trace) as record:
         for decision in replay(network, arrivals, make_strategy(strategy, time_limit_s)):
             tally.add(decision)
-            announce.fallback(decision)
+            announce.fallback(decision.request.id, decision.fallback)
             if record:
                 record(trace_line(decision))
     return tally.summary()

@@ -1,41 +1,36 @@
 """Decisions and their consequences, as operators read them in the log."""
 
-from controller.admission.decision import Decision, Move
-from controller.admission.explain import rejection_reason
+from controller.admission.decision import Move
 from controller.model.network import Network
 from controller.service.journal import EventLog
-from controller.service.records import LeaseRecord
-from controller.views import LeaseState, MoveView, Outcome
+from controller.service.records import OPERATOR, LeaseRecord
+from controller.views import LeaseState, Outcome
 
 log = EventLog(__name__)
 
 
-def decision(made: Decision) -> Outcome:
-    name = made.request.id
-    outcome = Outcome(
-        id=name,
-        admitted=made.admitted,
-        strategy=made.strategy,
-        decision_ms=round(made.elapsed_ms, 2),
-        hosts=list(made.ledger.host_ids(name)) if made.admitted else [],
-        moves=[MoveView(**move._asdict()) for move in made.moves],
-        woken=list(made.woken),
-        reason="" if made.admitted else rejection_reason(made),
-        fallback=made.fallback,
-    )
-    fallback(made)
-    how = {"request": name, "strategy": made.strategy, "decision_ms": outcome.decision_ms}
-    if made.admitted:
-        moves = [f"{m.request}[{m.point}]: {m.source} -> {m.target}" for m in made.moves]
+def decision(outcome: Outcome, tenant: str, extra_s: float = 0) -> None:
+    fallback(outcome.id, outcome.fallback)
+    how: dict[str, object] = {"request": outcome.id, **_whose(tenant)}
+    how |= {"strategy": outcome.strategy, "decision_ms": outcome.decision_ms}
+    moves = [f"{m.request}[{m.point}]: {m.source} -> {m.target}" for m in outcome.moves]
+    if outcome.admitted and extra_s:
+        log.info("lease.extended", **how, extra_s=extra_s, hosts=outcome.hosts, moves=moves)
+    elif outcome.admitted:
         log.info("request.admitted", **how, hosts=outcome.hosts, moves=moves)
+    elif extra_s:
+        log.info("extension.rejected", **how, reason=outcome.reason)
     else:
         log.info("request.rejected", **how, reason=outcome.reason)
-    return outcome
 
 
-def fallback(made: Decision) -> None:
-    if made.fallback:
-        log.warning("strategy.fallback", request=made.request.id, reason=made.fallback)
+def queued(record: LeaseRecord) -> None:
+    log.info("request.queued", request=record.id, **_whose(record.tenant), reason=record.reason)
+
+
+def fallback(request: str, reason: str) -> None:
+    if reason:
+        log.warning("strategy.fallback", request=request, reason=reason)
 
 
 def move(moved: Move, cause: str) -> None:
@@ -58,8 +53,5 @@ def unreachable(network: Network) -> None:
         log.warning("nodes.unreachable", count=len(nodes), nodes=nodes[:20])
 
 
-def battery(node: str, change_j: float, is_new: bool) -> None:
-    if is_new:
-        log.info("battery.replaced", node=node, change_j=round(change_j))
-    else:
-        log.info("battery.corrected", node=node, change_j=round(change_j))
+def _whose(tenant: str) -> dict[str, str]:
+    return {} if tenant == OPERATOR else {"tenant": tenant}

@@ -1,10 +1,13 @@
 """The ledger and the lease records, kept in step with each other and with the disk."""
 
-from collections.abc import Callable, Iterable, Set
+from collections import defaultdict
+from collections.abc import Callable, Mapping, Set
 from dataclasses import replace
 from random import Random
+from typing import Any
 
 from controller.admission.decision import Move
+from controller.admission.quota import Outlook, outlook
 from controller.admission.recovery import restore, snapshot
 from controller.errors import InputError
 from controller.model.ledger import Ledger
@@ -16,6 +19,8 @@ from controller.service.site_clock import SiteClock
 from controller.service.store import Store, books_fact
 from controller.views import LeaseState
 
+Changes = Mapping[LeaseRecord, Mapping[str, Any]]  # new values of fields
+
 
 class Books:
     def __init__(self, site: Site, store: Store, clock: SiteClock, random: Random) -> None:
@@ -25,12 +30,13 @@ class Books:
                 f"not {site.name!r}; give each site a state folder of its own"
             )
         self.leases = OpenLeases(store.open_leases())
+        self.revision = 0  # rises whenever room may have come free
         self.on_final: Callable[[LeaseRecord], None] = lambda record: None
         self._store = store
         self._clock = clock
         self._unsaved: set[LeaseRecord] = set()
         self._corrected = False
-        self._disturbed: set[int] = set()
+        self._disturbed: set[str] = set()
         # Nodes may still run tasks from a state that was wiped or rolled back. The jump keeps
         # new task numbers clear of those.
         self._next_task: int = store.fact("next_task", 0) + random.randrange(1, 2**24)
@@ -38,9 +44,9 @@ class Books:
         network = Network(site, set(store.fact("excluded", [])))
         self.ledger = Ledger(network, clock.now_s())
         # Every battery that we have known: a node may leave the site file and come back.
-        self._known_j: dict[str, float] = {}
+        self.known_j: dict[str, float] = {}
         if saved := store.books(self.leases):
-            self._known_j = dict(saved[0].energy_j)
+            self.known_j = dict(saved[0].energy_j)
             clock.resume(saved[0].now_s, saved[1])
             self.ledger = restore(network, saved[0])
         self.commit(self.ledger)
@@ -55,14 +61,25 @@ class Books:
     def owner_of(self, task: int) -> LeaseRecord | None:
         return self.leases.by_task.get(task) or self._store.owner_of(task)
 
+    def new_record(self, request: Request, tenant: str) -> LeaseRecord:
+        """It exists only once a commit has changed it."""
+        first_task, hosts = self._next_task, (None,) * len(request.points)
+        self._next_task += len(hosts)
+        return LeaseRecord(request, first_task, 0.0, hosts, LeaseState.QUEUED, tenant=tenant)
+
     def correct_battery(self, node: int, change_j: float) -> None:
         self.ledger.correct(node, change_j)
         self._corrected = True
+        self.revision += 1
 
     def advance(self) -> None:
         """Bring the ledger up to now. Passing time needs no save: a restart replays it."""
+        now_s = self._clock.now_s()
+        if not any(lease.end_s <= now_s for lease in self.ledger.leases.values()):
+            self.ledger.advance(now_s)
+            return
         ledger = self.ledger.copy()
-        for name in ledger.advance(self._clock.now_s()):
+        for name in ledger.advance(now_s):
             self.set_state(self.leases.by_id[name], LeaseState.ENDING)
         self._adopt(ledger)
 
@@ -75,51 +92,48 @@ class Books:
         record.interrupted = True
         self._unsaved.add(record)
 
-    def admit(self, request: Request, ledger: Ledger) -> list[Move]:
-        end_s = ledger.leases[request.id].end_s
-        record = LeaseRecord(request, self._next_task, end_s, ledger.host_ids(request.id))
-        self._next_task += len(request.points)
-        moves = self.commit(ledger, [record])
-        record.request = request.with_code(None)
-        self.leases.add(record)
-        return moves
-
     def close(self, record: LeaseRecord, state: LeaseState, reason: str = "") -> None:
         """End a lease before its time."""
         ledger = self.ledger.copy()
         if record.id in ledger.leases:
             ledger.close(record.id)
-        self.commit(ledger, [replace(record, state=state, reason=reason)])
-        record.state, record.reason = state, reason
-        self._retire(record)
+        self.commit(ledger, {record: {"state": state, "reason": reason}})
 
-    def commit(self, ledger: Ledger, also: Iterable[LeaseRecord] = ()) -> list[Move]:
-        """Store a ledger and then adopt it. On a StoreError, nothing has changed."""
-        moved = {
-            record: hosts
-            for record in self.leases
-            if record.id in ledger.leases and (hosts := ledger.host_ids(record.id)) != record.hosts
-        }
+    def commit(self, ledger: Ledger, changes: Changes | None = None) -> list[Move]:
+        """Store a ledger and changes to records, then adopt both. On a StoreError, neither is."""
+        updates = {record: {} for record in self._unsaved} | dict(changes or {})
+        usage: defaultdict[str, Outlook] = defaultdict(Outlook)
+        for record in {*self.leases, *updates}:
+            lease = ledger.leases.get(record.id)
+            if lease and (ledger.host_ids(record.id), lease.end_s) != (record.hosts, record.end_s):
+                placed = {"hosts": ledger.host_ids(record.id), "end_s": lease.end_s}
+                updates[record] = {**updates.get(record, {}), **placed}
+            if lease is not self.ledger.leases.get(record.id):
+                parts = zip(
+                    usage[record.tenant],
+                    outlook(ledger, record.id),
+                    outlook(self.ledger, record.id),
+                    strict=True,
+                )
+                usage[record.tenant] = Outlook(*(total + new - old for total, new, old in parts))
+
         taken = snapshot(ledger)
-        self._known_j |= taken.energy_j
+        known_j = self.known_j | dict(taken.energy_j)
         facts = {
             "site": ledger.network.site.name,
-            "books": books_fact(replace(taken, energy_j=self._known_j), self._clock.moment()),
+            "books": books_fact(replace(taken, energy_j=known_j), self._clock.moment()),
             "excluded": sorted(ledger.network.excluded),
             "next_task": self._next_task,
         }
-        rewritten = [replace(record, hosts=hosts) for record, hosts in moved.items()]
-        self._store.save(facts, [*self._unsaved, *rewritten, *also])
+        self._store.save(facts, [replace(record, **new) for record, new in updates.items()], usage)
 
         self._adopt(ledger)
-        for record in sorted(self._unsaved, key=lambda record: record.first_task):
-            if record.state.is_final:
-                self._retire(record)
+        self.known_j, self._corrected = known_j, False
         self._unsaved.clear()
-        self._corrected = False
-        return [move for record, hosts in moved.items() for move in _rehost(record, hosts)]
+        in_order = sorted(updates, key=lambda record: record.first_task)
+        return [move for record in in_order for move in self._update(record, updates[record])]
 
-    def take_disturbed(self) -> Set[int]:
+    def take_disturbed(self) -> Set[str]:
         """The nodes whose duties have changed since the last call."""
         disturbed, self._disturbed = self._disturbed, set()
         return disturbed
@@ -127,20 +141,24 @@ class Books:
     def _adopt(self, ledger: Ledger) -> None:
         before, self.ledger = self.ledger, ledger
         if before.network is not ledger.network:
-            self._disturbed = set(range(ledger.network.size))
+            self._disturbed = set(ledger.network.ids)
+            self.revision += 1
         elif before.served != ledger.served:
-            pairs = enumerate(zip(before.served, ledger.served, strict=True))
-            self._disturbed.update(node for node, (old, new) in pairs if old is not new)
+            nodes = zip(ledger.network.ids, before.served, ledger.served, strict=True)
+            self._disturbed.update(name for name, old, new in nodes if old is not new)
+            self.revision += 1
 
-    def _retire(self, record: LeaseRecord) -> None:
-        self.leases.discard(record)
-        self.on_final(record)
-
-
-def _rehost(record: LeaseRecord, hosts: tuple[str | None, ...]) -> list[Move]:
-    pairs = enumerate(zip(record.hosts, hosts, strict=True))
-    moves = [Move(record.id, point, old, new) for point, (old, new) in pairs if old != new]
-    record.hosts = hosts
-    for move in moves:
-        record.handovers.pop(move.point, None)
-    return moves
+    def _update(self, record: LeaseRecord, values: Mapping[str, Any]) -> list[Move]:
+        pairs = enumerate(zip(record.hosts, values.get("hosts", record.hosts), strict=True))
+        moves = [Move(record.id, point, old, new) for point, (old, new) in pairs if old != new]
+        if record.state is LeaseState.QUEUED:
+            moves = []  # its first hosts
+            record.request = record.request.with_code(None)
+            self.leases.add(record)
+        for move in moves:
+            record.handovers.pop(move.point, None)
+        vars(record).update(values)
+        if record.state.is_final:
+            self.leases.discard(record)
+            self.on_final(record)
+        return moves

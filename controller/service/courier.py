@@ -39,9 +39,11 @@ class Courier:
 
     def dispatch(self, member: Member, order: Order, end_s: float) -> None:
         assert member.report is not None
-        obeyed = member.report.seq if member.report.epoch == self.epoch else 0
+        # A node remembers a later epoch than ours when our state was wiped or rolled back.
+        epoch = max(self.epoch, member.report.epoch)
+        obeyed = member.report.seq if member.report.epoch == epoch else 0
         seq = self._seq[member.id] = max(self._seq.get(member.id, 0), obeyed) + 1
-        command = replace(order.command, boot=member.report.boot, epoch=self.epoch, seq=seq)
+        command = replace(order.command, boot=member.report.boot, epoch=epoch, seq=seq)
         delivery = Delivery(order._replace(command=command), self._clock.time(), end_s)
         self.pending[member.id] = delivery
         self._note("command.sent", member, delivery)
@@ -55,7 +57,8 @@ class Courier:
         delivery = self.pending[member.id]
         command = delivery.order.command
         if isinstance(command, Deploy):
-            command = replace(command, remaining_s=remaining_s)
+            site_s = delivery.end_s - remaining_s
+            command = replace(command, remaining_s=remaining_s, site_s=site_s)
         if delivery.attempts == 1:
             self._note("command.repeated", member, delivery)
         self._transmit(member, delivery, command)

@@ -12,7 +12,8 @@ from node_agent.logs import Throttle
 from node_agent.protocol.messages import Heartbeat, Transfer
 
 MISSED_BEATS = 3.5  # of silence make a node offline
-ROLL_CALL_S = 5.0  # how long a starting controller waits to hear from every node
+_FLAP_MEMORY_BEATS = 120  # an outage counts against a node for this many periods
+_LONGEST_PROBATION_BEATS = 60
 
 log = EventLog(__name__)
 
@@ -25,6 +26,9 @@ class Member:
     silent_at: float = math.inf  # when it goes offline, unless heard
     changed_at: float = 0.0  # when it last came or went
     booted_at: float = 0.0
+    heard_at: float = 0.0
+    outages: deque[float] = field(default_factory=lambda: deque(maxlen=8))  # when each began
+    trusted_at: float = 0.0  # a node that keeps failing stays out of service until then
     former_boots: deque[int] = field(default_factory=lambda: deque(maxlen=16))
     # The end of each task as this boot acknowledged it, in site time.
     deadlines: dict[int, float] = field(default_factory=dict)
@@ -59,10 +63,21 @@ class News:
 
 class Fleet:
     def __init__(self, ids: Iterable[str], clock: Clock) -> None:
-        self.members = {name: Member(name, changed_at=clock.time()) for name in ids}
+        self.members: dict[str, Member] = {}
         self._clock = clock
+        self.enrol(ids)
         self._warnings = Throttle(log, clock.time)
         self._holders: defaultdict[int, list[Member]] = defaultdict(list)
+
+    def enrol(self, ids: Iterable[str]) -> None:
+        for name in ids:
+            self.members.setdefault(name, Member(name, changed_at=self._clock.time()))
+
+    def site_time_s(self, member: Member) -> float | None:
+        """By the node's own clock, which was set with its last deploy."""
+        if member.report is None or member.report.site_s is None:
+            return None
+        return member.report.site_s + self._clock.time() - member.heard_at
 
     def holders(self, task: int) -> list[Member]:
         """The online nodes that run or hold a task."""
@@ -81,7 +96,7 @@ class Fleet:
             return None
 
         tasks_before, running_before = set(member.tasks), set(member.running)
-        member.report, member.online = report, True
+        member.report, member.online, member.heard_at = report, True, self._clock.time()
         member.silent_at = self._clock.time() + MISSED_BEATS * member.period_s
         tasks = set(member.tasks)
         self._index(member, tasks - tasks_before, tasks_before - tasks)
@@ -94,6 +109,7 @@ class Fleet:
             log.warning("node.rebooted", node=member.id)
         if not was_online:
             member.changed_at = self._clock.time()
+            member.trusted_at = member.changed_at + self._probation_s(member)
             log.info("node.online", node=member.id)
 
         changed = (tasks ^ tasks_before) | (running_before ^ set(report.running))
@@ -127,8 +143,15 @@ class Fleet:
         silent = [m for m in self.members.values() if m.online and m.silent_at <= now]
         for member in silent:
             member.online, member.changed_at = False, now
+            member.outages.append(now)
             log.warning("node.offline", node=member.id)
         return silent
+
+    def _probation_s(self, member: Member) -> float:
+        """None after one outage, and doubling with each further one."""
+        since = self._clock.time() - _FLAP_MEMORY_BEATS * member.period_s
+        recent = sum(began >= since for began in member.outages)
+        return member.period_s * min(2 << recent, _LONGEST_PROBATION_BEATS) if recent > 1 else 0
 
     def _index(self, member: Member, added: set[int], removed: set[int]) -> None:
         for task in added:

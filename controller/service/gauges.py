@@ -19,6 +19,9 @@ class Gauges:
     def __init__(self) -> None:
         self._gaps_j: defaultdict[str, deque[float]] = defaultdict(lambda: deque(maxlen=_WINDOW))
 
+    def forget(self, node: str) -> None:
+        self._gaps_j.pop(node, None)
+
     def correction_j(self, node: str, gap_j: float, capacity_j: float) -> float:
         """Take one reading's gap. Returns what to add to the ledger, which is mostly 0."""
         gaps = self._gaps_j[node]

@@ -31,16 +31,16 @@ class Progress:
         ):
             record.finished.add(point)
 
-    def first_report(self, member: Member) -> None:
-        """A node that remembers an epoch has not rebooted, so it ran its points in our absence."""
-        if member.report and member.report.epoch:
-            for record in self._books.leases:
-                for task, host in zip(record.tasks, record.hosts, strict=True):
-                    if record.was_running and host == member.id and task not in member.tasks:
-                        self.task_vanished(member, task)
+    def confirm_unseen_ends(self) -> None:
+        """At the start: a host that remembers an epoch has not rebooted while we were away."""
+        for record in (record for record in self._books.leases if record.was_running):
+            for task, host in zip(record.tasks, record.hosts, strict=True):
+                member = self._fleet.members.get(host or "")
+                if member and member.report and member.report.epoch and task not in member.tasks:
+                    self.task_vanished(member, task)
 
     def review(self, record: LeaseRecord, *, may_expire: bool = False) -> None:
-        if record.state.is_final:
+        if record.state.is_final or record.state is LeaseState.QUEUED:
             return
         if record.state is LeaseState.ENDING:
             self._review_ending(record, may_expire)

@@ -165,6 +165,7 @@ class Reconciler:
             power_w=request.power_w,
             sensor=request.sensor or "",
             handover=handover,
+            site_s=self._clock.now_s(),
             program=request.program or "",
             settings=json.dumps(request.settings) if request.settings else "",
             cpu_share=request.cpu_mips / host.cpu_mips if host.cpu_mips else 0.0,

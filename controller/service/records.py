@@ -7,16 +7,20 @@ from controller.model.request import Request
 from controller.views import LeaseState
 from node_agent.protocol.messages import Handover
 
+OPERATOR = "operator"  # the tenant that the operator's token stands for
+
 
 @dataclass(eq=False)
 class LeaseRecord:
     request: Request
     first_task: int  # point k is task `first_task + k`
-    end_s: float
+    end_s: float  # for a queued request, when it gives up
     hosts: tuple[str | None, ...]
     state: LeaseState = LeaseState.DEPLOYING
     reason: str = ""
     interrupted: bool = False  # a point was lost with its host at some time
+    tenant: str = OPERATOR
+    duration_s: float = 0.0  # as granted, with extensions; 0 until it is admitted
     # The rest is not stored: after a restart, the nodes' reports tell it again.
     was_running: bool = False  # when the controller last stopped
     finished: set[int] = field(default_factory=set)  # points confirmed to their end

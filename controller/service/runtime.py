@@ -7,18 +7,17 @@ from collections.abc import AsyncIterator
 from dataclasses import dataclass
 from pathlib import Path
 
-from controller.admission.decide import propose
 from controller.errors import VsnError
 from controller.model.network import Network
-from controller.model.request import Request
 from controller.model.site import Site
-from controller.service import announce
-from controller.service.broker import embedded_broker, wait_for_broker
+from controller.service import announce, site_watch
+from controller.service.broker import embedded_broker
+from controller.service.clerk import Clerk
 from controller.service.controller import Controller
 from controller.service.data import RETENTION_MB
 from controller.service.database import Database
-from controller.service.fleet import ROLL_CALL_S
 from controller.service.journal import EventLog, Journal
+from controller.service.presence import Presence, ensure_alone
 from controller.service.site_clock import SiteClock
 from controller.service.solver_process import SolverProcess
 from controller.service.store import Store
@@ -27,7 +26,6 @@ from controller.strategies.base import Strategy
 from controller.strategies.catalog import make_strategy
 from controller.strategies.names import DEFAULT_STRATEGY, DEFAULT_TIME_LIMIT_S
 from controller.strategies.online_milp import OnlineMilp
-from controller.views import Outcome
 from node_agent.broker_address import BrokerAddress
 from node_agent.logs import Throttle
 from node_agent.mqtt import MqttConnection
@@ -36,6 +34,7 @@ from node_agent.protocol import json_codec, topics
 from node_agent.protocol.messages import Downward
 
 _BROKER_PATIENCE_S = 3  # enough for a reconnection
+_ROLL_CALL_PATIENCE_S = 30
 
 log = EventLog(__name__)
 
@@ -51,6 +50,7 @@ class Settings:
     time_limit_s: float = DEFAULT_TIME_LIMIT_S
     speed: float = 1
     retention_mb: float = RETENTION_MB
+    site_file: Path | None = None  # to watch for edits
 
 
 class Service:
@@ -64,40 +64,66 @@ class Service:
     ) -> None:
         self.settings = settings
         self.broker = broker
-        self.strategy = strategy
-        self.ready = asyncio.Event()
         self.pace = PacedClock(asyncio.get_running_loop(), settings.speed)
         self.controller = Controller(
             settings.site, store, journal, SiteClock(self.pace), self._send
         )
         self.controller.retention_bytes = 1e6 * settings.retention_mb
-        self.controller.on_ready = self.ready.set
+        self.clerk = Clerk(self.controller, strategy, self.until_ready)
         self.token = operator_token(settings.state)
-        self._deciding = asyncio.Lock()
+        self._ready = asyncio.Event()
+        self.controller.on_ready = self._ready.set
         self._warnings = Throttle(log)
-        subscriptions = [topics.every_up(settings.site.name)]
-        self._mqtt = MqttConnection(broker, subscriptions, self._receive, self._broker_changed)
+        self._presence = Presence(settings.site.name, lambda *message: self._mqtt.publish(*message))
+        subscriptions = [topics.every_up(settings.site.name), self._presence.topic]
+        self._mqtt: MqttConnection = MqttConnection(
+            broker, subscriptions, self._receive, self._broker_changed
+        )
+        self._tasks = [
+            asyncio.create_task(work) for work in (self.clerk.serve_queue(), self._watch_site())
+        ]
 
-    async def submit(self, request: Request) -> Outcome:
-        """Requests take turns. A strategy works in a thread, so that heartbeats never wait."""
-        try:
-            await asyncio.wait_for(self._mqtt.connected.wait(), _BROKER_PATIENCE_S)
-            await asyncio.wait_for(self.ready.wait(), 2 * ROLL_CALL_S)
-        except TimeoutError:
-            raise VsnError(f"the broker at {self.broker} is unavailable") from None
-        async with self._deciding:
-            ledger = self.controller.ledger_for(request.id)
-            proposal = await asyncio.to_thread(propose, ledger, request, self.strategy)
-            return self.controller.conclude(proposal)
+    async def until_outranked(self) -> None:
+        """Raises if an older controller turns up, as it may when a broker returns."""
+        await self._presence.outranked.wait()
+        raise self._presence.error
 
     def close(self) -> None:
+        for task in self._tasks:
+            task.cancel()
         self._mqtt.close()
+        self.controller.flush()
         self.controller.close()
+
+    async def until_ready(self) -> None:
+        if self._ready.is_set() and self.controller.connected:
+            return
+        try:
+            await asyncio.wait_for(self._mqtt.connected.wait(), _BROKER_PATIENCE_S)
+            await asyncio.wait_for(self._ready.wait(), _ROLL_CALL_PATIENCE_S)
+        except TimeoutError:
+            raise VsnError(f"the broker at {self.broker} is unavailable") from None
+
+    async def _watch_site(self) -> None:
+        current = self.settings.site
+        if self.settings.site_file is None:
+            return
+        await self._ready.wait()
+        async for site in site_watch.edits(self.settings.site_file):
+            try:
+                if site != current:
+                    await self.clerk.change_site(site)
+                    current = site
+            except VsnError as error:
+                log.error("site.rejected", reason=f"{self.settings.site_file}: {error}")
 
     def _send(self, node: str, message: Downward) -> None:
         self._mqtt.publish(topics.down(self.settings.site.name, node), json_codec.encode(message))
 
     def _receive(self, topic: str, payload: bytes) -> None:
+        if topic == self._presence.topic:
+            self._presence.hear(payload)
+            return
         node = topics.node_of(topic)
         try:
             message = json_codec.decode(payload)
@@ -109,6 +135,7 @@ class Service:
     def _broker_changed(self, connected: bool) -> None:
         if connected:
             log.info("broker.connected", broker=str(self.broker))
+            self._presence.announce()
         else:
             log.warning("broker.lost", broker=str(self.broker))
         self.controller.set_connected(connected)
@@ -121,7 +148,7 @@ async def running_service(settings: Settings) -> AsyncIterator[Service]:
         if broker is None:
             broker = await stack.enter_async_context(embedded_broker(settings.broker_port))
         else:
-            await wait_for_broker(broker, settings.broker_wait_s)
+            await ensure_alone(broker, settings.site.name, settings.broker_wait_s)
         database = stack.enter_context(contextlib.closing(Database(settings.state)))
         solver = stack.enter_context(contextlib.closing(SolverProcess()))
         strategy = make_strategy(settings.strategy, settings.time_limit_s, solver.solve)

@@ -48,14 +48,14 @@ class SampleIntake:
     def take(self, node: str, batch: Samples) -> None:
         waiting = self._batches.get(node)
         if waiting is None or waiting[0].boot != batch.boot or waiting[0].batch < batch.batch:
-            self._batches[node] = (batch, self._clock.moment().wall_s)
+            self._batches[node] = (batch, self._clock.wall_s())
         if not self._commit.is_set:
             self._commit.set(_GATHER_S)
 
     def watch_move(self, record: LeaseRecord, point: int, target: str) -> None:
         """Log the gap in sensing once the point's new host has delivered."""
         self._moving = {t: move for t, move in self._moving.items() if not move[0].state.is_final}
-        self._moving[record.tasks[point]] = (record, target, self._clock.moment().wall_s)
+        self._moving[record.tasks[point]] = (record, target, self._clock.wall_s())
 
     def close(self) -> None:
         self._commit.cancel()

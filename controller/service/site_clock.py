@@ -1,7 +1,8 @@
 """Site time: the seconds that leases and batteries are reckoned in.
 
 It follows a monotonic clock, so a jump of the wall clock ends no lease. To bridge a restart it
-uses the kernel's uptime, and the wall clock only if the gateway itself rebooted.
+uses the kernel's uptime. To bridge a reboot of the gateway it asks the nodes, whose clocks ran on,
+and trusts the wall clock only if none of them knows.
 """
 
 import time
@@ -11,6 +12,8 @@ from typing import NamedTuple
 
 from node_agent.paced_clock import PacedClock
 
+_LONGEST_CREDIBLE_GAP_S = 30 * 86_400
+
 
 class Moment(NamedTuple):
     """Now, by the gateway's clocks."""
@@ -18,12 +21,6 @@ class Moment(NamedTuple):
     boot: str  # empty where the system does not say
     uptime_s: float
     wall_s: float
-
-    def since(self, earlier: "Moment") -> float:
-        same_boot = self.boot and self.boot == earlier.boot
-        return max(
-            self.uptime_s - earlier.uptime_s if same_boot else self.wall_s - earlier.wall_s, 0
-        )
 
 
 def _boot_id() -> str:
@@ -43,7 +40,8 @@ def system_moment() -> Moment:
 class SiteClock:
     def __init__(self, paced: PacedClock, moment: Callable[[], Moment] = system_moment) -> None:
         self.real = paced.real  # for timeouts, which do not speed up with a simulation
-        self.moment = moment
+        self._moment = moment
+        self._wall_gap_s: float | None = None
         self._paced = paced
         self._offset_s = -paced.time()
 
@@ -57,6 +55,31 @@ class SiteClock:
     def real_seconds_until(self, site_s: float) -> float:
         return (site_s - self.now_s()) / self.speed
 
+    @property
+    def is_provisional(self) -> bool:
+        return self._wall_gap_s is not None
+
+    def moment(self) -> Moment:
+        """To be stored with the site time. While provisional, the gap is still to be counted."""
+        now = self._moment()
+        return now if self._wall_gap_s is None else Moment("", 0, now.wall_s - self._wall_gap_s)
+
+    def wall_s(self) -> float:
+        return self._moment().wall_s
+
     def resume(self, site_s: float, then: Moment) -> None:
         """Carry on from a time that an earlier run stored."""
-        self._offset_s += site_s + self.moment().since(then) * self.speed - self.now_s()
+        now, gap_s = self._moment(), 0.0
+        if now.boot and now.boot == then.boot:
+            gap_s = max(now.uptime_s - then.uptime_s, 0)
+        else:
+            self._wall_gap_s = now.wall_s - then.wall_s
+        self._offset_s += site_s + gap_s * self.speed - self.now_s()
+
+    def settle(self, told_s: float | None) -> None:
+        """Close the gap of a reboot: by the site time that nodes tell, or else by the wall."""
+        gap_s, self._wall_gap_s = self._wall_gap_s or 0, None
+        if told_s is not None:
+            self._offset_s += max(told_s - self.now_s(), 0)
+        elif 0 < gap_s <= _LONGEST_CREDIBLE_GAP_S:
+            self._offset_s += gap_s * self.speed

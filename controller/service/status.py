@@ -1,57 +1,120 @@
-"""The controller's state, as clients see it."""
+"""The controller's state as one caller may see it: a tenant sees no other tenant's leases."""
 
 from controller.service import data
 from controller.service.controller import Controller
 from controller.service.fleet import Member
-from controller.service.records import LeaseRecord
-from controller.views import LeaseView, NodeView, Status
+from controller.service.journal import EventFilter
+from controller.service.records import OPERATOR, LeaseRecord
+from controller.views import EventPage, LeaseView, NodeDetail, NodeView, Outcome, Status
 from node_agent.protocol.messages import Guard
 
 FINAL_LEASES_SHOWN = 20
+_PUBLIC_CAUSES = ("recovery", "refusal", "drain", "reload")
 
 
-def status(controller: Controller, strategy: str) -> Status:
+def status(controller: Controller, strategy: str, caller: str = OPERATOR) -> Status:
     controller.books.advance()
-    records = [*controller.store.latest_final(FINAL_LEASES_SHOWN), *controller.books.leases]
+    tenant = None if caller == OPERATOR else caller
+    records = [*controller.store.latest_final(FINAL_LEASES_SHOWN, tenant), *controller.books.leases]
+    members, removed = controller.fleet.members, controller.caretaker.upkeep.removed
+    network = controller.books.ledger.network
     return Status(
-        site=controller.books.ledger.network.site.name,
+        site=network.site.name,
         strategy=strategy,
+        caller=caller,
         broker_connected=controller.connected,
-        nodes=[_node_view(controller, member) for member in controller.fleet.members.values()],
-        applications=[lease_view(controller, record) for record in records],
+        nodes=[
+            node_view(controller, members[name], caller)
+            for name in network.ids
+            if name not in removed
+        ],
+        applications=[lease_view(controller, r) for r in records if tenant in (None, r.tenant)],
     )
 
 
 def lease_view(controller: Controller, record: LeaseRecord) -> LeaseView:
-    left_s = record.end_s - controller.clock.now_s() if record.state.holds_resources else 0
+    left_s = 0 if record.state.is_final else record.end_s - controller.clock.now_s()
     return LeaseView(
         id=record.id,
+        tenant=record.tenant,
         state=record.state,
         points=list(record.request.points),
         hosts=list(record.hosts),
+        duration_s=record.duration_s,
         remaining_s=round(max(left_s, 0), 1),
         reason=record.reason,
         data=data.totals(controller.store.database, record),
     )
 
 
-def _node_view(controller: Controller, member: Member) -> NodeView:
+def node_view(controller: Controller, member: Member, caller: str) -> NodeView:
     ledger, network = controller.books.ledger, controller.books.ledger.network
     number, report = network.index[member.id], member.report
-    node = network.nodes[number]
-    running = [record.id for record in map(controller.books.owner_of, member.running) if record]
+    node, hops = network.nodes[number], int(network.hops[number])
+    owners = map(controller.books.owner_of, member.running if member.online else ())
+    running = [record.id for record in owners if record and caller in (OPERATOR, record.tenant)]
     return NodeView(
         id=member.id,
+        x=node.x,
+        y=node.y,
         online=member.online,
         awake=bool(member.online and report and report.awake),
+        drained=member.id in controller.caretaker.upkeep.drained,
         sink=node.sink,
-        parent=network.ids[network.parent[number]] if network.hops[number] > 0 else None,
-        hops=int(network.hops[number]) if network.reachable[number] else None,
+        parent=network.ids[network.parent[number]] if hops > 0 else None,
+        hops=hops if hops >= 0 else None,
+        airtime=round(1 - ledger.free_airtime.item(number), 4) + 0.0 if hops > 0 else None,
         battery_j=report.battery_j if report else None,
         ledger_j=round(ledger.energy_j(number), 1) if node.on_battery else None,
         capacity_j=node.battery_j if node.on_battery else None,
         cpu_percent=report.cpu_percent if report else None,
         memory_kb=report.memory_kb if report else None,
-        running=list(dict.fromkeys(running)) if member.online else [],
-        guards=[str(guard.name).lower() for guard in Guard if report and report.guards & guard],
+        running=list(dict.fromkeys(running)),
+        guards=[
+            str(guard.name).lower() for guard in Guard if report and report.guards & guard.value
+        ],
     )
+
+
+def node_detail(controller: Controller, name: str, caller: str) -> NodeDetail:
+    controller.books.advance()
+    view = node_view(controller, controller.caretaker.member(name), caller)
+    ledger = controller.books.ledger
+    number = ledger.network.index[name]
+    node = ledger.network.nodes[number]
+    history = controller.batteries.history(name) if node.on_battery else []
+    return NodeDetail(
+        **dict(view),
+        link="radio" if node.on_radio else "mqtt",
+        sensors=list(node.sensors),
+        sensing_range_m=node.sensing_range_m,
+        free_memory_kb=round(ledger.free_memory_kb[number], 1),
+        free_cpu_mips=round(ledger.free_cpu_mips[number], 2),
+        residual_j=round(ledger.residual_j[number], 1) if node.on_battery else None,
+        life_s=controller.batteries.life_s(name) if node.on_battery else None,
+        history=[(round(at_s - ledger.now_s, 1), round(joules, 1)) for at_s, joules in history],
+    )
+
+
+def censored(controller: Controller, outcome: Outcome, caller: str) -> Outcome:
+    """A tenant learns that another's point would move, but not whose."""
+    for move in outcome.moves if caller != OPERATOR else ():
+        record = controller.books.leases.by_id.get(move.request or "")
+        if record is None or record.tenant != caller:
+            move.request = None
+    return outcome
+
+
+def events(
+    controller: Controller, wanted: EventFilter, after: int | None, limit: int, caller: str
+) -> EventPage:
+    controller.flush()
+    if caller == OPERATOR:
+        return controller.journal.page(wanted, after, limit)
+    page = controller.journal.page(wanted._replace(tenant=caller), after, limit)
+    for event in page.events:
+        fields = event.model_extra or {}
+        fields.pop("moves", None)
+        if fields.get("cause", "recovery") not in _PUBLIC_CAUSES:
+            fields["cause"] = "request"
+    return page

@@ -56,9 +56,7 @@ class Steering:
         if same_duties and not (news.tasks or news.returned or news.rebooted):
             return False
         self._books.advance()
-        if before is None:
-            self.progress.first_report(member)
-        elif news.rebooted:
+        if before is not None and news.rebooted:
             self._charge_reboot(member, before)
         for task in news.vanished:
             self.progress.task_vanished(member, task)
@@ -104,7 +102,7 @@ class Steering:
     def steer(self) -> None:
         """Give every node that differs from the books, and has no command open, its next one."""
         ledger = self._books.ledger
-        self.unsettle(ledger.network.ids[node] for node in sorted(self._books.take_disturbed()))
+        self.unsettle(sorted(self._books.take_disturbed()))
         reconciler = Reconciler(ledger, self._books.leases, self._fleet, self._clock, self._store)
         now = self._clock.real.time()
         for name in list(self._unsettled):
@@ -129,10 +127,12 @@ class Steering:
                 del self._courier.pending[name]
                 self._unsettled[name] = None
 
-    def awaited_tasks(self) -> set[int]:
-        """Those with a deploy on its way, which a node may be running unknown to us."""
+    def review_leases(self) -> None:
+        """A lease with a deploy on its way does not expire: a node may run it unknown to us."""
         commands = (delivery.order.command for delivery in self._courier.pending.values())
-        return {command.task for command in commands if isinstance(command, Deploy)}
+        awaited = {command.task for command in commands if isinstance(command, Deploy)}
+        for record in self._books.leases:
+            self.progress.review(record, may_expire=awaited.isdisjoint(record.tasks))
 
     def _charge_reboot(self, member: Member, before: Heartbeat) -> None:
         """It has to wake again and fetch its points again, which no decision paid for."""

@@ -4,6 +4,7 @@ import json
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
+from controller.admission.quota import Outlook
 from controller.admission.recovery import Holding, Snapshot
 from controller.model.request import Request
 from controller.service.database import Database, StoreError
@@ -11,7 +12,17 @@ from controller.service.records import LeaseRecord
 from controller.service.site_clock import Moment
 from controller.views import LeaseState
 
-_COLUMNS = ("request", "first_task", "end_s", "hosts", "state", "reason", "interrupted")
+_COLUMNS = (
+    "request",
+    "first_task",
+    "end_s",
+    "hosts",
+    "state",
+    "reason",
+    "interrupted",
+    "tenant",
+    "duration_s",
+)
 _SELECT = f"SELECT {', '.join(_COLUMNS)} FROM leases"
 _REPLACE = f"REPLACE INTO leases (id, {', '.join(_COLUMNS)}) VALUES (:id, :{', :'.join(_COLUMNS)})"
 _OPEN = ", ".join(f"'{state}'" for state in LeaseState if not state.is_final)
@@ -24,9 +35,15 @@ class Store:
 
     def fact(self, key: str, default: Any = None) -> Any:
         rows = self.database.query("SELECT value FROM facts WHERE key = ?", [key])
-        return json.loads(rows[0][0]) if rows else default
+        with self.database.explained("read"):
+            return json.loads(rows[0][0]) if rows else default
 
-    def save(self, facts: Mapping[str, object], records: Sequence[LeaseRecord] = ()) -> None:
+    def save(
+        self,
+        facts: Mapping[str, object],
+        records: Sequence[LeaseRecord] = (),
+        usage: Mapping[str, Outlook] | None = None,
+    ) -> None:
         """All or nothing."""
         with self.database.transaction() as connection:
             connection.executemany(
@@ -34,6 +51,11 @@ class Store:
                 [(key, json.dumps(value)) for key, value in facts.items()],
             )
             connection.executemany(_REPLACE, map(_row, records))
+            connection.executemany(
+                "INSERT INTO usage VALUES (?1, ?2, ?3) "
+                "ON CONFLICT DO UPDATE SET energy_j = energy_j + ?2, point_s = point_s + ?3",
+                [(tenant, *change) for tenant, change in (usage or {}).items()],
+            )
             for request in (record.request for record in records if record.request.code):
                 connection.execute(
                     "INSERT OR IGNORE INTO programs VALUES (?, ?)", [request.program, request.code]
@@ -64,9 +86,9 @@ class Store:
     def open_leases(self) -> list[LeaseRecord]:
         return self._records(f"WHERE state IN ({_OPEN}) ORDER BY first_task")
 
-    def latest_final(self, count: int) -> list[LeaseRecord]:
-        newest = f"WHERE state NOT IN ({_OPEN}) ORDER BY first_task DESC LIMIT ?"
-        return self._records(newest, count)[::-1]
+    def latest_final(self, count: int, tenant: str | None) -> list[LeaseRecord]:
+        clause = f"WHERE state NOT IN ({_OPEN}) AND coalesce(tenant = ?, 1)"
+        return self._records(f"{clause} ORDER BY first_task DESC LIMIT ?", tenant, count)[::-1]
 
     def books(self, records: Iterable[LeaseRecord]) -> tuple[Snapshot, Moment] | None:
         """What `books_fact` stored, together with the open leases."""
@@ -81,7 +103,8 @@ class Store:
         return taken, Moment(*saved["moment"])
 
     def _records(self, clause: str, *parameters: object) -> list[LeaseRecord]:
-        return [_record(row) for row in self.database.query(f"{_SELECT} {clause}", parameters)]
+        with self.database.explained("read"):
+            return [_record(row) for row in self.database.query(f"{_SELECT} {clause}", parameters)]
 
 
 def books_fact(taken: Snapshot, moment: Moment) -> dict[str, object]:

@@ -16,6 +16,8 @@ _RETRY_S = 10
 
 class Upkeep:
     def __init__(self, books: Books, fleet: Fleet, clock: SiteClock) -> None:
+        self.drained: set[str] = set()
+        self.removed: set[str] = set()  # from the site file, since the start
         self._books = books
         self._fleet = fleet
         self._clock = clock.real
@@ -30,7 +32,7 @@ class Upkeep:
     def mended(self) -> Ledger | None:
         """A ledger that suits the fleet as it is now, if the present one does not."""
         ledger, now = self._books.ledger, self._clock.time()
-        ledger.barred = self._barred(ledger.network)
+        ledger.barred = self.barred(ledger.network)
         out = {member.id for member in self._fleet.members.values() if self._is_out(member)}
         excluded = ledger.network.excluded
         # What failed is tried again when something has changed, or when leases have got shorter.
@@ -56,18 +58,20 @@ class Upkeep:
     def _rerouted(self, ledger: Ledger, excluded: Set[str]) -> Ledger:
         taken = snapshot(ledger)
         restored = restore(Network(ledger.network.site, excluded), taken)
-        restored.barred = self._barred(restored.network)
+        restored.barred = self.barred(restored.network)
         return refill(restored, taken.awake)
 
     def _is_out(self, member: Member) -> bool:
-        if member.online:
-            return False
         ledger = self._books.ledger
+        if member.id in self.drained or member.id in self.removed:
+            return True
+        if member.online:
+            return member.id in ledger.network.excluded and self._clock.time() < member.trusted_at
         has_duties = ledger.is_awake(ledger.network.index[member.id])
         offline_s = self._clock.time() - member.changed_at
         return not has_duties or offline_s >= GRACE_BEATS * member.period_s
 
-    def _barred(self, network: Network) -> frozenset[int]:
+    def barred(self, network: Network) -> frozenset[int]:
         """Hosts that have just refused a point, or have an offline node on their route."""
         now = self._clock.time()
         barred = {network.index[name] for name, end in self._refused_until.items() if end > now}

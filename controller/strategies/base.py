@@ -30,5 +30,9 @@ class Strategy(ABC):
         must not change, so that asking twice gives the same answer.
         """
 
+    def quick(self) -> "Strategy":
+        """One that is fast enough to ask dozens of times, and admits nothing that this refuses."""
+        return self
+
     def learn(self, ledger: Ledger, request: Request) -> None:  # noqa: B027 (optional)
         """Take note of an arrival, once it has been answered."""

@@ -17,6 +17,7 @@ from controller.strategies.base import Refusal, Strategy, StrategyError
 from controller.strategies.bounds import narrow
 from controller.strategies.choices import Choices, Objective
 from controller.strategies.formulation import Formulation
+from controller.strategies.greedy import Greedy
 from controller.strategies.linear import LinearProgram, OutOfTimeError, Solver, Status
 from controller.strategies.local_search import search
 
@@ -42,6 +43,9 @@ class OnlineMilp(Strategy):
             # The import is no part of the first decision. Each decision reports a failure.
             with contextlib.suppress(StrategyError):
                 solver.load()
+
+    def quick(self) -> Strategy:
+        return Greedy()
 
     def place(self, draft: Draft, name: str) -> Placement | Refusal:
         started, objective = time.perf_counter(), OBJECTIVES[self.name]

@@ -42,7 +42,7 @@ class Demo:
         site = self._settings.site
         async with serving(self._settings, Listening(port=self._port)) as (service, url):
             self._refuse_used_ids(service)
-            service.controller.on_decision = self._tally.add
+            service.controller.desk.on_decision.append(self._tally.add)
             service.controller.on_final = self._count
             with simulated_site(site, service.broker, service.pace, self._emulation) as simulated:
                 nodes = simulated.nodes
@@ -50,7 +50,11 @@ class Demo:
                 try:
                     await until_online(service, nodes)
                     token = shlex.quote(str(self._settings.state / FILE_NAME))
-                    log.info("demo.ready", shell=f"export VSN_URL={url} VSN_TOKEN=$(cat {token})")
+                    log.info(
+                        "demo.ready",
+                        dashboard=f"{url}/#token={service.token}",
+                        shell=f"export VSN_URL={url} VSN_TOKEN=$(cat {token})",
+                    )
                     await _offer(service, self._workload or self._generated(service))
                     await _until_quiet(service, nodes)
                 finally:
@@ -116,7 +120,7 @@ async def _offer(service: Service, workload: Iterable[Arrival]) -> None:
         due.clear()
         pace.call_later(start_s + arrival.arrival_s - pace.time(), arrive)
         await due.wait()
-        await service.submit(arrival.request())
+        await service.clerk.submit(arrival.request(), advise=False)
         await eventually(lambda: not courier.pending, PATIENCE_S, poll_s=0.002)
         pace.set_speed(speed)
 

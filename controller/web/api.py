@@ -1,90 +1,58 @@
-"""The routes. Every handler is a coroutine, so that it runs on the loop that owns the state."""
+"""The HTTP application: its routes, and how failures become answers."""
 
-import secrets
-from typing import Annotated
+from importlib import metadata
+from typing import Any
 
-from fastapi import APIRouter, Depends, FastAPI, HTTPException, Query, Request, Response
+from fastapi import APIRouter, FastAPI, Request, Response
+from fastapi.exceptions import RequestValidationError
 from fastapi.responses import JSONResponse
-from fastapi.security import HTTPAuthorizationCredentials, HTTPBearer
-from starlette.requests import ClientDisconnect
 
-from controller.errors import InputError, NotFoundError, VsnError
-from controller.inputs.files import parse_request
-from controller.inputs.text import decode, parse_json
-from controller.service import data
-from controller.service.journal import PAGE_EVENTS, EventFilter
+from controller.errors import BusyError, ForbiddenError, InputError, NotFoundError, VsnError
 from controller.service.runtime import Service
-from controller.service.status import lease_view, status
-from controller.views import DataPage, EventPage, LeaseView, Outcome, Status
+from controller.web import operator_routes, tenant_routes
+from controller.web.access import Caller, RateLimit, Served
+from controller.web.metrics import Metrics
 
-MAX_BODY_BYTES = 2_000_000
+# The first that fits counts.
+_CODES = {NotFoundError: 404, InputError: 422, ForbiddenError: 403, BusyError: 429, VsnError: 503}
 
-_Bearer = Annotated[HTTPAuthorizationCredentials | None, Depends(HTTPBearer(auto_error=False))]
+routes = APIRouter()
+
+
+@routes.get("/healthz")
+async def read_health(service: Served, response: Response) -> dict[str, bool]:
+    """The one route that needs no token. It answers 503 while there is no broker."""
+    is_well = service.controller.connected
+    response.status_code = 200 if is_well else 503
+    return {"ok": is_well}
+
+
+@routes.get("/openapi.json")
+async def read_openapi(http: Request, _: Caller) -> dict[str, Any]:
+    app: FastAPI = http.app
+    return app.openapi()
 
 
 def create_app(service: Service) -> FastAPI:
-    controller = service.controller
-
-    async def authorise(bearer: _Bearer) -> None:
-        offered = bearer.credentials if bearer else ""
-        if not secrets.compare_digest(offered.encode(), service.token.encode()):
-            problem = "the token is not valid" if bearer else "a token is needed"
-            raise HTTPException(401, problem, {"WWW-Authenticate": "Bearer"})
-
-    routes = APIRouter(prefix="/v1", dependencies=[Depends(authorise)])
-
-    @routes.get("/status")
-    async def read_status() -> Status:
-        return status(controller, service.strategy.name)
-
-    @routes.post("/leases", status_code=201)
-    async def submit(http: Request, response: Response) -> Outcome:
-        body = parse_json(decode(await _read_body(http), "request"), "request")
-        outcome = await service.submit(parse_request(body, "request"))
-        if not outcome.admitted:
-            response.status_code = 409
-        return outcome
-
-    @routes.get("/leases/{name}")
-    async def read_lease(name: str) -> LeaseView:
-        return lease_view(controller, controller.lease(name))
-
-    @routes.get("/leases/{name}/data")
-    async def read_data(name: str, after: Annotated[int, Query(ge=0, lt=2**63)] = 0) -> DataPage:
-        return data.page(controller.store.database, controller.lease(name), after)
-
-    @routes.get("/events")
-    async def read_events(
-        after: Annotated[int | None, Query(ge=0, lt=2**63)] = None,
-        limit: Annotated[int, Query(ge=1, le=PAGE_EVENTS)] = PAGE_EVENTS,
-    ) -> EventPage:
-        controller.journal.save()
-        return controller.journal.page(EventFilter(), after, limit)
-
-    @routes.delete("/leases/{name}")
-    async def cancel(name: str) -> LeaseView:
-        return lease_view(controller, controller.cancel(name))
-
-    app = FastAPI(title="vsn-controller", openapi_url=None)
-    app.include_router(routes)
+    version = metadata.version("vsn-controller")
+    app = FastAPI(title="vsn-controller", version=version, openapi_url=None, redirect_slashes=False)
+    app.state.service, app.state.rate_limit = service, RateLimit()
+    app.state.metrics = Metrics(service.controller)
+    for router in (routes, tenant_routes.routes, operator_routes.routes):
+        app.include_router(router)
     app.add_exception_handler(VsnError, _explain)
+    app.add_exception_handler(RequestValidationError, _explain_parameter)
     return app
 
 
-async def _read_body(http: Request) -> bytes:
-    body = bytearray()
-    try:
-        async for chunk in http.stream():
-            body += chunk
-            if len(body) > MAX_BODY_BYTES:
-                raise HTTPException(413, f"the body is over the limit of {MAX_BODY_BYTES:,} bytes")
-    except ClientDisconnect:
-        raise HTTPException(400, "the body broke off") from None
-    return bytes(body)
-
-
 async def _explain(_: Request, error: Exception) -> Response:
-    code = (
-        404 if isinstance(error, NotFoundError) else 422 if isinstance(error, InputError) else 503
-    )
-    return JSONResponse({"detail": str(error)}, code)
+    code = next(code for kind, code in _CODES.items() if isinstance(error, kind))
+    # The message may quote text that is no valid Unicode.
+    detail = str(error).encode(errors="backslashreplace").decode()
+    return JSONResponse({"detail": detail}, code, {"Retry-After": "1"} if code == 429 else None)
+
+
+async def _explain_parameter(_: Request, error: Exception) -> Response:
+    assert isinstance(error, RequestValidationError)
+    first = error.errors()[0]
+    return JSONResponse({"detail": f"{first['loc'][-1]}: {first['msg']}"}, 422)

@@ -74,7 +74,7 @@ async def serving(settings: Settings, listening: Listening) -> AsyncIterator[tup
                 "controller.started",
                 site=settings.site.name,
                 nodes=len(settings.site.nodes),
-                strategy=service.strategy.name,
+                strategy=service.clerk.strategy.name,
                 url=url,
                 broker=str(service.broker),
                 token_file=str(settings.state / FILE_NAME),

@@ -82,6 +82,7 @@ class Deploy(Command):
     program: str = ""  # its SHA-256; empty for the built-in sampler
     settings: str = ""  # JSON
     cpu_share: float = 1.0  # of the node's CPU
+    site_s: float | None = None  # the controller's lease clock, which the node keeps for it
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -136,6 +137,7 @@ class Heartbeat:
     held: tuple[int, ...] = ()
     failed: tuple[int, ...] = ()  # whose program keeps crashing
     guards: int = 0  # Guard flags; 0 on a node that runs no programs
+    site_s: float | None = None  # carried on from the last deploy
 
 
 @dataclass(frozen=True)

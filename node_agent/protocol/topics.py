@@ -20,6 +20,10 @@ def every_up(site: str) -> str:
     return f"vsn/{escape(site)}/node/+/up"
 
 
+def controllers(site: str) -> str:
+    return f"vsn/{escape(site)}/controller"
+
+
 def node_of(topic: str) -> str:
     levels = topic.split("/")
     return unquote(levels[3]) if len(levels) == 5 else ""

@@ -1,14 +1,16 @@
 """The real controller and real agents, joined in memory on virtual time."""
 
+import asyncio
 from random import Random
 
-from controller.admission.decide import propose
 from controller.bridge.bridge import Bridge
 from controller.bridge.layout import Layout
 from controller.service import data
+from controller.service.clerk import Clerk
 from controller.service.controller import Controller
 from controller.service.database import Database
 from controller.service.journal import Journal
+from controller.service.records import OPERATOR
 from controller.service.site_clock import Moment, SiteClock
 from controller.service.status import status
 from controller.service.store import Store
@@ -158,14 +160,29 @@ class Rig:
     def run(self, seconds):
         self.clock.advance(seconds)
 
-    def submit(self, request, settle_s=1):
-        ledger = self.controller.ledger_for(request.id)
-        outcome = self.controller.conclude(propose(ledger, request, self.strategy))
+    def submit(self, request, settle_s=1, tenant=OPERATOR, queue_s=0):
+        return self._ask(lambda clerk: clerk.submit(request, tenant, queue_s), settle_s)
+
+    def plan(self, request, tenant=OPERATOR):
+        return self._ask(lambda clerk: clerk.plan(request, tenant), 0)
+
+    def extend(self, name, extra_s, settle_s=1, tenant=OPERATOR):
+        return self._ask(lambda clerk: clerk.extend(name, extra_s, tenant), settle_s)
+
+    def retry_queue(self):
+        """What the service does a few times a second."""
+        self._ask(lambda clerk: clerk._retry_queue(), 1)
+
+    def _ask(self, call, settle_s):
+        async def is_ready():
+            assert self.controller.ready
+
+        outcome = asyncio.run(call(Clerk(self.controller, self.strategy, is_ready)))
         self.run(settle_s)
         return outcome
 
     def lease(self, name):
-        return self.controller.lease(name)
+        return self.controller.desk.lease(name)
 
     def status(self):
         return status(self.controller, self.strategy.name)

@@ -1,4 +1,5 @@
--- JSON values: 'site', 'epoch', 'next_task', and 'books' (batteries and clocks at the last save).
+-- JSON values: 'site', 'epoch', 'next_task', 'excluded', 'drained', and
+-- 'books' (batteries and clocks at the last save).
 CREATE TABLE facts (
     key   TEXT PRIMARY KEY,
     value TEXT NOT NULL
@@ -8,11 +9,13 @@ CREATE TABLE leases (
     first_task INTEGER PRIMARY KEY,  -- point k is task first_task + k
     id         TEXT NOT NULL UNIQUE,
     request    TEXT NOT NULL,        -- JSON
-    end_s      REAL NOT NULL,        -- site time
+    end_s      REAL NOT NULL,        -- site time: of its end, or of giving up in the queue
     hosts      TEXT NOT NULL,        -- JSON: a node id or null for each point
     state      TEXT NOT NULL,
     reason     TEXT NOT NULL,
-    interrupted INTEGER NOT NULL
+    interrupted INTEGER NOT NULL,
+    tenant     TEXT NOT NULL,
+    duration_s REAL NOT NULL         -- as granted, with extensions; 0 if never admitted
 );
 CREATE INDEX leases_by_state ON leases (state);
 
@@ -61,3 +64,16 @@ CREATE TABLE events (
     tenant  TEXT,
     fields  TEXT NOT NULL      -- JSON
 );
+
+CREATE TABLE tenants (
+    name         TEXT PRIMARY KEY,
+    token_digest TEXT UNIQUE,   -- SHA-256; null once revoked
+    quota        TEXT NOT NULL  -- JSON
+) WITHOUT ROWID;
+
+-- What each tenant's leases have used, plus what those that run are still promised.
+CREATE TABLE usage (
+    tenant   TEXT PRIMARY KEY,
+    energy_j REAL NOT NULL,
+    point_s  REAL NOT NULL
+) WITHOUT ROWID;

@@ -91,7 +91,7 @@ def test_a_proposal_survives_the_end_of_a_lease_that_it_moves():
         (
             chain(nodes={"c": {"z": 99}}),
             request("r", (90, 0)),
-            "the nodes that cover point 0 at (90, 0) are offline or reach no sink: c",
+            "no room for point 0 at (90, 0): c reaches no sink",
         ),
         (
             chain(nodes={"a": {"battery_j": 4}}),

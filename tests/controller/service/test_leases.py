@@ -63,10 +63,10 @@ def test_cancelling_stops_the_points_and_frees_the_budget(make_rig):
     rig = make_rig(fork(cpu_mips=100))
     rig.submit(request("r", AT_A))
     assert not rig.submit(request("next", AT_A)).admitted
-    assert rig.controller.cancel("r").state == "cancelled"
+    assert rig.controller.desk.cancel("r").state == "cancelled"
     assert rig.submit(request("next", AT_A)).admitted
     assert rig.running() == {"a": [("next", 0)]}
-    assert rig.controller.cancel("r").state == "cancelled"
+    assert rig.controller.desk.cancel("r").state == "cancelled"
     assert [e["request"] for e in rig.logged("command.sent") if e["command"] == "remove"] == ["r"]
 
 
@@ -81,7 +81,7 @@ def test_a_rejection_sends_and_stores_nothing(make_rig):
 def test_an_id_is_used_once(make_rig):
     rig = make_rig(fork())
     rig.submit(request("r", MIDDLE, duration_s=1), settle_s=5)
-    with pytest.raises(DuplicateError, match="that lease is completed"):
+    with pytest.raises(DuplicateError, match="it belongs to a different request"):
         rig.submit(request("r", AT_A))
 
 
@@ -112,6 +112,6 @@ def test_nothing_is_sent_that_is_not_on_disk(make_rig, mocker):
 
 def test_a_node_that_reaches_no_sink_is_left_out(make_rig):
     rig = make_rig(chain(nodes={"c": {"z": 500}}))
-    assert "reach no sink: c" in rig.submit(request("far", (90, 0))).reason
+    assert "c reaches no sink" in rig.submit(request("far", (90, 0))).reason
     assert rig.submit(request("near", (60, 0))).admitted
     assert [node.hops for node in rig.status().nodes] == [0, 1, 2, None]

@@ -13,7 +13,8 @@ def watch(rig):
 def force(rig, placement):
     """Admit a request for the sink, with moves of our choosing."""
     answer = {"cause": (0,), **placement}
-    outcome = rig.controller.conclude(Proposal(request("cause", (0, 0)), answer, "test", 0))
+    case = rig.controller.desk.open_case(request("cause", (0, 0)), "operator")
+    outcome = rig.controller.desk.conclude(case, Proposal(case.request, answer, "test", 0))
     assert not outcome.fallback
     rig.run(5)
 

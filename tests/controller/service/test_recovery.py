@@ -179,6 +179,6 @@ def test_status_shows_a_cancelled_lease_until_the_node_has_stopped_it(make_rig):
     rig = make_rig(fork())
     rig.submit(request("r", AT_A))
     rig.cut.add("a")
-    rig.controller.cancel("r")
+    rig.controller.desk.cancel("r")
     rig.run(2)
     assert rig.status().nodes[1].running == ["r"]

@@ -1,0 +1,133 @@
+"""Commands that only look: status, events and usage."""
+
+import json
+import time
+from typing import Annotated
+
+import typer
+
+from controller.cli.options import Json
+from controller.cli.output import print_table, printable
+from controller.client import POLL_S, Client
+from controller.model.duration import format_duration
+from controller.views import EventView, LeaseView, Level, NodeView, TenantView
+
+app = typer.Typer()
+
+
+@app.command()
+def status(as_json: Json = False) -> None:
+    """Show the nodes and the leases."""
+    with Client() as client:
+        site = client.status()
+    if as_json:
+        print(site.model_dump_json())
+        return
+    online = sum(node.online for node in site.nodes)
+    broker = "" if site.broker_connected else "; NO BROKER, so reports are stale"
+    print(f"{site.site}: {online} of {len(site.nodes)} nodes online, {site.strategy}{broker}\n")
+    headings = ["node", "state", "parent", ">airtime", ">battery", ">CPU", ">memory", "running"]
+    print_table(headings, map(_node_row, site.nodes))
+    if site.applications:
+        print()
+        headings = ["lease", "tenant", "state", ">left", ">samples", "hosts", "note"]
+        print_table(headings, map(_lease_row, site.applications))
+
+
+@app.command()
+def events(
+    follow: Annotated[bool, typer.Option("--follow", help="Go on until interrupted.")] = False,
+    request: Annotated[str | None, typer.Option(metavar="ID", help="Only this lease's.")] = None,
+    node: Annotated[str | None, typer.Option(metavar="ID", help="Only this node's.")] = None,
+    level: Annotated[Level, typer.Option(help="The lowest to show.")] = Level.INFO,
+    last: Annotated[int, typer.Option(min=1, max=1000, help="How many past events.")] = 100,
+    as_json: Json = False,
+) -> None:
+    """Show the controller's events. With --json, as JSON Lines."""
+    with Client() as client:
+        page = client.events(limit=last, request=request, node=node, level=level)
+        while True:
+            for event in page.events:
+                line = event.model_dump_json(exclude_unset=True) if as_json else _event_line(event)
+                print(line, flush=follow)
+            if not follow:
+                return
+            time.sleep(POLL_S)
+            page = client.events(page.cursor, request=request, node=node, level=level)
+
+
+@app.command()
+def usage(as_json: Json = False) -> None:
+    """Show each tenant's usage and quotas. A tenant sees only its own."""
+    with Client() as client:
+        print_tenants(client.usage(), as_json)
+
+
+def print_tenants(tenants: list[TenantView], as_json: bool) -> None:
+    if as_json:
+        print(json.dumps([tenant.model_dump() for tenant in tenants]))
+        return
+    headings = [">points", ">point-hours", ">used J", ">promised J", ">quota J", ">longest lease"]
+    rows = (
+        [
+            each.name,
+            "revoked" if each.revoked else "valid",
+            each.points if each.quota.points is None else f"{each.points} of {each.quota.points}",
+            f"{each.point_hours:,.2f}",
+            f"{each.used_j:,.0f}",
+            f"{each.promised_j:,.0f}",
+            None if each.quota.energy_j is None else f"{each.quota.energy_j:,.0f}",
+            None if each.quota.duration_s is None else format_duration(each.quota.duration_s),
+        ]
+        for each in tenants
+    )
+    print_table(["tenant", "token", *headings], rows)
+
+
+def _event_line(event: EventView) -> str:
+    fields = event.model_dump(exclude={"timestamp", "level", "event"}, exclude_none=True)
+    details = " ".join(f"{key}={value}" for key, value in fields.items())
+    when = event.timestamp.astimezone().strftime("%Y-%m-%d %H:%M:%S")
+    return printable(f"{when} {event.level:<7} {event.event:<18} {details}")
+
+
+def _lease_row(lease: LeaseView) -> list[object]:
+    missed = lease.data.dropped + lease.data.lost
+    notes = [
+        lease.reason,
+        *lease.data.last_error.splitlines()[-1:],
+        f"{missed:,} missed" if missed else "",
+    ]
+    return [
+        lease.id,
+        lease.tenant,
+        lease.state,
+        None if lease.state.is_final else format_duration(lease.remaining_s),
+        f"{lease.data.stored:,}",
+        " ".join(host or "-" for host in lease.hosts),
+        "; ".join(filter(None, notes)),
+    ]
+
+
+def _node_row(node: NodeView) -> list[object]:
+    state = "awake" if node.awake else "asleep"
+    if node.hops is None:
+        state = "no route"
+    return [
+        node.id,
+        "drained" if node.drained else state if node.online else "offline",
+        "(sink)" if node.sink else node.parent,
+        None if node.airtime is None else f"{node.airtime:.0%}",
+        _battery(node),
+        None if node.cpu_percent is None else f"{node.cpu_percent:.0f}%",
+        None if node.memory_kb is None else f"{node.memory_kb:,} kB",
+        " ".join(node.running),
+    ]
+
+
+def _battery(node: NodeView) -> str:
+    if node.capacity_j is None:
+        return "mains"
+    joules = node.battery_j if node.battery_j is not None else node.ledger_j or 0
+    share = joules / node.capacity_j if node.capacity_j else 0
+    return f"{'est. ' if node.battery_j is None else ''}{joules:,.0f} J {share:4.0%}"

@@ -1,0 +1,141 @@
+"""Acts on every change of placement that no request asked for, and follows each move up."""
+
+from collections.abc import Callable
+from dataclasses import replace
+
+from controller.admission.decision import Move
+from controller.admission.recovery import refill, restore, snapshot
+from controller.errors import InputError, NotFoundError
+from controller.model.network import Network
+from controller.model.site import Site
+from controller.service import announce
+from controller.service.books import Books
+from controller.service.courier import Order
+from controller.service.fleet import Fleet, Member
+from controller.service.journal import EventLog
+from controller.service.records import LeaseRecord
+from controller.service.samples import SampleIntake
+from controller.service.site_clock import SiteClock
+from controller.service.steering import Steering
+from controller.service.store import Store
+from controller.service.upkeep import Upkeep
+from controller.views import LeaseState
+from node_agent.protocol.messages import STALE, Activate, Code, Deploy
+
+log = EventLog(__name__)
+
+
+class Caretaker:
+    def __init__(
+        self,
+        books: Books,
+        fleet: Fleet,
+        steering: Steering,
+        samples: SampleIntake,
+        store: Store,
+        clock: SiteClock,
+        steer: Callable[[], None],
+    ) -> None:
+        self.upkeep = Upkeep(books, fleet, clock)
+        self.upkeep.drained = set(store.fact("drained", []))
+        self._books = books
+        self._fleet = fleet
+        self._steering = steering
+        self._samples = samples
+        self._store = store
+        self._steer = steer
+
+    def mend(self, cause: str = "recovery") -> list[Move]:
+        self._books.advance()
+        before = self._books.ledger.network
+        if (ledger := self.upkeep.mended()) is None:
+            return []
+        moves = self._books.commit(ledger)
+        if ledger.network is not before:
+            announce.routes(ledger.network)
+        self.follow_up(moves, cause)
+        return moves
+
+    def follow_up(self, moves: list[Move], cause: str) -> None:
+        for move in moves:
+            announce.move(move, cause)
+            record = self._books.leases.by_id[move.request]
+            source = self._fleet.members.get(move.source or "")
+            if not (source and source.online and move.target):
+                self._books.interrupt(record)
+            if move.target:
+                self._samples.watch_move(record, move.point, move.target)
+            self._steering.progress.review(record)
+        self._steer()
+
+    def disturb(self, record: LeaseRecord) -> None:
+        """Have the nodes that run this lease looked at again."""
+        self._steering.unsettle(m.id for task in record.tasks for m in self._fleet.holders(task))
+
+    def close(self, record: LeaseRecord, state: LeaseState, reason: str = "") -> None:
+        self._books.close(record, state, reason)
+        self.disturb(record)
+        self._steer()
+
+    def fail_crashing(self, member: Member) -> None:
+        for task in member.report.failed if member.report else ():
+            record = self._books.leases.by_task.get(task)
+            if record and record.state.holds_resources and member.id in record.hosts:
+                self.close(record, LeaseState.FAILED, f"the program keeps crashing on {member.id}")
+
+    def take_refusal(self, member: Member, order: Order, reason: str) -> None:
+        """A node that cannot wake, take code or start a point gives its new points up."""
+        if reason == STALE or not isinstance(order.command, Activate | Code | Deploy):
+            return
+        self.upkeep.note_refusal(member)
+        self._books.advance()
+        ledger = self._books.ledger.copy()
+        for name, point in ledger.hosted[ledger.network.index[member.id]]:
+            is_concerned = order.point is None or (name, point) == (order.request, order.point)
+            if is_concerned and self._books.leases.by_id[name].tasks[point] not in member.running:
+                ledger.release(name, point)
+        ledger.barred = self.upkeep.barred(ledger.network)
+        self.follow_up(self._books.commit(refill(ledger)), cause="refusal")
+
+    def member(self, name: str) -> Member:
+        if name not in self._fleet.members or name in self.upkeep.removed:
+            raise NotFoundError(f"no node has the id {name!r}")
+        return self._fleet.members[name]
+
+    def set_drained(self, name: str, drained: bool) -> list[Move]:
+        """A drained node neither hosts nor relays, so it can be switched off."""
+        self.member(name)
+        others = self.upkeep.drained - {name}
+        now_drained = others | {name} if drained else others
+        self._store.save({"drained": sorted(now_drained)})
+        self.upkeep.drained = now_drained
+        log.info("node.drained" if drained else "node.resumed", node=name)
+        return self.mend(cause="drain")
+
+    def change_site(self, site: Site) -> None:
+        """A node that was removed stays, out of service, so that it can hand its points over."""
+        self._books.advance()
+        before = self._books.ledger
+        if site.name != before.network.site.name:
+            raise InputError(f"the name must stay {before.network.site.name!r}")
+        ids = {node.id for node in site.nodes}
+        leaving = tuple(node for node in before.network.nodes if node.id not in ids)
+        removed = {node.id for node in leaving}
+        unheard = ids - self._fleet.members.keys()
+        network = Network(
+            site.model_copy(update={"nodes": site.nodes + leaving}),
+            before.network.excluded | removed | unheard,
+        )
+        taken = snapshot(before)
+        restored = restore(
+            network, replace(taken, energy_j=self._books.known_j | dict(taken.energy_j))
+        )
+        restored.barred = self.upkeep.barred(network)
+        moves = self._books.commit(refill(restored, taken.awake))
+        self._fleet.enrol(network.ids)
+        log.info(
+            "site.reloaded", added=sorted(unheard), removed=sorted(removed - self.upkeep.removed)
+        )
+        self.upkeep.removed = removed
+        announce.routes(network)
+        self.follow_up(moves, cause="reload")

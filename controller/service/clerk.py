@@ -1,0 +1,105 @@
+"""Takes requests to the desk one at a time, and runs their slow part beside the loop."""
+
+import asyncio
+import contextlib
+import time
+from collections.abc import AsyncIterator, Awaitable, Callable
+
+from controller.errors import BusyError, VsnError
+from controller.model.request import Request
+from controller.model.site import Site
+from controller.service.controller import TICK_S, Controller
+from controller.service.journal import EventLog
+from controller.service.records import OPERATOR
+from controller.strategies.base import Strategy
+from controller.views import LeaseState, Outcome
+from node_agent.logs import Throttle
+
+MAX_WAITING = 200
+_QUEUE_RETRY_S = 30  # prices and quotas change without any lease ending
+
+log = EventLog(__name__)
+
+
+class Clerk:
+    def __init__(
+        self, controller: Controller, strategy: Strategy, until_ready: Callable[[], Awaitable[None]]
+    ) -> None:
+        self.strategy = strategy
+        self._controller = controller
+        self._desk = controller.desk
+        self._until_ready = until_ready
+        self._lock = asyncio.Lock()
+        self._waiting = 0
+        self._queue_tried = (-1, 0.0)  # the books' revision, and when
+        self._warnings = Throttle(log)
+
+    async def submit(
+        self, request: Request, tenant: str = OPERATOR, queue_s: float = 0, *, advise: bool = True
+    ) -> Outcome:
+        async with self._turn():
+            if outcome := self._desk.repeated(request, tenant):
+                return outcome
+            case = self._desk.open_case(request, tenant)
+            proposal = await asyncio.to_thread(case.propose, self.strategy, learn=True)
+            outcome = self._desk.conclude(case, proposal, queue_s)
+            if advise and not outcome.admitted:
+                outcome.suggestions = await asyncio.to_thread(case.suggest, self.strategy)
+            return outcome
+
+    async def plan(self, request: Request, tenant: str) -> Outcome:
+        async with self._turn():
+            if outcome := self._desk.repeated(request, tenant):
+                return outcome
+            case = self._desk.open_case(request, tenant)
+            outcome = self._desk.preview(case, await asyncio.to_thread(case.propose, self.strategy))
+            if not outcome.admitted:
+                outcome.suggestions = await asyncio.to_thread(case.suggest, self.strategy)
+            return outcome
+
+    async def extend(self, name: str, extra_s: float, caller: str) -> Outcome:
+        async with self._turn():
+            case = self._desk.open_extension(name, extra_s, caller)
+            return self._desk.conclude(case, await asyncio.to_thread(case.propose, self.strategy))
+
+    async def change_site(self, site: Site) -> None:
+        """Between decisions, since it renumbers the nodes."""
+        async with self._lock:
+            self._controller.caretaker.change_site(site)
+
+    async def serve_queue(self) -> None:
+        while True:
+            await asyncio.sleep(TICK_S)
+            if self._controller.ready and self._controller.connected and self._desk.queued():
+                try:
+                    async with self._lock:
+                        await self._retry_queue()
+                except VsnError as error:
+                    self._warnings.warning("store.failed", reason=str(error))
+
+    @contextlib.asynccontextmanager
+    async def _turn(self) -> AsyncIterator[None]:
+        """Whoever is in the queue gets at freed room first."""
+        if self._waiting >= MAX_WAITING:
+            raise BusyError(f"{MAX_WAITING} requests are waiting for a decision; try again")
+        self._waiting += 1
+        try:
+            await self._until_ready()
+            async with self._lock:
+                await self._retry_queue()
+                yield
+        finally:
+            self._waiting -= 1
+
+    async def _retry_queue(self) -> None:
+        books = self._controller.books
+        books.advance()
+        revision, tried_at = self._queue_tried
+        if revision == books.revision and time.monotonic() - tried_at < _QUEUE_RETRY_S:
+            return
+        self._queue_tried = (books.revision, time.monotonic())
+        for record in self._desk.queued():
+            case = self._desk.open_case(record.request, record.tenant, record)
+            proposal = await asyncio.to_thread(case.propose, self.strategy)
+            if record.state is LeaseState.QUEUED:  # it may have been cancelled meanwhile
+                self._desk.conclude(case, proposal)

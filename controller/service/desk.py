@@ -1,0 +1,174 @@
+"""Where tenants' requests are handled: submit, plan, extend, queue and cancel.
+
+A request that needs a decision becomes a `Case`. Its `propose` is slow and touches nothing of
+the controller's, so it may run in a thread. `conclude` then acts on the proposal.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+from controller.admission.decide import Proposal, judge, propose
+from controller.admission.decision import Decision
+from controller.admission.outcome import outcome_of
+from controller.admission.quota import Allowance
+from controller.admission.suggest import suggest
+from controller.errors import BusyError, DuplicateError, InputError, NotFoundError
+from controller.model.ledger import Ledger
+from controller.model.request import MAX_DURATION_S, Request
+from controller.service import announce
+from controller.service.books import Books
+from controller.service.caretaker import Caretaker
+from controller.service.records import OPERATOR, LeaseRecord
+from controller.service.tenants import Tenants
+from controller.strategies.base import Refusal, Strategy
+from controller.views import LeaseState, Outcome, Suggestions
+
+MAX_OPEN_POINTS = 20_000
+MAX_QUEUED = 100  # for each tenant
+
+
+@dataclass(frozen=True)
+class Case:
+    request: Request
+    tenant: str
+    ledger: Ledger  # a copy
+    allowance: Allowance
+    record: LeaseRecord | None = None  # of a queued request, or of a lease to extend
+    extra_s: float = 0
+
+    def propose(self, strategy: Strategy, *, learn: bool = False) -> Proposal:
+        if objection := self.allowance.objection(self.request, self.extra_s):
+            return Proposal(self.request, Refusal(objection), strategy.name, 0)
+        return propose(self.ledger, self.request, strategy, learn=learn, extra_s=self.extra_s)
+
+    def suggest(self, strategy: Strategy) -> Suggestions:
+        return suggest(self.ledger, self.request, strategy.quick(), self.allowance)
+
+
+class Desk:
+    def __init__(self, books: Books, caretaker: Caretaker, tenants: Tenants) -> None:
+        self.on_decision: list[Callable[[Decision], None]] = []
+        self._books = books
+        self._caretaker = caretaker
+        self._tenants = tenants
+
+    def lease(self, name: str, caller: str = OPERATOR) -> LeaseRecord:
+        """Another tenant's lease is as good as absent."""
+        self._books.advance()
+        record = self._books.find(name)
+        if record is None or caller not in (OPERATOR, record.tenant):
+            raise NotFoundError(f"no lease has the id {name!r}")
+        return record
+
+    def repeated(self, request: Request, tenant: str) -> Outcome | None:
+        """The answer to a request that was made before, which changes nothing."""
+        if (record := self._books.find(request.id)) is None:
+            return None
+        if record.tenant != tenant or record.request != request.with_code(None):
+            raise DuplicateError(f"duplicate id {request.id!r}: it belongs to a different request")
+        was_admitted = record.duration_s > 0
+        hosts = list(record.hosts) if was_admitted else []
+        return Outcome(
+            id=record.id,
+            admitted=was_admitted,
+            state=record.state,
+            repeated=True,
+            hosts=hosts,
+            reason=record.reason,
+        )
+
+    def open_case(self, request: Request, tenant: str, record: LeaseRecord | None = None) -> Case:
+        if (
+            record is None
+            and len(self._books.leases.by_task) + len(request.points) > MAX_OPEN_POINTS
+        ):
+            raise BusyError(f"the site is at its limit of {MAX_OPEN_POINTS:,} open points")
+        self._caretaker.mend()
+        return Case(
+            request, tenant, self._books.ledger.copy(), self._tenants.allowance(tenant), record
+        )
+
+    def open_extension(self, name: str, extra_s: float, caller: str) -> Case:
+        self._caretaker.mend()
+        record = self.lease(name, caller)
+        _require_held(record)
+        if record.duration_s + extra_s > MAX_DURATION_S:
+            raise InputError("a lease may last ten years at most")
+        allowance = self._tenants.allowance(record.tenant, record)
+        return Case(
+            record.request, record.tenant, self._books.ledger.copy(), allowance, record, extra_s
+        )
+
+    def preview(self, case: Case, proposal: Proposal) -> Outcome:
+        decision = case.allowance.applied(case.ledger, judge(case.ledger, proposal))
+        return outcome_of(case.ledger, decision)
+
+    def conclude(self, case: Case, proposal: Proposal, queue_s: float = 0) -> Outcome:
+        """Judge a proposal on the ledger as it is by now. Any change is on disk on return."""
+        self._books.advance()
+        before, record = self._books.ledger, case.record
+        if record and case.extra_s:
+            _require_held(record)
+        decision = case.allowance.applied(before, judge(before, proposal))
+        outcome = outcome_of(before, decision, case.extra_s)
+        if decision.admitted:
+            record = record or self._books.new_record(case.request, case.tenant)
+            changes: dict[str, object] = {
+                "duration_s": record.duration_s + (case.extra_s or case.request.duration_s)
+            }
+            if not case.extra_s:
+                changes |= {"state": LeaseState.DEPLOYING, "reason": ""}
+            moves = self._books.commit(decision.ledger, {record: changes})
+            record.finished.clear()
+            announce.decision(outcome, case.tenant, case.extra_s)
+            self._caretaker.disturb(record)
+            self._caretaker.follow_up(moves, cause=record.id)
+        elif record is None and queue_s and _could_fit_later(case):
+            record = self._enqueue(case, outcome.reason, queue_s)
+        elif record is None or case.extra_s:
+            announce.decision(outcome, case.tenant, case.extra_s)
+        if not case.extra_s and (decision.admitted or record is None):
+            for listener in self.on_decision:
+                listener(decision)
+        outcome.state = record.state if record else None
+        return outcome
+
+    def cancel(self, name: str, caller: str = OPERATOR) -> LeaseRecord:
+        record = self.lease(name, caller)
+        if record.state.holds_resources or record.state is LeaseState.QUEUED:
+            self._caretaker.close(record, LeaseState.CANCELLED)
+        return record
+
+    def queued(self) -> list[LeaseRecord]:
+        """Oldest first."""
+        return [record for record in self._books.leases if record.state is LeaseState.QUEUED]
+
+    def expire_queued(self) -> None:
+        for record in self.queued():
+            if record.end_s <= self._books.ledger.now_s:
+                self._books.close(record, LeaseState.EXPIRED, f"never admitted: {record.reason}")
+
+    def revoke(self, tenant: str) -> None:
+        """Its leases run on, but nothing new starts for it."""
+        self._tenants.revoke(tenant)
+        for record in self.queued():
+            if record.tenant == tenant:
+                self._books.close(record, LeaseState.CANCELLED, "its tenant's token was revoked")
+
+    def _enqueue(self, case: Case, reason: str, queue_s: float) -> LeaseRecord:
+        if sum(record.tenant == case.tenant for record in self.queued()) >= MAX_QUEUED:
+            raise BusyError(f"a tenant may have {MAX_QUEUED} requests in the queue at most")
+        record, ledger = self._books.new_record(case.request, case.tenant), self._books.ledger
+        self._books.commit(ledger, {record: {"end_s": ledger.now_s + queue_s, "reason": reason}})
+        announce.queued(record)
+        return record
+
+
+def _require_held(record: LeaseRecord) -> None:
+    if not record.state.holds_resources:
+        raise InputError(f"{record.id} is {record.state}, and cannot be extended")
+
+
+def _could_fit_later(case: Case) -> bool:
+    is_covered = all(case.ledger.network.covering(case.request, reachable_only=False))
+    return is_covered and case.request.duration_s <= case.allowance.duration_s

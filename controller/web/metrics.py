@@ -1,0 +1,75 @@
+"""The site in Prometheus's text format."""
+
+from collections import Counter
+from collections.abc import Iterator
+
+import prometheus_client as prometheus
+from fastapi import Response
+from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
+from prometheus_client.registry import Collector
+
+from controller.admission.decision import Decision
+from controller.service import status
+from controller.service.controller import Controller
+from controller.views import LeaseState
+
+# By metric: its help, the field of a node's view, and the factor to base units.
+_NODE_GAUGES = {
+    "online": ("1 while the node is heard", "online", 1),
+    "battery_joules": ("As the node reports it", "battery_j", 1),
+    "ledger_joules": ("The battery as the controller reckons it", "ledger_j", 1),
+    "cpu_ratio": ("CPU in use", "cpu_percent", 0.01),
+    "memory_bytes": ("Memory in use", "memory_kb", 1000),
+    "airtime_ratio": ("Airtime taken on the link to its parent", "airtime", 1),
+}
+
+
+class Metrics(Collector):
+    def __init__(self, controller: Controller) -> None:
+        self._controller = controller
+        self._registry = registry = prometheus.CollectorRegistry()
+        self._requests = prometheus.Counter(
+            "vsn_requests", "Decided", ["outcome"], registry=registry
+        )
+        self._migrations = prometheus.Counter("vsn_migrations", "For requests", registry=registry)
+        self._fallbacks = prometheus.Counter("vsn_fallbacks", "To the greedy", registry=registry)
+        self._seconds = prometheus.Histogram("vsn_decision_seconds", "Deciding", registry=registry)
+        for outcome in ("admitted", "rejected"):
+            self._requests.labels(outcome)
+        prometheus.ProcessCollector(registry=registry)
+        registry.register(self)
+        controller.desk.on_decision.append(self._count)
+
+    def response(self) -> Response:
+        text = prometheus.generate_latest(self._registry)
+        return Response(text, media_type="text/plain; version=0.0.4; charset=utf-8")
+
+    def collect(self) -> Iterator[Metric]:
+        controller = self._controller
+        site = status.status(controller, strategy="")
+        yield GaugeMetricFamily("vsn_broker_connected", "1 while it is", site.broker_connected)
+        yield CounterMetricFamily("vsn_samples", "Stored", controller.samples.stored)
+        for name, (meaning, field, factor) in _NODE_GAUGES.items():
+            gauge = GaugeMetricFamily(f"vsn_node_{name}", meaning, labels=["node"])
+            for node in site.nodes:
+                if (value := getattr(node, field)) is not None:
+                    gauge.add_metric([node.id], value * factor)
+            yield gauge
+
+        states = Counter(lease.state for lease in site.applications)
+        leases = GaugeMetricFamily("vsn_leases", "Open leases", labels=["state"])
+        for state in (state for state in LeaseState if not state.is_final):
+            leases.add_metric([state], states[state])
+        yield leases
+        energy = CounterMetricFamily("vsn_tenant_energy_joules", "Used", labels=["tenant"])
+        hours = CounterMetricFamily("vsn_tenant_point_seconds", "Sensed", labels=["tenant"])
+        for tenant in map(controller.tenants.view, controller.tenants.names()):
+            energy.add_metric([tenant.name], tenant.used_j)
+            hours.add_metric([tenant.name], 3600 * tenant.point_hours)
+        yield from (energy, hours)
+
+    def _count(self, decision: Decision) -> None:
+        self._requests.labels("admitted" if decision.admitted else "rejected").inc()
+        self._migrations.inc(len(decision.moves))
+        self._fallbacks.inc(bool(decision.fallback))
+        self._seconds.observe(decision.elapsed_ms / 1000)

@@ -1,0 +1,113 @@
+"""Routes for any token. Handlers are coroutines, so they run on the loop that owns the state."""
+
+from typing import Annotated, Any
+
+from fastapi import APIRouter, Query, Request, Response
+
+from controller.inputs.files import parse_request
+from controller.inputs.validation import validated
+from controller.model import request as model
+from controller.service import data, status
+from controller.service.journal import PAGE_EVENTS, EventFilter
+from controller.service.records import OPERATOR
+from controller.views import (
+    DataPage,
+    EventPage,
+    Extension,
+    LeaseState,
+    LeaseView,
+    Level,
+    NodeDetail,
+    Outcome,
+    Status,
+    TenantView,
+)
+from controller.web.access import Caller, Served
+from controller.web.bodies import described, read_json
+
+routes = APIRouter(prefix="/v1")
+
+_REJECTED: dict[int | str, dict[str, Any]] = {409: {"model": Outcome, "description": "Rejected"}}
+_QueueSeconds = Annotated[float, Query(ge=0, le=model.MAX_DURATION_S, allow_inf_nan=False)]
+
+
+@routes.get("/status")
+async def read_status(service: Served, caller: Caller) -> Status:
+    return status.status(service.controller, service.clerk.strategy.name, caller)
+
+
+@routes.get("/nodes/{name}")
+async def read_node(name: str, service: Served, caller: Caller) -> NodeDetail:
+    return status.node_detail(service.controller, name, caller)
+
+
+@routes.post("/plans", openapi_extra=described(model.Request))
+async def plan(http: Request, service: Served, caller: Caller) -> Outcome:
+    outcome = await service.clerk.plan(parse_request(await read_json(http), "request"), caller)
+    return status.censored(service.controller, outcome, caller)
+
+
+@routes.post(
+    "/leases", status_code=201, responses=_REJECTED, openapi_extra=described(model.Request)
+)
+async def submit(
+    http: Request, response: Response, service: Served, caller: Caller, queue_s: _QueueSeconds = 0
+) -> Outcome:
+    request = parse_request(await read_json(http), "request")
+    outcome = await service.clerk.submit(request, caller, queue_s)
+    if outcome.repeated:
+        response.status_code = 200
+    elif not outcome.admitted:
+        response.status_code = 202 if outcome.state is LeaseState.QUEUED else 409
+    return status.censored(service.controller, outcome, caller)
+
+
+@routes.get("/leases/{name}")
+async def read_lease(name: str, service: Served, caller: Caller) -> LeaseView:
+    return status.lease_view(service.controller, service.controller.desk.lease(name, caller))
+
+
+@routes.delete("/leases/{name}")
+async def cancel(name: str, service: Served, caller: Caller) -> LeaseView:
+    return status.lease_view(service.controller, service.controller.desk.cancel(name, caller))
+
+
+@routes.post("/leases/{name}/extend", responses=_REJECTED, openapi_extra=described(Extension))
+async def extend(
+    name: str, http: Request, response: Response, service: Served, caller: Caller
+) -> Outcome:
+    extension = validated(Extension, await read_json(http), "request")
+    outcome = await service.clerk.extend(name, extension.extra_s, caller)
+    response.status_code = 200 if outcome.admitted else 409
+    return status.censored(service.controller, outcome, caller)
+
+
+@routes.get("/leases/{name}/data")
+async def read_data(
+    name: str, service: Served, caller: Caller, after: Annotated[int, Query(ge=0, lt=2**63)] = 0
+) -> DataPage:
+    controller = service.controller
+    return data.page(controller.store.database, controller.desk.lease(name, caller), after)
+
+
+@routes.get("/events")
+async def read_events(
+    service: Served,
+    caller: Caller,
+    after: Annotated[int | None, Query(ge=0, lt=2**63)] = None,
+    limit: Annotated[int, Query(ge=1, le=PAGE_EVENTS)] = PAGE_EVENTS,
+    request: str | None = None,
+    node: str | None = None,
+    level: Level = Level.INFO,
+) -> EventPage:
+    return status.events(
+        service.controller, EventFilter(request, node, level), after, limit, caller
+    )
+
+
+@routes.get("/tenants")
+async def read_usage(service: Served, caller: Caller) -> list[TenantView]:
+    """Every tenant for the operator, and only itself for a tenant."""
+    service.controller.books.advance()
+    tenants = service.controller.tenants
+    return [tenants.view(name) for name in (tenants.names() if caller == OPERATOR else [caller])]
