@@ -101,7 +101,8 @@ class Books:
 
     def commit(self, ledger: Ledger, changes: Changes | None = None) -> list[Move]:
         """Store a ledger and changes to records, then adopt both. On a StoreError, neither is."""
-        updates = {record: {} for record in self._unsaved} | dict(changes or {})
+        updates: dict[LeaseRecord, Mapping[str, Any]] = {record: {} for record in self._unsaved}
+        updates.update(changes or {})
         usage: defaultdict[str, Outlook] = defaultdict(Outlook)
         for record in {*self.leases, *updates}:
             lease = ledger.leases.get(record.id)

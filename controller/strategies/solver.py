@@ -56,7 +56,7 @@ def solve(program: LinearProgram, time_limit_s: float) -> Solution:
         solver_time_limit_seconds=time_limit_s,
         solver_specific_parameters="\n".join(_SETTINGS[program.backend]),
     )
-    _fill(request.model, program)
+    fill_model(request.model, program)
     reply = messages.MPSolutionResponse()
     try:
         wrapper.Solver.SolveWithProto(request, reply)
@@ -78,7 +78,7 @@ def solve(program: LinearProgram, time_limit_s: float) -> Solution:
     )
 
 
-def _fill(model: Any, program: LinearProgram) -> None:
+def fill_model(model: Any, program: LinearProgram) -> None:
     model.maximize = True
     model.objective_offset = program.offset
     columns = zip(program.lower, program.upper, program.integer, program.objective, strict=True)

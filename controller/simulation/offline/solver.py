@@ -30,7 +30,7 @@ def solve(program: LinearProgram, time_limit_s: float) -> Solution | None:
         solver_time_limit_seconds=time_limit_s,
         solver_specific_parameters=settings,
     )
-    solver._fill(request.model, program)
+    solver.fill_model(request.model, program)
     reply = messages.MPSolutionResponse()
     wrapper.Solver.SolveWithProto(request, reply)
     if reply.status not in (messages.MPSOLVER_OPTIMAL, messages.MPSOLVER_FEASIBLE):
