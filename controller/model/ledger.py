@@ -92,7 +92,7 @@ class Ledger:
     def overpromised(self) -> list[int]:
         """The batteries that will reach their reserve before the leases that they serve end."""
         is_short = self.residual_j < self.network.reserve_j - 1e-6
-        return [node for node in np.flatnonzero(is_short).tolist() if self.served[node]]
+        return [node for node in is_short.nonzero()[0].tolist() if self.served[node]]
 
     def book(self, name: str, point: int, host: int) -> None:
         """Take the running costs of a point that has no host, from now to its lease's end."""
@@ -124,6 +124,8 @@ class Ledger:
             if lease.end_s >= self.awake_until_s[node]:
                 ends_s = [self.leases[other].end_s for other, _ in others]
                 self._keep_awake(node, max(ends_s, default=self.now_s))
+            if not others and self.residual_j[node] < 0 and left_s <= 0:  # it ran out on the way
+                self.residual_j[node] = 0
 
     def close(self, name: str) -> None:
         for point in range(len(self.leases[name].hosts)):
@@ -143,9 +145,10 @@ class Ledger:
     def _pass_time(self, to_s: float) -> None:
         if to_s <= self.now_s:
             return
-        asleep_s = np.maximum(to_s - np.maximum(self.awake_until_s, self.now_s), 0)
-        self.residual_j -= self.network.sleep_w * asleep_s
-        np.maximum(self.residual_j, 0, out=self.residual_j, where=asleep_s > 0)
+        if self.network.draws_asleep:
+            asleep_s = np.maximum(to_s - np.maximum(self.awake_until_s, self.now_s), 0)
+            self.residual_j -= self.network.sleep_w * asleep_s
+            np.maximum(self.residual_j, 0, out=self.residual_j, where=asleep_s > 0)
         self.now_s = to_s
 
     def _hold(self, request: Request, host: int, count: int) -> None:

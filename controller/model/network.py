@@ -61,6 +61,7 @@ class Network:
         self.code_transfer_j = self._column("code_transfer_j") * self.on_battery
         self.idle_w = self._column("idle_w") * self.on_battery
         self.sleep_w = self._column("sleep_w") * self.on_battery
+        self.draws_asleep = bool(self.sleep_w.any())
 
         positions = np.array([(node.x, node.y, node.z) for node in site.nodes], dtype=float)
         forest = min_hop_forest(

@@ -46,9 +46,10 @@ class Books:
         # Every battery that we have known: a node may leave the site file and come back.
         self.known_j: dict[str, float] = {}
         if saved := store.books(self.leases):
-            self.known_j = dict(saved[0].energy_j)
-            clock.resume(saved[0].now_s, saved[1])
-            self.ledger = restore(network, saved[0])
+            taken, clock_s, moment = saved
+            self.known_j = dict(taken.energy_j)
+            clock.resume(clock_s, moment)
+            self.ledger = restore(network, taken)
         self.commit(self.ledger)
 
     @property
@@ -122,7 +123,7 @@ class Books:
         known_j = self.known_j | dict(taken.energy_j)
         facts = {
             "site": ledger.network.site.name,
-            "books": books_fact(replace(taken, energy_j=known_j), self._clock.moment()),
+            "books": books_fact(replace(taken, energy_j=known_j), self._clock),
             "excluded": sorted(ledger.network.excluded),
             "next_task": self._next_task,
         }

@@ -73,6 +73,7 @@ class Controller:
         self._send = send
         self._warnings = Throttle(log, clock.real.time)
         self._ticks, self._ticked_at = 0, clock.real.time()
+        self._pruned_at = -1  # samples stored, when they were last within the limit
         self._roll_call = Alarm(clock.real, self._end_roll_call)
         self._ticker = Alarm(clock.real, self._tick)
         self._ticker.set(TICK_S)
@@ -172,7 +173,10 @@ class Controller:
                 self._steer()
 
     def _sweep(self) -> None:
-        data.prune_samples(self.store.database, self.retention_bytes)
+        if self.samples.stored != self._pruned_at and not data.prune_samples(
+            self.store.database, self.retention_bytes
+        ):
+            self._pruned_at = self.samples.stored
         if self._ticks % _TICKS_PER_SWEEP == 0:
             data.prune_history(self.store.database)
             if self.books.ledger.leases:  # so that a power cut loses little of the time

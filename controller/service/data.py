@@ -47,11 +47,14 @@ def page(database: Database, record: LeaseRecord, after: int) -> DataPage:
     )
 
 
-def prune_samples(database: Database, limit_bytes: float) -> None:
-    """The lease that takes most room loses its oldest, so a quiet one keeps all of its own."""
+def prune_samples(database: Database, limit_bytes: float) -> bool:
+    """The lease that takes most room loses its oldest, so a quiet one keeps all of its own.
+
+    Returns whether there was anything to do, in which case there may be more.
+    """
     ((used,),) = database.query("SELECT total(bytes) FROM data_totals")
     if used <= limit_bytes:
-        return
+        return False
     ((lease,),) = database.query("SELECT lease FROM data_totals ORDER BY bytes DESC LIMIT 1")
     oldest = database.query(
         "SELECT cursor, length(CAST(value AS BLOB)) FROM samples "
@@ -69,6 +72,7 @@ def prune_samples(database: Database, limit_bytes: float) -> None:
             "bytes = bytes - ?2 WHERE lease = ?3",
             [count, freed, lease],
         )
+    return True
 
 
 def prune_history(database: Database, kept: int = FINAL_LEASES_KEPT) -> None:

@@ -9,7 +9,7 @@ from controller.admission.recovery import Holding, Snapshot
 from controller.model.request import Request
 from controller.service.database import Database, StoreError
 from controller.service.records import LeaseRecord
-from controller.service.site_clock import Moment
+from controller.service.site_clock import Moment, SiteClock
 from controller.views import LeaseState
 
 _COLUMNS = (
@@ -90,7 +90,7 @@ class Store:
         clause = f"WHERE state NOT IN ({_OPEN}) AND coalesce(tenant = ?, 1)"
         return self._records(f"{clause} ORDER BY first_task DESC LIMIT ?", tenant, count)[::-1]
 
-    def books(self, records: Iterable[LeaseRecord]) -> tuple[Snapshot, Moment] | None:
+    def books(self, records: Iterable[LeaseRecord]) -> tuple[Snapshot, float, Moment] | None:
         """What `books_fact` stored, together with the open leases."""
         if (saved := self.fact("books")) is None:
             return None
@@ -100,20 +100,21 @@ class Store:
             if record.state.holds_resources
         ]
         taken = Snapshot(saved["now_s"], saved["energy_j"], set(saved["awake"]), holdings)
-        return taken, Moment(*saved["moment"])
+        return taken, saved["clock_s"], Moment(*saved["moment"])
 
     def _records(self, clause: str, *parameters: object) -> list[LeaseRecord]:
         with self.database.explained("read"):
             return [_record(row) for row in self.database.query(f"{_SELECT} {clause}", parameters)]
 
 
-def books_fact(taken: Snapshot, moment: Moment) -> dict[str, object]:
+def books_fact(taken: Snapshot, clock: SiteClock) -> dict[str, object]:
     """Must be saved with every lease that has changed, or the two would disagree."""
     return {
         "now_s": taken.now_s,
         "energy_j": taken.energy_j,
         "awake": sorted(taken.awake),
-        "moment": moment,
+        "clock_s": clock.now_s(),  # the ledger may be behind it
+        "moment": clock.moment(),
     }
 
 

@@ -43,15 +43,11 @@ class Wire:
         self.agent = None
 
     def send(self, message):
-        self.rig.carry(self.node, message, self._to_controller)
+        self.rig.carry(self.node, message, lambda arrived: self.rig.deliver(self.node, arrived))
 
     def to_agent(self, message):
         if self.agent:
             self.agent.receive(message)
-
-    def _to_controller(self, message):
-        if self.rig.controller:
-            self.rig.controller.receive(self.node, message)
 
 
 class Rig:
@@ -64,6 +60,7 @@ class Rig:
         self.gateway_boot = "first"
         self.transcript = []  # (node, message), as sent
         self.cut = set()
+        self.has_broker = True
         # Gives the delay of each copy of a message that arrives.
         self.delays = lambda node, message: [LATENCY_S]
         self.after_message = lambda: None
@@ -112,7 +109,7 @@ class Rig:
         for bridge in self.bridges.values():
             bridge.overhear(node, message)
 
-    def start_controller(self):
+    def start_controller(self, connected=True):
         def moment():
             return Moment(
                 self.gateway_boot, self.clock.time(), self.clock.time() + self.wall_offset_s
@@ -130,7 +127,7 @@ class Rig:
         self.controller = Controller(
             self.site, Store(self.database), journal, clock, send, self.random
         )
-        self.controller.set_connected(True)
+        self.controller.set_connected(connected)
 
     def stop_controller(self):
         """As a kill would: nothing more is saved."""
@@ -145,12 +142,24 @@ class Rig:
         self.start_controller()
         self.run(1)
 
+    def set_broker(self, is_up):
+        self.has_broker = is_up
+        if self.controller:
+            self.controller.set_connected(is_up)
+
+    def deliver(self, node, message):
+        """To whichever end it is for."""
+        if not isinstance(message, Upward):
+            self.nodes[node].link.to_agent(message)
+        elif self.controller:
+            self.controller.receive(node, message)
+
     def carry(self, node, message, deliver):
         self.transcript.append((node, message))
         payload = json_codec.encode(message)
 
         def arrive():
-            if node not in self.cut:
+            if self.has_broker and node not in self.cut:
                 deliver(json_codec.decode(payload))
                 self.after_message()
 

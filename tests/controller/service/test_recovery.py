@@ -182,3 +182,13 @@ def test_status_shows_a_cancelled_lease_until_the_node_has_stopped_it(make_rig):
     rig.controller.desk.cancel("r")
     rig.run(2)
     assert rig.status().nodes[1].running == ["r"]
+
+
+def test_two_restarts_in_a_row_lose_none_of_the_time_away(make_rig):
+    rig = make_rig(fork())
+    rig.submit(request("r", AT_A, duration_s=1000))
+    rig.stop_controller()
+    rig.run(500)
+    rig.start_controller()
+    rig.restart_controller()
+    assert rig.status().applications[0].remaining_s == pytest.approx(498)

@@ -1,0 +1,50 @@
+"""The commands in the guides, run as they are printed."""
+
+import os
+import re
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+ROOT = Path(__file__).parents[2]
+
+
+@pytest.fixture
+def run_guide(testbed, tmp_path):
+    for folder in ("examples", "deploy"):
+        (tmp_path / folder).symlink_to(ROOT / folder)
+
+    def run(page, token):
+        environment = os.environ | {
+            "PATH": f"{Path(sys.executable).parent}:{os.environ['PATH']}",
+            "VSN_URL": testbed.client.url,
+            "VSN_TOKEN": token,
+            "STATE": str(tmp_path / "vsn-state"),
+        }
+        shells = {"sh": ["bash", "-ec"], "python": [sys.executable, "-c"]}
+        blocks = re.findall(r"```(\w+)\n(.*?)```", (ROOT / "docs" / page).read_text(), re.DOTALL)
+        return "".join(
+            subprocess.check_output([*shells[kind], code], cwd=tmp_path, env=environment, text=True)
+            for kind, code in blocks
+        )
+
+    return run
+
+
+def test_the_tenants_guide(run_guide, testbed):
+    output = run_guide("tenant.md", testbed.client.create_token("ada").token)
+    assert "counter: would be admitted" in output
+    assert "counter: running" in output
+    leases = {lease.id: lease for lease in testbed.client.status().applications}
+    assert (leases["counter"].state, leases["counter"].duration_s) == ("cancelled", 49.5 * 3600)
+    assert set(leases) == {"counter", "temperature", "motion"}
+
+
+def test_the_operators_guide(run_guide, testbed, tmp_path):
+    assert "n004: drained" in run_guide("operator.md", testbed._mocks.token)
+    ada = testbed.client.usage()[1]
+    assert (ada.revoked, ada.quota.points, ada.quota.energy_j) == (True, None, 50_000)
+    assert not testbed.node("n004").drained
+    assert (tmp_path / "backup/state.db").exists()
