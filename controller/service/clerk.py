@@ -67,15 +67,21 @@ class Clerk:
         async with self._lock:
             self._controller.caretaker.change_site(site)
 
-    async def serve_queue(self) -> None:
+    async def work_unasked(self) -> None:
+        """Between requests: serve the queue, and get the strategy ready for new routes."""
+        prepared = None
         while True:
             await asyncio.sleep(TICK_S)
-            if self._controller.ready and self._controller.connected and self._desk.queued():
-                try:
-                    async with self._lock:
-                        await self._retry_queue()
-                except VsnError as error:
-                    self._warnings.warning("store.failed", reason=str(error))
+            if not (self._controller.ready and self._controller.connected):
+                continue
+            try:
+                async with self._lock:
+                    if prepared is not (network := self._controller.books.ledger.network):
+                        prepared = network
+                        await asyncio.to_thread(self.strategy.prepare, network)
+                    await self._retry_queue()
+            except VsnError as error:
+                self._warnings.warning("store.failed", reason=str(error))
 
     @contextlib.asynccontextmanager
     async def _turn(self) -> AsyncIterator[None]:

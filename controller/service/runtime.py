@@ -80,7 +80,7 @@ class Service:
             broker, subscriptions, self._receive, self._broker_changed
         )
         self._tasks = [
-            asyncio.create_task(work) for work in (self.clerk.serve_queue(), self._watch_site())
+            asyncio.create_task(work) for work in (self.clerk.work_unasked(), self._watch_site())
         ]
 
     async def until_outranked(self) -> None:

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 from controller.model.draft import Draft, Placement
 from controller.model.ledger import Ledger
+from controller.model.network import Network
 from controller.model.request import Request
 
 
@@ -33,6 +34,9 @@ class Strategy(ABC):
     def quick(self) -> "Strategy":
         """One that is fast enough to ask dozens of times, and admits nothing that this refuses."""
         return self
+
+    def prepare(self, network: Network) -> None:  # noqa: B027 (optional)
+        """Do ahead of time what the first request on these routes would have to wait for."""
 
     def learn(self, ledger: Ledger, request: Request) -> None:  # noqa: B027 (optional)
         """Take note of an arrival, once it has been answered."""

@@ -1,5 +1,6 @@
 """A forecast of the requests to come, made from those that came."""
 
+import functools
 import itertools
 from collections import deque
 from collections.abc import Iterator
@@ -53,7 +54,6 @@ class Demand:
         self._past: deque[tuple[float, Request]] = deque(maxlen=_REMEMBERED * network.size)
         self._random = np.random.default_rng(0)
         self._network: Network | None = None
-        self._anywhere: list[list[int]] = []
         self._hosts: dict[tuple[float, str], list[list[int]]] = {}
 
     @property
@@ -80,7 +80,6 @@ class Demand:
         """
         if network is not self._network:
             self._network, self._hosts = network, {}
-            self._anywhere = self._random_places(network)
         budget = _SAMPLED_POINTS * network.size
         real = _take(self._as_they_came(network), 2 * budget)
         if not real:
@@ -96,36 +95,39 @@ class Demand:
             key = (at_s, request.id)
             hosts = known.get(key)
             if hosts is None or len(hosts) != len(request.points):
-                hosts = [self._thinned(nodes) for nodes in network.covering(request)]
+                hosts = [_thinned(nodes, self._random) for nodes in network.covering(request)]
             self._hosts[key] = hosts
             if all(hosts):
                 yield request, hosts
 
     def _elsewhere(self, network: Network, real: list[_Example]) -> Iterator[_Example]:
-        places = itertools.cycle(self._anywhere)
+        places = itertools.cycle(random_places(network))
         for request, original in itertools.cycle(real):
             hosts = list(itertools.islice(places, len(original)))
             if sensor := request.sensor:
                 hosts = [[n for n in each if sensor in network.nodes[n].sensors] for each in hosts]
             yield request, [new or old for new, old in zip(hosts, original, strict=True)]
 
-    def _random_places(self, network: Network) -> list[list[int]]:
-        """The candidate hosts of covered places, drawn evenly from the site's bounding box."""
-        nodes = np.array([(node.x, node.y) for node in network.nodes])
-        count = _SAMPLED_POINTS * network.size
-        places = self._random.uniform(nodes.min(axis=0), nodes.max(axis=0), (count, 2))
-        found = [
-            self._thinned(hosts)
-            for start in range(0, count, 128)
-            for hosts in network.covering_places(places[start : start + 128])
-            if hosts
-        ]
-        return found or [[]]
 
-    def _thinned(self, hosts: list[int]) -> list[int]:
-        if len(hosts) <= _MOST_HOSTS:
-            return hosts
-        return [int(host) for host in self._random.choice(hosts, _MOST_HOSTS, replace=False)]
+@functools.lru_cache(maxsize=1)
+def random_places(network: Network) -> list[list[int]]:
+    """The candidate hosts of covered places, drawn evenly from the site's bounding box."""
+    nodes = np.array([(node.x, node.y) for node in network.nodes])
+    count, random = _SAMPLED_POINTS * network.size, np.random.default_rng(0)
+    places = random.uniform(nodes.min(axis=0), nodes.max(axis=0), (count, 2))
+    found = [
+        _thinned(hosts, random)
+        for start in range(0, count, 32)
+        for hosts in network.covering_places(places[start : start + 32])
+        if hosts
+    ]
+    return found or [[]]
+
+
+def _thinned(hosts: list[int], random: np.random.Generator) -> list[int]:
+    if len(hosts) <= _MOST_HOSTS:
+        return hosts
+    return [int(host) for host in random.choice(hosts, _MOST_HOSTS, replace=False)]
 
 
 def _take(examples: Iterator[_Example], points: int) -> list[_Example]:

@@ -2,9 +2,11 @@
 
 from controller.model.draft import Draft, Placement
 from controller.model.ledger import Ledger
+from controller.model.network import Network
 from controller.model.request import Request
 from controller.strategies.base import Refusal, Strategy
 from controller.strategies.greedy import Greedy
+from controller.strategies.priced.demand import random_places
 from controller.strategies.priced.forecaster import Forecaster
 from controller.strategies.priced.search import Search
 
@@ -43,6 +45,9 @@ class Priced(Strategy):
             )
         search.rebalance()
         return trial.placement()
+
+    def prepare(self, network: Network) -> None:
+        random_places(network)
 
     def learn(self, ledger: Ledger, request: Request) -> None:
         if not (self._forecaster and self._forecaster.knows(ledger.network)):

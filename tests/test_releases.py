@@ -1,0 +1,104 @@
+"""What each release stored and said must still be read. Never edit a folder under fixtures/."""
+
+import gzip
+import json
+from dataclasses import replace
+from pathlib import Path
+
+import pytest
+
+from controller.bridge.layout import Layout
+from controller.inputs.files import read_site
+from controller.service.journal import EventFilter
+from firmware_stubs.board import DataSheet, Field
+from node_agent.agent import Agent
+from node_agent.paced_clock import VirtualClock
+from node_agent.protocol import binary_codec, json_codec, topics
+from node_agent.protocol.messages import Ack, Command, Receipt
+from node_agent.radio import frames, session
+from node_agent.radio.conversation import Conversation
+from tests.support.counting import CountingRunner
+
+
+@pytest.fixture(params=sorted((Path(__file__).parent / "fixtures").iterdir()), ids=lambda p: p.name)
+def release(request):
+    return request.param
+
+
+def read_json(path):
+    return json.loads(path.read_text())
+
+
+def transcript(release):
+    return [json.loads(line) for line in (release / "transcript.jsonl").read_text().splitlines()]
+
+
+def test_its_database_opens_whole_and_its_leases_run(release, make_rig, tmp_path):
+    (tmp_path / "state-0").mkdir()
+    (tmp_path / "state-0/state.db").write_bytes(
+        gzip.decompress((release / "state.db.gz").read_bytes())
+    )
+    expected, rig = read_json(release / "expected.json"), make_rig(read_site(release / "site.toml"))
+    status, controller = rig.status(), rig.controller
+
+    for old, lease in zip(expected["applications"], status.applications, strict=True):
+        now = lease.model_dump(mode="json")
+        assert now["data"]["dropped"] == old.pop("data")["dropped"]
+        assert old.items() <= now.items()
+        samples = [sample.model_dump(mode="json") for sample in rig.page(lease.id).samples]
+        assert samples[: len(expected["samples"][lease.id])] == expected["samples"][lease.id]
+    assert {node.id: node.ledger_j for node in status.nodes} == pytest.approx(
+        expected["ledger_j"], abs=1
+    )
+    assert [node.id for node in status.nodes if node.drained] == ["nœud 4"]
+    assert controller.tenants.holder_of(expected["token"]) == "ada"
+    assert controller.tenants.view("ada").quota.model_dump() == expected["ada"]["quota"]
+    assert controller.tenants.view("ada").used_j == pytest.approx(expected["ada"]["used_j"], abs=1)
+    assert len(controller.journal.page(EventFilter(), 0).events) == expected["events"]
+    assert rig.runners["b"].runs[0].code == b"print(1)\n"
+
+
+def test_its_messages_read_the_same_in_both_encodings(release):
+    for line in transcript(release):
+        message = json_codec.decode(json.dumps(line["message"]).encode())
+        assert binary_codec.decode(bytes.fromhex(line["binary"])) == binary_codec.decode(
+            binary_codec.encode(message)
+        )
+        assert line["topic"].startswith(topics.up("Café lab", "")[:-3])
+
+
+@pytest.mark.parametrize("node", "ab")
+def test_todays_agent_obeys_its_commands_as_its_agent_did(release, node, tmp_path, events):
+    clock, sent = VirtualClock(), []
+    board = Field(clock).add(DataSheet(node, (0, 0, 0), None))
+    agent = Agent(node, clock, board, sent.append, runner=CountingRunner(tmp_path, clock))
+    lines = [line for line in transcript(release) if topics.node_of(line["topic"]) == node]
+    messages = [json_codec.decode(json.dumps(line["message"]).encode()) for line in lines]
+    for command in (message for message in messages if isinstance(message, Command)):
+        agent.receive(replace(command, boot=agent.boot))
+
+    def answers(said):
+        acks = (message for message in said if isinstance(message, Ack))
+        return [(a.seq, a.error, a.report.awake, a.report.route, a.report.running) for a in acks]
+
+    assert len(answers(sent)) > 5
+    assert answers(sent) == answers(messages)
+
+
+def test_its_radio_nodes_keep_their_addresses_keys_and_frames(release):
+    mesh, delivered = read_json(release / "mesh.json"), []
+    assert (
+        Layout(read_site(release / "site.toml").with_link("radio")).addresses == mesh["addresses"]
+    )
+    key = session.node_key(mesh["secret"].encode(), "a")
+    hello, welcome, *parts = (
+        frames.parse(bytes.fromhex(each))
+        for each in (mesh["hello"], mesh["welcome"], *mesh["receipt"])
+    )
+    own = session.read_hello(key, hello.body)
+    agreed = session.Session(key, own, session.read_welcome(key, own, welcome.body), at_node=True)
+    conversation = Conversation(
+        VirtualClock(), agreed, lambda *_: False, delivered.append, 5, lambda: 0
+    )
+    assert all(agreed.is_genuine(part.body) and conversation.receive(part.body) for part in parts)
+    assert delivered == [Receipt(1, 300)]
