@@ -3,7 +3,9 @@
 import asyncio
 import itertools
 import shlex
+import sys
 from collections.abc import Iterable, Mapping
+from pathlib import Path
 
 import numpy as np
 import structlog
@@ -49,12 +51,7 @@ class Demo:
                 _resume_batteries(service, nodes)
                 try:
                     await until_online(service, nodes)
-                    token = shlex.quote(str(self._settings.state / FILE_NAME))
-                    log.info(
-                        "demo.ready",
-                        dashboard=f"{url}/#token={service.token}",
-                        shell=f"export VSN_URL={url} VSN_TOKEN=$(cat {token})",
-                    )
+                    _announce(url, service.token, self._settings.state / FILE_NAME)
                     await _offer(service, self._workload or self._generated(service))
                     await _until_quiet(service, nodes)
                 finally:
@@ -97,6 +94,21 @@ class Demo:
             "samples": service.controller.samples.stored,
             "battery_gap_percent": round(100 * max(gaps, default=0), 3),
         }
+
+
+def _announce(url: str, token: str, token_file: Path) -> None:
+    """On a terminal the two lines also stand apart from the log, whatever its level."""
+    link = f"{url}/#token={token}"
+    shell = f"export VSN_URL={url} VSN_TOKEN=$(cat {shlex.quote(str(token_file))})"
+    log.info("demo.ready", dashboard=link, shell=shell)
+    if sys.stderr.isatty():
+        rule = "=" * 72
+        print(
+            f"\n{rule}\nOpen the dashboard, signed in:\n\n  {link}\n\n"
+            f"Use vsn from another terminal:\n\n  {shell}\n{rule}\n",
+            file=sys.stderr,
+            flush=True,
+        )
 
 
 def _resume_batteries(service: Service, nodes: Mapping[str, SimulatedNode]) -> None:

@@ -1,0 +1,46 @@
+// Figures as people read and type them.
+
+const UNIT_SECONDS = { w: 604800, d: 86400, h: 3600, m: 60, s: 1 };
+const DURATION_TERM = /(\d+(?:\.\d+)?)\s*(w(?:eeks?)?|d(?:ays?)?|h(?:ours?|rs?)?|m(?:in(?:ute)?s?)?|s(?:ec(?:ond)?s?)?)\s*/g;
+const FIGURE = new Intl.NumberFormat("en", { maximumFractionDigits: 1 });
+const CLOCK = new Intl.DateTimeFormat("en-GB", { timeStyle: "medium" });
+
+const clamp = (value, low, high) => Math.min(Math.max(value, low), high);
+const figure = (value) => FIGURE.format(value);
+const percent = (share) => `${Math.round(100 * share)}%`;
+const counted = (count, noun) => `${figure(count)} ${noun}${count === 1 ? "" : "s"}`;
+const place = ([x, y]) => `(${x}, ${y})`;
+const clock = (time) => CLOCK.format(new Date(time));
+
+function joules(value) {
+  if (Math.abs(value) >= 1e6) return `${figure(value / 1e6)} MJ`;
+  return Math.abs(value) >= 1e3 ? `${figure(value / 1e3)} kJ` : `${figure(value)} J`;
+}
+
+/** The two largest units, as `vsn` prints them. */
+function duration(seconds) {
+  let rest = Math.round(seconds);
+  const parts = [];
+  for (const unit of "dhms") {
+    const amount = Math.floor(rest / UNIT_SECONDS[unit]);
+    rest %= UNIT_SECONDS[unit];
+    if (amount || parts.length) parts.push(amount ? amount + unit : "");
+  }
+  return parts.slice(0, 2).join(" ").trim() || "0s";
+}
+
+function parseDuration(text) {
+  let seconds = 0;
+  const rest = text.trim().toLowerCase().replace(DURATION_TERM, (_, amount, unit) => {
+    seconds += amount * UNIT_SECONDS[unit[0]];
+    return "";
+  });
+  if (rest || !seconds) throw new Error(`"${text}" is not a duration such as 5h or 1h 30m`);
+  return seconds;
+}
+
+function describeMove({ request, point, source, target }) {
+  const what = request ? `point ${point} of ${request}` : "another tenant's point";
+  if (source && target) return `${what} moves from ${source} to ${target}`;
+  return target ? `${what} goes to ${target}` : `${what} has no host left`;
+}

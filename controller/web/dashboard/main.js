@@ -1,0 +1,105 @@
+// Signing in, the theme, the tabs, and the loop that polls the controller.
+
+const POLL_MS = 1000;
+const REST_FACTOR = 4; // a slow controller is left alone this many times as long as it took
+const THEME_KEY = "vsn-theme";
+const PANES = ["nodes", "request"];
+
+const poller = { timer: 0, isRunning: false, isWanted: false };
+
+function render() {
+  for (const pane of PANES) {
+    const isShown = pane === state.pane;
+    byId(`${pane}-pane`).hidden = !isShown;
+    Object.assign(byId(`${pane}-tab`), { ariaSelected: isShown, tabIndex: isShown ? 0 : -1 });
+  }
+  if (state.status) {
+    for (const panel of [summaryPanel, mapPanel, nodesPanel, requestPanel, leasesPanel, eventsPanel]) {
+      panel.render();
+    }
+  }
+  summaryPanel.renderTrouble();
+}
+
+/** One poll runs at a time, so an older answer never replaces a newer one. */
+async function refreshSoon() {
+  clearTimeout(poller.timer);
+  poller.isWanted = poller.isRunning;
+  if (poller.isRunning || document.hidden) return;
+  poller.isRunning = true;
+  const startedAt = performance.now();
+  try {
+    const status = await call("GET", "status");
+    [state.status, state.nodes] = [status, new Map(status.nodes.map((node) => [node.id, node]))];
+    const reads = await Promise.allSettled([call("GET", "tenants"), nodesPanel.refresh(), eventsPanel.refresh()]);
+    const failed = reads.find((read) => read.status === "rejected");
+    if (failed) throw failed.reason;
+    [state.usage, state.heardAt, state.problem] = [reads[0].value, Date.now(), ""];
+  } catch (error) {
+    state.problem = error.message;
+  }
+  poller.isRunning = false;
+  const rest = clamp(REST_FACTOR * (performance.now() - startedAt), POLL_MS, 5 * POLL_MS);
+  poller.timer = setTimeout(refreshSoon, poller.isWanted ? 0 : rest);
+  render();
+}
+
+function startTabs() {
+  PANES.forEach((pane, number) => {
+    const tab = byId(`${pane}-tab`);
+    tab.onclick = () => {
+      state.pane = pane;
+      render();
+    };
+    tab.onkeydown = ({ key }) => {
+      if (key !== "ArrowLeft" && key !== "ArrowRight") return;
+      const other = byId(`${PANES[1 - number]}-tab`);
+      other.click();
+      other.focus();
+    };
+  });
+}
+
+function startTheme() {
+  const select = byId("theme");
+  const apply = () => {
+    document.documentElement.dataset.theme = select.value;
+    mapPanel.recolour();
+  };
+  select.value = localStorage.getItem(THEME_KEY) ?? "";
+  select.onchange = () => {
+    localStorage.setItem(THEME_KEY, select.value);
+    apply();
+  };
+  matchMedia("(prefers-color-scheme: dark)").onchange = apply;
+  apply();
+}
+
+function askForToken() {
+  byId("sign-in").hidden = false;
+  show(byId("sign-in-problem"), sessionStorage.getItem(FAREWELL_KEY));
+  sessionStorage.removeItem(FAREWELL_KEY);
+  byId("token").focus();
+  byId("sign-in").onsubmit = submitted(() => {
+    sessionStorage.setItem(TOKEN_KEY, byId("token").value.trim());
+    byId("sign-in").reset();
+    byId("sign-in").hidden = true;
+    openDashboard();
+  });
+}
+
+function openDashboard() {
+  byId("app").hidden = false;
+  byId("sign-out").onclick = () => signOut();
+  startTabs();
+  for (const panel of [mapPanel, nodesPanel, requestPanel, eventsPanel]) panel.start();
+  document.onvisibilitychange = refreshSoon;
+  render();
+  refreshSoon();
+}
+
+takeTokenFromLink();
+window.onhashchange = () => takeTokenFromLink() && location.reload();
+startTheme();
+if (sessionStorage.getItem(TOKEN_KEY)) openDashboard();
+else askForToken();

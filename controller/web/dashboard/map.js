@@ -1,0 +1,100 @@
+// The map panel: when it is drawn, and what pointing at it does.
+
+const PICK_RADIUS_PX = 18;
+
+const mapPanel = {
+  frame: 0,
+  pointer: null,
+
+  start() {
+    const canvas = byId("map");
+    steerView(canvas, {
+      onChange: () => this.redraw(),
+      onPick: (at) => this.pick(at),
+      onHover: (at) => {
+        this.pointer = at;
+        this.renderHint();
+      },
+    });
+    const tools = {
+      "zoom-in": () => view.zoom(1.5),
+      "zoom-out": () => view.zoom(1 / 1.5),
+      "zoom-fit": () => (view.isFitted = true),
+    };
+    for (const [id, action] of Object.entries(tools)) {
+      byId(id).onclick = () => {
+        action();
+        this.redraw();
+      };
+    }
+    canvas.onfocus = canvas.onblur = () => this.redraw();
+    new ResizeObserver(() => this.redraw()).observe(canvas);
+  },
+
+  recolour() {
+    readInks();
+    drawLegend();
+    this.redraw();
+  },
+
+  render() {
+    state.moves = state.moves.filter((move) => performance.now() - move.seenAt < MOVE_SHOWN_MS);
+    const [latest, others] = [state.moves.at(-1), state.moves.length - 1];
+    show(byId("moves"), latest && h("p", { class: "overlay" }, describeMove(latest),
+      others > 0 && h("span", { class: "muted" }, `, and ${others} more`)));
+    byId("map").classList.toggle("placing", state.pane === "request");
+    this.renderHint();
+    this.redraw();
+  },
+
+  renderHint() {
+    const node = this.pointer && this.nodeNear(this.pointer);
+    const advice = state.pane === "request" ? "Click to add a point" : "Click a node for its detail";
+    const where = this.pointer && place(this.siteAt(this.pointer));
+    const what = node && [node.id, condition(node), chargeText(node),
+      node.airtime > 0 && `${percent(node.airtime)} airtime`];
+    show(byId("map-hint"), joined(present([what || advice, where]), " · "));
+  },
+
+  redraw() {
+    this.frame ||= requestAnimationFrame(() => {
+      this.frame = 0;
+      if (state.status) this.draw();
+    });
+  },
+
+  draw() {
+    const canvas = byId("map");
+    [view.width, view.height] = [canvas.clientWidth, canvas.clientHeight];
+    view.measure(state.status.nodes);
+    const scene = new Scene(penOf(canvas, view.width, view.height));
+    scene.draw();
+    if (canvas.matches(":focus-visible")) {
+      const [x, y] = [view.width / 2, view.height / 2];
+      for (const ends of [[[x - 12, y], [x + 12, y]], [[x, y - 12], [x, y + 12]]]) {
+        drawLine(scene.pen, ends, { stroke: ink.text, width: 1.5 });
+      }
+    }
+    if (scene.isMoving) this.redraw();
+  },
+
+  /** With no more digits than a pixel is worth. */
+  siteAt(at) {
+    const digits = clamp(Math.ceil(Math.log10(view.scale)), 0, 6);
+    return view.toSite(...at).map((metres) => Number(metres.toFixed(digits)));
+  },
+
+  nodeNear(at) {
+    let [nearest, least] = [null, PICK_RADIUS_PX];
+    for (const node of state.nodes.values()) {
+      const away = distance(at, view.toScreen(node.x, node.y));
+      if (away < least) [nearest, least] = [node, away];
+    }
+    return nearest;
+  },
+
+  pick(at) {
+    if (state.pane === "request") requestPanel.add(this.siteAt(at));
+    else nodesPanel.choose(this.nodeNear(at)?.id ?? null);
+  },
+};

@@ -1,0 +1,123 @@
+// The list of nodes, those in trouble first, under the chosen node's detail.
+
+const NODE_SIGNS = {
+  offline: ["✕", "bad"],
+  drained: ["‖", "warn"],
+  "no route": ["◌", "warn"],
+  awake: ["●", "good"],
+  asleep: ["○", "muted"],
+  sink: ["■", ""],
+};
+const NODES_LISTED = 40;
+
+const nodesPanel = {
+  isConfirming: false,
+  answer: null, // makes the elements that say how the last action went
+
+  start() {
+    byId("node-search").oninput = render;
+  },
+
+  choose(id) {
+    [state.node, state.pane, this.isConfirming, this.answer] = [id, "nodes", false, null];
+    const node = state.nodes.get(id);
+    if (node) view.reveal(node.x, node.y);
+    render();
+    byId("nodes-pane").scrollTop = 0;
+    refreshSoon();
+  },
+
+  async refresh() {
+    if (state.nodes.has(state.node)) state.detail = await call("GET", nodePath(state.node));
+  },
+
+  render() {
+    const node = state.nodes.get(state.node);
+    show(byId("node"), node && this.detail(node, state.detail?.id === node.id ? state.detail : null));
+
+    const sought = byId("node-search").value.trim().toLowerCase();
+    const urgency = (each) => (!each.online ? 0 : isInTrouble(each) ? 1 : 2 + (charge(each) ?? 2));
+    const found = state.status.nodes
+      .filter((each) => `${each.id} ${condition(each)}`.toLowerCase().includes(sought))
+      .sort((a, b) => urgency(a) - urgency(b));
+    const unlisted = found.length - NODES_LISTED;
+    show(byId("nodes"),
+      table(["Node", "State", "Airtime", "Battery"], found.slice(0, NODES_LISTED).map((each) =>
+        h("tr", { "data-key": each.id, class: each === node ? "chosen" : null }, cells(
+          nodeLink(each.id),
+          nodeBadge(each),
+          each.airtime > 0 ? percent(each.airtime) : "",
+          [isLow(each) && badge("low ", ["▲", "warn"]), chargeText(each),
+            charge(each) !== null && gauge(charge(each), isLow(each) ? "warn" : "good")],
+        )))),
+      !found.length && h("p", { class: "muted" }, "No node matches."),
+      unlisted > 0 && h("p", { class: "muted" }, `${figure(unlisted)} more; search to find them.`));
+  },
+
+  detail(node, detail) {
+    const [, ...onward] = routeOf(node.id);
+    const hasBattery = charge(node) !== null;
+    const level = isEstimated(node) ? node.ledger_j : node.battery_j;
+    return h("div", { class: "block", "data-key": node.id },
+      h("div", { class: "row" },
+        h("h3", null, node.id),
+        nodeBadge(node),
+        h("span", { class: "grow muted" }, place([node.x, node.y])),
+        h("button", { "aria-label": "Close the detail", onclick: () => this.choose(null) }, "×")),
+      detail?.history.length > 0 && batteryChart(detail),
+      facts([
+        ["Battery", hasBattery
+          ? `${percent(charge(node))}, ${joules(level)} ${isEstimated(node) ? "estimated" : "measured"}`
+          : "none; on mains"],
+        ["Projected life", hasBattery && detail &&
+          (detail.life_s === null ? "no drain so far" : `${duration(detail.life_s)} at its mean drain`)],
+        ["After its leases", hasBattery && detail && joules(detail.residual_j)],
+        ["Route", onward.length > 0 && [
+          joined(onward.map((hop) => nodeLink(hop.id)), " → "), `, ${percent(node.airtime)} airtime`]],
+        ["Runs", joined(node.running.map(leaseLink))],
+        ["In use", node.online && node.memory_kb !== null &&
+          `${figure(node.cpu_percent)}% CPU, ${figure(node.memory_kb)} kB`],
+        ["Free", detail && `${figure(detail.free_cpu_mips)} MIPS, ${figure(detail.free_memory_kb)} kB`],
+        ["Senses", detail && `${detail.sensors.join(", ")} within ${figure(detail.sensing_range_m)} m`.trim()],
+        ["Link", detail?.link],
+        ["Guards", node.guards.join(", ")],
+      ]),
+      h("div", { class: "row", "data-key": "actions" },
+        h("button", { onclick: () => eventsPanel.filterBy({ node: node.id }) }, "Its events"),
+        isOperator() && [
+          h("button", { onclick: () => this.act(node, node.drained ? "resume" : "drain") },
+            node.drained ? "Resume" : "Drain"),
+          hasBattery && h("button", { onclick: () => this.replaceBattery(node) },
+            this.isConfirming ? "Yes, count it as full" : "Battery replaced"),
+        ]),
+      h("div", { "data-key": "answer", role: "status" }, this.answer?.()));
+  },
+
+  replaceBattery(node) {
+    this.isConfirming = !this.isConfirming;
+    if (this.isConfirming) render();
+    else this.act(node, "battery-replaced");
+  },
+
+  async act(node, action) {
+    const done = { drain: "Drained", resume: "Back in service", "battery-replaced": "Counted as full" };
+    const answer = await call("POST", `${nodePath(node.id)}/${action}`).then(
+      ({ moves }) => () => h("p", null, joined([`✓ ${done[action]}`, ...moves.map(describeMove)], "; ")),
+      (error) => () => failure(error),
+    );
+    if (state.node === node.id) this.answer = answer;
+    render();
+    refreshSoon();
+  },
+};
+
+const nodeBadge = (node) => badge(condition(node), NODE_SIGNS[condition(node)]);
+
+/** Focus follows to the detail, which may be far from the link. */
+function nodeLink(id) {
+  const onclick = () => {
+    nodesPanel.choose(id);
+    byId("node").focus();
+  };
+  return h("button", { class: "link", "data-key": id, onclick }, id);
+}

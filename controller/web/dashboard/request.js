@@ -1,0 +1,137 @@
+// A new request: its points and figures, planned after every change, and submitted.
+
+const PLAN_DELAY_MS = 250;
+const QUEUE_MARGIN_S = 600; // beyond the moment when there is room
+
+const requestPanel = {
+  revision: 0, // of the draft; the answer for an older one is dropped
+  timer: 0,
+  isPlanning: false,
+  isSubmitting: false,
+  isPlan: true,
+  error: null,
+
+  start() {
+    byId("point-form").onsubmit = submitted(() => this.addTyped());
+    byId("point").oninput = () => byId("point").setCustomValidity("");
+    byId("request").oninput = () => this.changed();
+    byId("request").onsubmit = submitted(() => this.changed());
+    byId("submit").onclick = () => this.submit();
+    byId("clear").onclick = () => {
+      byId("request").reset();
+      this.setPoints([]);
+    };
+  },
+
+  addTyped() {
+    const input = byId("point");
+    const point = (input.value.match(/[^\s,;()[\]]+/g) ?? []).map(Number);
+    if (point.length !== 2 || !point.every((metres) => Math.abs(metres) <= 1e12)) {
+      input.setCustomValidity("Type two numbers, such as 40, 45.5");
+      input.reportValidity();
+      return;
+    }
+    input.value = "";
+    view.reveal(...point);
+    this.add(point);
+  },
+
+  add(point) {
+    this.setPoints([...state.points, point]);
+  },
+
+  setPoints(points) {
+    [state.points, state.outcome] = [points, null];
+    this.changed();
+  },
+
+  changed() {
+    this.revision++;
+    this.error = null;
+    this.isPlanning = state.points.length > 0;
+    clearTimeout(this.timer);
+    if (this.isPlanning) this.timer = setTimeout(() => this.plan(), PLAN_DELAY_MS);
+    render();
+  },
+
+  async draft() {
+    const request = { points: state.points };
+    for (const input of byId("request").querySelectorAll("input[name]")) {
+      if (!input.validity.valid) throw new Error(`${input.labels[0].textContent.trim()}: ${input.validationMessage}`);
+      if (input.value.trim()) request[input.name] = input.type === "number" ? input.valueAsNumber : input.value;
+    }
+    const [file] = byId("program").files;
+    if (file) request.program_base64 = await base64Of(file);
+    return request;
+  },
+
+  async plan() {
+    const { revision } = this;
+    const [outcome, error] = await settled(async () => call("POST", "plans", await this.draft()));
+    if (revision !== this.revision) return;
+    [state.outcome, this.error, this.isPlan, this.isPlanning] = [outcome, error, true, false];
+    render();
+  },
+
+  async submit(queue_s) {
+    if (this.isSubmitting || !state.points.length) return;
+    clearTimeout(this.timer);
+    const revision = ++this.revision;
+    [this.isSubmitting, this.isPlanning] = [true, false];
+    render();
+    const [outcome, error] = await settled(async () => {
+      const typed = byId("queue").value.trim();
+      queue_s ??= typed ? parseDuration(typed) : 0;
+      return call("POST", `leases?queue_s=${queue_s}`, await this.draft());
+    });
+    this.isSubmitting = false;
+    if (revision === this.revision) {
+      [state.outcome, this.error, this.isPlan] = [outcome, error, false];
+      if (outcome?.state && !outcome.repeated) {
+        state.points = [];
+        byId("request").elements.id.value = "";
+      }
+    }
+    if (outcome?.state) leasesPanel.choose(outcome.id);
+    render();
+    refreshSoon();
+  },
+
+  render() {
+    show(byId("points"), state.points.map((point, number) =>
+      h("li", null, h("button", {
+        type: "button",
+        "aria-label": `Remove point ${number} at ${place(point)}`,
+        onclick: () => this.setPoints(state.points.toSpliced(number, 1)),
+      }, h("b", null, number), ` ${place(point)} ×`))));
+    byId("submit").ariaDisabled = this.isSubmitting || !state.points.length;
+    byId("outcome").ariaBusy = this.isPlanning || this.isSubmitting;
+    show(byId("outcome"), this.verdict());
+  },
+
+  verdict() {
+    if (this.error) return failure(this.error);
+    if (!state.outcome) {
+      const idle = "Add a point to see the plan. Nothing changes until you submit.";
+      return h("p", { class: "muted" }, state.points.length ? "Deciding…" : idle);
+    }
+    return describeOutcome(state.outcome, this.isPlan, {
+      change: (name, value) => {
+        byId("request").elements[name].value = value;
+        this.changed();
+      },
+      queue: (start_in_s) => this.submit(start_in_s + QUEUE_MARGIN_S),
+    });
+  },
+};
+
+const settled = (action) => action().then((result) => [result, null], (error) => [null, error]);
+
+function base64Of(file) {
+  return new Promise((resolve, reject) => {
+    const reader = new FileReader();
+    reader.onload = () => resolve(reader.result.split(",")[1] ?? "");
+    reader.onerror = () => reject(new Error(`${file.name} cannot be read; choose it again`));
+    reader.readAsDataURL(file);
+  });
+}

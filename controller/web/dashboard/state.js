@@ -1,0 +1,55 @@
+// What the page knows, and what is chosen in it. Change it, then call `render`.
+
+const LOW_BATTERY = 0.2;
+const BUSY_AIRTIME = 0.8;
+const MOVE_SHOWN_MS = 10_000;
+const HOLDING_STATES = ["deploying", "running", "degraded"];
+const OPEN_STATES = [...HOLDING_STATES, "queued", "ending"];
+
+const state = {
+  status: null,
+  nodes: new Map(), // by id
+  usage: [],
+  heardAt: null,
+  problem: "", // why the last poll failed
+  moves: [], // recent `point.moved` events, with `seenAt`
+  pane: "nodes",
+  node: null, // the chosen id
+  detail: null,
+  lease: null, // the chosen id
+  points: [], // of the request being drafted
+  outcome: null, // of its plan or its submission
+};
+
+const isOperator = () => state.status.caller === "operator";
+const isOpen = (lease) => OPEN_STATES.includes(lease.state);
+const holdsResources = (lease) => HOLDING_STATES.includes(lease.state);
+
+/** The share that is left, by the ledger where the node measures nothing. Null on mains. */
+function charge(node) {
+  if (node.capacity_j === null) return null;
+  const known = (node.online ? node.battery_j : null) ?? node.ledger_j;
+  return node.capacity_j ? clamp(known / node.capacity_j, 0, 1) : 0;
+}
+
+const isEstimated = (node) => node.battery_j === null || !node.online;
+const isLow = (node) => (charge(node) ?? 1) < LOW_BATTERY;
+const chargeText = (node) =>
+  charge(node) === null ? "mains" : (isEstimated(node) ? "≈" : "") + percent(charge(node));
+
+function condition(node) {
+  if (!node.online) return "offline";
+  if (node.drained) return "drained";
+  if (node.hops === null) return "no route";
+  if (node.sink) return "sink";
+  return node.awake ? "awake" : "asleep";
+}
+
+const isInTrouble = (node) => !node.online || node.drained || node.hops === null;
+
+/** The nodes from this one to its sink. */
+function routeOf(id) {
+  const route = [];
+  for (let node = state.nodes.get(id); node; node = state.nodes.get(node.parent)) route.push(node);
+  return route;
+}

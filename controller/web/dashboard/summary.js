@@ -1,0 +1,53 @@
+// The header's figures, the banner for trouble, and each tenant's usage.
+
+const summaryPanel = {
+  render() {
+    const { site, caller, strategy, nodes, applications } = state.status;
+    const count = (test) => nodes.filter(test).length;
+    const offline = count((node) => !node.online);
+    const holding = applications.filter(holdsResources);
+    const most = (candidates, value) =>
+      candidates.reduce((best, node) => (best && value(best) >= value(node) ? best : node), null);
+    const weakest = most(nodes.filter((node) => charge(node) !== null), (node) => -charge(node));
+    const busiest = most(nodes.filter((node) => node.airtime > 0), (node) => node.airtime);
+    const points = holding.reduce((sum, lease) => sum + lease.points.length, 0);
+    const figures = [
+      ["Online", `${figure(nodes.length - offline)} of ${figure(nodes.length)}`,
+        offline > 0 && badge(`${figure(offline)} offline`, NODE_SIGNS.offline)],
+      ["Awake", figure(count((node) => node.awake))],
+      ["Leases", figure(holding.length), h("span", { class: "muted" }, `with ${counted(points, "point")}`)],
+      ["Lowest battery", weakest ? chargeText(weakest) : "none", weakest && nodeLink(weakest.id)],
+      ["Busiest link", busiest ? percent(busiest.airtime) : "idle", busiest && nodeLink(busiest.id)],
+    ];
+    document.title = `${offline ? `(${offline} offline) ` : ""}${site} · vsn`;
+    show(byId("site"), site);
+    show(byId("identity"), `${caller} · ${strategy} strategy`);
+    show(byId("summary"), figures.map(([term, value, note]) =>
+      h("div", null, h("dt", null, term), h("dd", null, value, " ", h("small", null, note)))));
+    this.renderUsage();
+  },
+
+  renderUsage() {
+    const within = (used, quota, format) => format(used) + (quota === null ? "" : ` / ${format(quota)}`);
+    show(byId("usage"), table(["Tenant", "Points", "Energy", "Point-hours"], state.usage.map((tenant) =>
+      h("tr", null, cells(
+        [tenant.name, tenant.revoked && " (revoked)"],
+        within(tenant.points, tenant.quota.points, figure),
+        within(tenant.used_j, tenant.quota.energy_j, joules),
+        figure(tenant.point_hours),
+      )))));
+  },
+
+  renderTrouble() {
+    const since = state.heardAt ? ` This is the site as of ${clock(state.heardAt)}.` : "";
+    const [word, text] = state.problem
+      ? ["not live", `${state.problem}.${since} Trying again.`]
+      : state.status && !state.status.broker_connected
+        ? ["no broker", "The controller has lost its broker, so it cannot hear or steer the nodes."]
+        : ["live", ""];
+    show(byId("trouble"), text);
+    show(byId("liveness"), badge(word, text ? ["✕", "bad"] : ["●", "good"]));
+    document.querySelector("main").classList.toggle("stale", Boolean(state.problem));
+    if (text) document.title = `(${word}) ${state.status?.site ?? ""} · vsn`;
+  },
+};
