@@ -71,7 +71,7 @@ const nodesPanel = {
           : "none; on mains"],
         ["Projected life", hasBattery && detail &&
           (detail.life_s === null ? "no drain so far" : `${duration(detail.life_s)} at its mean drain`)],
-        ["After its leases", hasBattery && detail && joules(detail.residual_j)],
+        ["After its leases", hasBattery && detail && `${joules(detail.residual_j)} by the ledger`],
         ["Route", onward.length > 0 && [
           joined(onward.map((hop) => nodeLink(hop.id)), " → "), `, ${percent(node.airtime)} airtime`]],
         ["Runs", joined(node.running.map(leaseLink))],

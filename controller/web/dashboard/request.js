@@ -9,6 +9,7 @@ const requestPanel = {
   isPlanning: false,
   isSubmitting: false,
   isPlan: true,
+  plannedAt: 0,
   error: null,
 
   start() {
@@ -70,6 +71,7 @@ const requestPanel = {
     const [outcome, error] = await settled(async () => call("POST", "plans", await this.draft()));
     if (revision !== this.revision) return;
     [state.outcome, this.error, this.isPlan, this.isPlanning] = [outcome, error, true, false];
+    this.plannedAt = Date.now();
     render();
   },
 
@@ -106,7 +108,8 @@ const requestPanel = {
       }, h("b", null, number), ` ${place(point)} ×`))));
     byId("submit").ariaDisabled = this.isSubmitting || !state.points.length;
     byId("outcome").ariaBusy = this.isPlanning || this.isSubmitting;
-    show(byId("outcome"), this.verdict());
+    show(byId("outcome"), this.verdict(), this.isPlan && state.outcome &&
+      h("p", { class: "muted" }, `Planned at ${clock(this.plannedAt)}. Submitting decides afresh.`));
   },
 
   verdict() {
