@@ -13,18 +13,22 @@ from controller.inputs.validation import validated
 from controller.model.request import Arrival, Request
 from controller.model.site import Site
 
+_MAX_SITE_BYTES = 5_000_000
+_MAX_REQUEST_BYTES = 1_000_000
+
 _Kind = TypeVar("_Kind", bound=Request)
 
 
 def read_site(path: Path) -> Site:
-    return validated(Site, parse_toml(read_text(path), str(path)), str(path))
+    data = parse_toml(read_text(path, _MAX_SITE_BYTES), str(path))
+    return validated(Site, data, str(path), data)
 
 
 def read_request(path: Path) -> Request:
-    text = read_text(path)
+    text = read_text(path, _MAX_REQUEST_BYTES)
     is_json = path.suffix.lower() == ".json" or text.lstrip().startswith("{")
     data = (parse_json if is_json else parse_toml)(text, str(path))
-    return _with_program(Request, _with_id(data, _new_id()), str(path), path.parent, read_program)
+    return _with_program(Request, data, _new_id(), str(path), path.parent, read_program)
 
 
 def parse_request(data: object, source: str) -> Request:
@@ -48,8 +52,10 @@ def read_workload(path: Path) -> list[Arrival]:
         if not line.strip():
             continue
         source = f"{path}: line {number}"
-        data = _with_id(parse_json(line, source), f"line-{number}")
-        arrival = _with_program(Arrival, data, source, path.parent, read_once)
+        if len(line) > _MAX_REQUEST_BYTES:
+            raise InputError(f"{source}: longer than {_MAX_REQUEST_BYTES:,} characters")
+        data = parse_json(line, source)
+        arrival = _with_program(Arrival, data, f"line-{number}", source, path.parent, read_once)
         if (first := lines_by_id.setdefault(arrival.id, number)) != number:
             raise InputError(f"{source}: duplicate id {arrival.id!r}, first used on line {first}")
         arrivals.append(arrival)
@@ -67,12 +73,18 @@ def _new_id() -> str:
 
 
 def _with_program(
-    model: type[_Kind], data: object, source: str, folder: Path, read: Callable[[Path], bytes]
+    model: type[_Kind],
+    written: object,
+    fallback_id: str,
+    source: str,
+    folder: Path,
+    read: Callable[[Path], bytes],
 ) -> _Kind:
     """In a file, `program` is a path from the file's folder."""
+    data = _with_id(written, fallback_id)
     if not isinstance(data, dict) or (name := data.get("program")) is None:
-        return validated(model, data, source)
-    request = validated(model, data | {"program": None}, source)
+        return validated(model, data, source, written)
+    request = validated(model, data | {"program": None}, source, written)
     if not isinstance(name, str) or not name.isprintable():
         raise InputError(f"{source}: program: must be the name of a file")
     try:

@@ -2,22 +2,26 @@
 
 import codecs
 import json
-import tomllib
+import os
+import re
+import reprlib
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
 import structlog
 
 from controller.errors import InputError
+from node_agent import toml_table
 
 MAX_FILE_BYTES = 64_000_000
-# UTF-32's little-endian mark starts with UTF-16's, so it comes first.
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
+_ENCODING_VARIABLE = "VSN_ENCODING"
+_NOT_TEXT = re.compile("[\0-\x08]")
+# What other code pages turn into when read as Windows-1252: an undefined byte, a word of
+# accented letters alone, or a symbol that is joined to a letter.
+_SYMBOL = "[\xa1-\xa9\xac\xaf\xb1\xb3\xb6\xb8\xb9\xbc-\xbf\u0192\u02c6\u02dc\u2020\u2021]"
+_NOT_WESTERN = re.compile(f"\ufffd|[\xc0-\xff]{{4}}|{_SYMBOL}[a-z\xdf-\xff]|[A-Za-z]{{2}}{_SYMBOL}")
+_JSON_TOKEN = re.compile(r'"(?:[^"\\]|\\.)*+"(?:\s*:)?|[\[\]{}]')
 
 log = structlog.get_logger(__name__)
 
@@ -33,40 +37,65 @@ def read_bytes(path: Path, limit: int = MAX_FILE_BYTES) -> bytes:
     return data
 
 
-def read_text(path: Path) -> str:
-    return decode(read_bytes(path), str(path))
+def read_text(path: Path, limit: int = MAX_FILE_BYTES) -> str:
+    return decode(read_bytes(path, limit), str(path), os.environ.get(_ENCODING_VARIABLE))
 
 
-def decode(data: bytes, source: str) -> str:
-    encoding = _marked_encoding(data)
+def decode(data: bytes, source: str, code_page: str | None = None) -> str:
+    """`code_page` is for a file that is not Unicode."""
+    if data.startswith((b"PK\3\4", b"\xd0\xcf\x11\xe0")):
+        raise InputError(f"{source}: a workbook or an archive, not text; save it as text or CSV")
+    encoding = toml_table.unicode_encoding(data)
     try:
         text = data.decode(encoding)
     except UnicodeDecodeError as error:
-        line = data.count(b"\n", 0, error.start) + 1
-        if encoding != "utf-8-sig" or b"\0" in data:
+        line = toml_table.line_of_error(error)
+        if encoding != "utf-8" or data.startswith(codecs.BOM_UTF8) or b"\0" in data:
             raise InputError(f"{source}: line {line}: not text; save it as UTF-8") from None
-        log.warning("input.encoding_assumed", file=source, line=line, encoding="Windows-1252")
-        text = data.decode("cp1252", errors="replace")
-    return text.replace("\r\n", "\n").replace("\r", "\n")
+        text = _named(data, source, code_page) if code_page else _western(data, source, line)
+    text = toml_table.plain_lines(text)
+    if control := _NOT_TEXT.search(text):
+        line = text.count("\n", 0, control.start()) + 1
+        raise InputError(f"{source}: line {line}: not text; save it as UTF-8")
+    return text
 
 
-def _marked_encoding(data: bytes) -> str:
-    for mark, encoding in _MARKS:
-        if data.startswith(mark):
-            return encoding
-    # These files all start with an ASCII character, which UTF-16 pads with a zero byte.
-    if len(data) > 1 and data[:2].count(0) == 1:
-        return "utf-16-be" if data[0] == 0 else "utf-16-le"
-    return "utf-8-sig"
-
-
-def parse_toml(text: str, source: str) -> dict[str, Any]:
+def _named(data: bytes, source: str, code_page: str) -> str:
     try:
-        return tomllib.loads(text)
-    except ValueError as error:
-        raise InputError(f"{source}: not valid TOML: {error}") from None
-    except RecursionError:
-        raise InputError(f"{source}: nested too deeply") from None
+        return data.decode(code_page)
+    except UnicodeDecodeError as error:
+        line = toml_table.line_of_error(error)
+        raise InputError(f"{source}: line {line}: not {code_page}; save it as UTF-8") from None
+    except (LookupError, ValueError):
+        raise InputError(f"{_ENCODING_VARIABLE}: unknown encoding {code_page!r}") from None
+
+
+def _western(data: bytes, source: str, line: int) -> str:
+    """No file names its code page, so the commonest is assumed aloud, where it makes sense."""
+    advice = f"save it as UTF-8, or name its encoding, as in {_ENCODING_VARIABLE}=cp1250"
+    text = toml_table.plain_lines(data.decode("cp1252", errors="replace"))
+    if odd := _NOT_WESTERN.search(text):
+        line = text.count("\n", 0, odd.start()) + 1
+        raise InputError(f"{source}: line {line}: neither UTF-8 nor Windows-1252; {advice}")
+    if not data.decode(errors="ignore").isascii():
+        raise InputError(f"{source}: line {line}: not UTF-8, though other parts are; {advice}")
+    word = re.search(r"\w{0,20}[^\0-\x7f]\w{0,20}", text.split("\n", line)[line - 1])
+    log.warning(
+        "input.encoding_assumed",
+        file=source,
+        line=line,
+        encoding="Windows-1252",
+        read_as=word and word[0],
+        hint=advice,
+    )
+    return text
+
+
+def parse_toml(text: str, source: str) -> toml_table.Document:
+    try:
+        return toml_table.parse_toml(text, source)
+    except toml_table.ConfigError as error:
+        raise InputError(str(error)) from None
 
 
 def parse_json(text: str, source: str) -> Any:
@@ -76,16 +105,40 @@ def parse_json(text: str, source: str) -> Any:
         line = f"line {error.lineno}, " if "\n" in text else ""
         place = f"{line}column {error.colno}"
         raise InputError(f"{source}: not valid JSON: {error.msg} (at {place})") from None
-    except ValueError as error:
-        raise InputError(f"{source}: {error}") from None
+    except KeyError:
+        key, number = _repeated_key(text)
+        place = f" (at line {number})" if "\n" in text else ""
+        raise InputError(f"{source}: the key {reprlib.repr(key)} is given twice{place}") from None
+    except ValueError:
+        raise InputError(f"{source}: a number has too many digits") from None
     except RecursionError:
         raise InputError(f"{source}: nested too deeply") from None
 
 
+def json_tokens(text: str) -> Iterator[tuple[str, int]]:
+    """Brackets, strings, and keys with their colons, each with its line."""
+    line, counted = 1, 0
+    for match in _JSON_TOKEN.finditer(text):
+        line += text.count("\n", counted, match.start())
+        counted = match.start()
+        yield match[0], line
+
+
 def _without_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
-    found: dict[str, Any] = {}
-    for key, value in pairs:
-        if key in found:
-            raise ValueError(f"the key {key!r} is given twice")
-        found[key] = value
+    if len(found := dict(pairs)) < len(pairs):
+        raise KeyError
     return found
+
+
+def _repeated_key(text: str) -> tuple[str, int]:
+    open_objects: list[set[str]] = []
+    for token, line in json_tokens(text):
+        if token == "{":
+            open_objects.append(set())
+        elif token == "}":
+            open_objects.pop()
+        elif token.endswith(":"):
+            if (key := json.loads(token[:-1])) in open_objects[-1]:
+                return key, line
+            open_objects[-1].add(key)
+    raise AssertionError("the parser met a repeated key")

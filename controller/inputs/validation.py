@@ -10,6 +10,9 @@ from pydantic import BaseModel, ValidationError
 from pydantic_core import ErrorDetails
 
 from controller.errors import InputError
+from controller.model.fields import checked_name
+from controller.model.site import MAX_NODES
+from node_agent.toml_table import Document
 
 _Model = TypeVar("_Model", bound=BaseModel)
 _Location = Sequence[int | str]
@@ -31,14 +34,33 @@ _CAUSES = {
 }
 
 
-def validated(model: type[_Model], data: object, source: str) -> _Model:
+def validated(model: type[_Model], data: object, source: str, written: object = None) -> _Model:
+    """`written` is the file as it was parsed, which knows its lines if it is TOML."""
+    # pydantic would first describe every bad entry, however many there are.
+    for key, value in data.items() if isinstance(data, dict) else ():
+        if isinstance(value, list) and len(value) > 2 * MAX_NODES:
+            raise InputError(f"{source}: {key[:64]}: {len(value):,} entries are too many")
     try:
         return model.model_validate(data)
     except ValidationError as failure:
         errors = failure.errors()
         # A misspelt key also shows up as a missing one, and the misspelling is the cause.
         first = next((e for e in errors if e["type"] == "extra_forbidden"), errors[0])
-        raise InputError(f"{source}: {_describe(model, data, first)}") from None
+        line = written.at_line(_culprit(first)) if isinstance(written, Document) else ""
+        raise InputError(f"{source}: {_describe(model, data, first)}{line}") from None
+
+
+def _culprit(error: ErrorDetails) -> _Location:
+    """A check on a whole table or list is about one key or entry of it."""
+    location, value = error["loc"], error["input"]
+    if not location:
+        return [error["msg"].removeprefix("Value error, ").partition(":")[0]]
+    if "duplicate id" in error["msg"] and isinstance(value, list):
+        first_seen: dict[str, int] = {}
+        for index, entry in enumerate(value):
+            if first_seen.setdefault(checked_name(entry["id"]), index) != index:
+                return [*location, index, "id"]
+    return location
 
 
 def _describe(model: type[BaseModel], data: object, error: ErrorDetails) -> str:
