@@ -1,12 +1,14 @@
 """Commands on site files."""
 
+import sys
+from enum import StrEnum
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
 import typer
 
 from controller.cli import options
-from controller.cli.output import print_table
+from controller.cli.output import print_table, printable
 from controller.inputs.files import read_site
 
 if TYPE_CHECKING:
@@ -15,6 +17,52 @@ if TYPE_CHECKING:
 app = typer.Typer()
 site_app = typer.Typer(help="Make and check site files.", no_args_is_help=True)
 app.add_typer(site_app, name="site")
+
+
+class DecimalMark(StrEnum):
+    POINT = "point"
+    COMMA = "comma"
+
+
+class Unit(StrEnum):
+    M = "m"
+    CM = "cm"
+    MM = "mm"
+    KM = "km"
+    FT = "ft"
+    IN = "in"
+
+
+@site_app.command("import")
+def import_(
+    file: Annotated[Path, typer.Argument(help="A list of positions: CSV, TSV, text or JSON.")],
+    sink: Annotated[list[str], typer.Option(metavar="ID", help="A sink; repeat it for several.")],
+    name: Annotated[str, typer.Option(help="The site's name.")] = "default",
+    columns: Annotated[
+        str | None,
+        typer.Option(
+            metavar="ROLE=COLUMN,...",
+            help="The heading or number of id, x, y, z, lat or lon, as in id=mac,x=2,y=3,z=-.",
+        ),
+    ] = None,
+    decimal: Annotated[
+        DecimalMark | None, typer.Option(help="The decimal mark, for numbers such as 1,234.")
+    ] = None,
+    unit: Annotated[
+        Unit | None, typer.Option(help="Of x, y and z. Default: as the header says, or m.")
+    ] = None,
+) -> None:
+    """Print a site file made from a list of positions."""
+    from controller.inputs.positions.importing import Hints, import_site
+
+    options.start_logging()
+    mark = {DecimalMark.POINT: ".", DecimalMark.COMMA: ",", None: None}[decimal]
+    text = import_site(file, sink, name, Hints(columns, mark, unit), _warn)
+    sys.stdout.buffer.write(text.encode())  # UTF-8, whatever the console's encoding
+
+
+def _warn(message: str) -> None:
+    print(f"warning: {printable(message)}", file=sys.stderr)
 
 
 @site_app.command()

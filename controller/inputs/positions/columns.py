@@ -1,0 +1,154 @@
+"""Which column holds what: as the user says, as the header says, or as the cells show."""
+
+import re
+from collections.abc import Mapping
+from typing import NamedTuple
+
+from controller.errors import InputError
+from controller.inputs.positions.headings import ID_WORDS, heading
+from controller.inputs.positions.numbers import is_number
+from controller.inputs.positions.sheet import Sheet, Warn
+from node_agent.toml_table import suggest
+
+_ROLES = ("id", "x", "y", "z", "lat", "lon")
+_NONE = "-"
+_EXAMPLE = "--columns id=1,x=2,y=3"
+
+
+class Columns(NamedTuple):
+    ids: list[int]  # the first gives the ids; a sink may be named by any
+    axes: dict[str, int]  # x and y, or lon and lat; then z, if there is one
+
+
+def parse_columns(option: str | None) -> dict[str, str]:
+    given: dict[str, str] = {}
+    for pair in option.split(",") if option else ():
+        role, _, column = (part.strip().casefold() for part in pair.partition("="))
+        if role not in _ROLES or role in given or not column:
+            raise InputError(
+                f"--columns: cannot use {pair!r}; give any of {', '.join(_ROLES)} once, "
+                f"with a heading or a number, as in {_EXAMPLE}"
+            )
+        given[role] = column
+    if given.keys() & {"x", "y"} and given.keys() & {"lat", "lon"}:
+        raise InputError("--columns: give x and y, or lat and lon, not both")
+    return given
+
+
+def choose_columns(sheet: Sheet, given: Mapping[str, str], warn: Warn) -> Columns:
+    chosen = {role: _find(sheet, column) for role, column in given.items()}
+    taken = [column for columns in chosen.values() for column in columns]
+    if len(set(taken)) < len(taken):
+        raise InputError("--columns: one column is given twice")
+    offered = _by_heading(sheet) if sheet.header else _by_content(sheet, given)
+    roles = {role: [c for c in offered.get(role, []) if c not in taken] for role in _ROLES} | chosen
+    axes = _axes(sheet, roles, given)
+    others = [c for c in offered.get("id", []) + _labels(sheet) if c not in axes.values()]
+    ids = list(dict.fromkeys(roles["id"] + others)) if given.get("id") != _NONE else []
+    if not ids and "id" not in given:
+        warn("no column of ids, so the nodes are numbered from 1; --columns id=... names one")
+    if (
+        sheet.header
+        and ids
+        and "id" not in given
+        and heading(sheet.header.cell(ids[0])).role != "id"
+    ):
+        warn(f"the ids come from column {ids[0] + 1}; --columns id=... names another")
+    if not sheet.header and not given.keys() & {"x", "lat"}:
+        used = ({"id": ids[0]} if ids else {}) | axes
+        reading = ",".join(f"{role}={column + 1}" for role, column in used.items())
+        warn(f"no header, so read as --columns {reading}")
+    return Columns(ids, axes)
+
+
+def _axes(sheet: Sheet, roles: dict[str, list[int]], given: Mapping[str, str]) -> dict[str, int]:
+    line = (sheet.header or sheet.rows[0]).line
+    names = sheet.header.cells if sheet.header else []
+    is_flat = "x" in given or (roles["x"] and roles["y"] and not given.keys() & {"lat", "lon"})
+    plane = ("x", "y") if is_flat else ("lon", "lat")
+    if not all(roles[role] for role in plane):
+        among = ", ".join(name[:30] for name in names[:12]) or f"{sheet.width} with no header"
+        raise InputError(
+            f"line {line}: cannot tell which columns hold the position, among {among}; "
+            f"name them, as in {_EXAMPLE}"
+        )
+    for role in (*plane, "z"):
+        if len(roles[role]) > 1:
+            first, second = roles[role][:2]
+            raise InputError(
+                f"line {line}: both {names[first]!r} and {names[second]!r} could be {role}; "
+                f"choose, as in --columns {role}={first + 1}"
+            )
+    return {role: roles[role][0] for role in (*plane, "z") if roles[role]}
+
+
+def _find(sheet: Sheet, column: str) -> list[int]:
+    names = [name.casefold() for name in sheet.header.cells] if sheet.header else []
+    if column == _NONE:
+        return []
+    if column in names:
+        return [names.index(column)]
+    if re.fullmatch("[0-9]{1,4}", column) and 1 <= int(column) <= sheet.width:
+        return [int(column) - 1]
+    advice = suggest(column, names) if names else f"give a number from 1 to {sheet.width}"
+    raise InputError(f"--columns: no column {column!r}; {advice}")
+
+
+def _by_heading(sheet: Sheet) -> dict[str, list[int]]:
+    headings = [heading(name) for name in sheet.header.cells] if sheet.header else []
+    roles = {r: [c for c, each in enumerate(headings) if each.role == r] for r in _ROLES}
+    roles["id"].sort(
+        key=lambda column: (
+            not all(row.cell(column) for row in sheet.rows if row.has_pair),
+            ID_WORDS.index(headings[column].word),
+        )
+    )
+    if not roles["id"] and headings[0].role is None and _counts(sheet, 0, distinct=True):
+        roles["id"] = [0]
+    roles["z"] = [c for c in roles["z"] if headings[c].word == "z"] or roles["z"]
+    return roles
+
+
+def _by_content(sheet: Sheet, given: Mapping[str, str]) -> dict[str, list[int]]:
+    """Only the usual orders: an id, then x, y and perhaps z; or two numbers and text."""
+    if given.keys() & {"x", "y", "lat", "lon"}:
+        return {"id": [0]} if _counts(sheet, 0, distinct=True) else {}
+    filled = [c for c in range(sheet.width) if any(row.cell(c) for row in sheet.rows)]
+    numeric = [column for column in filled if _is_numeric(sheet, column)]
+    words = [column for column in filled if column not in numeric]
+    ids = words[:1]
+    if "id" in given:
+        ids = _find(sheet, given["id"])
+        numeric = [column for column in numeric if column not in ids]
+    elif len(numeric) > 2 and filled[0] in numeric:
+        if words or not _counts(sheet, filled[0], distinct=False):
+            return {}
+        ids = [numeric.pop(0)]
+    if len(numeric) > 3:
+        return {}
+    return {"id": ids} | {role: [column] for role, column in zip("xyz", numeric, strict=False)}
+
+
+def _cells(sheet: Sheet, column: int) -> list[str]:
+    return [cell for row in sheet.rows if (cell := row.cell(column))]
+
+
+def _is_numeric(sheet: Sheet, column: int) -> bool:
+    cells = _cells(sheet, column)
+    return 2 * sum(map(is_number, cells)) >= len(cells)
+
+
+def _counts(sheet: Sheet, column: int, distinct: bool) -> bool:
+    cells = [cell for cell in _cells(sheet, column) if is_number(cell)]
+    is_whole = bool(cells) and all(cell.isdecimal() for cell in cells)
+    return is_whole and (not distinct or len(set(cells)) == len(cells))
+
+
+def _labels(sheet: Sheet) -> list[int]:
+    """Columns of text in which no two rows agree."""
+    return [
+        column
+        for column in range(sheet.width)
+        if len(set(cells := _cells(sheet, column))) == len(cells) > len(sheet.rows) / 2
+        and not _is_numeric(sheet, column)
+    ]

@@ -1,0 +1,145 @@
+"""From a file of positions to the text of a site file."""
+
+import contextlib
+import difflib
+import re
+import reprlib
+import unicodedata
+from collections.abc import Collection, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+from controller.errors import InputError
+from controller.inputs.positions.columns import Columns, choose_columns, parse_columns
+from controller.inputs.positions.coordinates import Position, projected, read_positions
+from controller.inputs.positions.delimited import read_delimited
+from controller.inputs.positions.sheet import MAX_ROWS, Sheet, Warn
+from controller.inputs.positions.structured import Entry, entries_of, read_entries
+from controller.inputs.text import parse_json, read_text
+from controller.inputs.validation import validated
+from controller.inputs.writing import site_toml
+from controller.model.fields import checked_name
+from controller.model.site import Site
+
+_MAX_BYTES = 5_000_000
+
+
+@dataclass(frozen=True)
+class Hints:
+    """What the user says where the file does not."""
+
+    columns: str | None = None
+    decimal_mark: str | None = None
+    unit: str | None = None
+
+
+def import_site(path: Path, sinks: Sequence[str], name: str, hints: Hints, warn: Warn) -> str:
+    try:
+        name = checked_name(name)
+    except ValueError as error:
+        raise InputError(f"--name: {error}") from None
+    given = parse_columns(hints.columns)
+    named = {column for role, column in given.items() if role != "id" and not column.isdecimal()}
+    text = read_text(path, _MAX_BYTES)
+
+    def tell(message: str) -> None:
+        warn(f"{path}: {message}")
+
+    try:
+        sheet = _sheet(text, path, named - {"-"}, tell)
+        if not sheet.width or not any(row.numbers for row in sheet.rows):
+            raise InputError("holds no positions")
+        columns = choose_columns(sheet, given, tell)
+        positions = read_positions(sheet, columns, hints.decimal_mark, hints.unit, tell)
+        if not positions:
+            raise InputError("no row holds a position")
+        note = ""
+        if "lat" in columns.axes:
+            positions, origin = projected(positions, tell)
+            note = f"# Metres east and north of latitude {origin.lat}, longitude {origin.lon}.\n"
+        nodes = _by_id(positions, columns, tell)
+        marked = {_sink(sink, nodes, sheet, columns, tell) for sink in sinks}
+    except InputError as error:
+        raise InputError(f"{path}: {str(error).removeprefix(f'{path}: ')}") from None
+    entries = [
+        {"id": node, "x": round(x, 4), "y": round(y, 4), "z": round(z or 0, 4)}
+        | {"sink": node in marked}
+        for node, (_, x, y, z) in nodes.items()
+    ]
+    return note + site_toml(validated(Site, {"name": name, "nodes": entries}, str(path)))
+
+
+def _sheet(text: str, path: Path, named: Collection[str], warn: Warn) -> Sheet:
+    if not re.match(r'\s*(\{|\[\s*[\[\]{"]|\[[-\d., ]+\])', text):
+        return read_delimited(text, named, warn)
+    lines = [(number, line) for number, line in enumerate(text.split("\n"), 1) if line.strip()]
+    if len(lines) > 1 and _is_json(lines[0][1]):
+        entries = [Entry(n, parse_json(line, f"line {n}")) for n, line in lines[: MAX_ROWS + 1]]
+    else:
+        entries = entries_of(parse_json(text, str(path)), text, named)
+    return read_entries(entries, named, warn)
+
+
+def _is_json(line: str) -> bool:
+    with contextlib.suppress(InputError):
+        return parse_json(line, "") is not None
+    return False
+
+
+def _by_id(positions: list[Position], columns: Columns, warn: Warn) -> dict[str, Position]:
+    nodes: dict[str, Position] = {}
+    for number, position in enumerate(positions, start=1):
+        place = f"line {position.row.line}"
+        written = _plain(position.row.cell(columns.ids[0])) if columns.ids else str(number)
+        if not written:
+            warn(f"{place}: left out: it has no id")
+            continue
+        try:
+            node = checked_name(_escaped(written))
+        except ValueError as error:
+            raise InputError(f"{place}: the id {reprlib.repr(written)} {error}") from None
+        if node != written:
+            warn(f"{place}: {written!r} is not allowed as an id, and becomes {node!r}")
+        first = nodes.setdefault(node, position)
+        if first is position:
+            continue
+        if first.row.cells != position.row.cells:
+            raise InputError(
+                f"{place}: duplicate id {node!r}, first used on line {first.row.line}; "
+                "mend it, or take the ids from another column with --columns id=..."
+            )
+        warn(f"{place}: left out: it repeats line {first.row.line}")
+    return nodes
+
+
+def _plain(name: str) -> str:
+    return re.sub(r"[\u00a0\u202f]", " ", unicodedata.normalize("NFC", name)).strip()
+
+
+def _escaped(name: str) -> str:
+    return re.sub(r"^\.|[/\\+#]", "_", "".join(c if c.isprintable() else "_" for c in name))
+
+
+def _sink(sink: str, nodes: dict[str, Position], sheet: Sheet, columns: Columns, warn: Warn) -> str:
+    """The id of the node that the user means, by any of its names."""
+    if (wanted := _plain(sink)) in nodes:
+        return wanted
+    names = {
+        node: {_plain(position.row.cell(column)) for column in columns.ids} - {""}
+        for node, position in nodes.items()
+    }
+    matches = [node for node in nodes if wanted in names[node]]
+    if len(matches) > 1:
+        first, second = (nodes[node].row.line for node in matches[:2])
+        raise InputError(f"--sink: {sink!r} is on line {first} and on line {second}")
+    if matches:
+        warn(f"line {nodes[matches[0]].row.line}: the sink {sink!r} has the id {matches[0]!r}")
+        return matches[0]
+    for row in sheet.rows:
+        if wanted and any(_plain(row.cell(column)) == wanted for column in columns.ids):
+            raise InputError(f"--sink: {sink!r} is on line {row.line}, which was left out")
+    known = {name.casefold(): name for node in nodes for name in (*names[node], node)}
+    longer = [name for name in known if name.startswith(f"{wanted.casefold()}.")]
+    nearest = longer or difflib.get_close_matches(wanted.casefold(), known, n=1, cutoff=0)
+    advice = f"; did you mean {known[nearest[0]]!r}?" if nearest else ""
+    raise InputError(f"--sink: no node {sink!r}{advice}")

@@ -1,0 +1,92 @@
+"""Lengths and angles as people write them, with either decimal mark."""
+
+import re
+import unicodedata
+from collections.abc import Iterable
+from functools import lru_cache
+
+from controller.errors import InputError
+
+METRES = {"m": 1.0, "cm": 0.01, "mm": 0.001, "km": 1000.0, "ft": 0.3048, "in": 0.0254}
+
+_LONGEST = 50
+_LENGTH = re.compile(rf"([+-]?[.,]?\d[\d.,' ]*?(?:[eE][+-]?\d+)?) ?({'|'.join(METRES)})?")
+_PART = r"(\d+(?:[.,]\d+)?)"
+_ANGLE = re.compile(
+    rf"([NSEW+-]?) ?{_PART} ?(?:° ?(?:{_PART} ?' ?(?:{_PART} ?(?:\"|''))?)?)? ?([NSEW]?)"
+)
+_SPELLINGS = {
+    mark: re.compile(
+        rf"[+-]?(?:\d*|[1-9]\d{{0,2}}(?:[{other}' ]\d{{3}})+)(?:[{mark}]\d*)?(?:[eE][+-]?\d+)?"
+    )
+    for mark, other in (".,", ",.")
+}
+_TYPOGRAPHY = str.maketrans("\u2212\u2013\u2019\u2032\u2033\u00ba", "--''\"°")
+
+
+class Exact(str):
+    """A number from JSON, whose point is always a decimal point."""
+
+
+@lru_cache(maxsize=65_536)
+def is_number(cell: str) -> bool:
+    return bool(_readings(cell)) or angle(cell) is not None
+
+
+def angle(cell: str) -> float | None:
+    """In degrees. No angle reaches a thousand, so either mark is a decimal mark."""
+    if not (match := _ANGLE.fullmatch(_plain(cell))):
+        return next(iter(_readings(cell).values()), None) if "e" in cell.lower() else None
+    before, *parts, after = match.groups("0")
+    size = sum(float(part.replace(",", ".")) / 60**place for place, part in enumerate(parts))
+    return float(-size if {before, after} & {"-", "S", "W"} else size)
+
+
+class Lengths:
+    """Reads `1,234` by what the file's other numbers show, unless the mark is given."""
+
+    def __init__(self, cells: Iterable[str], mark: str | None) -> None:
+        self._given = mark
+        readings = [(cell, _readings(cell)) for cell in cells if not isinstance(cell, Exact)]
+        self._shown = {next(iter(each)) for _, each in readings if len(each) == 1}
+        self._groups = any("," in cell and list(each) == ["."] for cell, each in readings)
+
+    def metres(self, cell: str, unit: str) -> float | None:
+        """A unit in the cell goes before that of its column."""
+        readings, match = _readings(cell), _LENGTH.fullmatch(_plain(cell))
+        if not (readings and match):
+            return None
+        is_plain = isinstance(cell, Exact) or len(set(readings.values())) == 1
+        value = next(iter(readings.values())) if is_plain else readings[self._mark(cell, readings)]
+        return value * METRES[match[2] or unit]
+
+    def _mark(self, cell: str, readings: dict[str, float]) -> str:
+        if self._given:
+            return self._given
+        if "," not in self._shown and ("." in cell or self._groups):
+            return "."
+        if self._shown == {","} and "," in cell:
+            return ","
+        raise InputError(
+            f"{cell!r} may be {readings['.']:g} or {readings[',']:g}; "
+            "give --decimal point or --decimal comma"
+        )
+
+
+def _readings(cell: str) -> dict[str, float]:
+    """The value under each decimal mark that makes sense of the cell."""
+    if not (match := _LENGTH.fullmatch(_plain(cell))):
+        return {}
+    return {
+        mark: float(re.sub(rf"[^\deE+\-{mark}]", "", match[1]).replace(",", "."))
+        for mark, spelling in _SPELLINGS.items()
+        if spelling.fullmatch(match[1])
+    }
+
+
+def _plain(cell: str) -> str:
+    if len(cell) > _LONGEST:
+        return ""
+    if not cell.isascii():
+        cell = re.sub(r"\s", " ", unicodedata.normalize("NFC", cell).translate(_TYPOGRAPHY))
+    return cell.removeprefix("'")  # a spreadsheet's mark for text

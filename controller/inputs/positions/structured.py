@@ -1,0 +1,178 @@
+"""Positions in JSON: lists of objects or rows, objects by name or column, JSON Lines, GeoJSON."""
+
+import re
+from collections.abc import Collection, Iterator
+from typing import Any, NamedTuple
+
+from controller.errors import InputError
+from controller.inputs.positions.headings import heading, names_a_position
+from controller.inputs.positions.numbers import Exact
+from controller.inputs.positions.sheet import MAX_COLUMNS, Row, Sheet, Warn, check_size, headed
+from controller.inputs.text import json_tokens
+
+_MAX_DEPTH = 4
+_LIST_KEYS = {"nodes", "motes", "sensors", "devices", "positions", "features", "items", "data"}
+_POINT_KEYS = re.compile("pos|position|coord(inate)?s?|loc|location|point|xyz?", re.IGNORECASE)
+
+
+class Entry(NamedTuple):
+    line: int
+    value: Any
+    name: str | None = None
+
+
+def entries_of(document: Any, text: str, named: Collection[str]) -> list[Entry]:
+    """The entries of the list of positions that the document is, or holds."""
+    found = dict(_collections(document, "", named, 0))
+    likely = [key for key in found if key.rpartition(".")[2].lower() in _LIST_KEYS] or list(found)
+    if len(likely) > 1:
+        raise InputError(f"holds several lists of positions ({', '.join(likely[:5])}); keep one")
+    if not likely:
+        return []
+    held = found[likely[0]]
+    lines = dict(_lines(document, json_tokens(text), held))
+    start = lines[id(held)]
+    if isinstance(held, list):
+        return [Entry(lines.get(id(value), start), value) for value in held]
+    if _is_record(held, named):
+        return [Entry(start, record) for record in _transposed(held)]
+    return [Entry(lines[name], value, name) for name, value in held.items()]
+
+
+def read_entries(entries: list[Entry], named: Collection[str], warn: Warn) -> Sheet:
+    widths = (len(entry.value) for entry in entries if isinstance(entry.value, dict | list))
+    check_size(len(entries), max(widths, default=0))
+    if not any(isinstance(entry.value, dict) or entry.name is not None for entry in entries):
+        rows = [
+            Row(line, [_cell(cell) for cell in (value if isinstance(value, list) else [value])])
+            for line, value, _ in entries
+        ]
+        return headed([row for row in rows if row.cells], named, False, warn)
+    records = [_record(entry) for entry in entries]
+    keys = list(dict.fromkeys(key for record in records for key in record))
+    check_size(len(records), len(keys))
+    rows = [
+        Row(entry.line, [record.get(key, "") for key in keys])
+        for entry, record in zip(entries, records, strict=True)
+    ]
+    return Sheet(Row(entries[0].line, keys), rows)
+
+
+def _collections(
+    value: Any, path: str, named: Collection[str], depth: int
+) -> Iterator[tuple[str, Any]]:
+    if not isinstance(value, dict | list) or depth > _MAX_DEPTH:
+        return
+    check_size(len(value))
+    members = list(value.values()) if isinstance(value, dict) else value
+    if isinstance(value, list):
+        if any(isinstance(each, dict) or _is_position(each, named) for each in members):
+            yield path, value
+    elif _is_record(value, named) or (
+        any(_is_position(each, named) for each in members)
+        and not any(isinstance(value[key], dict | list) for key in value.keys() & _LIST_KEYS)
+    ):
+        yield path, value
+    else:
+        for key, member in value.items():
+            yield from _collections(member, f"{path}.{key}".lstrip("."), named, depth + 1)
+
+
+def _is_record(value: dict[str, Any], named: Collection[str]) -> bool:
+    """As opposed to nodes that happen to be called x and y."""
+    if any(isinstance(each, dict) and names_a_position(each) for each in value.values()):
+        return False
+    is_named = any(key.casefold() in named for key in value)
+    return is_named or names_a_position(value) or value.get("type") == "Feature"
+
+
+def _is_position(value: Any, named: Collection[str]) -> bool:
+    if isinstance(value, list):
+        return Row(0, [_cell(cell) for cell in value[:MAX_COLUMNS]]).has_pair
+    if not isinstance(value, dict):
+        return False
+    keys = [key for key, _ in _flat(value, "", 1)] if value.keys().isdisjoint(_LIST_KEYS) else value
+    is_flat = names_a_position(value) or any(key.casefold() in named for key in keys)
+    return is_flat or any(
+        _POINT_KEYS.fullmatch(key.partition(".")[0]) and heading(key).role in ("x", "lat")
+        for key in keys
+    )
+
+
+def _transposed(held: dict[str, Any]) -> list[dict[str, Any]]:
+    """Columns as data frames save them, or else a single node."""
+    columns = {k: dict(enumerate(v)) if isinstance(v, list) else v for k, v in held.items()}
+    if not all(isinstance(column, dict) for column in columns.values()):
+        return [held]
+    index = dict.fromkeys(label for column in columns.values() for label in column)
+    check_size(len(index), len(columns))
+    return [{key: column.get(label) for key, column in columns.items()} for label in index]
+
+
+def _record(entry: Entry) -> dict[str, str]:
+    value = entry.value
+    if isinstance(value, list):
+        if len(value) > 3 or entry.name is None:
+            raise InputError(f"line {entry.line}: expected an object, [x, y] or [x, y, z]")
+        value = dict(zip("xyz", value, strict=False))
+    elif not isinstance(value, dict):
+        value = {}
+    elif value.get("type") == "Feature":
+        value = _feature(value)
+    cells = dict(_flat(value, "", 0))
+    if entry.name is None:
+        return cells
+    return {"id": entry.name.strip()} | {
+        "own.id" if key == "id" else key: cell for key, cell in cells.items()
+    }
+
+
+def _feature(feature: dict[str, Any]) -> dict[str, Any]:
+    """The geometry gives the position, whatever the properties say."""
+    values = {"id": feature["id"]} if "id" in feature else {}
+    if isinstance(properties := feature.get("properties"), dict):
+        plane = ("x", "y", "lat", "lon")
+        values |= {k: v for k, v in properties.items() if heading(k).role not in plane}
+    match feature.get("geometry"):
+        case {"type": "Point", "coordinates": list(point)}:
+            return values | dict(zip(("lon", "lat", "alt"), point, strict=False))
+    return values | {"lon": "not a point", "lat": ""}
+
+
+def _flat(values: dict[str, Any], prefix: str, depth: int) -> Iterator[tuple[str, str]]:
+    for key, value in values.items():
+        if isinstance(value, list) and len(value) <= 3 and _POINT_KEYS.fullmatch(key):
+            value = dict(zip("xyz", value, strict=False))
+        if isinstance(value, dict) and depth < _MAX_DEPTH:
+            yield from _flat(value, f"{prefix}{key}.", depth + 1)
+        else:
+            yield prefix + key, _cell(value)
+
+
+def _cell(value: object) -> str:
+    if isinstance(value, str):
+        return value.strip()
+    return Exact(value) if type(value) in (int, float) else ""
+
+
+def _lines(
+    document: Any, tokens: Iterator[tuple[str, int]], held: Any
+) -> Iterator[tuple[int | str, int]]:
+    """The line of each list and object by its `id`, and of each key of `held`.
+
+    They stand in the text in the order in which a walk meets them.
+    """
+    lines = (line for token, line in tokens if token[-1] in "[{:")
+    pending: list[tuple[Any, str | None, Any]] = [(None, None, document)]
+    while pending:
+        owner, key, value = pending.pop()
+        if key is not None:
+            line = next(lines)
+            if owner is held:
+                yield key, line
+        if isinstance(value, dict | list):
+            yield id(value), next(lines)
+            if isinstance(value, dict):
+                pending += [(value, *member) for member in reversed(value.items())]
+            else:
+                pending += [(value, None, v) for v in reversed(value) if isinstance(v, dict | list)]
