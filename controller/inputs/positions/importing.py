@@ -22,6 +22,8 @@ from controller.model.fields import checked_name
 from controller.model.site import Site
 
 _MAX_BYTES = 5_000_000
+# JSON has no comments, but people add them, or paste it with its Markdown fence.
+_REMARK = re.compile(r"^[ \t]*(?://|#|```).*", re.MULTILINE)
 
 
 @dataclass(frozen=True)
@@ -70,13 +72,14 @@ def import_site(path: Path, sinks: Sequence[str], name: str, hints: Hints, warn:
 
 
 def _sheet(text: str, path: Path, named: Collection[str], warn: Warn) -> Sheet:
-    if not re.match(r'\s*(\{|\[\s*[\[\]{"]|\[[-\d., ]+\])', text):
+    bare = _REMARK.sub("", text)
+    if not re.match(r'\s*(\{|\[\s*[\[\]{"]|\[[-\d., ]+\])', bare):
         return read_delimited(text, named, warn)
-    lines = [(number, line) for number, line in enumerate(text.split("\n"), 1) if line.strip()]
+    lines = [(number, line) for number, line in enumerate(bare.split("\n"), 1) if line.strip()]
     if len(lines) > 1 and _is_json(lines[0][1]):
         entries = [Entry(n, parse_json(line, f"line {n}")) for n, line in lines[: MAX_ROWS + 1]]
     else:
-        entries = entries_of(parse_json(text, str(path)), text, named)
+        entries = entries_of(parse_json(bare, str(path)), bare, named)
     return read_entries(entries, named, warn)
 
 

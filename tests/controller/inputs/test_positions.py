@@ -52,6 +52,7 @@ def imported(folder, text, sinks=("b",), **hints):
         {"é": {"x": 1.5, "y": -2}, "b": {"x": 30, "y": 4.25}},
         {"é": {"position": [1.5, -2]}, "b": {"position": {"x": 30, "y": 4.25}}},
         {"id": ["é", "b"], "x": [1.5, 30], "y": [-2, 4.25]},
+        "// surveyed in May\n" + json.dumps(OBJECTS),
         "\n".join(map(json.dumps, OBJECTS)),
     ],
     ids=lambda value: ascii(value)[:40],
