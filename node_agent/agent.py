@@ -38,6 +38,7 @@ from node_agent.sampler import Sampler
 from node_agent.task import Task
 
 HEARTBEAT_S = 5.0
+_ENDED_KEPT = 32
 CHUNK_BYTES = 32_000  # of samples or code in one message
 
 
@@ -75,6 +76,7 @@ class Agent:
         self._awake = False
         self._route = 0
         self._beat = 0
+        self._just_ended: dict[int, Handover] = {}
         self._site_offset_s: float | None = None
         self._obeyed = (0, 0)
         self._outcome: tuple[str, Handover | None, Transfer | None] = ("", None, None)
@@ -161,7 +163,8 @@ class Agent:
         if not task.is_running:
             handover = spec.handover
             if not handover.series:
-                handover = held.handover() if held else replace(handover, series=self._fresh_id())
+                known = held.handover() if held else self._just_ended.pop(spec.task, None)
+                handover = known or replace(handover, series=self._fresh_id())
             task.start(handover, self._launch)
             self.tasks[spec.task] = task
             self._board.set_load(self._running())
@@ -186,6 +189,9 @@ class Agent:
 
     def _end(self, task: Task) -> None:
         self._remove(task.spec.task)
+        self._just_ended[task.spec.task] = task.handover()  # an extension may be on its way
+        if len(self._just_ended) > _ENDED_KEPT:
+            del self._just_ended[next(iter(self._just_ended))]
         self._send(self._report())
 
     def _crashed(self, task: Task, error: str) -> None:

@@ -26,7 +26,7 @@ from node_agent.linux_board import LinuxBoard
 from node_agent.notify import stay_ready
 from node_agent.programs.runner import ProgramRunner
 from node_agent.signals import run_until_stopped
-from node_agent.toml_table import ConfigError
+from node_agent.toml_text import ConfigError
 
 EXIT_FAILED = 1
 EXIT_BAD_INPUT = 2

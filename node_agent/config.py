@@ -13,7 +13,8 @@ from node_agent.hooks import MAX_TIMEOUT_S, Commands, Hooks
 from node_agent.programs.cache import CACHE_BYTES
 from node_agent.protocol import topics
 from node_agent.protocol.limits import MAX_PROGRAM_BYTES
-from node_agent.toml_table import Table, is_number, is_text, read_text, read_toml, suggest
+from node_agent.toml_table import Table, is_number, is_text, suggest
+from node_agent.toml_text import read_text, read_toml
 
 DEFAULT_PATH = Path("/etc/vsn-agent/agent.toml")
 BOARD_KEYS = ("heartbeat_s", "battery", "hooks", "programs", "radio")

@@ -1,6 +1,6 @@
 """Keeping leases served when the network changes under them."""
 
-from collections.abc import Mapping, Sequence, Set
+from collections.abc import Callable, Mapping, Sequence, Set
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -73,7 +73,9 @@ def unhosted(ledger: Ledger) -> set[tuple[str, int]]:
     return {(name, point) for name, lease in ledger.leases.items() for point in lease.open_points()}
 
 
-def refill(ledger: Ledger, still_awake: Set[str] = frozenset()) -> Ledger:
+def refill(
+    ledger: Ledger, still_awake: Set[str], avoided_by: Callable[[str], frozenset[int]]
+) -> Ledger:
     """Find hosts for as many points that have none as the greedy can, oldest lease first.
 
     The nodes in `still_awake` lost their duties an instant ago, and need no waking.
@@ -81,6 +83,7 @@ def refill(ledger: Ledger, still_awake: Set[str] = frozenset()) -> Ledger:
     draft = Draft(ledger)
     for name, lease in ledger.leases.items():
         for point in lease.open_points():
+            draft.detour = avoided_by(name)
             place_point(draft, name, point)
     network = ledger.network
     for node in (network.index[name] for name in still_awake & network.index.keys()):

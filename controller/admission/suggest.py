@@ -1,6 +1,7 @@
 """One change each that would get a rejected request admitted. None is given untried."""
 
 import math
+import time
 from collections.abc import Callable
 
 from controller.admission.decide import judge, propose
@@ -10,6 +11,8 @@ from controller.model.request import Request
 from controller.strategies.base import Strategy
 from controller.views import Suggestions
 
+# Other requests wait meanwhile. Out of time, a suggestion is more modest or left out.
+MOST_POINTS, _CPU_S = 100, 1.0
 _STARTS_TRIED = 40
 _PRECISION = 0.01  # of a duration or a rate
 
@@ -17,14 +20,16 @@ _PRECISION = 0.01  # of a duration or a rate
 def suggest(
     ledger: Ledger, request: Request, strategy: Strategy, allowance: Allowance
 ) -> Suggestions:
+    deadline = time.thread_time() + _CPU_S
+
     def is_admitted(on: Ledger, **changes: float) -> bool:
         changed = request.model_copy(update=changes)
-        if allowance.objection(changed):
+        if allowance.objection(changed) or time.thread_time() > deadline:
             return False
         decision = judge(on, propose(on, changed, strategy, learn=False))
         return allowance.applied(on, decision).admitted
 
-    if not all(ledger.network.covering(request)):
+    if len(request.points) > MOST_POINTS or not all(ledger.network.covering(request)):
         return Suggestions()
     return Suggestions(
         start_in_s=_earliest_start_s(ledger, request, is_admitted),

@@ -7,9 +7,10 @@ from typing import Annotated
 import typer
 
 from controller.cli.options import LeaseId
+from controller.cli.output import printable
 from controller.client import Client
 from controller.errors import InputError
-from controller.views import DataTotals, SampleView
+from controller.views import DataTotals, LeaseState, SampleView
 
 app = typer.Typer()
 
@@ -21,7 +22,7 @@ def data(
     as_csv: Annotated[bool, typer.Option("--csv", help="Print CSV.")] = False,
     as_json: Annotated[bool, typer.Option("--json", help="Print JSON Lines (default).")] = False,
 ) -> None:
-    """Print a lease's samples. Any losses are counted on standard error."""
+    """Print a lease's samples. Losses and crashes are told on standard error."""
     if as_csv and as_json:
         raise InputError("choose --csv or --json, not both")
     with Client() as client:
@@ -36,8 +37,11 @@ def data(
                 print(sample.model_dump_json())
             if follow:
                 sys.stdout.flush()
-        for line in losses(client.lease(name).data):
-            print(f"warning: {line}", file=sys.stderr)
+        lease = client.lease(name)
+    for line in [*losses(lease.data), *lease.data.last_error.splitlines()]:
+        print(f"warning: {printable(line)}", file=sys.stderr)
+    if lease.state is LeaseState.FAILED:
+        print(f"warning: {lease.id} has failed: {lease.reason}", file=sys.stderr)
 
 
 def losses(totals: DataTotals) -> list[str]:

@@ -1,5 +1,6 @@
 """The entry point, and the one place where a failure becomes a message and an exit code."""
 
+import io
 import sys
 from typing import NoReturn
 
@@ -34,6 +35,8 @@ for group in (leases, watch, data, operate, serve, bridge, site, deploy, simulat
 
 
 def main() -> None:
+    if isinstance(sys.stdout, io.TextIOWrapper):  # names have accents, and some locales do not
+        sys.stdout.reconfigure(errors="backslashreplace")
     try:
         app(prog_name="vsn")
     except InputError as error:

@@ -57,7 +57,7 @@ def simulate(
 ) -> None:
     """Replay a workload through admission, on virtual time and with no nodes."""
     from controller.model.network import Network
-    from controller.service import announce
+    from controller.service.state import announce
 
     start_logging()
     network, arrivals = Network(read_site(site)), read_workload(workload)
@@ -81,7 +81,7 @@ def _online(
     trace: Path | None,
 ) -> dict[str, float]:
     from controller.admission.tally import Tally
-    from controller.service import announce
+    from controller.service.state import announce
     from controller.simulation.replay import replay, trace_line
     from controller.strategies.catalog import make_strategy
 

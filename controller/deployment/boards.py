@@ -9,7 +9,8 @@ from controller.errors import InputError
 from controller.inputs.text import parse_toml, read_text
 from controller.model.site import Node, Site
 from node_agent.config import BOARD_KEYS, board_config, plain_name
-from node_agent.toml_table import ConfigError, Table
+from node_agent.toml_table import Table
+from node_agent.toml_text import ConfigError
 
 Settings = dict[str, Any]
 

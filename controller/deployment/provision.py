@@ -15,7 +15,7 @@ from controller.deployment.certificates import host_name, keep_certificates
 from controller.deployment.output import SECRET, write_file
 from controller.errors import InputError
 from controller.inputs.files import read_site
-from controller.inputs.text import read_bytes, read_text
+from controller.inputs.text import read_text
 from node_agent.protocol import topics
 from node_agent.radio.session import node_key
 
@@ -86,7 +86,7 @@ def provision(
     for service, user in services.items():
         passwords[user] = _keep_login(out / service, gateway.url(user))
         write_file(out / service / "ca.crt", ca)
-        write_file(out / service / "site.toml", read_bytes(site_file))
+        write_file(out / service / "site.toml", read_text(site_file))
 
     listener = mosquitto.configuration(gateway.broker_dir, gateway.port, gateway.listen)
     users = mosquitto.password_file(passwords)

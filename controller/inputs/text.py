@@ -12,7 +12,7 @@ from typing import Any
 import structlog
 
 from controller.errors import InputError
-from node_agent import toml_table
+from node_agent import toml_text
 
 MAX_FILE_BYTES = 64_000_000
 _ENCODING_VARIABLE = "VSN_ENCODING"
@@ -45,15 +45,15 @@ def decode(data: bytes, source: str, code_page: str | None = None) -> str:
     """`code_page` is for a file that is not Unicode."""
     if data.startswith((b"PK\3\4", b"\xd0\xcf\x11\xe0")):
         raise InputError(f"{source}: a workbook or an archive, not text; save it as text or CSV")
-    encoding = toml_table.unicode_encoding(data)
+    encoding = toml_text.unicode_encoding(data)
     try:
         text = data.decode(encoding)
     except UnicodeDecodeError as error:
-        line = toml_table.line_of_error(error)
+        line = toml_text.line_of_error(error)
         if encoding != "utf-8" or data.startswith(codecs.BOM_UTF8) or b"\0" in data:
             raise InputError(f"{source}: line {line}: not text; save it as UTF-8") from None
         text = _named(data, source, code_page) if code_page else _western(data, source, line)
-    text = toml_table.plain_lines(text)
+    text = toml_text.plain_lines(text)
     if control := _NOT_TEXT.search(text):
         line = text.count("\n", 0, control.start()) + 1
         raise InputError(f"{source}: line {line}: not text; save it as UTF-8")
@@ -64,7 +64,7 @@ def _named(data: bytes, source: str, code_page: str) -> str:
     try:
         return data.decode(code_page)
     except UnicodeDecodeError as error:
-        line = toml_table.line_of_error(error)
+        line = toml_text.line_of_error(error)
         raise InputError(f"{source}: line {line}: not {code_page}; save it as UTF-8") from None
     except (LookupError, ValueError):
         raise InputError(f"{_ENCODING_VARIABLE}: unknown encoding {code_page!r}") from None
@@ -73,7 +73,7 @@ def _named(data: bytes, source: str, code_page: str) -> str:
 def _western(data: bytes, source: str, line: int) -> str:
     """No file names its code page, so the commonest is assumed aloud, where it makes sense."""
     advice = f"save it as UTF-8, or name its encoding, as in {_ENCODING_VARIABLE}=cp1250"
-    text = toml_table.plain_lines(data.decode("cp1252", errors="replace"))
+    text = toml_text.plain_lines(data.decode("cp1252", errors="replace"))
     if odd := _NOT_WESTERN.search(text):
         line = text.count("\n", 0, odd.start()) + 1
         raise InputError(f"{source}: line {line}: neither UTF-8 nor Windows-1252; {advice}")
@@ -91,10 +91,10 @@ def _western(data: bytes, source: str, line: int) -> str:
     return text
 
 
-def parse_toml(text: str, source: str) -> toml_table.Document:
+def parse_toml(text: str, source: str) -> toml_text.Document:
     try:
-        return toml_table.parse_toml(text, source)
-    except toml_table.ConfigError as error:
+        return toml_text.parse_toml(text, source)
+    except toml_text.ConfigError as error:
         raise InputError(str(error)) from None
 
 

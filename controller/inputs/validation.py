@@ -12,7 +12,7 @@ from pydantic_core import ErrorDetails
 from controller.errors import InputError
 from controller.model.fields import checked_name
 from controller.model.site import MAX_NODES
-from node_agent.toml_table import Document
+from node_agent.toml_text import Document
 
 _Model = TypeVar("_Model", bound=BaseModel)
 _Location = Sequence[int | str]

@@ -11,6 +11,7 @@ from controller.model.fields import Amount, Coordinate, Name, Positive, Record
 from node_agent.protocol.limits import MAX_SETTINGS_BYTES
 
 MAX_POINTS = 1000
+MAX_SETTINGS_DEPTH = 8
 MAX_DURATION_S = 10 * 365 * 86_400
 
 
@@ -20,13 +21,26 @@ def _pair(value: object) -> object:
     return value
 
 
+def _depth(value: object) -> int:
+    depth, level = 0, [value]
+    while level := [each for each in level if isinstance(each, dict | list)]:
+        depth += 1
+        level = [
+            part for each in level for part in (each.values() if isinstance(each, dict) else each)
+        ]
+    return depth
+
+
 def _small_json(value: object) -> object:
     if not isinstance(value, dict):
         raise ValueError("must be a table of keys and values")
     try:
         size = len(json.dumps(value, allow_nan=False))
+        json.dumps(value, ensure_ascii=False).encode()  # half a surrogate pair cannot be stored
     except (TypeError, ValueError, RecursionError):
         raise ValueError("may hold only text, finite numbers, flags, lists and tables") from None
+    if _depth(value) > MAX_SETTINGS_DEPTH:
+        raise ValueError(f"is nested more than {MAX_SETTINGS_DEPTH} deep")
     if size > MAX_SETTINGS_BYTES:
         raise ValueError(f"takes {size:,} bytes as JSON; the limit is {MAX_SETTINGS_BYTES:,}")
     return value

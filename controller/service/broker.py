@@ -11,6 +11,7 @@ from node_agent.broker_address import BrokerAddress
 from node_agent.mqtt import MqttConnection
 
 USUAL_PORT = 1883
+EMBEDDED_NODES = 200  # amqtt holds every message against every subscription
 
 
 async def wait_for_broker(broker: BrokerAddress, wait_s: float) -> None:

@@ -9,8 +9,8 @@ from controller.errors import BusyError, VsnError
 from controller.model.request import Request
 from controller.model.site import Site
 from controller.service.controller import TICK_S, Controller
-from controller.service.journal import EventLog
-from controller.service.records import OPERATOR
+from controller.service.state.journal import EventLog
+from controller.service.state.records import OPERATOR
 from controller.strategies.base import Strategy
 from controller.views import LeaseState, Outcome
 from node_agent.logs import Throttle
@@ -79,6 +79,8 @@ class Clerk:
                     if prepared is not (network := self._controller.books.ledger.network):
                         prepared = network
                         await asyncio.to_thread(self.strategy.prepare, network)
+                    if time.monotonic() - self._queue_tried[1] > _QUEUE_RETRY_S:
+                        self._controller.books.revision += 1
                     await self._retry_queue()
             except VsnError as error:
                 self._warnings.warning("store.failed", reason=str(error))
@@ -100,8 +102,7 @@ class Clerk:
     async def _retry_queue(self) -> None:
         books = self._controller.books
         books.advance()
-        revision, tried_at = self._queue_tried
-        if revision == books.revision and time.monotonic() - tried_at < _QUEUE_RETRY_S:
+        if self._queue_tried[0] == books.revision:
             return
         self._queue_tried = (books.revision, time.monotonic())
         for record in self._desk.queued():

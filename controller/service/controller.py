@@ -10,21 +10,21 @@ from collections.abc import Callable, Iterator
 from random import Random, SystemRandom
 
 from controller.model.site import Site
-from controller.service import announce, data
-from controller.service.batteries import Batteries
-from controller.service.books import Books
-from controller.service.caretaker import Caretaker
-from controller.service.courier import Courier
-from controller.service.database import StoreError
 from controller.service.desk import Desk
-from controller.service.fleet import Fleet, Member
-from controller.service.journal import EventLog, Journal
-from controller.service.records import LeaseRecord
-from controller.service.samples import SampleIntake
-from controller.service.site_clock import SiteClock
-from controller.service.steering import Steering
-from controller.service.store import Store
-from controller.service.tenants import Tenants
+from controller.service.nodes.batteries import Batteries
+from controller.service.nodes.caretaker import Caretaker
+from controller.service.nodes.courier import Courier
+from controller.service.nodes.fleet import Fleet, Member
+from controller.service.nodes.steering import Steering
+from controller.service.state import announce, data
+from controller.service.state.books import Books
+from controller.service.state.database import StoreError
+from controller.service.state.journal import EventLog, Journal
+from controller.service.state.records import LeaseRecord
+from controller.service.state.samples import SampleIntake
+from controller.service.state.site_clock import SiteClock
+from controller.service.state.store import Store
+from controller.service.state.tenants import Tenants
 from node_agent.clock import Alarm
 from node_agent.logs import Throttle
 from node_agent.protocol.messages import Ack, Downward, Gone, Heartbeat, Message, Probe, Samples

@@ -12,19 +12,20 @@ from controller.admission.decision import Decision
 from controller.admission.outcome import outcome_of
 from controller.admission.quota import Allowance
 from controller.admission.suggest import suggest
-from controller.errors import BusyError, DuplicateError, InputError, NotFoundError
+from controller.errors import BusyError, DuplicateError, ForbiddenError, InputError, NotFoundError
 from controller.model.ledger import Ledger
 from controller.model.request import MAX_DURATION_S, Request
-from controller.service import announce
-from controller.service.books import Books
-from controller.service.caretaker import Caretaker
-from controller.service.records import OPERATOR, LeaseRecord
-from controller.service.tenants import Tenants
+from controller.service.nodes.caretaker import Caretaker
+from controller.service.state import announce
+from controller.service.state.books import Books
+from controller.service.state.records import OPERATOR, LeaseRecord
+from controller.service.state.tenants import Tenants
 from controller.strategies.base import Refusal, Strategy
 from controller.views import LeaseState, Outcome, Suggestions
 
 MAX_OPEN_POINTS = 20_000
 MAX_QUEUED = 100  # for each tenant
+_CUT_SHORT = (LeaseState.CANCELLED, LeaseState.FAILED)
 
 
 @dataclass(frozen=True)
@@ -66,7 +67,7 @@ class Desk:
             return None
         if record.tenant != tenant or record.request != request.with_code(None):
             raise DuplicateError(f"duplicate id {request.id!r}: it belongs to a different request")
-        was_admitted = record.duration_s > 0
+        was_admitted = record.duration_s > 0 and record.state not in _CUT_SHORT
         hosts = list(record.hosts) if was_admitted else []
         return Outcome(
             id=record.id,
@@ -107,6 +108,8 @@ class Desk:
         """Judge a proposal on the ledger as it is by now. Any change is on disk on return."""
         self._books.advance()
         before, record = self._books.ledger, case.record
+        if record is None and self._tenants.is_revoked(case.tenant):  # while it waited its turn
+            raise ForbiddenError("the token is not valid")
         if record and case.extra_s:
             _require_held(record)
         decision = case.allowance.applied(before, judge(before, proposal))
@@ -123,7 +126,7 @@ class Desk:
             announce.decision(outcome, case.tenant, case.extra_s)
             self._caretaker.disturb(record)
             self._caretaker.follow_up(moves, cause=record.id)
-        elif record is None and queue_s and _could_fit_later(case):
+        elif record is None and queue_s and self._could_fit_later(case):
             record = self._enqueue(case, outcome.reason, queue_s)
         elif record is None or case.extra_s:
             announce.decision(outcome, case.tenant, case.extra_s)
@@ -155,6 +158,10 @@ class Desk:
             if record.tenant == tenant:
                 self._books.close(record, LeaseState.CANCELLED, "its tenant's token was revoked")
 
+    def _could_fit_later(self, case: Case) -> bool:
+        is_covered = all(case.ledger.network.covering(case.request, reachable_only=False))
+        return is_covered and self._tenants.could_ever_allow(case.tenant, case.request)
+
     def _enqueue(self, case: Case, reason: str, queue_s: float) -> LeaseRecord:
         if sum(record.tenant == case.tenant for record in self.queued()) >= MAX_QUEUED:
             raise BusyError(f"a tenant may have {MAX_QUEUED} requests in the queue at most")
@@ -167,8 +174,3 @@ class Desk:
 def _require_held(record: LeaseRecord) -> None:
     if not record.state.holds_resources:
         raise InputError(f"{record.id} is {record.state}, and cannot be extended")
-
-
-def _could_fit_later(case: Case) -> bool:
-    is_covered = all(case.ledger.network.covering(case.request, reachable_only=False))
-    return is_covered and case.request.duration_s <= case.allowance.duration_s

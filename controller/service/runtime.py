@@ -10,18 +10,19 @@ from pathlib import Path
 from controller.errors import VsnError
 from controller.model.network import Network
 from controller.model.site import Site
-from controller.service import announce, site_watch
-from controller.service.broker import embedded_broker
+from controller.service import site_watch
+from controller.service.broker import EMBEDDED_NODES, embedded_broker
 from controller.service.clerk import Clerk
 from controller.service.controller import Controller
-from controller.service.data import RETENTION_MB
-from controller.service.database import Database
-from controller.service.journal import EventLog, Journal
 from controller.service.presence import Presence, ensure_alone
-from controller.service.site_clock import SiteClock
 from controller.service.solver_process import SolverProcess
-from controller.service.store import Store
-from controller.service.tokens import operator_token
+from controller.service.state import announce
+from controller.service.state.data import RETENTION_MB
+from controller.service.state.database import Database
+from controller.service.state.journal import EventLog, Journal
+from controller.service.state.site_clock import SiteClock
+from controller.service.state.store import Store
+from controller.service.state.tokens import operator_token
 from controller.strategies.base import Strategy
 from controller.strategies.catalog import make_strategy
 from controller.strategies.names import DEFAULT_STRATEGY, DEFAULT_TIME_LIMIT_S
@@ -147,6 +148,8 @@ async def running_service(settings: Settings) -> AsyncIterator[Service]:
         broker = settings.broker
         if broker is None:
             broker = await stack.enter_async_context(embedded_broker(settings.broker_port))
+            if len(settings.site.nodes) > EMBEDDED_NODES:
+                log.warning("broker.too_small", advice="run Mosquitto, and name it with --broker")
         else:
             await ensure_alone(broker, settings.site.name, settings.broker_wait_s)
         database = stack.enter_context(contextlib.closing(Database(settings.state)))

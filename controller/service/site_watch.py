@@ -7,7 +7,7 @@ from pathlib import Path
 from controller.errors import InputError
 from controller.inputs.files import read_site
 from controller.model.site import Site
-from controller.service.journal import EventLog
+from controller.service.state.journal import EventLog
 
 _LOOK_S = 0.5
 

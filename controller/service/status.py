@@ -1,10 +1,10 @@
 """The controller's state as one caller may see it: a tenant sees no other tenant's leases."""
 
-from controller.service import data
 from controller.service.controller import Controller
-from controller.service.fleet import Member
-from controller.service.journal import EventFilter
-from controller.service.records import OPERATOR, LeaseRecord
+from controller.service.nodes.fleet import Member
+from controller.service.state import data
+from controller.service.state.journal import EventFilter
+from controller.service.state.records import OPERATOR, LeaseRecord
 from controller.views import EventPage, LeaseView, NodeDetail, NodeView, Outcome, Status
 from node_agent.protocol.messages import Guard
 

@@ -14,9 +14,9 @@ from controller.admission.tally import Tally
 from controller.errors import DuplicateError
 from controller.model.network import Network
 from controller.model.request import Arrival
-from controller.service.records import LeaseRecord
 from controller.service.runtime import Service, Settings
-from controller.service.tokens import FILE_NAME
+from controller.service.state.records import LeaseRecord
+from controller.service.state.tokens import FILE_NAME
 from controller.simulation.scenario import arrivals
 from controller.testbed.nodes import Emulation, hush_agents, simulated_site
 from controller.testbed.waiting import PATIENCE_S, eventually, until_online

@@ -7,8 +7,8 @@ from fastapi import APIRouter, Depends, Request, Response
 from controller.admission.decision import Move
 from controller.inputs.validation import validated
 from controller.service import status
-from controller.service.records import OPERATOR
 from controller.service.runtime import Service
+from controller.service.state.records import OPERATOR
 from controller.views import MoveView, NewTenant, NewToken, NodeChange, Quota, TenantView
 from controller.web.access import Served, require_operator
 from controller.web.bodies import described, read_json

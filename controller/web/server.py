@@ -14,7 +14,7 @@ import uvicorn
 from controller.errors import InputError
 from controller.service.ports import LOOPBACK, listen
 from controller.service.runtime import Service, Settings, running_service
-from controller.service.tokens import FILE_NAME
+from controller.service.state.tokens import FILE_NAME
 from controller.web.api import create_app
 
 log = structlog.get_logger(__name__)

@@ -7,9 +7,10 @@ from fastapi import APIRouter, Query, Request, Response
 from controller.inputs.files import parse_request
 from controller.inputs.validation import validated
 from controller.model import request as model
-from controller.service import data, status
-from controller.service.journal import PAGE_EVENTS, EventFilter
-from controller.service.records import OPERATOR
+from controller.service import status
+from controller.service.state import data
+from controller.service.state.journal import PAGE_EVENTS, EventFilter
+from controller.service.state.records import OPERATOR
 from controller.views import (
     DataPage,
     EventPage,

@@ -5,6 +5,7 @@ from node_agent.protocol.limits import MAX_SAMPLE_BYTES, SAMPLE_OVERHEAD_BYTES
 from node_agent.running import Listener
 
 BURST_S = 2.0
+LONGEST_SAMPLE_S = 30  # of the granted rate; more would hold up the neighbours' samples on a radio
 
 
 class Meter:
@@ -13,6 +14,7 @@ class Meter:
         self._listener = listener
         self._bytes_per_s = rate_bps / 8
         self._tokens = self._burst = self._bytes_per_s * BURST_S
+        self._longest_bytes = min(MAX_SAMPLE_BYTES, self._bytes_per_s * LONGEST_SAMPLE_S)
         self._filled_at = clock.time()
         self._partial = b""
 
@@ -27,7 +29,7 @@ class Meter:
             # The last line may overdraw the bucket, or one larger than a burst could never pass.
             if self._tokens <= 0:
                 break
-            if len(line) <= MAX_SAMPLE_BYTES:
+            if len(line) <= self._longest_bytes:
                 self._tokens -= len(line) + SAMPLE_OVERHEAD_BYTES
                 self._listener.on_sample(line.removesuffix(b"\r").decode(errors="replace"))
                 passed += 1

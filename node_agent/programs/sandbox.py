@@ -14,6 +14,7 @@ from node_agent.protocol.messages import Guard
 
 MAX_PROCESSES = 16  # threads count too
 MAX_FILE_BYTES = 4_000_000
+_STACK_BYTES = 2_000_000
 _READABLE = (
     *("/usr", "/lib", "/lib64", "/bin", "/sys", "/proc"),
     *("/etc/ld.so.cache", "/etc/localtime", "/etc/alternatives"),
@@ -39,10 +40,11 @@ class Sandbox:
     def command(
         self, program: Path, memory_bytes: int, user: User | None, cgroup: Path | None
     ) -> list[str]:
-        rlimits = {"CORE": 0, "FSIZE": MAX_FILE_BYTES, "NOFILE": 256, "STACK": 2_000_000}
+        rlimits = {"CORE": 0, "FSIZE": MAX_FILE_BYTES, "NOFILE": 256, "STACK": _STACK_BYTES}
         if cgroup is None:
             # Not the address space, which is mostly shared libraries and reservations.
-            rlimits["DATA"] = memory_bytes
+            # Threads' stacks count too, though they are hardly touched.
+            rlimits["DATA"] = memory_bytes + MAX_PROCESSES * _STACK_BYTES
         guards = [guard for guard in _LAUNCH_GUARDS if guard in self.guards]
         return self._launch(self.python, [str(program)], guards, user, rlimits, cgroup)
 

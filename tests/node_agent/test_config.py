@@ -6,7 +6,7 @@ import pytest
 from node_agent.battery import BatteryConfig
 from node_agent.config import BROKER_KEYS, ProgramsConfig, read_config
 from node_agent.hooks import Hooks
-from node_agent.toml_table import ConfigError
+from node_agent.toml_text import ConfigError
 
 BASE = 'node = "café 1"\n[broker]\nurl = "mqtt://127.0.0.1"\n'
 ADC = '[battery]\nsource = "adc"\ncapacity_j = 9\nchannel = 0\ndivider = 3\n'

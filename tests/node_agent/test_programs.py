@@ -211,3 +211,19 @@ def test_a_node_that_cannot_isolate_refuses_programs(tmp_path, events):
     bare.guards = Guard.RLIMIT
     with contextlib.closing(BenchNode(tmp_path, bare)) as node:
         assert "cannot isolate programs" in node.start(1, "print(1)").error
+
+
+def test_threads_fit_the_smallest_grant(node):
+    source = """
+        import json, random, threading, time
+        for _ in range(8):
+            threading.Thread(target=time.sleep, args=[60]).start()
+        print("started")
+    """
+    node.start(1, source, memory_kb=12_842)
+    assert node.until(lambda: node.values(1) or node.errors(1)) == ["started"]
+
+
+def test_a_sample_too_long_for_its_rate_is_dropped(node):
+    node.start(1, "print('x' * 4000)\nprint('x' * 3000)", rate_bps=800)
+    assert (len(node.until(lambda: node.values(1))[0]), node.dropped(1)) == (3000, 1)

@@ -11,7 +11,7 @@ import numpy as np
 import structlog
 
 from controller.errors import InputError
-from controller.service.database import Database, StoreError
+from controller.service.state.database import Database, StoreError
 from controller.strategies.base import Strategy, StrategyError
 from node_agent.protocol.messages import route_tag
 from tests.support.rig import LATENCY_S, Rig

@@ -5,15 +5,15 @@ from random import Random
 
 from controller.bridge.bridge import Bridge
 from controller.bridge.layout import Layout
-from controller.service import data
 from controller.service.clerk import Clerk
 from controller.service.controller import Controller
-from controller.service.database import Database
-from controller.service.journal import Journal
-from controller.service.records import OPERATOR
-from controller.service.site_clock import Moment, SiteClock
+from controller.service.state import data
+from controller.service.state.database import Database
+from controller.service.state.journal import Journal
+from controller.service.state.records import OPERATOR
+from controller.service.state.site_clock import Moment, SiteClock
+from controller.service.state.store import Store
 from controller.service.status import status
-from controller.service.store import Store
 from controller.strategies.catalog import make_strategy
 from controller.testbed.nodes import data_sheet
 from controller.testbed.radio import EmulatedRadios

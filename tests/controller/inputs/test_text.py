@@ -6,7 +6,7 @@ from controller.errors import InputError
 from controller.inputs.files import read_request, read_site, read_workload
 from controller.inputs.text import decode, parse_toml, read_text
 from node_agent.config import read_config
-from node_agent.toml_table import ConfigError
+from node_agent.toml_text import ConfigError
 
 SINK = '[[nodes]]\nid = "s"\nx = 0\ny = 0\nsink = true\n'
 

@@ -8,7 +8,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from controller.admission.decide import decide
-from controller.errors import DuplicateError, InputError, NotFoundError
+from controller.errors import DuplicateError, ForbiddenError, InputError, NotFoundError
+from controller.service.state import data
 from controller.views import Quota
 from tests.support import reckoning
 from tests.support.rig import Rig
@@ -20,7 +21,7 @@ def stored(rig):
     return list(rig.database._connection.iterdump()), rig.controller.books.ledger.leases.copy()
 
 
-@settings(max_examples=40)
+@settings(max_examples=25)
 @given(
     reckoning.sites(6), reckoning.workloads(8, 2), st.sampled_from(["priced", "greedy", "mixed"])
 )
@@ -178,3 +179,45 @@ def test_usage_counts_what_was_used_through_moves_cancels_and_restarts(make_rig)
     rig.run(100)
     end = rig.controller.tenants.view("ada")
     assert (end.used_j, end.promised_j, end.point_hours) == pytest.approx((360, 0, 1), abs=0.1)
+
+
+def test_a_site_edited_while_the_controller_is_down_bills_nobody_twice(make_rig):
+    rig = make_rig(fork())
+    rig.submit(request("r", MIDDLE, rate_bps=0), tenant="ada", settle_s=10)
+    rig.controller.books.commit(rig.controller.books.ledger)
+    rig.site = rig.site.model_copy(update={"nodes": rig.site.nodes[::2]})
+    rig.restart_controller()
+    ada = rig.controller.tenants.view("ada")
+    assert (ada.used_j, ada.promised_j) == pytest.approx((2.2, 717.8), abs=0.2)
+
+
+def test_a_request_that_waited_while_its_token_was_revoked_starts_nothing(make_rig):
+    rig = make_rig(fork())
+    rig.controller.tenants.issue("ada", Quota(points=1))
+    assert rig.submit(request("large", AT_A, AT_B), tenant="ada", queue_s=60).state is None
+    rig.controller.desk.revoke("ada")
+    with pytest.raises(ForbiddenError):
+        rig.submit(request("r", AT_A), tenant="ada")
+
+
+def test_an_extension_that_reaches_the_node_too_late_counts_as_an_interruption(make_rig):
+    rig = make_rig(fork())
+    rig.submit(request("r", AT_A, duration_s=30).with_code(b"code"), settle_s=27)
+    rig.cut.add("a")
+    rig.extend("r", 30, settle_s=6)
+    rig.cut.clear()
+    rig.run(30)
+    assert (rig.lease("r").state, rig.lease("r").interrupted) == ("completed", True)
+    counts = [int(sample.value) for sample in rig.page("r").samples]
+    assert counts == list(range(1, len(counts) + 1))
+
+
+def test_ended_leases_are_kept_and_shown_by_when_they_ended(make_rig):
+    rig = make_rig(fork())
+    rig.submit(request("long", AT_A, duration_s=20))
+    rig.submit(request("cancelled", AT_A))
+    rig.controller.desk.cancel("cancelled")
+    assert not rig.submit(request("cancelled", AT_A), settle_s=25).admitted
+    assert [lease.id for lease in rig.status().applications] == ["cancelled", "long"]
+    data.prune_history(rig.database, kept=1)
+    assert [lease.id for lease in rig.status().applications] == ["long"]

@@ -2,7 +2,7 @@
 
 import random
 
-from controller.service import data
+from controller.service.state import data
 from node_agent.protocol.messages import Code, Deploy, Migrate
 from tests.support.rig import LATENCY_S
 from tests.support.sites import AT_A, MIDDLE, fork, request
@@ -100,3 +100,39 @@ def test_a_program_is_stored_only_while_a_lease_needs_it(make_rig):
     rig.run(15)
     data.prune_history(rig.database)
     assert rig.database.query("SELECT count(*) FROM programs") == [(0,)]
+
+
+def test_a_node_that_refuses_one_program_still_serves_other_leases(make_rig):
+    rig = make_rig(fork())
+    rig.runners["a"].refusal = "cannot isolate programs"
+    rig.submit(program("refused", AT_A), settle_s=5)
+    assert rig.lease("refused").reason.endswith("; a refused: cannot isolate programs")
+    assert rig.submit(request("sampler", AT_A)).admitted
+    rig.runners["a"].refusal = ""
+    rig.run(80)
+    assert rig.lease("refused").state == "running"
+
+
+def test_a_deploy_that_is_long_delayed_leaves_no_long_gap(make_rig):
+    rig = make_rig(fork())
+    rig.submit(program("r", MIDDLE), settle_s=5)
+    rig.delays = lambda node, message: [] if isinstance(message, Deploy) else [LATENCY_S]
+    rig.controller.caretaker.set_drained("a", True)
+    rig.run(20)
+    rig.delays = lambda *_: [LATENCY_S]
+    rig.run(10)
+    assert rig.logged("point.resumed")[0]["gap_s"] < 4
+    assert counted(rig, "r")[:30] == list(range(1, 31))
+
+
+def test_a_checkpoint_outlives_a_drained_node_that_is_switched_off(make_rig):
+    rig = make_rig(fork())
+    rig.submit(program("r", AT_A), settle_s=5)
+    rig.controller.caretaker.set_drained("a", True)
+    rig.run(1)
+    rig.nodes["a"].power_off()
+    rig.run(30)
+    rig.nodes["a"].power_on()
+    rig.controller.caretaker.set_drained("a", False)
+    rig.run(10)
+    assert counted(rig, "r")[:10] == list(range(1, 11))

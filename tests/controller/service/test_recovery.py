@@ -4,7 +4,7 @@ import sqlite3
 import pytest
 
 from controller.errors import InputError
-from controller.service.database import Database, StoreError
+from controller.service.state.database import Database, StoreError
 from tests.support.sites import AT_A, MIDDLE, chain, fork, request, site
 
 
@@ -192,3 +192,14 @@ def test_two_restarts_in_a_row_lose_none_of_the_time_away(make_rig):
     rig.start_controller()
     rig.restart_controller()
     assert rig.status().applications[0].remaining_s == pytest.approx(498)
+
+
+def test_a_lease_that_ended_with_no_broker_is_completed_after_a_restart(make_rig):
+    rig = make_rig(fork())
+    rig.submit(request("r", AT_A, duration_s=10))
+    rig.set_broker(False)
+    rig.run(20)
+    rig.stop_controller()
+    rig.set_broker(True)
+    rig.restart_controller()
+    assert rig.lease("r").state == "completed"

@@ -1,10 +1,10 @@
 """A lease's state, as it follows from what its hosts report."""
 
-from controller.service.books import Books
-from controller.service.fleet import Fleet, Member
-from controller.service.journal import EventLog
-from controller.service.records import LeaseRecord
-from controller.service.site_clock import SiteClock
+from controller.service.nodes.fleet import Fleet, Member
+from controller.service.state.books import Books
+from controller.service.state.journal import EventLog
+from controller.service.state.records import LeaseRecord
+from controller.service.state.site_clock import SiteClock
 from controller.views import LeaseState
 
 # A board's crystal may run this much fast, and end a lease a little before we do.
@@ -30,6 +30,8 @@ class Progress:
             record.state is LeaseState.ENDING or (is_due and record.hosts[point] == member.id)
         ):
             record.finished.add(point)
+        elif record.hosts[point] == member.id:  # as when an extension reached it too late
+            self._books.interrupt(record)
 
     def confirm_unseen_ends(self) -> None:
         """At the start: a host that remembers an epoch has not rebooted while we were away."""
@@ -50,7 +52,7 @@ class Progress:
             return
         if state is LeaseState.DEGRADED:
             points = [point for point, host in enumerate(record.hosts) if host is None]
-            self._books.set_state(record, state, f"no host for points {points}")
+            self._books.set_state(record, state, f"no host for points {points}{record.refusal}")
             log.warning("lease.degraded", request=record.id, points=points)
             return
         self._books.set_state(record, state)

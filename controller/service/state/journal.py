@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import structlog
 
-from controller.service.database import Database
+from controller.service.state.database import Database
 from controller.views import EventPage, EventView, Level
 
 EVENTS_KEPT = 100_000

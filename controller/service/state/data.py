@@ -2,10 +2,10 @@
 
 from datetime import UTC, datetime
 
-from controller.service.database import Database
-from controller.service.records import LeaseRecord
-from controller.service.samples import ROW_BYTES
-from controller.service.store import FINAL_STATES
+from controller.service.state.database import Database
+from controller.service.state.records import LeaseRecord
+from controller.service.state.samples import ROW_BYTES
+from controller.service.state.store import FINAL_STATES
 from controller.views import DataPage, DataTotals, SampleView
 
 RETENTION_MB = 1000
@@ -79,7 +79,7 @@ def prune_history(database: Database, kept: int = FINAL_LEASES_KEPT) -> None:
     """Forget the oldest ended leases with their samples, and programs that no open lease runs."""
     old = database.query(
         f"SELECT first_task FROM leases WHERE state IN ({FINAL_STATES}) "
-        "ORDER BY first_task DESC LIMIT 500 OFFSET ?",
+        "ORDER BY end_s DESC LIMIT 500 OFFSET ?",
         [kept],
     )
     unused = database.query(

@@ -4,21 +4,21 @@ from collections.abc import Callable
 from dataclasses import replace
 
 from controller.admission.decision import Move
-from controller.admission.recovery import refill, restore, snapshot
+from controller.admission.recovery import restore, snapshot
 from controller.errors import InputError, NotFoundError
 from controller.model.network import Network
 from controller.model.site import Site
-from controller.service import announce
-from controller.service.books import Books
-from controller.service.courier import Order
-from controller.service.fleet import Fleet, Member
-from controller.service.journal import EventLog
-from controller.service.records import LeaseRecord
-from controller.service.samples import SampleIntake
-from controller.service.site_clock import SiteClock
-from controller.service.steering import Steering
-from controller.service.store import Store
-from controller.service.upkeep import Upkeep
+from controller.service.nodes.courier import Order
+from controller.service.nodes.fleet import Fleet, Member
+from controller.service.nodes.steering import Steering
+from controller.service.nodes.upkeep import Upkeep
+from controller.service.state import announce
+from controller.service.state.books import Books
+from controller.service.state.journal import EventLog
+from controller.service.state.records import LeaseRecord
+from controller.service.state.samples import SampleIntake
+from controller.service.state.site_clock import SiteClock
+from controller.service.state.store import Store
 from controller.views import LeaseState
 from node_agent.protocol.messages import STALE, Activate, Code, Deploy
 
@@ -87,15 +87,18 @@ class Caretaker:
         """A node that cannot wake, take code or start a point gives its new points up."""
         if reason == STALE or not isinstance(order.command, Activate | Code | Deploy):
             return
-        self.upkeep.note_refusal(member)
+        record = None if order.point is None else self._books.leases.by_id.get(order.request or "")
+        if order.point is not None and record is None:
+            return
+        self.upkeep.note_refusal(member, record)
         self._books.advance()
         ledger = self._books.ledger.copy()
         for name, point in ledger.hosted[ledger.network.index[member.id]]:
-            is_concerned = order.point is None or (name, point) == (order.request, order.point)
-            if is_concerned and self._books.leases.by_id[name].tasks[point] not in member.running:
+            hosted = self._books.leases.by_id[name]
+            if record in (None, hosted) and hosted.tasks[point] not in member.running:
+                hosted.refusal = f"; {member.id} refused: {reason[:200]}"
                 ledger.release(name, point)
-        ledger.barred = self.upkeep.barred(ledger.network)
-        self.follow_up(self._books.commit(refill(ledger)), cause="refusal")
+        self.follow_up(self._books.commit(self.upkeep.refilled(ledger)), cause="refusal")
 
     def member(self, name: str) -> Member:
         if name not in self._fleet.members or name in self.upkeep.removed:
@@ -127,11 +130,14 @@ class Caretaker:
             before.network.excluded | removed | unheard,
         )
         taken = snapshot(before)
-        restored = restore(
-            network, replace(taken, energy_j=self._books.known_j | dict(taken.energy_j))
-        )
-        restored.barred = self.upkeep.barred(network)
-        moves = self._books.commit(refill(restored, taken.awake))
+        # As they were asked for, since the overhead that the ledger adds may have changed.
+        asked = [
+            each._replace(request=self._books.leases.by_id[each.request.id].request)
+            for each in taken.holdings
+        ]
+        energy_j = self._books.known_j | dict(taken.energy_j)
+        restored = restore(network, replace(taken, energy_j=energy_j, holdings=asked))
+        moves = self._books.commit(self.upkeep.refilled(restored, taken.awake))
         self._fleet.enrol(network.ids)
         log.info(
             "site.reloaded", added=sorted(unheard), removed=sorted(removed - self.upkeep.removed)

@@ -2,8 +2,8 @@
 
 from controller.admission.decision import Move
 from controller.model.network import Network
-from controller.service.journal import EventLog
-from controller.service.records import OPERATOR, LeaseRecord
+from controller.service.state.journal import EventLog
+from controller.service.state.records import OPERATOR, LeaseRecord
 from controller.views import LeaseState, Outcome
 
 log = EventLog(__name__)

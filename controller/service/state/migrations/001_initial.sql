@@ -1,4 +1,4 @@
--- JSON values: 'site', 'epoch', 'next_task', 'excluded', 'drained', and
+-- JSON values: 'site', 'epoch', 'next_task', 'excluded', 'drained', 'promised', and
 -- 'books' (batteries and clocks at the last save).
 CREATE TABLE facts (
     key   TEXT PRIMARY KEY,
@@ -18,6 +18,7 @@ CREATE TABLE leases (
     duration_s REAL NOT NULL         -- as granted, with extensions; 0 if never admitted
 );
 CREATE INDEX leases_by_state ON leases (state);
+CREATE INDEX leases_by_end ON leases (end_s);
 
 CREATE TABLE samples (
     cursor INTEGER PRIMARY KEY AUTOINCREMENT,

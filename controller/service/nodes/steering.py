@@ -2,13 +2,13 @@
 
 from collections.abc import Callable, Iterable
 
-from controller.service.books import Books
-from controller.service.courier import Courier, Delivery, Order
-from controller.service.fleet import Fleet, Member
-from controller.service.progress import Progress
-from controller.service.reconciler import Reconciler
-from controller.service.site_clock import SiteClock
-from controller.service.store import Store
+from controller.service.nodes.courier import Courier, Delivery, Order
+from controller.service.nodes.fleet import Fleet, Member
+from controller.service.nodes.progress import Progress
+from controller.service.nodes.reconciler import Reconciler
+from controller.service.state.books import Books
+from controller.service.state.site_clock import SiteClock
+from controller.service.state.store import Store
 from node_agent.protocol.messages import (
     PROGRAM_MISSING,
     Ack,
@@ -85,7 +85,7 @@ class Steering:
             self._resting_until[member.id] = self._clock.real.time() + member.period_s / 5
             self.on_refused(member, delivery.order, ack.error)
         elif isinstance(command, Deploy) and command.task in member.tasks:
-            member.deadlines[command.task] = delivery.end_s
+            self._note_deadline(member, command.task, delivery.end_s)
         elif isinstance(command, Code) and ack.transfer:
             is_whole = ack.transfer.received >= command.size
             member.programs[command.program] = None if is_whole else ack.transfer
@@ -134,6 +134,13 @@ class Steering:
         for record in self._books.leases:
             self.progress.review(record, may_expire=awaited.isdisjoint(record.tasks))
 
+    def _note_deadline(self, member: Member, task: int, end_s: float) -> None:
+        record = self._books.leases.by_task.get(task)
+        came_late = member.deadlines.get(task, end_s) < min(self._clock.now_s(), end_s)
+        if record and came_late:  # an extension, after the node had stopped the point
+            self._books.interrupt(record)
+        member.deadlines[task] = end_s
+
     def _charge_reboot(self, member: Member, before: Heartbeat) -> None:
         """It has to wake again and fetch its points again, which no decision paid for."""
         ledger = self._books.ledger
@@ -152,9 +159,17 @@ class Steering:
         if not isinstance(command, Deploy):
             return False
         record = self._books.leases.by_task.get(command.task)
-        return not (
+        if not (
             record and record.state.holds_resources and record.hosts[command.point] == member.id
-        )
+        ):
+            return True
+        # While the old host runs on, its handover ages, and the new one would redo that time.
+        others = (holder for holder in self._fleet.holders(command.task) if holder is not member)
+        if delivery.attempts > 1 and any(command.task in holder.running for holder in others):
+            record.handovers.pop(command.point, None)
+            self.unsettle(holder.id for holder in self._fleet.holders(command.task))
+            return True
+        return False
 
     def _dispatch(self, member: Member, order: Order) -> None:
         command, end_s = order.command, 0.0

@@ -5,12 +5,13 @@ from collections.abc import Set
 from controller.admission.recovery import refill, relieve, restore, snapshot, unhosted
 from controller.model.ledger import Ledger
 from controller.model.network import Network
-from controller.service.books import Books
-from controller.service.fleet import Fleet, Member
-from controller.service.site_clock import SiteClock
+from controller.service.nodes.fleet import Fleet, Member
+from controller.service.state.books import Books
+from controller.service.state.records import LeaseRecord
+from controller.service.state.site_clock import SiteClock
 
 GRACE_BEATS = 3  # an offline node keeps its duties for this many more heartbeat periods
-REFUSAL_BEATS = 12  # a node that could not start a point gets no other for this long
+REFUSAL_BEATS = 12  # a node that could not start a point is not asked again for this long
 _RETRY_S = 10
 
 
@@ -22,17 +23,26 @@ class Upkeep:
         self._fleet = fleet
         self._clock = clock.real
         self._site_clock = clock
-        self._refused_until: dict[str, float] = {}
+        self._refused_until: dict[tuple[str, str | None], float] = {}
         self._last_try: object = None
         self._next_try_at = 0.0
 
-    def note_refusal(self, member: Member) -> None:
-        self._refused_until[member.id] = self._clock.time() + REFUSAL_BEATS * member.period_s
+    def note_refusal(self, member: Member, record: LeaseRecord | None) -> None:
+        """Of one lease's points or, with no record, of waking at all."""
+        now = self._clock.time()
+        self._refused_until = {key: end for key, end in self._refused_until.items() if end > now}
+        self._refused_until[member.id, record.id if record else None] = (
+            now + REFUSAL_BEATS * member.period_s
+        )
+
+    def refilled(self, ledger: Ledger, still_awake: Set[str] = frozenset()) -> Ledger:
+        ledger.barred = self._barred(ledger.network)
+        return refill(ledger, still_awake, lambda name: self._refusing(ledger.network, name))
 
     def mended(self) -> Ledger | None:
         """A ledger that suits the fleet as it is now, if the present one does not."""
         ledger, now = self._books.ledger, self._clock.time()
-        ledger.barred = self.barred(ledger.network)
+        ledger.barred = self._barred(ledger.network)
         out = {member.id for member in self._fleet.members.values() if self._is_out(member)}
         excluded = ledger.network.excluded
         # What failed is tried again when something has changed, or when leases have got shorter.
@@ -50,16 +60,14 @@ class Upkeep:
             if unhosted(with_returns) <= unhosted(mended):
                 mended = with_returns
         if mended is ledger and unhosted(ledger):
-            refilled = refill(ledger)
+            refilled = self.refilled(ledger)
             mended = refilled if refilled.leases != ledger.leases else ledger
         mended = relieve(mended, lookahead_s=2 * _RETRY_S * self._site_clock.speed)
         return None if mended is ledger else mended
 
     def _rerouted(self, ledger: Ledger, excluded: Set[str]) -> Ledger:
         taken = snapshot(ledger)
-        restored = restore(Network(ledger.network.site, excluded), taken)
-        restored.barred = self.barred(restored.network)
-        return refill(restored, taken.awake)
+        return self.refilled(restore(Network(ledger.network.site, excluded), taken), taken.awake)
 
     def _is_out(self, member: Member) -> bool:
         ledger = self._books.ledger
@@ -71,10 +79,15 @@ class Upkeep:
         offline_s = self._clock.time() - member.changed_at
         return not has_duties or offline_s >= GRACE_BEATS * member.period_s
 
-    def barred(self, network: Network) -> frozenset[int]:
-        """Hosts that have just refused a point, or have an offline node on their route."""
-        now = self._clock.time()
-        barred = {network.index[name] for name, end in self._refused_until.items() if end > now}
+    def _refusing(self, network: Network, lease: str | None) -> frozenset[int]:
+        now, refusals = self._clock.time(), self._refused_until.items()
+        return frozenset(
+            network.index[node] for (node, of), end in refusals if of == lease and end > now
+        )
+
+    def _barred(self, network: Network) -> frozenset[int]:
+        """Hosts that would not wake, or have an offline node on their route."""
+        barred = set(self._refusing(network, None))
         silent = {
             network.index[member.id]
             for member in self._fleet.members.values()

@@ -1,10 +1,11 @@
 """The ledger and the lease records, kept in step with each other and with the disk."""
 
-from collections import defaultdict
-from collections.abc import Callable, Mapping, Set
+from collections.abc import Callable, Iterable, Mapping, Set
 from dataclasses import replace
 from random import Random
 from typing import Any
+
+import numpy as np
 
 from controller.admission.decision import Move
 from controller.admission.quota import Outlook, outlook
@@ -14,9 +15,9 @@ from controller.model.ledger import Ledger
 from controller.model.network import Network
 from controller.model.request import Request
 from controller.model.site import Site
-from controller.service.records import LeaseRecord, OpenLeases
-from controller.service.site_clock import SiteClock
-from controller.service.store import Store, books_fact
+from controller.service.state.records import LeaseRecord, OpenLeases
+from controller.service.state.site_clock import SiteClock
+from controller.service.state.store import Store, books_fact
 from controller.views import LeaseState
 
 Changes = Mapping[LeaseRecord, Mapping[str, Any]]  # new values of fields
@@ -50,7 +51,9 @@ class Books:
             self.known_j = dict(taken.energy_j)
             clock.resume(clock_s, moment)
             self.ledger = restore(network, taken)
+        self._is_starting = True
         self.commit(self.ledger)
+        self._is_starting = False
 
     @property
     def has_unsaved(self) -> bool:
@@ -81,7 +84,11 @@ class Books:
             return
         ledger = self.ledger.copy()
         for name in ledger.advance(now_s):
-            self.set_state(self.leases.by_id[name], LeaseState.ENDING)
+            record = self.leases.by_id[name]
+            doubt = (
+                "" if record.state is LeaseState.RUNNING else f"it was {record.state} at its end"
+            )
+            self.set_state(record, LeaseState.ENDING, doubt)
         self._adopt(ledger)
 
     def set_state(self, record: LeaseRecord, state: LeaseState, reason: str = "") -> None:
@@ -98,26 +105,31 @@ class Books:
         ledger = self.ledger.copy()
         if record.id in ledger.leases:
             ledger.close(record.id)
-        self.commit(ledger, {record: {"state": state, "reason": reason}})
+        self.commit(ledger, {record: {"state": state, "reason": reason, "end_s": ledger.now_s}})
 
     def commit(self, ledger: Ledger, changes: Changes | None = None) -> list[Move]:
         """Store a ledger and changes to records, then adopt both. On a StoreError, neither is."""
         updates: dict[LeaseRecord, Mapping[str, Any]] = {record: {} for record in self._unsaved}
         updates.update(changes or {})
-        usage: defaultdict[str, Outlook] = defaultdict(Outlook)
-        for record in {*self.leases, *updates}:
+        records = {*self.leases, *updates}
+        for record in records:
             lease = ledger.leases.get(record.id)
             if lease and (ledger.host_ids(record.id), lease.end_s) != (record.hosts, record.end_s):
                 placed = {"hosts": ledger.host_ids(record.id), "end_s": lease.end_s}
                 updates[record] = {**updates.get(record, {}), **placed}
-            if lease is not self.ledger.leases.get(record.id):
-                parts = zip(
-                    usage[record.tenant],
-                    outlook(ledger, record.id),
-                    outlook(self.ledger, record.id),
-                    strict=True,
-                )
-                usage[record.tenant] = Outlook(*(total + new - old for total, new, old in parts))
+        promised = _promises(ledger, records)
+        # The site may have been edited since the last run, so its promises count as it stored them.
+        before = (
+            self._store.fact("promised", {})
+            if self._is_starting
+            else _promises(self.ledger, records)
+        )
+        usage = {
+            tenant: Outlook(
+                *np.subtract(promised.get(tenant, (0, 0)), before.get(tenant, (0, 0))).tolist()
+            )
+            for tenant in promised.keys() | before.keys()
+        }
 
         taken = snapshot(ledger)
         known_j = self.known_j | dict(taken.energy_j)
@@ -126,6 +138,7 @@ class Books:
             "books": books_fact(replace(taken, energy_j=known_j), self._clock),
             "excluded": sorted(ledger.network.excluded),
             "next_task": self._next_task,
+            "promised": promised,
         }
         self._store.save(facts, [replace(record, **new) for record, new in updates.items()], usage)
 
@@ -148,7 +161,7 @@ class Books:
         elif before.served != ledger.served:
             nodes = zip(ledger.network.ids, before.served, ledger.served, strict=True)
             self._disturbed.update(name for name, old, new in nodes if old is not new)
-            self.revision += 1
+            self.revision += not before.leases.keys() <= ledger.leases.keys()
 
     def _update(self, record: LeaseRecord, values: Mapping[str, Any]) -> list[Move]:
         pairs = enumerate(zip(record.hosts, values.get("hosts", record.hosts), strict=True))
@@ -157,10 +170,22 @@ class Books:
             moves = []  # its first hosts
             record.request = record.request.with_code(None)
             self.leases.add(record)
-        for move in moves:
+        # That of a point with no host is all that is left of it if its node is switched off.
+        for move in (move for move in moves if move.source):
             record.handovers.pop(move.point, None)
         vars(record).update(values)
         if record.state.is_final:
             self.leases.discard(record)
             self.on_final(record)
         return moves
+
+
+def _promises(ledger: Ledger, records: Iterable[LeaseRecord]) -> dict[str, Outlook]:
+    """By tenant."""
+    totals: dict[str, Outlook] = {}
+    for record in records:
+        so_far, own = totals.get(record.tenant, Outlook()), outlook(ledger, record.id)
+        totals[record.tenant] = Outlook(
+            so_far.energy_j + own.energy_j, so_far.point_s + own.point_s
+        )
+    return totals

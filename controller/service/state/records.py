@@ -23,6 +23,7 @@ class LeaseRecord:
     duration_s: float = 0.0  # as granted, with extensions; 0 until it is admitted
     # The rest is not stored: after a restart, the nodes' reports tell it again.
     was_running: bool = False  # when the controller last stopped
+    refusal: str = ""  # to append to the reason, if a node would not start a point
     finished: set[int] = field(default_factory=set)  # points confirmed to their end
     handovers: dict[int, Handover] = field(default_factory=dict)  # by point, while it moves
 

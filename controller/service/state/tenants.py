@@ -6,10 +6,11 @@ import secrets
 
 from controller.admission.quota import Allowance, outlook
 from controller.errors import DuplicateError, InputError, NotFoundError
-from controller.service.books import Books
-from controller.service.database import Database
-from controller.service.journal import EventLog
-from controller.service.records import OPERATOR, LeaseRecord
+from controller.model.request import Request
+from controller.service.state.books import Books
+from controller.service.state.database import Database
+from controller.service.state.journal import EventLog
+from controller.service.state.records import OPERATOR, LeaseRecord
 from controller.views import Quota, TenantView
 
 log = EventLog(__name__)
@@ -68,15 +69,23 @@ class Tenants:
             energy_j if math.isinf(energy_j) else energy_j - self._committed(name)[0],
         )
 
+    def is_revoked(self, name: str) -> bool:
+        query = "SELECT 1 FROM tenants WHERE name = ? AND token_digest IS NULL"
+        return bool(self._database.query(query, [name]))
+
+    def could_ever_allow(self, name: str, request: Request) -> bool:
+        quota = self._quota(name)
+        pairs = ((len(request.points), quota.points), (request.duration_s, quota.duration_s))
+        return all(limit is None or asked <= limit for asked, limit in pairs)
+
     def view(self, name: str) -> TenantView:
         holding = self._holding(name)
         ahead = [outlook(self._books.ledger, record.id) for record in holding]
         promised_j = sum(each.energy_j for each in ahead)
         energy_j, point_s = self._committed(name)
-        query = "SELECT 1 FROM tenants WHERE name = ? AND token_digest IS NULL"
         return TenantView(
             name=name,
-            revoked=bool(self._database.query(query, [name])),
+            revoked=self.is_revoked(name),
             quota=self._quota(name),
             points=sum(len(record.hosts) for record in holding),
             used_j=round(max(energy_j - promised_j, 0), 1),

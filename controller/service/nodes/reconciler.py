@@ -20,12 +20,12 @@ from functools import cached_property
 
 from controller.model.ledger import Ledger
 from controller.model.request import Request
-from controller.service.courier import Order
-from controller.service.crowding import Crowding
-from controller.service.fleet import Fleet, Member
-from controller.service.records import LeaseRecord, OpenLeases
-from controller.service.site_clock import SiteClock
-from controller.service.store import Store
+from controller.service.nodes.courier import Order
+from controller.service.nodes.crowding import Crowding
+from controller.service.nodes.fleet import Fleet, Member
+from controller.service.state.records import LeaseRecord, OpenLeases
+from controller.service.state.site_clock import SiteClock
+from controller.service.state.store import Store
 from node_agent.protocol.messages import (
     Activate,
     Code,

@@ -7,9 +7,9 @@ from typing import Any
 from controller.admission.quota import Outlook
 from controller.admission.recovery import Holding, Snapshot
 from controller.model.request import Request
-from controller.service.database import Database, StoreError
-from controller.service.records import LeaseRecord
-from controller.service.site_clock import Moment, SiteClock
+from controller.service.state.database import Database, StoreError
+from controller.service.state.records import LeaseRecord
+from controller.service.state.site_clock import Moment, SiteClock
 from controller.views import LeaseState
 
 _COLUMNS = (
@@ -88,7 +88,7 @@ class Store:
 
     def latest_final(self, count: int, tenant: str | None) -> list[LeaseRecord]:
         clause = f"WHERE state NOT IN ({_OPEN}) AND coalesce(tenant = ?, 1)"
-        return self._records(f"{clause} ORDER BY first_task DESC LIMIT ?", tenant, count)[::-1]
+        return self._records(f"{clause} ORDER BY end_s DESC LIMIT ?", tenant, count)[::-1]
 
     def books(self, records: Iterable[LeaseRecord]) -> tuple[Snapshot, float, Moment] | None:
         """What `books_fact` stored, together with the open leases."""
@@ -127,5 +127,9 @@ def _record(row: Sequence[Any]) -> LeaseRecord:
     values = dict(zip(_COLUMNS, row, strict=True))
     values["request"] = Request.model_validate(json.loads(values["request"]))
     values["hosts"] = tuple(json.loads(values["hosts"]))
+    values["interrupted"] = bool(values["interrupted"])
     values["state"] = LeaseState(values["state"])
-    return LeaseRecord(**values, was_running=values["state"] is LeaseState.RUNNING)
+    was_running = (
+        values["state"] in (LeaseState.RUNNING, LeaseState.ENDING) and not values["reason"]
+    )
+    return LeaseRecord(**values, was_running=was_running)

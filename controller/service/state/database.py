@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from controller.errors import InputError, VsnError
-from controller.service import tokens
+from controller.service.state import tokens
 
 FILE_NAME = "state.db"
 _REMEDY = "restore a backup, or move the folder away to start afresh"

@@ -3,11 +3,11 @@
 import sqlite3
 from collections.abc import Callable
 
-from controller.service.database import StoreError
-from controller.service.journal import EventLog
-from controller.service.records import LeaseRecord
-from controller.service.site_clock import SiteClock
-from controller.service.store import Store
+from controller.service.state.database import StoreError
+from controller.service.state.journal import EventLog
+from controller.service.state.records import LeaseRecord
+from controller.service.state.site_clock import SiteClock
+from controller.service.state.store import Store
 from node_agent.clock import Alarm
 from node_agent.logs import Throttle
 from node_agent.protocol.limits import MAX_ERROR_BYTES, MAX_SAMPLE_BYTES

@@ -7,7 +7,7 @@ import tempfile
 from pathlib import Path
 
 from controller.errors import InputError
-from controller.service import database, tokens
+from controller.service.state import database, tokens
 
 
 def back_up(state: Path, out: Path) -> None:

@@ -1,0 +1,1 @@
+"""Hearing from the nodes, and steering them to what the books say."""
