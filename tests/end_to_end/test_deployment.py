@@ -154,7 +154,7 @@ def test_check_passes_a_good_board_and_explains_a_bad_one(deployment, config):
 
     config.write_text('nod = "a"')
     result = check(deployment, config)
-    told = f"error: {config}: nod: unknown key; did you mean 'node'?\n"
+    told = f"error: {config}: nod: unknown key; did you mean 'node'? (at line 1)\n"
     assert (result.returncode, result.stderr) == (2, told)
 
 

@@ -66,6 +66,8 @@ def test_ctrl_c_ends_a_sweep_and_the_next_one_resumes_it(tmp_path):
         stderr=subprocess.PIPE,
         text=True,
         start_new_session=True,
+        # A shell has its background jobs ignore SIGINT, and they pass that on.
+        preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),
     ) as sweep:
         try:
             wait_for(lambda: len(list(tmp_path.glob("runs/*.json"))) >= 4)
