@@ -32,6 +32,8 @@ class Member:
     former_boots: deque[int] = field(default_factory=lambda: deque(maxlen=16))
     # The end of each task as this boot acknowledged it, in site time.
     deadlines: dict[int, float] = field(default_factory=dict)
+    # Tasks whose deploy was given up unanswered. Until its next answer, the node may run them.
+    doubtful: set[int] = field(default_factory=set)
     # By SHA-256: how far a program has come, or None once the node has all of it.
     programs: dict[str, Transfer | None] = field(default_factory=dict)
 

@@ -2,6 +2,7 @@
 
 | The node                               | Repair                                           |
 |----------------------------------------|--------------------------------------------------|
+| may have got a deploy that is obsolete | remove                                           |
 | has another parent than its route      | route                                            |
 | sleeps, but hosts or relays            | activate                                         |
 | runs a point that has moved            | migrate; remove once the new host runs it        |
@@ -79,12 +80,14 @@ class Reconciler:
         ledger, network = self._ledger, self._ledger.network
         node = network.index[member.id]
         parent = network.ids[network.parent[node]] if network.hops[node] > 0 else ""
+        wanted = {self._leases.by_id[name].tasks[point] for name, point in ledger.hosted[node]}
+        for task in sorted(member.doubtful - wanted - set(member.tasks)):
+            yield Order(Remove(task=task))
         if network.reachable[node] and member.report.route != route_tag(parent):
             yield Order(Route(parent=parent))
         if ledger.is_awake(node) and not member.report.awake:
             yield Order(Activate(), request=next(reversed(ledger.served[node]))[0])
 
-        wanted = {self._leases.by_id[name].tasks[point] for name, point in ledger.hosted[node]}
         for task in member.tasks:
             if task not in wanted:
                 yield self._retire(member, node, task)

@@ -75,6 +75,7 @@ class Steering:
         if delivery is None:
             return
         self._unsettled[member.id] = None
+        member.doubtful.clear()
         command = delivery.order.command
         if ack.error == PROGRAM_MISSING and isinstance(command, Deploy):
             member.programs.pop(command.program, None)  # its cache has dropped it since
@@ -125,6 +126,8 @@ class Steering:
                 self._courier.repeat(member, delivery.end_s - self._clock.now_s())
             else:
                 del self._courier.pending[name]
+                if isinstance(command := delivery.order.command, Deploy):
+                    member.doubtful.add(command.task)
                 self._unsettled[name] = None
 
     def review_leases(self) -> None:

@@ -1,5 +1,6 @@
 from controller.admission.decide import Proposal
-from node_agent.protocol.messages import Migrate
+from node_agent.protocol.messages import Ack, Migrate
+from tests.support.rig import LATENCY_S
 from tests.support.sites import AT_A, MIDDLE, fork, request
 
 
@@ -70,3 +71,16 @@ def test_a_point_returns_when_its_new_host_dies_on_the_way(make_rig):
     rig.run(40)
     assert (rig.lease("r").hosts, rig.running()["a"]) == (("a",), [("r", 0)])
     assert [e["node"] for e in rig.logged("task.started") if e["request"] == "r"] == ["a"]
+
+
+def test_a_point_that_moves_before_its_deploy_is_acknowledged_overfills_no_host(make_rig):
+    rig = make_rig(fork(cpu_mips=100))
+    seen = watch(rig)
+    rig.delays = lambda node, message: (
+        [] if isinstance(message, Ack) and message.report.running else [LATENCY_S]
+    )
+    rig.submit(request("old", MIDDLE), settle_s=0.1)
+    rig.delays = lambda *_: [LATENCY_S]
+    rig.submit(request("new", AT_A), settle_s=3)
+    assert max(len(points) for state in seen for points in state.values()) == 1
+    assert rig.running() == {"a": [("new", 0)], "b": [("old", 0)]}
