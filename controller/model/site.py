@@ -1,8 +1,9 @@
 """The provider's hardware. Every default is the paper's figure for a BeagleBone."""
 
-from typing import Annotated, Any, Literal, Self, TypeVar
+from collections.abc import Mapping
+from typing import Annotated, Any, Literal, NamedTuple, Self, TypeVar
 
-from pydantic import Field, field_validator, model_validator
+from pydantic import Field, PrivateAttr, field_validator, model_validator
 
 from controller.model.fields import Amount, Coordinate, Flag, Name, Number, Positive, Record
 from controller.model.request import Request
@@ -13,8 +14,17 @@ MAX_NODES = 10_000
 Dbm = Annotated[Number, Field(ge=-200, le=100)]
 
 
+class Measurement(NamedTuple):
+    pdr: float  # the share of frames that arrive
+    rssi_dbm: float | None = None
+
+
+# By the ids of sender and receiver. A pair that is absent was never heard.
+LinkTable = Mapping[tuple[str, str], Measurement]
+
+
 class Radio(Record):
-    """The path-loss model that all nodes share."""
+    """What all radios share: the path-loss model, or measured links in its place."""
 
     tx_power_dbm: Dbm = -10
     sensitivity_dbm: Dbm = -92
@@ -24,6 +34,8 @@ class Radio(Record):
     power_control: Flag = False
     channel: Annotated[int, Field(strict=True, ge=11, le=26)] = 12
     pan_id: Annotated[int, Field(strict=True, ge=0, le=0xFFFE)] = 0x3332
+    module: Literal["xbee", "slip"] = "xbee"
+    links: Annotated[str, Field(strict=True, min_length=1)] | None = None  # from the site's folder
 
     @property
     def link_range_m(self) -> float:
@@ -53,7 +65,7 @@ class Equipment(Record):
     code_transfer_j: Amount = 10
     idle_w: Amount = 0
     sleep_w: Amount = 0
-    link: Literal["mqtt", "radio"] = "mqtt"
+    link: Literal["mqtt", "radio", "ip"] = "mqtt"
     uart_baud: Literal[9600, 19_200, 38_400, 57_600, 115_200] = 115_200
 
 
@@ -73,6 +85,11 @@ class Node(Equipment):
         """A sink has a radio for its bridge, but its own agent talks MQTT."""
         return self.link == "radio" and not self.sink
 
+    @property
+    def on_ip(self) -> bool:
+        """It has its own way to the broker, and no part in any routing tree."""
+        return self.link == "ip" and not self.sink
+
     @model_validator(mode="after")
     def _reserve_fits(self) -> Self:
         if self.on_battery and self.reserve_j > self.battery_j:
@@ -88,6 +105,23 @@ class Site(Record):
     radio: Radio = Radio()
     defaults: Equipment = Equipment()
     nodes: Annotated[tuple[Node, ...], Field(max_length=MAX_NODES)]
+    _link_table: LinkTable | None = PrivateAttr(None)
+
+    @property
+    def link_table(self) -> LinkTable | None:
+        """What the file that `radio.links` names holds."""
+        return self._link_table
+
+    def with_link_table(self, table: LinkTable | None) -> Self:
+        twin = self.model_copy()
+        twin._link_table = table
+        return twin
+
+    def with_module(self, module: str | None) -> Self:
+        if module is None:
+            return self
+        radio = self.radio.model_copy(update={"module": str(module)})
+        return self.model_copy(update={"radio": radio})
 
     def with_link(self, link: str | None) -> Self:
         """The same site with every node on one kind of link."""
