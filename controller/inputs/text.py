@@ -1,10 +1,13 @@
 """The one place where users' files become text, and text becomes plain data."""
 
 import codecs
+import gzip
+import io
 import json
 import os
 import re
 import reprlib
+import zlib
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -39,6 +42,20 @@ def read_bytes(path: Path, limit: int = MAX_FILE_BYTES) -> bytes:
 
 def read_text(path: Path, limit: int = MAX_FILE_BYTES) -> str:
     return decode(read_bytes(path, limit), str(path), os.environ.get(_ENCODING_VARIABLE))
+
+
+def read_packed_text(path: Path, limit: int = MAX_FILE_BYTES) -> str:
+    """Of a file that may be gzipped, whatever its name. The limit also holds once unpacked."""
+    data = read_bytes(path, limit)
+    if data.startswith(b"\x1f\x8b"):
+        try:
+            with gzip.open(io.BytesIO(data)) as file:
+                data = file.read(limit + 1)
+        except (OSError, EOFError, zlib.error):
+            raise InputError(f"{path}: cannot unpack it: it is damaged or cut short") from None
+        if len(data) > limit:
+            raise InputError(f"{path}: unpacks to more than the limit of {limit:,} bytes")
+    return decode(data, str(path), os.environ.get(_ENCODING_VARIABLE))
 
 
 def decode(data: bytes, source: str, code_page: str | None = None) -> str:

@@ -4,12 +4,12 @@ import contextlib
 import difflib
 import re
 import reprlib
-import unicodedata
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
 from controller.errors import InputError
+from controller.inputs.cells import plain_name
 from controller.inputs.positions.columns import Columns, choose_columns, parse_columns
 from controller.inputs.positions.coordinates import Position, projected, read_positions
 from controller.inputs.positions.delimited import read_delimited
@@ -93,7 +93,7 @@ def _by_id(positions: list[Position], columns: Columns, warn: Warn) -> dict[str,
     nodes: dict[str, Position] = {}
     for number, position in enumerate(positions, start=1):
         place = f"line {position.row.line}"
-        written = _plain(position.row.cell(columns.ids[0])) if columns.ids else str(number)
+        written = plain_name(position.row.cell(columns.ids[0])) if columns.ids else str(number)
         if not written:
             warn(f"{place}: left out: it has no id")
             continue
@@ -115,20 +115,16 @@ def _by_id(positions: list[Position], columns: Columns, warn: Warn) -> dict[str,
     return nodes
 
 
-def _plain(name: str) -> str:
-    return re.sub(r"[\u00a0\u202f]", " ", unicodedata.normalize("NFC", name)).strip()
-
-
 def _escaped(name: str) -> str:
     return re.sub(r"^\.|[/\\+#]", "_", "".join(c if c.isprintable() else "_" for c in name))
 
 
 def _sink(sink: str, nodes: dict[str, Position], sheet: Sheet, columns: Columns, warn: Warn) -> str:
     """The id of the node that the user means, by any of its names."""
-    if (wanted := _plain(sink)) in nodes:
+    if (wanted := plain_name(sink)) in nodes:
         return wanted
     names = {
-        node: {_plain(position.row.cell(column)) for column in columns.ids} - {""}
+        node: {plain_name(position.row.cell(column)) for column in columns.ids} - {""}
         for node, position in nodes.items()
     }
     matches = [node for node in nodes if wanted in names[node]]
@@ -139,7 +135,7 @@ def _sink(sink: str, nodes: dict[str, Position], sheet: Sheet, columns: Columns,
         warn(f"line {nodes[matches[0]].row.line}: the sink {sink!r} has the id {matches[0]!r}")
         return matches[0]
     for row in sheet.rows:
-        if wanted and any(_plain(row.cell(column)) == wanted for column in columns.ids):
+        if wanted and any(plain_name(row.cell(column)) == wanted for column in columns.ids):
             raise InputError(f"--sink: {sink!r} is on line {row.line}, which was left out")
     known = {name.casefold(): name for node in nodes for name in (*names[node], node)}
     longer = [name for name in known if name.startswith(f"{wanted.casefold()}.")]

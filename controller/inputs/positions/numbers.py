@@ -1,15 +1,14 @@
 """Lengths and angles as people write them, with either decimal mark."""
 
 import re
-import unicodedata
 from collections.abc import Iterable
 from functools import lru_cache
 
 from controller.errors import InputError
+from controller.inputs.cells import plain_number
 
 METRES = {"m": 1.0, "cm": 0.01, "mm": 0.001, "km": 1000.0, "ft": 0.3048, "in": 0.0254}
 
-_LONGEST = 50
 _LENGTH = re.compile(rf"([+-]?[.,]?\d[\d.,' ]*?(?:[eE][+-]?\d+)?) ?({'|'.join(METRES)})?")
 _PART = r"(\d+(?:[.,]\d+)?)"
 _ANGLE = re.compile(
@@ -21,7 +20,6 @@ _SPELLINGS = {
     )
     for mark, other in (".,", ",.")
 }
-_TYPOGRAPHY = str.maketrans("\u2212\u2013\u2019\u2032\u2033\u00ba", "--''\"°")
 
 
 class Exact(str):
@@ -35,7 +33,7 @@ def is_number(cell: str) -> bool:
 
 def angle(cell: str) -> float | None:
     """In degrees. No angle reaches a thousand, so either mark is a decimal mark."""
-    if not (match := _ANGLE.fullmatch(_plain(cell))):
+    if not (match := _ANGLE.fullmatch(plain_number(cell))):
         return next(iter(_readings(cell).values()), None) if "e" in cell.lower() else None
     before, *parts, after = match.groups("0")
     size = sum(float(part.replace(",", ".")) / 60**place for place, part in enumerate(parts))
@@ -53,7 +51,7 @@ class Lengths:
 
     def metres(self, cell: str, unit: str) -> float | None:
         """A unit in the cell goes before that of its column."""
-        readings, match = _readings(cell), _LENGTH.fullmatch(_plain(cell))
+        readings, match = _readings(cell), _LENGTH.fullmatch(plain_number(cell))
         if not (readings and match):
             return None
         is_plain = isinstance(cell, Exact) or len(set(readings.values())) == 1
@@ -75,18 +73,10 @@ class Lengths:
 
 def _readings(cell: str) -> dict[str, float]:
     """The value under each decimal mark that makes sense of the cell."""
-    if not (match := _LENGTH.fullmatch(_plain(cell))):
+    if not (match := _LENGTH.fullmatch(plain_number(cell))):
         return {}
     return {
         mark: float(re.sub(rf"[^\deE+\-{mark}]", "", match[1]).replace(",", "."))
         for mark, spelling in _SPELLINGS.items()
         if spelling.fullmatch(match[1])
     }
-
-
-def _plain(cell: str) -> str:
-    if len(cell) > _LONGEST:
-        return ""
-    if not cell.isascii():
-        cell = re.sub(r"\s", " ", unicodedata.normalize("NFC", cell).translate(_TYPOGRAPHY))
-    return cell.removeprefix("'")  # a spreadsheet's mark for text
