@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import TypeVar
 
 from controller.errors import InputError
+from controller.inputs.links import read_links
 from controller.inputs.programs import decode_program, read_program
 from controller.inputs.text import parse_json, parse_toml, read_text
 from controller.inputs.validation import validated
@@ -20,8 +21,32 @@ _Kind = TypeVar("_Kind", bound=Request)
 
 
 def read_site(path: Path) -> Site:
+    """With the table of its measured links, if it names any."""
     data = parse_toml(read_text(path, _MAX_SITE_BYTES), str(path))
-    return validated(Site, data, str(path), data)
+    site = validated(Site, data, str(path), data)
+    try:
+        links = links_path(path, site)
+        return site.with_link_table(read_links(links, site)) if links else site
+    except InputError as error:
+        key = f"radio.links{data.at_line(['radio', 'links'])}"
+        raise InputError(f"{path}: {key}: {error}") from None
+
+
+def links_path(site_file: Path, site: Site) -> Path | None:
+    if (name := site.radio.links) is None:
+        return None
+    if not name.isprintable():
+        raise InputError("must be the name of a file")
+    return site_file.parent / name.replace("\\", "/")
+
+
+def named_links_path(site_file: Path) -> Path | None:
+    """Where a valid site file says its links are, even if they cannot be read."""
+    try:
+        data = parse_toml(read_text(site_file, _MAX_SITE_BYTES), str(site_file))
+        return links_path(site_file, validated(Site, data, str(site_file)))
+    except InputError:
+        return None
 
 
 def read_request(path: Path) -> Request:

@@ -1,35 +1,46 @@
-"""Notices when the site file has been edited."""
+"""Notices when the site file, or the file of links that it names, has been edited."""
 
 import asyncio
 from collections.abc import AsyncIterator
 from pathlib import Path
 
 from controller.errors import InputError
-from controller.inputs.files import read_site
+from controller.inputs.files import named_links_path, read_site
 from controller.model.site import Site
 from controller.service.state.journal import EventLog
 
 _LOOK_S = 0.5
+
+_Stamp = tuple[int, ...] | None  # empty for a missing file; None for a pipe, which is read but once
 
 log = EventLog(__name__)
 
 
 async def edits(path: Path) -> AsyncIterator[Site]:
     """The site as it is now, and each valid version after it."""
-    taken, last = None, _stamp(path)
-    while True:
-        await asyncio.sleep(_LOOK_S)
-        earlier, last = last, _stamp(path)
-        # Only a file that has come to rest: half of one may be a valid site with fewer nodes.
-        if last == earlier != taken:
-            taken = last
+    taken, last = None, None
+    async for stamps in _looks(path):
+        earlier, last = last, stamps
+        # Only files that have come to rest: half of one may be a valid site with fewer nodes.
+        if stamps == earlier != taken and None not in stamps:
+            taken = stamps
             try:
                 yield await asyncio.to_thread(read_site, path)
             except InputError as error:
                 log.error("site.rejected", reason=str(error))
 
 
-def _stamp(path: Path) -> tuple[int, ...] | None:
+async def _looks(path: Path) -> AsyncIterator[tuple[_Stamp, _Stamp]]:
+    """The stamps of the site file and of its links, again and again."""
+    parsed, links = None, None
+    while True:
+        if (stamp := _stamp(path)) not in (parsed, None):
+            parsed, links = stamp, await asyncio.to_thread(named_links_path, path)
+        yield stamp, _stamp(links) if links else ()
+        await asyncio.sleep(_LOOK_S)
+
+
+def _stamp(path: Path) -> _Stamp:
     try:
         found = path.stat()
     except OSError:
