@@ -13,6 +13,7 @@ from controller.deployment import mosquitto
 from controller.deployment.boards import agent_toml, broker_uplink, mesh_uplink, read_boards
 from controller.deployment.certificates import host_name, keep_certificates
 from controller.deployment.output import SECRET, write_file
+from controller.deployment.site_copy import copy_site
 from controller.errors import InputError
 from controller.inputs.files import read_site
 from controller.inputs.text import read_text
@@ -86,7 +87,7 @@ def provision(
     for service, user in services.items():
         passwords[user] = _keep_login(out / service, gateway.url(user))
         write_file(out / service / "ca.crt", ca)
-        write_file(out / service / "site.toml", read_text(site_file))
+        copy_site(site_file, site, out / service)
 
     listener = mosquitto.configuration(gateway.broker_dir, gateway.port, gateway.listen)
     users = mosquitto.password_file(passwords)

@@ -48,6 +48,16 @@
         umask: "0022"
       notify: Restart the controller
 
+    # Before the site file that names them. A running controller notices new links by itself.
+    - name: Copy the measured links, if the site has any
+      ansible.builtin.copy:
+        src: "{{ item }}"
+        dest: /etc/vsn-controller/
+        mode: "0644"
+        directory_mode: "0755"
+      loop: "{{ query('fileglob', vsn_build + '/site/controller/links.csv') }}"
+      diff: false
+
     - name: Copy the controller's files
       ansible.builtin.copy:
         src: "{{ vsn_build }}/site/controller/{{ item.name }}"
