@@ -1,36 +1,56 @@
-"""The 2.4 GHz band that emulated modules share, with the unslotted CSMA-CA of IEEE 802.15.4.
+"""The 2.4 GHz band that emulated modules share: who hears whom, how well, and what collides.
 
-Range is a sphere. A sender defers to every transmission on its channel within interference
-range. Two senders that cannot sense each other do not spoil each other's frames.
+Each direction between two stations has a delivery ratio, from a table or from their distance.
+A frame is lost at a receiver if, at any moment of it, that receiver sends or another sender reaches
+it, however weakly. There is no capture effect, so real radios lose fewer frames this way.
 """
 
-import enum
 import math
 import random
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, field
 from pathlib import Path
+from typing import NamedTuple, Protocol
 
+from firmware_stubs.header import EVERYONE, Frame
 from firmware_stubs.pcap import Capture
-from node_agent.clock import Alarm, Clock
-from node_agent.radio import mac
+from node_agent.clock import Clock
 
 Position = tuple[float, float, float]
 
 BYTE_S = 8 / 250_000
+TURNAROUND_S = 192e-6  # from listening to sending
 _OVERHEAD_BYTES = 8  # preamble, delimiter, length and FCS
-_BACKOFF_S = 320e-6
-_TURNAROUND_S = 192e-6
-_ACK_WAIT_S = 864e-6
-_ACK_S = (3 + _OVERHEAD_BYTES) * BYTE_S
-_MAX_BACKOFFS = 4
+_LOUD_DBM = -40  # above every threshold of carrier sense
 
 
-class Outcome(enum.Enum):
-    SENT = enum.auto()
-    NO_ACK = enum.auto()
-    BUSY = enum.auto()
-    TOO_LONG = enum.auto()
+class Reach(NamedTuple):
+    """How one station's frames arrive at another. With a ratio of 0 they only disturb."""
+
+    pdr: float
+    rssi_dbm: float | None = None
+
+
+class Radiator(Protocol):
+    name: str
+    position: Position
+    channel: int
+
+    def switch(self, is_on: bool) -> None: ...
+
+    def accepts(self, frame: Frame) -> bool: ...
+
+    def take(self, frame: Frame, sender: "Radiator") -> "Burst | None":
+        """Returns its ACK, if it sends one."""
+
+
+@dataclass(eq=False, slots=True)
+class Burst:
+    sender: str
+    channel: int
+    start_s: float  # when its sender stopped listening
+    end_s: float
+    rivals: list[str] = field(default_factory=list)  # whoever else sent meanwhile
 
 
 class Air:
@@ -42,37 +62,50 @@ class Air:
         loss: float = 0.0,
         seed: int = 0,
         pcap: Path | None = None,
+        links: Mapping[tuple[str, str], tuple[float, float | None]] | None = None,
     ) -> None:
+        """`links` takes the place of the ranges: a `Reach` by the names of sender and receiver."""
         self.clock = clock
         self.range_m = range_m
         self.interference_m = max(interference_m or 0, range_m)
         self.loss = loss
         self.random = random.Random(seed)
-        self.stations: dict[str, Station] = {}
+        self.stations: dict[str, Radiator] = {}
         self.frames = 0  # with repeats, without ACKs
         self.acks = 0
+        self.collisions = 0  # unicast frames and ACKs that were lost to another sender
         self.airtime_s = 0.0  # of both, summed over all senders
-        self._cuts: set[frozenset[str]] = set()
+        self._links = links
+        self._reach: dict[str, dict[str, Reach]] = {}  # by sender and receiver
+        self._bursts: list[Burst] = []
         self._capture = Capture(pcap) if pcap else None
 
-    def join(self, station: "Station") -> None:
+    def join(self, station: Radiator) -> None:
         """It takes the place of an earlier station of its name."""
-        if earlier := self.stations.pop(station.name, None):
+        if earlier := self.stations.get(station.name):
             earlier.switch(False)
-        for other in self.stations.values():
-            distance_m = math.dist(station.position, other.position)
-            for one, another in (station, other), (other, station):
-                if distance_m <= self.range_m:
-                    one.in_range.append(another)
-                if distance_m <= self.interference_m:
-                    one.in_earshot.append(another)
-        self.stations[station.name] = station
+        self.stations[station.name], self._reach[station.name] = station, {}
+        for other in self.stations:
+            if other != station.name:
+                self.mend(station.name, other)
+
+    def set_link(self, sender: str, receiver: str, pdr: float) -> None:
+        """In this direction only. At 0 the receiver notices nothing of the sender."""
+        reach = self._reach[sender]
+        old = reach.pop(self.stations[receiver].name, Reach(0))
+        if pdr:
+            reach[receiver] = old._replace(pdr=pdr)
 
     def cut(self, a: str, b: str) -> None:
-        self._cuts.add(self._pair(a, b))
+        self.set_link(a, b, 0)
+        self.set_link(b, a, 0)
 
     def mend(self, a: str, b: str) -> None:
-        self._cuts.discard(self._pair(a, b))
+        """Both directions become what the table or the distance makes them."""
+        for sender, receiver in (a, b), (b, a):
+            self._reach[sender].pop(receiver, None)
+            if reach := self._natural(sender, receiver):
+                self._reach[sender][receiver] = reach
 
     def close(self) -> None:
         for station in self.stations.values():
@@ -81,122 +114,67 @@ class Air:
             self._capture.close()
             self._capture = None
 
-    def carries(self, sender: "Station", receiver: "Station") -> bool:
-        if self._cuts and frozenset((sender.name, receiver.name)) in self._cuts:
-            return False
-        return not self.loss or self.random.random() >= self.loss
+    def is_busy(self, station: Radiator, threshold_dbm: float, detects_frames: bool) -> bool:
+        """Carrier sense. A signal of unknown strength is sensed as often as it is received."""
+        now = self.clock.time()
+        for burst in self._bursts:
+            if burst.end_s <= now or burst.channel != station.channel:
+                continue
+            if burst.sender == station.name:
+                return True
+            reach = self._reach[burst.sender].get(station.name)
+            if reach is None or now < burst.start_s + TURNAROUND_S:
+                continue
+            if reach.rssi_dbm is not None and reach.rssi_dbm >= threshold_dbm:
+                return True
+            if (detects_frames or reach.rssi_dbm is None) and self.random.random() < reach.pdr:
+                return True
+        return False
 
-    def radiate(self, sender: "Station", frame: bytes, delay_s: float, reserve_s: float) -> float:
-        """Returns the frame's duration. The channel stays taken for `reserve_s` after it."""
-        start = self.clock.time() + delay_s
-        duration_s = (len(frame) + _OVERHEAD_BYTES) * BYTE_S
+    def radiate(self, sender: Radiator, raw: bytes) -> Burst:
+        now, duration_s = self.clock.time(), (len(raw) + _OVERHEAD_BYTES) * BYTE_S
+        burst = Burst(sender.name, sender.channel, now, now + TURNAROUND_S + duration_s)
+        self._bursts = [other for other in self._bursts if other.end_s > now]
+        for other in self._bursts:
+            if other.channel == burst.channel:
+                other.rivals.append(burst.sender)
+                burst.rivals.append(other.sender)
+        self._bursts.append(burst)
         self.airtime_s += duration_s
-        for station in (sender, *sender.in_earshot):
-            if station.channel == sender.channel:
-                station.busy_until = max(station.busy_until, start + duration_s + reserve_s)
         if self._capture is not None:
-            self._capture.add(start, frame)
-        return duration_s
+            self._capture.add(now + TURNAROUND_S, raw)
+        return burst
 
-    def _pair(self, a: str, b: str) -> frozenset[str]:
-        return frozenset((self.stations[a].name, self.stations[b].name))
+    def deliver(self, sender: Radiator, burst: Burst, frame: Frame) -> list[Burst]:
+        """At the end of a frame. Returns the ACKs that it draws."""
+        collisions = self.collisions
+        nearby = map(self.stations.__getitem__, self._reach[sender.name])
+        takers = [each for each in nearby if each.accepts(frame) and self.carries(burst, each)]
+        if frame.destination == EVERYONE:
+            self.collisions = collisions
+        return [ack for station in takers if (ack := station.take(frame, sender))]
 
-
-@dataclass
-class _Job:
-    data: bytes
-    frame: mac.MacFrame | None
-    max_transmissions: int  # 0 for one that waits for no ACK
-    on_done: Callable[[Outcome, int], None]
-    transmissions: int = 0
-    backoffs: int = 0
-
-
-class Station:
-    """A radio chip: it filters by address, acknowledges, and sends one frame at a time."""
-
-    def __init__(
-        self, air: Air, name: str, position: Position, on_frame: Callable[[mac.MacFrame], None]
-    ) -> None:
-        self.name = name
-        self.position = position
-        self.is_on = False
-        self.channel = 0
-        self.pan_id = 0
-        self.short_address = mac.BROADCAST
-        self.long_address = b""
-        self.in_range: list[Station] = []
-        self.in_earshot: list[Station] = []
-        self.busy_until = 0.0
-        self._air = air
-        self._on_frame = on_frame
-        self._step: Callable[[], None] = lambda: None
-        self._alarm = Alarm(air.clock, lambda: self._step())
-        air.join(self)
-
-    def switch(self, is_on: bool) -> None:
-        self.is_on = is_on
-        self._alarm.cancel()
-
-    def send(
-        self, data: bytes, max_transmissions: int, on_done: Callable[[Outcome, int], None]
-    ) -> None:
-        """With `max_transmissions` of 0 the frame goes once, and no ACK is awaited."""
-        if len(data) > mac.MAX_FRAME_BYTES:
-            self._after(0, lambda: on_done(Outcome.TOO_LONG, 0))
-        elif self.is_on:
-            self._back_off(_Job(data, mac.decode(data), max_transmissions, on_done))
-
-    def _after(self, delay_s: float, step: Callable[[], None]) -> None:
-        self._step = step
-        self._alarm.set(delay_s)
-
-    def _back_off(self, job: _Job, after_s: float = 0) -> None:
-        periods = self._air.random.randrange(2 ** min(3 + job.backoffs, 5))
-        # One more period for sensing the channel and turning to transmit.
-        self._after(after_s + (periods + 1) * _BACKOFF_S, lambda: self._sense(job))
-
-    def _sense(self, job: _Job) -> None:
-        if self._air.clock.time() >= self.busy_until:
-            job.transmissions, job.backoffs = job.transmissions + 1, 0
-            self._air.frames += 1
-            reserve_s = _TURNAROUND_S + _ACK_S if job.max_transmissions else 0
-            self._after(self._air.radiate(self, job.data, 0, reserve_s), lambda: self._arrive(job))
-        elif job.backoffs < _MAX_BACKOFFS:
-            job.backoffs += 1
-            self._back_off(job)
-        else:
-            job.on_done(Outcome.BUSY, job.transmissions)
-
-    def _arrive(self, job: _Job) -> None:
-        acknowledged = False
-        if job.frame is not None:
-            for station in self.in_range:
-                acknowledged |= station._hear(self, job.frame)
-        if not job.max_transmissions:
-            job.on_done(Outcome.SENT, 1)
-        elif acknowledged:
-            self._after(
-                _TURNAROUND_S + _ACK_S, lambda: job.on_done(Outcome.SENT, job.transmissions)
-            )
-        elif job.transmissions < job.max_transmissions:
-            self._back_off(job, _ACK_WAIT_S)
-        else:
-            self._after(_ACK_WAIT_S, lambda: job.on_done(Outcome.NO_ACK, job.transmissions))
-
-    def _hear(self, sender: "Station", frame: mac.MacFrame) -> bool:
-        """Returns whether an ACK gets back to the sender."""
-        if not (
-            frame.destination in (self.short_address, self.long_address, mac.BROADCAST)
-            and frame.destination_pan in (self.pan_id, mac.EVERY_PAN)
-            and self.is_on
-            and self.channel == sender.channel
-            and self._air.carries(sender, self)
-        ):
+    def carries(self, burst: Burst, receiver: Radiator) -> bool:
+        name, reach = receiver.name, self.reach(burst.sender, receiver.name)
+        if burst.channel != receiver.channel or self.random.random() >= reach.pdr * (1 - self.loss):
             return False
-        self._on_frame(frame)
-        if not frame.wants_ack or frame.destination == mac.BROADCAST:
-            return False
-        self._air.acks += 1
-        self._air.radiate(self, bytes([0x02, 0x00, frame.sequence]), _TURNAROUND_S, 0)
-        return self._air.carries(self, sender)
+        for rival in burst.rivals:
+            if rival == name or name in self._reach[rival]:
+                self.collisions += 1
+                return False
+        return True
+
+    def reach(self, sender: str, receiver: str) -> Reach:
+        return self._reach[sender].get(receiver, _NOTHING)
+
+    def _natural(self, sender: str, receiver: str) -> Reach | None:
+        if self._links is not None:
+            measured = self._links.get((sender, receiver))
+            return Reach(*measured) if measured and measured[0] else None
+        distance_m = math.dist(self.stations[sender].position, self.stations[receiver].position)
+        if distance_m > self.interference_m:
+            return None
+        return Reach(float(distance_m <= self.range_m), _LOUD_DBM)
+
+
+_NOTHING = Reach(0)

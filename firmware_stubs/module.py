@@ -7,9 +7,10 @@ from collections import deque
 from collections.abc import Callable
 from typing import Protocol
 
-from firmware_stubs.air import Air, Position, Station
+from firmware_stubs.air import Air, Position
+from firmware_stubs.chip import Chip
+from firmware_stubs.header import Frame
 from node_agent.clock import Alarm, Clock
-from node_agent.radio.mac import MacFrame
 
 _BOOT_S = 0.05
 _HOST_BUFFER_BYTES = 4096  # what an operating system holds for a serial port
@@ -69,7 +70,7 @@ class Module(ABC):
         self.powered = True
         self.overflows = 0
         self.host: Host | None = None
-        self.station = Station(air, name, position, self._on_frame)
+        self.chip = Chip(air, name, position, self._on_frame)
         self._serial_number = hashlib.sha256(name.encode()).digest()[:5]
         self._clock = clock
         self._noise = random.Random(name)
@@ -81,7 +82,7 @@ class Module(ABC):
         return MemoryPort(self, self._clock)
 
     def reset(self) -> None:
-        self.station.switch(False)
+        self.chip.switch(False)
         self._outward.clear()
         self._booting.cancel()
         self._halt()
@@ -111,10 +112,10 @@ class Module(ABC):
     def _on_bytes(self, data: bytes, started_at: float) -> None: ...
 
     @abstractmethod
-    def _on_frame(self, frame: MacFrame) -> None: ...
+    def _on_frame(self, frame: Frame, rssi_dbm: float | None) -> None: ...
 
     def _start(self) -> None:
-        self.station.switch(True)
+        self.chip.switch(True)
         self._boot()
 
     def _pass_on(self, data: bytes) -> None:
@@ -133,7 +134,7 @@ class Module(ABC):
             self._outward.put(data, self.baud)
 
     def _from_wire(self, data: bytes, baud: int) -> None:
-        if self.station.is_on:
+        if self.chip.is_on:
             started_at = self._clock.time() - self._inward.duration_s(data, baud)
             self._on_bytes(self._as_read(data, baud, self.baud), started_at)
 

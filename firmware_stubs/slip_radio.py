@@ -1,13 +1,17 @@
 """A mote that runs Contiki-NG's slip-radio example with the default CSMA layer."""
 
 from collections import deque
+from random import Random
 from typing import NamedTuple
 
-from firmware_stubs.air import Air, Outcome, Position
+from firmware_stubs import header, slip_line
+from firmware_stubs.air import Air, Position
+from firmware_stubs.chip import Csma, Outcome
 from firmware_stubs.module import Module
 from node_agent.clock import Clock
-from node_agent.radio import mac, slip
 
+_TICK_S = 1 / 128
+_CHANNEL, _PAN_ID, _SHORT_ADDRESS = 1, 2, 3  # of Contiki's radio parameters
 _BUILT_IN_PAN = 0xABCD
 _BUILT_IN_CHANNEL = 26
 _MAX_TRANSMISSIONS_ATTRIBUTE = 5
@@ -15,12 +19,13 @@ _TRANSMISSIONS = 8
 _QUEUE_FRAMES = 8
 _QUEUE_NEIGHBOURS = 2
 _DUPLICATE_S = 20
-_STATUSES = {
-    Outcome.SENT: slip.SENT,
-    Outcome.NO_ACK: slip.NO_ACK,
-    Outcome.BUSY: slip.COLLISION,
-    Outcome.TOO_LONG: slip.ERROR,
-}
+_STATUSES = {Outcome.SENT: 0, Outcome.BUSY: 1, Outcome.NO_ACK: 2, Outcome.TOO_LONG: 4}
+_QUEUE_FULL = 6
+
+
+def _wait_s(exponent: int, random: Random) -> float:
+    """Contiki backs off in ticks of its clock, and the first of them has already begun."""
+    return max(random.randrange(2**exponent - 1) - random.random(), 0) * _TICK_S
 
 
 class _Queued(NamedTuple):
@@ -37,50 +42,52 @@ class SlipModule(Module):
     def __init__(self, clock: Clock, air: Air, name: str, position: Position) -> None:
         super().__init__(clock, air, name, position)
         self.baud = 115_200  # fixed when the firmware is built
-        self.station.long_address = b"\x00\x12\x4b" + self._serial_number
-        self._parser = slip.SlipParser()
+        self.chip.long_address = b"\x00\x12\x4b" + self._serial_number
+        self.chip.csma = Csma(3, 5, _wait_s, threshold_dbm=-77, detects_frames=True)
+        self._line = slip_line.Receiver()
         self._waiting: deque[_Queued] = deque()  # the first is on the air
         self._last_heard: dict[bytes, tuple[int, float]] = {}
         self._start()
 
     def _boot(self) -> None:
-        station = self.station
-        station.channel, station.pan_id = _BUILT_IN_CHANNEL, _BUILT_IN_PAN
-        station.short_address = station.long_address[-2:]
+        chip = self.chip
+        chip.channel, chip.pan_id = _BUILT_IN_CHANNEL, _BUILT_IN_PAN
+        chip.short_address = chip.long_address[-2:]
         self._answer(b"[INFO: Main      ] Starting Contiki-NG\n")
 
     def _halt(self) -> None:
-        self._parser.held = b""
+        self._line.clear()
         self._waiting.clear()
         self._last_heard.clear()
 
-    def _on_bytes(self, data: bytes, _started_at: float) -> None:
-        for packet in self._parser.feed(data):
+    def _on_bytes(self, data: bytes, started_at: float) -> None:
+        byte_s = (self._clock.time() - started_at) / len(data)
+        for packet in self._line.take(data, started_at, byte_s):
             command, number = packet[:2], int.from_bytes(packet[2:4])
             if command == b"!S" and len(packet) >= 4:
                 self._on_send(packet)
             elif command == b"!V":
                 self._set(number, int.from_bytes(packet[4:6]))
             elif command == b"?M":
-                self._answer(slip.encode(b"!M" + self.station.long_address))
+                self._answer(slip_line.framed(b"!M" + self.chip.long_address))
             else:
                 if command == b"?V":  # the firmware answers it, and then calls it unknown
-                    self._answer(slip.encode(b"!V" + number.to_bytes(2) + self._get(number)))
-                self._answer(slip.encode(b"EUnknown command"))
+                    self._answer(slip_line.framed(b"!V" + number.to_bytes(2) + self._get(number)))
+                self._answer(slip_line.framed(b"EUnknown command"))
 
     def _set(self, parameter: int, value: int) -> None:
         self._answer(b"radio: setting param %d to %d\n" % (parameter, value))
-        if parameter == slip.CHANNEL and 11 <= value <= 26:
-            self.station.channel = value
-        elif parameter == slip.PAN_ID:
-            self.station.pan_id = value
-        elif parameter == slip.SHORT_ADDRESS:
-            self.station.short_address = value.to_bytes(2)
+        if parameter == _CHANNEL and 11 <= value <= 26:
+            self.chip.channel = value
+        elif parameter == _PAN_ID:
+            self.chip.pan_id = value
+        elif parameter == _SHORT_ADDRESS:
+            self.chip.short_address = value.to_bytes(2)
 
     def _get(self, parameter: int) -> bytes:
-        if parameter == slip.SHORT_ADDRESS:
-            return self.station.short_address
-        values = {slip.CHANNEL: self.station.channel, slip.PAN_ID: self.station.pan_id}
+        if parameter == _SHORT_ADDRESS:
+            return self.chip.short_address
+        values = {_CHANNEL: self.chip.channel, _PAN_ID: self.chip.pan_id}
         return values.get(parameter, 0).to_bytes(2)
 
     def _on_send(self, packet: bytes) -> None:
@@ -88,24 +95,24 @@ class SlipModule(Module):
         if len(packet) <= start:
             return
         attributes = {packet[at]: packet[at + 2] for at in range(4, start, 3)}
-        frame = mac.decode(packet[start:])
-        receiver, transmissions = mac.BROADCAST, 0
+        frame = header.read(packet[start:])
+        receiver, transmissions = header.EVERYONE, 0
         # To the firmware a frame for any other PAN is a broadcast, whatever `!V` has set.
-        if frame and frame.destination_pan in (_BUILT_IN_PAN, mac.EVERY_PAN):
+        if frame and frame.pan in (_BUILT_IN_PAN, header.EVERY_PAN):
             receiver = frame.destination
-        if receiver != mac.BROADCAST:
+        if receiver != header.EVERYONE:
             transmissions = attributes.get(_MAX_TRANSMISSIONS_ATTRIBUTE) or _TRANSMISSIONS
         receivers = {receiver, *(queued.receiver for queued in self._waiting)}
         if len(self._waiting) >= _QUEUE_FRAMES or len(receivers) > _QUEUE_NEIGHBOURS:
             self.overflows += 1
-            self._report(packet[2], slip.QUEUE_FULL, 1)
+            self._report(packet[2], _QUEUE_FULL, 1)
             return
         self._waiting.append(_Queued(packet[2], packet[start:], receiver, transmissions))
         if len(self._waiting) == 1:
             self._send_next()
 
     def _send_next(self) -> None:
-        self.station.send(self._waiting[0].data, self._waiting[0].max_transmissions, self._on_sent)
+        self.chip.send(self._waiting[0].data, self._waiting[0].max_transmissions, self._on_sent)
 
     def _on_sent(self, outcome: Outcome, transmissions: int) -> None:
         queued = self._waiting.popleft()
@@ -118,16 +125,16 @@ class SlipModule(Module):
             self._send_next()
 
     def _report(self, frame_id: int, status: int, transmissions: int) -> None:
-        self._answer(slip.encode(b"!R" + bytes([frame_id, status, transmissions])))
+        self._answer(slip_line.framed(b"!R" + bytes([frame_id, status, transmissions])))
 
-    def _on_frame(self, frame: mac.MacFrame) -> None:
+    def _on_frame(self, frame: header.Frame, _rssi_dbm: float | None) -> None:
         """The chip acknowledges a frame for its short address, but the firmware drops it."""
-        if frame.destination == self.station.long_address:
+        if frame.destination == self.chip.long_address:
             now = self._clock.time()
             sequence, heard_at = self._last_heard.get(frame.source, (-1, now))
             if sequence == frame.sequence and now - heard_at < _DUPLICATE_S:
                 return
             self._last_heard[frame.source] = (frame.sequence, now)
-        elif frame.destination != mac.BROADCAST:
+        elif frame.destination != header.EVERYONE:
             return
-        self._pass_on(slip.encode(mac.encode(frame)))
+        self._pass_on(slip_line.framed(frame.raw))

@@ -1,21 +1,46 @@
 """An XBee Series 1 with the 802.15.4 firmware, as it leaves the factory."""
 
 from collections import deque
+from enum import IntEnum
+from typing import NamedTuple
 
-from firmware_stubs.air import Air, Outcome, Position
+from firmware_stubs import header, xbee_line
+from firmware_stubs.air import Air, Position
+from firmware_stubs.chip import Csma, Outcome
 from firmware_stubs.module import Module
 from firmware_stubs.xbee_console import Console
 from firmware_stubs.xbee_registers import OK, Registers
 from node_agent.clock import Alarm, Clock
-from node_agent.radio import mac
-from node_agent.radio import xbee_api as api
 
+
+class _Api(IntEnum):
+    TX_64 = 0x00
+    TX_16 = 0x01
+    COMMAND = 0x08
+    COMMAND_QUEUED = 0x09
+    REMOTE_COMMAND = 0x17
+    RX_64 = 0x80
+    RX_16 = 0x81
+    RESPONSE = 0x88
+    TX_STATUS = 0x89
+    MODEM_STATUS = 0x8A
+    REMOTE_RESPONSE = 0x97
+
+
+_RATES = {0: 1200, 1: 2400, 2: 4800, 3: 9600, 4: 19_200, 5: 38_400, 6: 57_600, 7: 115_200}
 _MAX_PAYLOAD_BYTES = 100
 _TRANSMISSIONS = 4
-_RSSI = 60  # -dBm
+_USUAL_DBM = -60
 _TOO_LARGE = 0x74
 _STATUSES = {Outcome.SENT: 0, Outcome.NO_ACK: 1, Outcome.BUSY: 2, Outcome.TOO_LONG: _TOO_LARGE}
 _NO_RESPONSE = 4
+
+
+class _Queued(NamedTuple):
+    id: int
+    raw: bytes
+    payload_bytes: int
+    wants_ack: bool
 
 
 class XBeeModule(Module):
@@ -25,8 +50,8 @@ class XBeeModule(Module):
         super().__init__(clock, air, name, position)
         self.registers = Registers(self._serial_number[:4])
         self._console = Console(clock, self.registers, self._run, self._answer, self._on_data)
-        self._parser = api.XBeeParser()
-        self._waiting: deque[tuple[int, mac.MacFrame]] = deque()  # the first is on the air
+        self._line = xbee_line.Receiver()
+        self._waiting: deque[_Queued] = deque()  # the first is on the air
         self._sequence = 0
         self._applying = Alarm(clock, self._apply)
         self._restarting = Alarm(clock, self.reset)
@@ -36,23 +61,24 @@ class XBeeModule(Module):
         self.registers.load()
         self._apply()
         if self.registers["AP"]:
-            self._report(bytes([api.MODEM_STATUS, 0]))
+            self._report(bytes([_Api.MODEM_STATUS, 0]))
 
     def _halt(self) -> None:
         self._console.leave()
-        self._parser.held = b""
+        self._line.clear()
         self._waiting.clear()
         self._applying.cancel()
         self._restarting.cancel()
 
     def _apply(self) -> None:
-        registers, station = self.registers, self.station
+        registers, chip = self.registers, self.chip
         registers.apply()
-        self.baud = api.BAUDS[registers["BD"]]
-        self._parser.escaped = registers["AP"] == 2
-        station.channel, station.pan_id = registers["CH"], registers["ID"]
-        station.short_address = registers["MY"].to_bytes(2)
-        station.long_address = registers["SH"].to_bytes(4) + registers["SL"].to_bytes(4)
+        self.baud = _RATES[registers["BD"]]
+        self._line.escaping = registers["AP"] == 2
+        chip.channel, chip.pan_id = registers["CH"], registers["ID"]
+        chip.csma = Csma(min_exponent=registers["RN"], threshold_dbm=-registers["CA"])
+        chip.short_address = registers["MY"].to_bytes(2)
+        chip.long_address = registers["SH"].to_bytes(4) + registers["SL"].to_bytes(4)
 
     def _run(self, name: str, argument: bytes) -> tuple[int, bytes]:
         if name in ("AC", "CN"):
@@ -68,7 +94,7 @@ class XBeeModule(Module):
 
     def _on_data(self, data: bytes) -> None:
         if self.registers["AP"]:
-            for frame in self._parser.feed(data):
+            for frame in self._line.take(data):
                 self._on_request(frame)
             return
         number = self.registers["DH"] << 32 | self.registers["DL"]
@@ -78,70 +104,64 @@ class XBeeModule(Module):
 
     def _on_request(self, frame: bytes) -> None:
         kind = frame[0]
-        if kind == api.SEND_16 and len(frame) >= 5:
+        if kind == _Api.TX_16 and len(frame) >= 5:
             self._send(frame[1], frame[2:4], frame[4], frame[5:])
-        elif kind == api.SEND_64 and len(frame) >= 11:
-            is_broadcast = frame[2:10] == bytes(6) + mac.BROADCAST
+        elif kind == _Api.TX_64 and len(frame) >= 11:
+            is_broadcast = frame[2:10] == bytes(6) + header.EVERYONE
             self._send(frame[1], frame[8 if is_broadcast else 2 : 10], frame[10], frame[11:])
-        elif kind in (api.AT, api.QUEUED_AT) and len(frame) >= 4:
+        elif kind in (_Api.COMMAND, _Api.COMMAND_QUEUED) and len(frame) >= 4:
             status, value = self._run(frame[2:4].decode("latin-1"), frame[4:])
             if frame[1]:
-                self._report(bytes([api.AT_REPLY, *frame[1:4], status]) + value)
-            if kind == api.AT:
+                self._report(bytes([_Api.RESPONSE, *frame[1:4], status]) + value)
+            if kind == _Api.COMMAND:
                 self._apply()
-        elif kind == api.REMOTE_AT and len(frame) >= 15 and frame[1]:
-            self._report(bytes([api.REMOTE_AT_REPLY, *frame[1:12], *frame[13:15], _NO_RESPONSE]))
+        elif kind == _Api.REMOTE_COMMAND and len(frame) >= 15 and frame[1]:
+            self._report(bytes([_Api.REMOTE_RESPONSE, *frame[1:12], *frame[13:15], _NO_RESPONSE]))
 
     def _send(self, frame_id: int, destination: bytes, options: int, payload: bytes) -> None:
         if len(payload) > _MAX_PAYLOAD_BYTES:
             self._report_status(frame_id, _TOO_LARGE)
             return
         # The frame on the air has left the buffer. Each other one has its API header with it.
-        held = sum(len(frame.payload) + 9 for _, frame in list(self._waiting)[1:])
+        held = sum(queued.payload_bytes + 9 for queued in list(self._waiting)[1:])
         if held + len(payload) + 9 > self.buffer_bytes:
             self.overflows += 1
             return
-        station = self.station
+        chip = self.chip
         self._sequence = (self._sequence + 1) % 256
         wants_ack = (
-            destination != mac.BROADCAST and not options & 1 and self.registers["MM"] % 2 == 0
+            destination != header.EVERYONE and not options & 1 and self.registers["MM"] % 2 == 0
         )
-        frame = mac.MacFrame(
-            self._sequence,
-            mac.EVERY_PAN if options & 4 else station.pan_id,
-            destination,
-            station.pan_id,
-            station.long_address if self.registers["MY"] >= 0xFFFE else station.short_address,
-            payload,
-            wants_ack,
-        )
-        self._waiting.append((frame_id, frame))
+        to = (header.EVERY_PAN if options & 4 else chip.pan_id, destination)
+        source = chip.long_address if self.registers["MY"] >= 0xFFFE else chip.short_address
+        raw = header.write(self._sequence, to, (chip.pan_id, source), payload, wants_ack)
+        self._waiting.append(_Queued(frame_id, raw, len(payload), wants_ack))
         if len(self._waiting) == 1:
             self._send_next()
 
     def _send_next(self) -> None:
-        _, frame = self._waiting[0]
-        self.station.send(mac.encode(frame), _TRANSMISSIONS * frame.wants_ack, self._on_sent)
+        queued = self._waiting[0]
+        self.chip.send(queued.raw, _TRANSMISSIONS * queued.wants_ack, self._on_sent)
 
     def _on_sent(self, outcome: Outcome, _transmissions: int) -> None:
-        frame_id, _ = self._waiting.popleft()
-        self._report_status(frame_id, _STATUSES[outcome])
+        self._report_status(self._waiting.popleft().id, _STATUSES[outcome])
         if self._waiting:
             self._send_next()
 
-    def _on_frame(self, frame: mac.MacFrame) -> None:
+    def _on_frame(self, frame: header.Frame, rssi_dbm: float | None) -> None:
         if not self.registers["AP"]:
             self._pass_on(frame.payload)
             return
-        kind = api.RECEIVED_16 if len(frame.source) == 2 else api.RECEIVED_64
-        options = 2 * (frame.destination == mac.BROADCAST)
-        options |= 4 * (frame.destination_pan != self.station.pan_id)
-        data = bytes([kind, *frame.source, _RSSI, options]) + frame.payload
-        self._pass_on(api.encode(data, self._parser.escaped))
+        kind = _Api.RX_16 if len(frame.source) == 2 else _Api.RX_64
+        options = 2 * (frame.destination == header.EVERYONE)
+        options |= 4 * (frame.pan != self.chip.pan_id)
+        strength = min(max(round(-(rssi_dbm or _USUAL_DBM)), 0), 255)
+        data = bytes([kind, *frame.source, strength, options]) + frame.payload
+        self._pass_on(xbee_line.framed(data, self._line.escaping))
 
     def _report_status(self, frame_id: int, status: int) -> None:
         if frame_id:
-            self._report(bytes([api.SEND_STATUS, frame_id, status]))
+            self._report(bytes([_Api.TX_STATUS, frame_id, status]))
 
     def _report(self, data: bytes) -> None:
-        self._answer(api.encode(data, self._parser.escaped))
+        self._answer(xbee_line.framed(data, self._line.escaping))

@@ -15,6 +15,7 @@ class _Register(NamedTuple):
 _REGISTERS = {
     "AP": _Register(1, 0, range(3)),
     "BD": _Register(4, 3, range(8)),
+    "CA": _Register(1, 0x2C, range(0x24, 0x51)),  # the threshold of carrier sense, in -dBm
     "CE": _Register(1, 0, range(2)),
     "CH": _Register(1, 0x0C, range(0x0B, 0x1B)),
     "CT": _Register(2, 100, range(2, 2**16)),  # tenths of a second until command mode ends
@@ -27,6 +28,7 @@ _REGISTERS = {
     "MM": _Register(1, 0, range(4)),
     "MY": _Register(2, 0, range(2**16)),
     "PL": _Register(1, 4, range(5)),
+    "RN": _Register(1, 0, range(4)),  # the first exponent of the backoff
     "RR": _Register(1, 0, range(7)),
     "SH": _Register(4, 0x0013A200),
     "SL": _Register(4, 0),

@@ -4,16 +4,15 @@ import heapq
 import itertools
 import math
 from collections.abc import Callable
-from dataclasses import dataclass, field
 
 from node_agent.clock import Alarm, Clock
 
 
-@dataclass(order=True)
 class _Timer:
-    due: float
-    order: int
-    callback: Callable[[], object] | None = field(compare=False)
+    __slots__ = ("callback",)
+
+    def __init__(self, callback: Callable[[], object]) -> None:
+        self.callback: Callable[[], object] | None = callback
 
     def cancel(self) -> None:
         self.callback = None
@@ -22,7 +21,7 @@ class _Timer:
 class VirtualClock:
     def __init__(self) -> None:
         self._now = 0.0
-        self._timers: list[_Timer] = []
+        self._timers: list[tuple[float, int, _Timer]] = []  # a heap, by due time and age
         self._order = itertools.count()
         self._sweep_at = 1024
 
@@ -31,10 +30,10 @@ class VirtualClock:
 
     def call_later(self, delay: float, callback: Callable[[], object], /) -> _Timer:
         if len(self._timers) >= self._sweep_at:  # distant timers that were cancelled pile up
-            self._timers = sorted(timer for timer in self._timers if timer.callback)
+            self._timers = sorted(entry for entry in self._timers if entry[2].callback)
             self._sweep_at = 1024 + 2 * len(self._timers)
-        timer = _Timer(self.time() + max(delay, 0), next(self._order), callback)
-        heapq.heappush(self._timers, timer)
+        timer = _Timer(callback)
+        heapq.heappush(self._timers, (self.time() + max(delay, 0), next(self._order), timer))
         return timer
 
     def advance(self, seconds: float) -> None:
@@ -45,13 +44,12 @@ class VirtualClock:
         self._now = until
 
     def _next_due(self) -> float:
-        while self._timers and self._timers[0].callback is None:
+        while self._timers and self._timers[0][2].callback is None:
             heapq.heappop(self._timers)
-        return self._timers[0].due if self._timers else math.inf
+        return self._timers[0][0] if self._timers else math.inf
 
     def _fire(self) -> None:
-        timer = heapq.heappop(self._timers)
-        self._now = timer.due
+        self._now, _, timer = heapq.heappop(self._timers)
         if timer.callback is not None:
             timer.callback()
 
@@ -77,7 +75,7 @@ class PacedClock(VirtualClock):
 
     def call_later(self, delay: float, callback: Callable[[], object], /) -> _Timer:
         timer = super().call_later(delay, callback)
-        if self._timers[0] is timer:
+        if self._timers[0][2] is timer:
             self._arm()
         return timer
 

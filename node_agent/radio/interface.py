@@ -4,6 +4,7 @@ from collections.abc import Callable
 from typing import NamedTuple, Protocol
 
 MAX_PAYLOAD_BYTES = 95  # what every supported module carries in every mode
+EVERYONE = 0xFFFF
 
 
 class RadioSettings(NamedTuple):
@@ -14,14 +15,19 @@ class RadioSettings(NamedTuple):
 
 
 class Radio(Protocol):
+    kind: str
+    baud: int
+    transmissions: int  # of one frame, before the firmware gives up
+
     def open(self, on_frame: Callable[[int, bytes], None]) -> None:
-        """Set the module up, and pass on each frame for this address with its sender's."""
+        """Set the module up, and pass on each frame for this address or all, with its sender's."""
 
     def send(self, neighbour: int, payload: bytes, on_done: Callable[[bool], None]) -> None:
         """One frame at a time: the next only after `on_done`.
 
         That is always called, later and once, with whether the neighbour acknowledged. While the
-        module is away or being set up, a frame fails after a short wait.
+        module is away or being set up, a frame fails after a short wait. One for `EVERYONE` goes
+        once, and succeeds by leaving.
         """
 
     def close(self) -> None: ...

@@ -36,9 +36,11 @@ class ModuleError(Exception):
 
 class SerialDriver(ABC):
     kind: str
+    transmissions: int
 
     def __init__(self, clock: Clock, port: Port, settings: RadioSettings) -> None:
         self.is_ready = False
+        self.baud = settings.baud
         self._clock = clock
         self._port = port
         self._settings = settings

@@ -9,8 +9,8 @@ _END = b"\xc0"
 
 
 def encode(packet: bytes) -> bytes:
-    """The leading END parts the packet from any noise before it."""
-    return _END + packet.replace(b"\xdb", b"\xdb\xdd").replace(_END, b"\xdb\xdc") + _END
+    """With no END before it: behind a packet that waits, Contiki-NG takes that END for data."""
+    return packet.replace(b"\xdb", b"\xdb\xdd").replace(_END, b"\xdb\xdc") + _END
 
 
 class SlipParser:

@@ -44,6 +44,7 @@ class _Outgoing:
 
 class SlipRadio(SerialDriver):
     kind = "slip"
+    transmissions = 8
 
     def __init__(self, clock: Clock, port: Port, settings: RadioSettings) -> None:
         super().__init__(clock, port, settings)
@@ -93,7 +94,8 @@ class SlipRadio(SerialDriver):
         if (outgoing := self._outgoing) is None or not self.is_ready:
             return
         outgoing.tries += 1
-        if long_address := self._neighbour(outgoing.neighbour).long_address:
+        known, is_for_all = self._neighbour(outgoing.neighbour), outgoing.neighbour == mac.BROADCAST
+        if long_address := mac.BROADCAST if is_for_all else known.long_address:
             frame_id = self._await_status(_STATUS_S + self._answer_s)
             self._write(
                 frame_id, outgoing.sequence, long_address, self._short_address, outgoing.payload
@@ -110,7 +112,7 @@ class SlipRadio(SerialDriver):
             return
         if status in (slip.COLLISION, slip.ERROR, slip.QUEUE_FULL) and outgoing.tries < _TRIES:
             self._awaited_id = None
-            self._again.set(0.02 * outgoing.tries)
+            self._again.set(0.06 * outgoing.tries)
             return
         known = self._neighbour(outgoing.neighbour)
         if status == slip.NO_ACK and known.doubt_at <= self._clock.time():
@@ -161,6 +163,8 @@ class SlipRadio(SerialDriver):
             if heard != known.heard or now > known.heard_at + _DUPLICATE_S:
                 known.heard, known.heard_at = heard, now
                 self._on_frame(int.from_bytes(frame.source), frame.payload)
+        elif frame.destination == mac.BROADCAST:
+            self._on_frame(int.from_bytes(frame.source), frame.payload)
 
     def _on_introduction(self, long_address: bytes, short_address: bytes, wanted: bytes) -> None:
         self._neighbour(short_address).long_address = long_address

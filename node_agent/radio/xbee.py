@@ -16,6 +16,7 @@ _RESETS = (b"\x00", b"\x01")  # by power or pin, and by the watchdog
 
 class XBee(SerialDriver):
     kind = "xbee"
+    transmissions = 4
 
     def __init__(self, clock: Clock, port: Port, settings: RadioSettings) -> None:
         super().__init__(clock, port, settings)
@@ -57,7 +58,7 @@ class XBee(SerialDriver):
 
     def _on_report(self, frame: bytes) -> None:
         if frame[0] == api.RECEIVED_16 and len(frame) >= 5:
-            if not frame[4] & 0x06:  # not a broadcast to all addresses or all PANs
+            if not frame[4] & 0x04:  # not a broadcast to all PANs
                 self._on_frame(int.from_bytes(frame[1:3]), frame[5:])
         elif frame[0] == api.SEND_STATUS and len(frame) == 3 and frame[1] == self._awaited_id:
             if frame[2] == _CHANNEL_BUSY and self._retries_left:  # no fault of the neighbour's
@@ -74,6 +75,9 @@ class XBee(SerialDriver):
         # `MM` 2 is plain 802.15.4 with ACKs. Encryption, or another `AO`, would change the type
         # of the frames that we receive.
         wanted = {"AP": 2, "MM": 2, "EE": 0, "AO": 2}
+        # As it leaves the factory, a module repeats a frame with no backoff, and so into the same
+        # collision, and defers only to senders a few metres away.
+        wanted |= {"RN": 3, "CA": 0x50}
         wanted |= {"CH": own.channel, "ID": own.pan_id, "MY": own.address}
         for name, value in wanted.items():
             status, present = yield from self._insist(name)

@@ -2,7 +2,8 @@ import subprocess
 
 import pytest
 
-from firmware_stubs.air import Air, Outcome, Station
+from firmware_stubs.air import Air
+from firmware_stubs.chip import Chip, Csma, Outcome
 from node_agent.paced_clock import VirtualClock
 from node_agent.radio import mac
 from tests.support.processes import system_program
@@ -11,7 +12,7 @@ from tests.support.radio_bench import Bench
 
 def station(air, name, position=(0, 0, 0)):
     heard = []
-    made = Station(air, name, position, lambda _frame: heard.append(air.clock.time()))
+    made = Chip(air, name, position, lambda *_: heard.append(air.clock.time()))
     made.short_address, made.heard = name.encode(), heard
     made.switch(True)
     return made
@@ -104,3 +105,48 @@ def test_tshark_finds_every_fcs_good(kind, tmp_path, events):
     assert len(rows) == bench.air.frames + bench.air.acks
     assert {tuple(row[:2]) for row in rows} in ({("1", "")}, {("True", "")})
     assert {row[3] for row in rows if row[2] == "0x0001"} == {each.hex() for each in payloads}
+
+
+def measured(*links, **keys):
+    table = {(a, b): reach for a, b, *reach in links}
+    air = Air(VirtualClock(), 0, links=table, **keys)
+    return air, *(station(air, name) for name in sorted({name for pair in table for name in pair}))
+
+
+def test_each_direction_has_its_own_ratio():
+    air, a, b = measured(("aa", "bb", 0.9, None), ("bb", "aa", 0.5, None))
+    sent = sum(send(air, a, b)[0] is Outcome.SENT for _ in range(1000))
+    assert len(b.heard) / air.frames == pytest.approx(0.9, abs=0.03)
+    assert sent / len(b.heard) == pytest.approx(0.5, abs=0.04)
+
+
+def test_on_a_one_way_link_every_frame_arrives_and_none_is_acknowledged():
+    air, a, b = measured(("aa", "bb", 1, None))
+    assert (send(air, a, b), len(b.heard)) == ((Outcome.NO_ACK, 4), 4)
+    assert (send(air, b, a), a.heard) == ((Outcome.NO_ACK, 4), [])
+
+
+@pytest.mark.parametrize(
+    ("between_dbm", "collide"),
+    [(None, True), (-90, True), (-60, False)],
+    ids=["hidden", "below-the-threshold", "sensed"],
+)
+def test_senders_that_do_not_sense_each_other_collide(between_dbm, collide):
+    links = [(x, y, 1, -60) for end in ("aa", "cc") for x, y in [(end, "bb"), ("bb", end)]]
+    if between_dbm:
+        links += [("aa", "cc", 1, between_dbm), ("cc", "aa", 1, between_dbm)]
+    air, a, b, c = measured(*links)
+    a.csma = c.csma = Csma(min_exponent=0)
+    first = start(a, b, 100)
+    air.clock.advance(0.001)
+    second = send(air, c, b, 100)
+    assert (first[0], second[0]) == 2 * (Outcome.NO_ACK if collide else Outcome.SENT,)
+    assert air.collisions == (8 if collide else 0)
+
+
+def test_two_that_sense_at_the_same_instant_collide_and_neither_hears(air):
+    a, b = station(air, "aa"), station(air, "bb")
+    a.csma = b.csma = Csma(min_exponent=0)
+    start(a, b)
+    assert send(air, b, a) == (Outcome.NO_ACK, 4)
+    assert a.heard == b.heard == []

@@ -53,6 +53,8 @@ def test_it_parses_every_frame_that_our_driver_writes(mocker, events):
     assert [packet.output(escaped=True) for packet in (*commands, request)] == frames
     assert {each.command: each.parameter for each in commands if each.parameter} == {
         "MM": b"\2",
+        "RN": b"\3",
+        "CA": b"\x50",
         "MY": b"\1",
         "BD": b"\7",
     }

@@ -4,6 +4,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from firmware_stubs import slip_line
 from node_agent.radio import mac, slip, xbee_api
 from tests.support.radio_bench import Bench
 
@@ -123,7 +124,7 @@ def test_the_habits_of_slip_radio(pan, address, present, status, arrives):
     bench = Bench("slip")
     a, b = Terminal(bench, "a"), Terminal(bench, "b")
     b.module.set_power(present)
-    frame = mac.encode(mac.MacFrame(1, pan, getattr(b.module.station, address), pan, b"\0\1", b"x"))
+    frame = mac.encode(mac.MacFrame(1, pan, getattr(b.module.chip, address), pan, b"\0\1", b"x"))
     reply = a.say(slip.encode(b"!S\7\1\5\0\3" + frame))
-    assert reply == slip.encode(b"!R" + bytes([7, status, 3 if status else 1]))
-    assert b.data.endswith(slip.encode(frame)) == arrives
+    assert reply == slip_line.framed(b"!R" + bytes([7, status, 3 if status else 1]))
+    assert b.data.endswith(slip_line.framed(frame)) == arrives

@@ -6,7 +6,8 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from node_agent.radio import slip, xbee_api
+from node_agent.radio import slip, timing, xbee_api
+from node_agent.radio.interface import EVERYONE
 from tests.support.radio_bench import Bench, PtyBench
 
 AWKWARD = (b"\x7e\x7d\x11\x13\xc0\xdb\xdc\r+++" * 9)[:95]
@@ -76,6 +77,33 @@ def test_only_the_addressee_in_the_same_network_hears(virtual):
     virtual.settle()
     assert not virtual.send(a, 2, b"hello")
     assert [end.frames for end in (bystander, *others)] == 4 * [[]]
+
+
+def test_a_broadcast_goes_once_to_everyone_in_the_network(virtual):
+    a, b, c, other = virtual.add(1), virtual.add(2), virtual.add(3), virtual.add(4, pan_id=7)
+    virtual.settle()
+    virtual.clock.advance(1)
+    before = virtual.air.frames
+    assert virtual.send(a, EVERYONE, b"hello")
+    virtual.clock.advance(1)
+    assert (b.frames, c.frames, other.frames) == ([(1, b"hello")], [(1, b"hello")], [])
+    assert virtual.air.frames == before + 1
+
+
+def test_a_frame_takes_as_long_as_the_ledger_reckons(virtual, kind):
+    a, b = virtual.pair()
+    virtual.deliver(a, b, b"first")
+    ends = []
+
+    def send(_=None):
+        ends.append(virtual.clock.time())
+        if len(ends) <= 500:
+            a.radio.send(b.address, bytes(95), send)
+
+    send()
+    virtual.clock.advance(60)
+    emulated_s = (ends[500] - ends[0]) / 500
+    assert emulated_s < timing.frame_s(kind, 115_200) < 1.12 * emulated_s
 
 
 def test_under_loss_what_is_acknowledged_has_arrived(virtual):

@@ -4,6 +4,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from firmware_stubs import header, slip_line, xbee_line
 from firmware_stubs.pcap import fcs
 from node_agent.radio import mac, slip, xbee_api
 
@@ -17,7 +18,7 @@ DATA = st.one_of(
 CUTS = st.lists(st.integers(1, 200), min_size=1, max_size=5)
 
 XBEE = (xbee_api.encode, xbee_api.XBeeParser)
-SLIP = (slip.encode, slip.SlipParser)
+SLIP = (slip_line.framed, slip.SlipParser)
 UNESCAPED = (lambda data: xbee_api.encode(data, False), lambda: xbee_api.XBeeParser(False))
 every_codec = pytest.mark.parametrize(
     ("encode", "make"), [XBEE, SLIP, UNESCAPED], ids=["xbee", "slip", "unescaped"]
@@ -43,7 +44,7 @@ def test_xbee_vectors():
 
 
 def test_slip_vector():
-    assert slip.encode(b"a\xc0\xdb") == b"\xc0a\xdb\xdc\xdb\xdd\xc0"
+    assert slip.encode(b"a\xc0\xdb") == b"a\xdb\xdc\xdb\xdd\xc0"
 
 
 def test_mac_vectors():
@@ -100,3 +101,29 @@ def test_mac_frames_whole_truncated_and_random(frame, kept, noise):
     assert (mac.decode(data[:kept]) is None) == (kept < header_size)
     for other in noise, data[:2] + noise:
         assert (found := mac.decode(other)) is None or other.endswith(found.payload)
+
+
+@given(FRAME)
+def test_chip_and_driver_agree_on_mac_frames(frame):
+    to, by = (frame.destination_pan, frame.destination), (frame.source_pan, frame.source)
+    raw = header.write(frame.sequence, to, by, frame.payload, frame.wants_ack)
+    assert raw == mac.encode(frame)
+    assert header.read(raw)[1:] == (frame.wants_ack, frame.sequence, *to, by[1], frame.payload)
+
+
+@given(st.lists(DATA, max_size=5), st.booleans())
+def test_module_and_driver_agree_on_xbee_frames(frames, escaping):
+    receiver, stream = xbee_line.Receiver(), b"".join(xbee_api.encode(f, escaping) for f in frames)
+    receiver.escaping = escaping
+    assert receiver.take(stream) == frames
+    assert b"".join(xbee_line.framed(frame, escaping) for frame in frames) == stream
+
+
+def test_a_mote_takes_a_leading_end_for_data_while_a_packet_waits():
+    def taken(*chunks):
+        receiver = slip_line.Receiver()
+        return [each for at, chunk in chunks for each in receiver.take(chunk, at, 1e-4)]
+
+    assert taken((0, b"\xc0?M\xc0"), (1, b"\xc0?V\xc0")) == [b"?M", b"?V"]
+    assert taken((0, b"\xc0?M\xc0"), (4e-4, b"\xc0?V\xc0")) == [b"?M", b"\xc0?V"]
+    assert taken((0, slip.encode(b"?M") + slip.encode(b"\xc0\xdb"))) == [b"?M", b"\xc0\xdb"]

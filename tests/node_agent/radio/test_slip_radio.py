@@ -1,5 +1,6 @@
 import pytest
 
+from firmware_stubs import slip_line
 from node_agent.radio import mac, slip
 from tests.support.radio_bench import Bench
 
@@ -11,16 +12,15 @@ def bench(events):
 
 def test_the_driver_filters_and_drops_duplicates_itself(bench):
     a, _ = bench.pair()
-    frame = mac.MacFrame(1, 0xFFFF, a.module.station.long_address, 0x3332, b"\0\5", b"one")
+    frame = mac.MacFrame(1, 0xFFFF, a.module.chip.long_address, 0x3332, b"\0\5", b"one")
     for each in (
         frame,
         frame,
         frame._replace(sequence=2, source_pan=7),
         frame._replace(sequence=3, destination=bytes(8)),
-        frame._replace(sequence=4, destination=mac.BROADCAST),
         frame._replace(sequence=5),
     ):
-        a.port.hear(b"some debug text\n" + slip.encode(mac.encode(each)))
+        a.port.hear(b"some debug text\n" + slip_line.framed(mac.encode(each)))
     assert a.frames == 2 * [(5, b"one")]
 
 
@@ -52,3 +52,10 @@ def test_a_crowd_of_senders_takes_bounded_memory(bench):
         a.port.hear(slip.encode(mac.encode(frame)))
     assert len(a.radio._neighbours) <= 256
     assert bench.send(a, b.address, b"hello")
+
+
+def test_a_driver_that_leads_with_end_is_never_ready(bench, mocker):
+    mocker.patch.object(slip, "encode", slip_line.framed)
+    a = bench.add(1)
+    bench.clock.advance(60)
+    assert not a.radio.is_ready

@@ -63,9 +63,10 @@ def test_a_reset_in_mid_set_up_leaves_nothing_half_done(bench):
     assert (module.registers["CH"], module.registers["MY"]) == (20, 1)
 
 
-def test_a_busy_channel_is_tried_again_but_not_for_ever(bench):
+def test_a_busy_channel_is_tried_again_but_not_for_ever(bench, mocker):
     a, b = bench.pair()
-    a.module.station.busy_until = bench.clock.time() + 0.04
+    until = bench.clock.time() + 0.04
+    mocker.patch.object(bench.air, "is_busy", side_effect=lambda *_: bench.clock.time() < until)
     assert bench.send(a, b.address, bytes(95))
-    a.module.station.busy_until = bench.clock.time() + 100
+    until += 100
     assert not bench.send(a, b.address, bytes(95))
