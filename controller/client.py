@@ -21,6 +21,7 @@ from controller.views import (
     EventPage,
     LeaseState,
     LeaseView,
+    LinkList,
     NewToken,
     NodeChange,
     NodeDetail,
@@ -163,6 +164,13 @@ class Client:
 
     def battery_replaced(self, node: str) -> NodeChange:
         return self._call(NodeChange, "POST", f"nodes/{_escaped(node)}/battery-replaced")
+
+    def links(self) -> LinkList:
+        return self._call(LinkList, "GET", "links")
+
+    def survey(self) -> LinkList:
+        """Returns at once. The mesh is done when `surveying` is false again."""
+        return self._call(LinkList, "POST", "survey")
 
     def create_token(self, tenant: str, quota: Quota | None = None) -> NewToken:
         limits = quota.model_dump(exclude_unset=True) if quota else {}

@@ -13,7 +13,7 @@ class LeaseState(StrEnum):
     QUEUED = "queued"  # not admitted yet
     DEPLOYING = "deploying"  # a host has yet to confirm
     RUNNING = "running"
-    DEGRADED = "degraded"  # a point has no host
+    DEGRADED = "degraded"  # a point has no host, or its samples fall behind
     ENDING = "ending"  # time is up, and a host has yet to confirm
     COMPLETED = "completed"  # every point was confirmed to its end
     EXPIRED = "expired"  # time ran out without that confirmation
@@ -72,9 +72,11 @@ class NodeView(BaseModel):
     awake: bool
     drained: bool
     sink: bool
+    link: str
     parent: str | None
     hops: int | None  # None while it has no route
     airtime: float | None  # the share that is taken on the link to its parent
+    link_quality: float | None  # of that link, if measured: frames that arrive and are acknowledged
     battery_j: float | None  # as the node reports it
     ledger_j: float | None  # as the controller reckons it
     capacity_j: float | None  # None on mains
@@ -85,7 +87,6 @@ class NodeView(BaseModel):
 
 
 class NodeDetail(NodeView):
-    link: str
     sensors: list[str]
     sensing_range_m: float
     free_memory_kb: float
@@ -100,8 +101,20 @@ class Status(BaseModel):
     caller: str  # whose token asked
     strategy: str
     broker_connected: bool
+    surveying: bool  # the radio mesh is measuring its links at a quick pace
     nodes: list[NodeView]
     applications: list[LeaseView]
+
+
+class LinkView(BaseModel):
+    src: str
+    dst: str
+    pdr: float  # the share of frames that arrive
+
+
+class LinkList(BaseModel):
+    surveying: bool
+    links: list[LinkView]
 
 
 class MoveView(BaseModel):

@@ -3,9 +3,10 @@
 from random import Random
 
 from firmware_stubs.board import DataSheet, Field
-from node_agent.agent import CHUNK_BYTES, HEARTBEAT_S, Agent
+from node_agent.agent import CHUNK_BYTES, Agent
 from node_agent.clock import Clock
 from node_agent.link import Link
+from node_agent.protocol.limits import HEARTBEAT_S
 from node_agent.running import Runner
 
 

@@ -12,6 +12,7 @@ import structlog
 from node_agent.board import Board
 from node_agent.clock import Alarm, Clock
 from node_agent.outbox import Outbox
+from node_agent.protocol.limits import HEARTBEAT_S
 from node_agent.protocol.messages import (
     KINDS,
     STALE,
@@ -37,7 +38,6 @@ from node_agent.running import Listener, Run, Runner
 from node_agent.sampler import Sampler
 from node_agent.task import Task
 
-HEARTBEAT_S = 5.0
 _ENDED_KEPT = 32
 CHUNK_BYTES = 32_000  # of samples or code in one message
 
@@ -71,7 +71,7 @@ class Agent:
         self._lease_clock = lease_clock or clock
         self._board = board
         self._send = send
-        self._heartbeat_s = heartbeat_s
+        self.heartbeat_s = heartbeat_s
         self._log = structlog.get_logger(__name__).bind(node=node)
         self._awake = False
         self._route = 0
@@ -93,7 +93,9 @@ class Agent:
         match message:
             case Command():
                 self._obey(message)
-            case Probe():
+            case Probe(period_s=period_s):
+                if period_s:
+                    self._set_period(period_s)
                 self._send(self._report())
             case Receipt():
                 self.outbox.confirm(message)
@@ -204,8 +206,14 @@ class Agent:
     def _running(self) -> list[Deploy]:
         return [task.spec for task in self.tasks.values() if task.is_running]
 
+    def _set_period(self, period_s: float) -> None:
+        period_s = min(max(period_s, 0.1), 3600)
+        if period_s != self.heartbeat_s:
+            self.heartbeat_s = self.outbox.period_s = period_s
+            self._pulse.set(period_s * self._random.random())
+
     def _keep_beating(self) -> None:
-        self._pulse.set(self._heartbeat_s)
+        self._pulse.set(self.heartbeat_s)
         self._send(self._report())
 
     def _report(self) -> Heartbeat:
@@ -215,7 +223,7 @@ class Agent:
             self.boot,
             self._beat,
             *self._obeyed,
-            period_s=self._heartbeat_s,
+            period_s=self.heartbeat_s,
             awake=self._awake,
             route=self._route,
             battery_j=reading.battery_j,

@@ -6,13 +6,12 @@ from dataclasses import dataclass, field, fields, replace
 from itertools import pairwise
 from pathlib import Path
 
-from node_agent.agent import HEARTBEAT_S
 from node_agent.battery import SOURCES, BatteryConfig, Curve
 from node_agent.broker_address import BrokerAddress
 from node_agent.hooks import MAX_TIMEOUT_S, Commands, Hooks
 from node_agent.programs.cache import CACHE_BYTES
 from node_agent.protocol import topics
-from node_agent.protocol.limits import MAX_PROGRAM_BYTES
+from node_agent.protocol.limits import HEARTBEAT_S, MAX_PROGRAM_BYTES
 from node_agent.toml_table import Table, is_number, is_text, suggest
 from node_agent.toml_text import read_text, read_toml
 

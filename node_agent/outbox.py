@@ -38,10 +38,10 @@ class Outbox:
         self._clock = clock
         self._send = send
         self._boot = boot
-        self._period_s = period_s
+        self.period_s = period_s
         self._batch_bytes = batch_bytes
         # Small batches mean a slow link, on which each is worth a longer wait.
-        self._gather_s = period_s / (5 if batch_bytes < _SLOW_BATCH_BYTES else 50)
+        self._gather_periods = 0.4 if batch_bytes < _SLOW_BATCH_BYTES else 0.02
         self._waiting_text = 0
         self._waiting: dict[int, deque[_Entry]] = {}  # by task
         self._waiting_bytes: Counter[int] = Counter()
@@ -90,7 +90,7 @@ class Outbox:
             return
         entries, troubles = self._open = self._open or self._next_batch()
         self._attempts += 1
-        self._alarm.set(self._period_s * min(self._attempts / 4, 1))
+        self._alarm.set(self.period_s * min(self._attempts / 4, 1))
         now = self._clock.time()
         samples = tuple(
             Sample(task, entry.series, entry.number, round(now - entry.taken_at, 3), entry.value)
@@ -106,7 +106,7 @@ class Outbox:
         if self._open is None and self._waiting_text >= self._batch_bytes:
             self._alarm.set(0)
         elif not self._alarm.is_set:
-            self._alarm.set(self._gather_s)
+            self._alarm.set(self._gather_periods * self.period_s)
 
     def _next_batch(self) -> tuple[list[tuple[int, _Entry]], tuple[Trouble, ...]]:
         self._batch += 1

@@ -98,7 +98,7 @@ def test_its_radio_nodes_keep_their_addresses_keys_and_frames(release):
     own = session.read_hello(key, hello.body)
     agreed = session.Session(key, own, session.read_welcome(key, own, welcome.body), at_node=True)
     conversation = Conversation(
-        VirtualClock(), agreed, lambda *_: False, delivered.append, 5, lambda: 0
+        VirtualClock(), agreed, lambda *_: False, delivered.append, lambda: 5, lambda: 0
     )
     assert all(agreed.is_genuine(part.body) and conversation.receive(part.body) for part in parts)
     assert delivered == [Receipt(1, 300)]

@@ -3,11 +3,13 @@
 from controller.admission.decide import opened
 from controller.admission.decision import Decision
 from controller.model.draft import Budget, Draft, Shortfall
+from controller.model.ledger import Ledger
 from controller.model.network import Network
 from controller.views import BlockedHost, BlockedPoint, Obstacle
 
 MAX_POINTS_EXPLAINED = 50
 _NODES_IN_SUMMARY = 4
+_POOR_QUALITY = 0.5
 _PHRASES = {
     Budget.POINTS_PER_NODE: "has reached points_per_node",
     Budget.MEMORY: "lacks {amount:,.0f} kB of memory",
@@ -55,16 +57,27 @@ def rejection_reason(decision: Decision, blocked: list[BlockedPoint] | None = No
     place = "point {} at ({:g}, {:g})".format(first.point, *first.position)
     if not first.hosts:
         return f"no node{f' with sensor {sensor!r}' if sensor else ''} covers {place}"
+    return f"no room for {place}: {_causes(first.hosts)}"
+
+
+def lack_of_host(ledger: Ledger, name: str, point: int) -> str:
+    """What keeps a point of a running lease from each node that covers it."""
+    draft = Draft(ledger)
+    in_range = ledger.network.covering(ledger.leases[name].request, reachable_only=False)[point]
+    return _causes([_blocked_host(draft, name, point, host) for host in in_range])
+
+
+def _causes(hosts: list[BlockedHost]) -> str:
     causes = [
         obstacle.text
         if obstacle.text.startswith(f"{host.node} ")
         else f"for {host.node}, {obstacle.text}"
-        for host in first.hosts
+        for host in hosts
         for obstacle in host.obstacles[:1]
     ]
     if (unsaid := len(causes) - _NODES_IN_SUMMARY) > 0:
         causes[_NODES_IN_SUMMARY:] = [f"and {unsaid} more"]
-    return f"no room for {place}: {'; '.join(causes)}"
+    return "; ".join(causes)
 
 
 def _blocked_host(draft: Draft, name: str, point: int, host: int) -> BlockedHost:
@@ -83,6 +96,8 @@ def _obstacle(network: Network, host: int, shortfall: Shortfall) -> Obstacle:
         return Obstacle(budget="availability", node=culprit, amount=1, text=f"{culprit} {state}")
     if budget is Budget.AIRTIME:
         subject = f"link {culprit} to {network.ids[network.parent[node]]}"
+        if (quality := network.quality[node]) < _POOR_QUALITY:
+            subject += f" (quality {quality:.0%})"
     elif node != host:
         subject = f"relay {culprit}"
     text = f"{subject} {_PHRASES[budget].format(amount=amount)}"

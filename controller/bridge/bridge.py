@@ -2,25 +2,31 @@
 
 import functools
 import math
-import secrets
 from collections.abc import Callable
 from dataclasses import dataclass
+from random import Random, SystemRandom
 
 import structlog
 
-from controller.bridge.layout import Layout
-from controller.bridge.paths import Paths
-from controller.model import radio_link
+from controller.model.mesh import hops_to
 from node_agent.clock import Alarm, Clock
 from node_agent.logs import Throttle
-from node_agent.protocol.messages import Ack, Downward, Heartbeat, Message, Probe, Route, Upward
-from node_agent.radio import frames, session
+from node_agent.protocol import bridging
+from node_agent.protocol.bridging import BridgeState, Calling, FromBridge, Plan, Reached, ToBridge
+from node_agent.protocol.messages import Downward, Message, Probe, Route, Upward
+from node_agent.radio import session, timing
+from node_agent.radio.beacons import Beacons
 from node_agent.radio.conversation import Conversation
-from node_agent.radio.frames import Down, Kind, Up
-from node_agent.radio.interface import Radio
+from node_agent.radio.frames import Beacon, Down, Kind, Up
+from node_agent.radio.interface import Radio, RadioSettings
 from node_agent.radio.station import Station
 
 _CODE_SHARE = 0.3  # of a link's frames at most, so that a program's delivery starves no samples
+_PLAN_PATIENCE_S = 60
+_NO_PLAN = (
+    "no plan from a controller, so routes follow the site file and no link is measured; "
+    "if one runs, the broker needs the access list of a new `vsn deploy config`"
+)
 
 log = structlog.get_logger(__name__)
 
@@ -32,64 +38,120 @@ class _Peer:
     conversation: Conversation | None = None
     # Agreed but not yet used. A replayed hello must not end the session that is.
     offered: session.Session | None = None
+    welcomed_through: str = ""
     knocked_at: float = -math.inf
 
 
 class Bridge:
     def __init__(
         self,
-        layout: Layout,
+        plan: Plan,
         sink: str,
         secret: bytes,
         clock: Clock,
-        radio: Radio,
+        make_radio: Callable[[RadioSettings], Radio],
         publish: Callable[[str, Message], None],
+        report: Callable[[FromBridge], None],
+        random: Random | None = None,
     ) -> None:
-        self.paths = Paths(layout, sink, clock, self._probe)
-        self._layout = layout
+        """`plan` serves until the controller sends its own. `publish` speaks for a node."""
+        self._sink = sink
+        self._secret = secret
         self._clock = clock
+        self._make_radio = make_radio
         self._publish = publish
-        self._station = Station(radio)
-        self._peers = {name: _Peer(name, session.node_key(secret, name)) for name in layout.parents}
-        self._by_address = {layout.addresses[name]: peer for name, peer in self._peers.items()}
-        slowest = min(layout.settings(name).baud for name in layout.addresses)
-        self._code_pause_s = radio_link.frame_s(slowest) / _CODE_SHARE
+        self._report = report
+        self._random = random or SystemRandom()
+        self._peers: dict[str, _Peer] = {}
+        self._settings: RadioSettings | None = None
         self._warnings = Throttle(log, clock.time)
-        self._tending = Alarm(clock, self._tend)
-        self._tend()
-        radio.open(self._on_frame)
+        self._take_plan(plan)
+        self._reporting = Alarm(clock, self.report_state)
+        self._reporting.set(0)
+        self._impatience = Alarm(clock, lambda: log.warning("bridge.incomplete", reason=_NO_PLAN))
+        self._impatience.set(_PLAN_PATIENCE_S)
 
     def close(self) -> None:
-        self._tending.cancel()
+        self._reporting.cancel()
+        self._impatience.cancel()
         for peer in self._peers.values():
             if peer.conversation:
                 peer.conversation.close()
-        self._station.close()
+        self._close_radio()
 
-    def overhear(self, node: str, message: Message) -> None:
-        """Any message of the site. Those for nodes that this bridge reaches go on by radio."""
+    def path_to(self, node: str) -> list[str] | None:
+        """The hops from the sink, ending with the node. None if it is not this bridge's."""
+        root, *hops = hops_to(self._parents, node)
+        return hops if root == self._sink else None
+
+    def report_state(self) -> None:
+        self._reporting.set(bridging.STATE_EVERY_S)
+        kind = self._station.radio.kind
+        self._report(BridgeState(kind, self._plan.version, self._beacons.report()))
+
+    def obey(self, order: ToBridge) -> None:
+        match order:
+            case Plan() if any(way.node == self._sink for way in order.ways):
+                self._impatience.cancel()
+                self._take_plan(order)
+            case Plan():
+                reason = f"the controller's site has no sink {self._sink!r}"
+                self._warnings.warning("bridge.incomplete", reason=reason)
+            case bridging.Seek(node, parent) if node in self._peers and parent in self._addresses:
+                self._parents[node] = parent
+                self._peers[node].knocked_at = -math.inf
+                self._send(self._peers[node], Probe(), lambda: self._report(Reached(node, parent)))
+            case bridging.Survey():
+                self._beacons.survey()
+
+    def forward(self, node: str, message: Downward) -> None:
+        """Any message for a node of the site. It goes on by radio if the node is this bridge's."""
         if (peer := self._peers.get(node)) is None:
             return
-        if isinstance(message, Route):
-            self.paths.order(node, message.parent)
-        if isinstance(message, Downward):
-            self._send(peer, message)
-        elif isinstance(message, Heartbeat | Ack):
-            self.paths.reported(
-                node, (message.report if isinstance(message, Ack) else message).route
-            )
+        has_plan = self._plan.version > 0
+        if isinstance(message, Route) and not has_plan and message.parent in self._addresses:
+            self._parents[node] = message.parent
+        self._send(peer, message)
 
-    def _tend(self) -> None:
-        self._tending.set(self._layout.heartbeat_s / 20)
-        self.paths.tend()
+    def _take_plan(self, plan: Plan) -> None:
+        self._plan = plan
+        self._addresses = {way.node: way.address for way in plan.ways}
+        self._parents = {way.node: way.parent for way in plan.ways if way.parent in self._addresses}
+        for name in self._peers.keys() - self._addresses:
+            if conversation := self._peers.pop(name).conversation:
+                conversation.close()
+        for name in self._addresses.keys() - self._peers.keys() - {self._sink}:
+            self._peers[name] = _Peer(name, session.node_key(self._secret, name))
+        self._by_address = {self._addresses[name]: peer for name, peer in self._peers.items()}
 
-    def _probe(self, node: str) -> None:
-        self._send(self._peers[node], Probe(), lambda: self.paths.proven(node))
+        own = next(way for way in plan.ways if way.node == self._sink)
+        settings = RadioSettings(own.address, plan.pan_id, plan.channel, own.baud)
+        if settings != self._settings:
+            self._open_radio(settings)
+        slowest = min(way.baud for way in plan.ways)
+        self._code_pause_s = timing.frame_s(self._station.radio.kind, slowest) / _CODE_SHARE
+
+    def _open_radio(self, settings: RadioSettings) -> None:
+        if self._settings:
+            self._close_radio()
+            for peer in self._peers.values():  # each may be waiting for a frame to leave
+                if peer.conversation:
+                    peer.conversation.close()
+                peer.conversation = None
+        self._settings = settings
+        self._station: Station = Station(self._clock, self._make_radio(settings), self._random)
+        self._beacons: Beacons = Beacons(self._clock, self._station, self._random)
+        self._station.open(self._on_frame)
+        self._beacons.survey()
+
+    def _close_radio(self) -> None:
+        self._beacons.close()
+        self._station.close()
 
     def _send(
         self, peer: _Peer, message: Downward, on_delivered: Callable[[], None] | None = None
     ) -> None:
-        if (hops := self.paths.to(peer.name)) is None:
+        if (hops := self.path_to(peer.name)) is None:
             return
         if peer.conversation is None:
             self._knock(peer)
@@ -98,7 +160,7 @@ class Bridge:
             peer.conversation.send(message, 1 + 2 * len(hops), on_delivered)
 
     def _knock(self, peer: _Peer) -> None:
-        if self._clock.time() - peer.knocked_at > self._layout.heartbeat_s / 10:
+        if self._clock.time() - peer.knocked_at > self._plan.heartbeat_s / 10:
             peer.knocked_at = self._clock.time()
             self._emit(peer, Kind.KNOCK, b"")
 
@@ -110,16 +172,17 @@ class Bridge:
         urgent: bool = True,
         on_gone: Callable[[], None] | None = None,
     ) -> bool:
-        if not (hops := self.paths.to(peer.name)):
+        if not (hops := self.path_to(peer.name)):
             return False
-        first, *onward = (self._layout.addresses[hop] for hop in hops)
+        first, *onward = (self._addresses[hop] for hop in hops)
         return self._station.send(first, Down(kind, urgent, tuple(onward), body), on_gone)
 
-    def _on_frame(self, _neighbour: int, payload: bytes) -> None:
-        frame = frames.parse(payload)
-        if not isinstance(frame, Up):
+    def _on_frame(self, neighbour: int, frame: Up | Down | Beacon) -> None:
+        if isinstance(frame, Beacon):
+            self._beacons.hear(neighbour, frame)
+        elif isinstance(frame, Down):
             return
-        if (peer := self._by_address.get(frame.origin)) is None:
+        elif (peer := self._by_address.get(frame.origin)) is None:
             self._warnings.warning("mesh.stranger", address=frame.origin)
         elif frame.kind is Kind.HELLO:
             self._take_hello(peer, frame.body)
@@ -131,17 +194,22 @@ class Bridge:
             self._warnings.warning("mesh.wrong_key", node=peer.name)
             return
         if peer.offered is None or peer.offered.nonces[0] != nonce:
-            own = secrets.token_bytes(session.NONCE_BYTES)
+            own = self._random.randbytes(session.NONCE_BYTES)
             peer.offered = session.Session(peer.key, nonce, own, at_node=False)
-        self._emit(peer, Kind.WELCOME, session.welcome(peer.key, *peer.offered.nonces))
+        if self._emit(peer, Kind.WELCOME, session.welcome(peer.key, *peer.offered.nonces)):
+            peer.welcomed_through = self._parents[peer.name]
+        self._report(Calling(peer.name))
 
     def _take(self, peer: _Peer, body: bytes) -> None:
-        if peer.offered and peer.offered.is_genuine(body):
+        is_new = peer.offered is not None and peer.offered.is_genuine(body)
+        if peer.offered and is_new:
             self._begin(peer, peer.offered)
-        if not (peer.conversation and peer.conversation.session.is_genuine(body)):
+        if peer.conversation and peer.conversation.session.is_genuine(body):
+            peer.conversation.receive(body)
+        else:
             self._knock(peer)
-        elif peer.conversation.receive(body):
-            self.paths.alive(peer.name, directly=True)
+        if is_new:  # after its first heartbeat, which tells whether it has rebooted
+            self._report(Reached(peer.name, peer.welcomed_through))
 
     def _begin(self, peer: _Peer, agreed: session.Session) -> None:
         def deliver(message: Message) -> None:
@@ -156,8 +224,7 @@ class Bridge:
             agreed,
             functools.partial(self._emit, peer, Kind.SEALED),
             deliver,
-            self._layout.heartbeat_s,
+            lambda: self._plan.heartbeat_s,
             lambda: self._code_pause_s,
         )
-        self.paths.proven(peer.name)
-        log.info("mesh.joined", node=peer.name, path=self.paths.to(peer.name))
+        log.info("mesh.joined", node=peer.name, path=self.path_to(peer.name))

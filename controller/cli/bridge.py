@@ -1,6 +1,7 @@
 """The bridge at a sink."""
 
 import asyncio
+import functools
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
@@ -42,7 +43,7 @@ def bridge(
     from node_agent.radio.serial_port import SerialPort
 
     start_logging(level)
-    layout, address = _layout(site), broker_address(broker)
+    layout, address = _layout(site, radio), broker_address(broker)
     if sink not in layout.sinks and (sink or len(layout.sinks) > 1):
         raise InputError(f"--sink: must be one of the site's sinks: {', '.join(layout.sinks)}")
     name, secret = sink or layout.sinks[0], _secret(key_file)
@@ -50,7 +51,7 @@ def bridge(
     async def serve() -> None:
         loop = asyncio.get_running_loop()
         await wait_for_broker(address, broker_wait)
-        driver = make_radio(radio.value, loop, SerialPort(loop, serial), layout.settings(name))
+        driver = functools.partial(make_radio, radio.value, loop, SerialPort(loop, serial))
         with running_bridge(layout, name, secret, driver, address):
             log.info("bridge.started", sink=name, nodes=len(layout.parents), serial=serial)
             await stay_ready()
@@ -58,17 +59,17 @@ def bridge(
     run_until_stopped(serve())
 
 
-def _layout(path: Path) -> "Layout":
+def _layout(path: Path, module: str) -> "Layout":
     from controller.bridge.layout import Layout
 
-    site = read_site(path)
+    site = read_site(path).with_module(module)
     if not any(node.on_radio for node in site.nodes):
         advice = 'no node has link = "radio": bridging all, but the controller will overrate them'
         log.warning("bridge.incomplete", reason=advice)
         site = site.with_link("radio")
     layout = Layout(site)
     if not layout.parents:
-        raise InputError(f"{path}: no radio node reaches a sink")
+        raise InputError(f"{path}: every node is a sink, so there is nothing to bridge")
     return layout
 
 

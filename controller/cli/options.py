@@ -31,6 +31,7 @@ class RadioKind(StrEnum):
 class LinkKind(StrEnum):
     MQTT = "mqtt"
     RADIO = "radio"
+    IP = "ip"
 
 
 BROKER_WAIT_S = 15
@@ -52,6 +53,9 @@ TimeLimit = Annotated[
     typer.Option(callback=positive, help="Seconds for the solver, before the greedy decides."),
 ]
 Radio = Annotated[RadioKind, typer.Option(help="The kind of radio module.")]
+SiteRadio = Annotated[
+    RadioKind | None, typer.Option(help="The kind of radio module. Default: as the site says.")
+]
 Link = Annotated[LinkKind | None, typer.Option(help="For every node. Default: as the site says.")]
 Pcap = Annotated[Path | None, typer.Option(help="Capture the simulated air in this file.")]
 Speed = Annotated[float, typer.Option(callback=positive, help="Site seconds per real second.")]

@@ -1,6 +1,7 @@
 """Results, as people read them."""
 
 import json
+import sys
 from collections.abc import Iterable, Mapping, Sequence
 
 from rich import box
@@ -38,3 +39,7 @@ def print_summary(summary: Mapping[str, object], as_json: bool) -> None:
     width = max(map(len, summary))
     for key, value in summary.items():
         print(f"{key:<{width}}  {value}")
+
+
+def warn(message: str) -> None:
+    print(f"warning: {printable(message)}", file=sys.stderr)

@@ -7,16 +7,21 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from controller.cli import options
-from controller.cli.output import print_table, printable
+from controller.cli import mesh, options
+from controller.cli.output import print_table, warn
+from controller.cli.rehearse import rehearse
 from controller.inputs.files import read_site
 
 if TYPE_CHECKING:
     from controller.survey.report import Report
 
 app = typer.Typer()
-site_app = typer.Typer(help="Make and check site files.", no_args_is_help=True)
+site_app = typer.Typer(
+    help="Make, check and rehearse site files, and measure links.", no_args_is_help=True
+)
 app.add_typer(site_app, name="site")
+for command in rehearse, mesh.links, mesh.survey:
+    site_app.command()(command)
 
 
 class DecimalMark(StrEnum):
@@ -57,12 +62,8 @@ def import_(
 
     options.start_logging()
     mark = {DecimalMark.POINT: ".", DecimalMark.COMMA: ",", None: None}[decimal]
-    text = import_site(file, sink, name, Hints(columns, mark, unit), _warn)
+    text = import_site(file, sink, name, Hints(columns, mark, unit), warn)
     sys.stdout.buffer.write(text.encode())  # UTF-8, whatever the console's encoding
-
-
-def _warn(message: str) -> None:
-    print(f"warning: {printable(message)}", file=sys.stderr)
 
 
 @site_app.command()

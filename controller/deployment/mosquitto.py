@@ -36,7 +36,8 @@ def acl(site: str, radio_nodes: Iterable[str]) -> str:
         f"topic read {topics.down(site, node)}\ntopic readwrite {topics.up(site, node)}\n"
         for node in radio_nodes
     )
-    bridge = bridged and f"\nuser {BRIDGE_USER}\ntopic read vsn/probe\n{bridged}"
+    own = f"topic read {topics.to_bridges(site)}\ntopic write {topics.every_bridge(site)}\n"
+    bridge = bridged and f"\nuser {BRIDGE_USER}\ntopic read vsn/probe\n{bridged}{own}"
     return f"""\
 pattern read {prefix}/node/%u/down
 pattern write {prefix}/node/%u/up

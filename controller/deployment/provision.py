@@ -58,8 +58,6 @@ def provision(
 ) -> Provisioned:
     site = read_site(site_file)
     boards, layout = read_boards(boards_file, site), Layout(site)
-    if cut_off := [n.id for n in site.nodes if n.on_radio and n.id not in layout.parents]:
-        raise InputError(f"{site_file}: these radio nodes reach no sink: {', '.join(cut_off)}")
     folders = {node: out / "nodes" / topics.escape(node) for node in boards}
     for node, folder in folders.items():
         if len(folder.name) > _MAX_FILE_NAME:

@@ -4,21 +4,30 @@ Nodes are numbered in the order of the site file. The numbers stay the same when
 out and the routes rebuilt.
 """
 
-from collections.abc import Set
+import functools
+import math
+from collections.abc import Callable, Iterator, Set
 from typing import NamedTuple
 
 import numpy as np
 
 from controller.model import radio_link
 from controller.model.arrays import Floats, Indices
+from controller.model.links import Links
+from controller.model.mesh import Mesh
 from controller.model.request import Request
-from controller.model.routing import UNREACHABLE, conflicts, min_hop_forest
+from controller.model.routing import UNREACHABLE, Forest, best_forest
 from controller.model.site import Site
+from node_agent.protocol.limits import HEARTBEAT_S
+from node_agent.radio import timing
 
 # The first-order radio model: the paper's beta_1, beta_2 and rho.
 SEND_J_PER_BIT = 50e-9
 AMPLIFIER_J_PER_BIT = 1.3e-15  # times metres to the path-loss exponent
 RECEIVE_J_PER_BIT = 50e-9
+
+_ROUND_TRIPS_PER_PERIOD = 15  # timeouts are tenths of a period, and must outlast a round trip
+_LEAST_LEFT = 0.05
 
 
 class Battery(NamedTuple):
@@ -33,7 +42,7 @@ class Battery(NamedTuple):
 class Route(NamedTuple):
     """The footprint of one bit per second from a host to its sink."""
 
-    nodes: tuple[int, ...]  # the host, its relays, the sink
+    nodes: tuple[int, ...]  # the host, its relays, the sink; or only a host with its own IP link
     joules_per_bit: tuple[float, ...]  # for each of `nodes`
     links: Indices  # every link that loses airtime to this route
     airtime_per_bps: Floats  # for each of `links`
@@ -44,7 +53,9 @@ _NO_ROUTE = Route((), (), np.empty(0, dtype=np.intp), np.empty(0))
 
 
 class Network:
-    def __init__(self, site: Site, excluded: Set[str] = frozenset()) -> None:
+    def __init__(
+        self, site: Site, excluded: Set[str] = frozenset(), mesh: Mesh | None = None
+    ) -> None:
         self.site = site
         self.nodes = site.nodes
         self.size = len(site.nodes)
@@ -63,22 +74,39 @@ class Network:
         self.sleep_w = self._column("sleep_w") * self.on_battery
         self.draws_asleep = bool(self.sleep_w.any())
 
-        positions = np.array([(node.x, node.y, node.z) for node in site.nodes], dtype=float)
-        forest = min_hop_forest(
-            positions,
-            sinks=np.array([node.sink for node in site.nodes]),
-            usable=np.array([name not in self.excluded for name in self.ids]),
-            range_m=site.radio.link_range_m,
-            on_radio=np.array([node.on_radio for node in site.nodes]),
-        )
-        self.parent, self.hops = forest.parent, forest.hops
-        self.reachable = forest.hops != UNREACHABLE
-        self.capacity_bps = np.array([self._uplink_bps(node) for node in range(self.size)])
-        self.routes = self._routes(forest.uplink_m, conflicts(positions, forest, site.radio))
+        self.mesh = mesh = mesh or Mesh()
+        self.module = mesh.module or site.radio.module
+        self.links = Links.of(site, mesh.learned)
+        self.on_radio = np.array([node.on_radio for node in site.nodes])
+        on_ip = np.array([node.on_ip for node in site.nodes])
+        usable = np.array([name not in self.excluded for name in self.ids])
+        sinks = np.array([node.sink for node in site.nodes])
+        inertia = mesh.inertia(self.ids)
+        forest = best_forest(self.links, sinks, usable & ~on_ip, self.on_radio, inertia)
+        self.parent, self.hops = forest.parent, np.where(on_ip & usable, 0, forest.hops)
+        self.quality = forest.quality  # of the link to its parent
+        self.reachable = self.hops != UNREACHABLE
+        self.capacity_bps = self.quality * [self._uplink_bps(node) for node in range(self.size)]
+        self.routes = self._routes(forest)
+        self.heartbeat_s = self._heartbeat_s()
+        if mesh.fixed_periods_s:
+            self._charge_fixed_periods()
 
         self._x, self._y = self._column("x"), self._column("y")
         self._sensing_m = self._column("sensing_range_m")
         self._hosting_m = np.where(self.reachable, self._sensing_m, -1.0)
+
+    @functools.cached_property
+    def radio_parents(self) -> dict[str, str]:
+        routed = np.flatnonzero(self.on_radio & self.reachable).tolist()
+        return {self.ids[node]: self.ids[self.parent[node]] for node in routed}
+
+    def measured_quality(self, node: int) -> float | None:
+        """Of the link to its parent. None if it has none, or if path loss is all that is known."""
+        ends = [node, self.parent[node]]
+        is_doubted = tuple(self.ids[end] for end in ends) in self.mesh.learned.doubted
+        is_known = is_doubted or self.links.is_measured[ends].all()
+        return round(self.quality.item(node), 3) if is_known and self.hops[node] > 0 else None
 
     def unreachable(self) -> list[str]:
         """The nodes that are in service but have no path to a sink."""
@@ -111,33 +139,92 @@ class Network:
         return np.array([getattr(node, key) for node in self.nodes], dtype=float)
 
     def _uplink_bps(self, number: int) -> float:
+        """If the link were perfect."""
         node, parent = self.nodes[number], self.nodes[self.parent[number]]
         limit_bps = min(node.bandwidth_bps, parent.bandwidth_bps)
         if not node.on_radio:
             return limit_bps
-        return min(limit_bps, radio_link.usable_bps(min(node.uart_baud, parent.uart_baud)))
+        baud = min(node.uart_baud, parent.uart_baud)
+        return min(limit_bps, radio_link.usable_bps(self.module, baud))
 
-    def _routes(self, uplink_m: Floats, conflicting: dict[int, Indices]) -> list[Route]:
+    def _routes(self, forest: Forest) -> list[Route]:
+        senders = np.flatnonzero(self.hops > 0)
+        found = self.links.conflicts(senders, self.parent[senders], forest.uplink_m[senders])
+        conflicting = dict(zip(senders.tolist(), found, strict=True))
         exponent = self.site.radio.path_loss_exponent
-        send_j = SEND_J_PER_BIT + AMPLIFIER_J_PER_BIT * uplink_m**exponent
+        send_j = (SEND_J_PER_BIT + AMPLIFIER_J_PER_BIT * forest.uplink_m**exponent) / self.quality
+        receive_j = RECEIVE_J_PER_BIT / self.quality
 
         routes = [_NO_ROUTE] * self.size
         for node in np.argsort(self.hops, kind="stable").tolist():
             if self.hops[node] == 0:
-                routes[node] = _NO_ROUTE._replace(nodes=(node,), joules_per_bit=(0.0,))
+                routes[node] = self._route((node,), (0.0,), np.zeros(0))
             elif self.reachable[node]:
                 onward = routes[self.parent[node]]
                 airtime = np.zeros(self.size)
                 airtime[onward.links] = onward.airtime_per_bps
-                airtime[conflicting[node]] += 1 / self.capacity_bps[node]
-                links = np.flatnonzero(airtime)
+                rivals = conflicting[node]
+                airtime[rivals] += self._shares(node, rivals) / self.capacity_bps[node]
                 parent_j, *further_j = onward.joules_per_bit
-                joules = (float(send_j[node]), parent_j + RECEIVE_J_PER_BIT, *further_j)
-                nodes = (node, *onward.nodes)
-                batteries = tuple(
-                    Battery(hop, per_bit, self.nodes[hop].wake_j, self.nodes[hop].idle_w)
-                    for hop, per_bit in zip(nodes, joules, strict=True)
-                    if self.nodes[hop].on_battery
-                )
-                routes[node] = Route(nodes, joules, links, airtime[links], batteries)
+                joules = (send_j.item(node), parent_j + receive_j.item(node), *further_j)
+                routes[node] = self._route((node, *onward.nodes), joules, airtime)
         return routes
+
+    def _shares(self, node: int, rivals: Indices) -> Floats | float:
+        """What each rival loses of the time that a node's link is busy."""
+        if not self.on_radio[node]:
+            return 1.0
+        parent = self.parent[node]
+        meets = np.isin(rivals, (node, parent)) | np.isin(self.parent[rivals], (node, parent))
+        baud = min(self.nodes[node].uart_baud, self.nodes[parent].uart_baud)
+        return np.where(meets, 1.0, radio_link.air_share(self.module, baud))
+
+    def _route(self, nodes: tuple[int, ...], joules: tuple[float, ...], airtime: Floats) -> Route:
+        batteries = tuple(
+            Battery(hop, per_bit, self.nodes[hop].wake_j, self.nodes[hop].idle_w)
+            for hop, per_bit in zip(nodes, joules, strict=True)
+            if self.nodes[hop].on_battery
+        )
+        links = np.flatnonzero(airtime)
+        return Route(nodes, joules, links, airtime[links], batteries)
+
+    def _radio_routes(self) -> Iterator[tuple[int, Route, int]]:
+        """Each radio node that has a route, with the slowest UART on it."""
+        for node in np.flatnonzero(self.on_radio & self.reachable).tolist():
+            route = self.routes[node]
+            yield node, route, min(self.nodes[hop].uart_baud for hop in route.nodes)
+
+    def _heartbeat_airtime(self, period_s: Callable[[int], float]) -> Floats:
+        airtime = np.zeros(self.size)
+        for node, route, baud in self._radio_routes():
+            bits = radio_link.heartbeat_bits(self.module, baud)
+            airtime[route.links] += bits * route.airtime_per_bps / period_s(node)
+        return airtime
+
+    def _heartbeat_s(self) -> float:
+        """The period for radio nodes. Telling them all takes airtime, so it changes in steps."""
+        needed_s = max(
+            HEARTBEAT_S, self._heartbeat_airtime(lambda _: 1).max() / radio_link.HEARTBEAT_SHARE
+        )
+        for _, route, baud in self._radio_routes():
+            transmissions = (1 / self.quality[list(route.nodes[:-1])]).sum()
+            round_trip_s = 2 * transmissions * timing.frame_s(self.module, baud)
+            needed_s = max(needed_s, _ROUND_TRIPS_PER_PERIOD * round_trip_s)
+        in_use_s = self.mesh.heartbeat_s
+        if in_use_s and in_use_s / 1.6 < needed_s <= in_use_s:
+            return in_use_s
+        return math.ceil(needed_s * (1.2 if 0 < in_use_s < needed_s else 1))
+
+    def _charge_fixed_periods(self) -> None:
+        """An agent that keeps a shorter period than the mesh's takes more than its share."""
+
+        def period_s(node: int) -> float:
+            return self.mesh.fixed_periods_s.get(self.ids[node], self.heartbeat_s)
+
+        excess = self._heartbeat_airtime(period_s) / radio_link.HEARTBEAT_SHARE - 1
+        kept_share = 1 - radio_link.USABLE_SHARE
+        left = np.clip(1 - excess * kept_share / radio_link.USABLE_SHARE, _LEAST_LEFT, 1)
+        self.routes = [
+            route._replace(airtime_per_bps=route.airtime_per_bps / left[route.links])
+            for route in self.routes
+        ]

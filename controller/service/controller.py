@@ -11,6 +11,7 @@ from random import Random, SystemRandom
 
 from controller.model.site import Site
 from controller.service.desk import Desk
+from controller.service.mesh.manager import MeshManager
 from controller.service.nodes.batteries import Batteries
 from controller.service.nodes.caretaker import Caretaker
 from controller.service.nodes.courier import Courier
@@ -27,7 +28,17 @@ from controller.service.state.store import Store
 from controller.service.state.tenants import Tenants
 from node_agent.clock import Alarm
 from node_agent.logs import Throttle
-from node_agent.protocol.messages import Ack, Downward, Gone, Heartbeat, Message, Probe, Samples
+from node_agent.protocol.bridging import ToBridge
+from node_agent.protocol.messages import (
+    Ack,
+    Downward,
+    Gone,
+    Heartbeat,
+    Links,
+    Message,
+    Probe,
+    Samples,
+)
 
 TICK_S = 0.2
 # How long a starting controller waits to hear from every node: on MQTT, and with radios.
@@ -46,18 +57,24 @@ class Controller:
         journal: Journal,
         clock: SiteClock,
         send: Callable[[str, Downward], None],
+        tell_bridges: Callable[[ToBridge], None],
         random: Random | None = None,
     ) -> None:
         self.store, self.journal, self.clock = store, journal, clock
-        self.books = books = Books(site, store, clock, random or SystemRandom())
-        self.fleet = Fleet(books.ledger.network.ids, clock.real)
+        random = random or SystemRandom()
+        self.books = books = Books(site, store, clock, random)
+        self._network = network = books.ledger.network  # the one that the mesh was last told of
+        self.fleet = Fleet(network.ids, clock.real)
+        for name in network.radio_parents:
+            self.fleet.members[name].expected_period_s = network.heartbeat_s
+        self.mesh = MeshManager(books, self.fleet, clock.real, random, send, tell_bridges)
         self.courier = Courier(clock.real, send, epoch=store.fact("epoch", 0) + 1)
         self.samples = SampleIntake(store, clock, books.owner_of, send)
         self.batteries = Batteries(books)
         self.tenants = Tenants(store.database, books)
         self._steering = Steering(books, self.fleet, self.courier, clock, store)
         self.caretaker = Caretaker(
-            books, self.fleet, self._steering, self.samples, store, clock, self._steer
+            books, self.fleet, self._steering, self.samples, store, clock, self.mesh, self._steer
         )
         self.desk = Desk(books, self.caretaker, self.tenants)
         self.retention_bytes: float = data.RETENTION_MB * 1e6
@@ -113,8 +130,10 @@ class Controller:
                 log.debug("node.heartbeat", node=member.id, **vars(message))
                 has_changed = self._steering.hear(member, message)
                 self.caretaker.fail_crashing(member)
-                if self.ready and message is member.report:
-                    self.batteries.take_reading(member.id, message.battery_j)
+                if message is member.report:
+                    self.mesh.hear(member, message)
+                    if self.ready:
+                        self.batteries.take_reading(member.id, message.battery_j)
                 if has_changed:
                     self._steer()
             case Ack():
@@ -123,12 +142,20 @@ class Controller:
                 self._steer()
             case Samples():
                 self.fleet.note_life(member, message.boot)
+                if self.mesh.is_radio(member.id):
+                    self._steering.progress.lag.take(member, message)
                 self.samples.take(member.id, message)
+            case Links():
+                self.mesh.take_links(member.id, message)
             case Gone() if member.report and member.report.boot == message.boot:
                 self.fleet.suspect(member)
                 self._send(member.id, Probe())
 
     def _steer(self) -> None:
+        if self.books.ledger.network is not self._network:
+            # Before any command, so that the bridges send it the new way.
+            self._network = self.books.ledger.network
+            self.mesh.follow(self._network)
         if self.ready:
             self.books.advance()
             self._steering.steer()
@@ -158,9 +185,12 @@ class Controller:
         if self._ticked_at - last_at > _STALL_S:  # we were not listening
             self.fleet.excuse_silence()
         self.books.advance()
+        if self.connected:
+            self.mesh.tick()
         if self.ready and self.connected:
             self.fleet.mark_silent()
-            self._steering.repeat_overdue()
+            for node in self._steering.repeat_overdue():
+                self.mesh.verify(node)
             self._steering.review_leases()
             with self._tolerating_disk():
                 self.caretaker.mend()

@@ -32,6 +32,7 @@ from node_agent.logs import Throttle
 from node_agent.mqtt import MqttConnection
 from node_agent.paced_clock import PacedClock
 from node_agent.protocol import json_codec, topics
+from node_agent.protocol.bridging import FromBridge, ToBridge
 from node_agent.protocol.messages import Downward
 
 _BROKER_PATIENCE_S = 3  # enough for a reconnection
@@ -67,7 +68,7 @@ class Service:
         self.broker = broker
         self.pace = PacedClock(asyncio.get_running_loop(), settings.speed)
         self.controller = Controller(
-            settings.site, store, journal, SiteClock(self.pace), self._send
+            settings.site, store, journal, SiteClock(self.pace), self._send, self._tell_bridges
         )
         self.controller.retention_bytes = 1e6 * settings.retention_mb
         self.clerk = Clerk(self.controller, strategy, self.until_ready)
@@ -76,7 +77,8 @@ class Service:
         self.controller.on_ready = self._ready.set
         self._warnings = Throttle(log)
         self._presence = Presence(settings.site.name, lambda *message: self._mqtt.publish(*message))
-        subscriptions = [topics.every_up(settings.site.name), self._presence.topic]
+        name = settings.site.name
+        subscriptions = [topics.every_up(name), topics.every_bridge(name), self._presence.topic]
         self._mqtt: MqttConnection = MqttConnection(
             broker, subscriptions, self._receive, self._broker_changed
         )
@@ -121,16 +123,23 @@ class Service:
     def _send(self, node: str, message: Downward) -> None:
         self._mqtt.publish(topics.down(self.settings.site.name, node), json_codec.encode(message))
 
+    def _tell_bridges(self, order: ToBridge) -> None:
+        self._mqtt.publish(topics.to_bridges(self.settings.site.name), json_codec.encode(order))
+
     def _receive(self, topic: str, payload: bytes) -> None:
         if topic == self._presence.topic:
             self._presence.hear(payload)
             return
         node = topics.node_of(topic)
+        decode = json_codec.decode_bridging if topics.is_from_bridge(topic) else json_codec.decode
         try:
-            message = json_codec.decode(payload)
+            message = decode(payload)
         except json_codec.ProtocolError as error:
             self._warnings.warning("message.malformed", node=node[:80], reason=str(error))
-        else:
+            return
+        if isinstance(message, FromBridge):
+            self.controller.mesh.hear_bridge(node, message)
+        elif not isinstance(message, ToBridge):
             self.controller.receive(node, message)
 
     def _broker_changed(self, connected: bool) -> None:
@@ -161,5 +170,7 @@ async def running_service(settings: Settings) -> AsyncIterator[Service]:
         stack.enter_context(journal.recording())
         service = Service(settings, broker, Store(database), journal, strategy)
         stack.callback(service.close)
-        announce.unreachable(Network(settings.site))
+        announce.unreachable(
+            Network(settings.site, mesh=service.controller.books.ledger.network.mesh)
+        )
         yield service

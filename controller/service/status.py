@@ -5,7 +5,16 @@ from controller.service.nodes.fleet import Member
 from controller.service.state import data
 from controller.service.state.journal import EventFilter
 from controller.service.state.records import OPERATOR, LeaseRecord
-from controller.views import EventPage, LeaseView, NodeDetail, NodeView, Outcome, Status
+from controller.views import (
+    EventPage,
+    LeaseView,
+    LinkList,
+    LinkView,
+    NodeDetail,
+    NodeView,
+    Outcome,
+    Status,
+)
 from node_agent.protocol.messages import Guard
 
 FINAL_LEASES_SHOWN = 20
@@ -23,6 +32,7 @@ def status(controller: Controller, strategy: str, caller: str = OPERATOR) -> Sta
         strategy=strategy,
         caller=caller,
         broker_connected=controller.connected,
+        surveying=controller.mesh.is_surveying,
         nodes=[
             node_view(controller, members[name], caller)
             for name in network.ids
@@ -61,9 +71,11 @@ def node_view(controller: Controller, member: Member, caller: str) -> NodeView:
         awake=bool(member.online and report and report.awake),
         drained=member.id in controller.caretaker.upkeep.drained,
         sink=node.sink,
+        link="mqtt" if node.sink and node.link == "radio" else node.link,
         parent=network.ids[network.parent[number]] if hops > 0 else None,
         hops=hops if hops >= 0 else None,
         airtime=round(1 - ledger.free_airtime.item(number), 4) + 0.0 if hops > 0 else None,
+        link_quality=network.measured_quality(number),
         battery_j=report.battery_j if report else None,
         ledger_j=round(ledger.energy_j(number), 1) if node.on_battery else None,
         capacity_j=node.battery_j if node.on_battery else None,
@@ -85,7 +97,6 @@ def node_detail(controller: Controller, name: str, caller: str) -> NodeDetail:
     history = controller.batteries.history(name) if node.on_battery else []
     return NodeDetail(
         **dict(view),
-        link="radio" if node.on_radio else "mqtt",
         sensors=list(node.sensors),
         sensing_range_m=node.sensing_range_m,
         free_memory_kb=round(ledger.free_memory_kb[number], 1),
@@ -93,6 +104,14 @@ def node_detail(controller: Controller, name: str, caller: str) -> NodeDetail:
         residual_j=round(ledger.residual_j[number], 1) if node.on_battery else None,
         life_s=controller.batteries.life_s(name) if node.on_battery else None,
         history=[(round(at_s - ledger.now_s, 1), round(joules, 1)) for at_s, joules in history],
+    )
+
+
+def links(controller: Controller) -> LinkList:
+    measured = controller.mesh.measured().items()
+    return LinkList(
+        surveying=controller.mesh.is_surveying,
+        links=[LinkView(src=src, dst=dst, pdr=pdr) for (src, dst), pdr in measured],
     )
 
 

@@ -9,9 +9,10 @@ import numpy as np
 
 from controller.errors import InputError
 from controller.model.arrays import Floats
+from controller.model.links import Links
 from controller.model.network import Network
 from controller.model.request import Arrival, Request
-from controller.model.routing import UNREACHABLE, min_hop_forest
+from controller.model.routing import UNREACHABLE, best_forest
 from controller.model.site import Node, Radio, Site
 from controller.simulation.sinks import Sinks
 
@@ -56,7 +57,7 @@ class Scenario:
             if self.sinks is Sinks.SPREAD:
                 positions[is_sink] = (_region_centres(self.scale) * self.side_m).round(2)
             everyone = np.ones(count, dtype=bool)
-            forest = min_hop_forest(positions, is_sink, everyone, _RADIO.link_range_m)
+            forest = best_forest(Links(positions, _RADIO), is_sink, everyone)
             cut_off = forest.hops == UNREACHABLE
             if not cut_off.any():
                 break

@@ -60,7 +60,7 @@ class Mocks:
 
         def change() -> None:
             if radios and name in radios.layout.parents:
-                for other in [neighbour] if neighbour else radios.layout.neighbours(name):
+                for other in [neighbour] if neighbour else radios.modules.keys() - {name}:
                     (radios.air.mend if works else radios.air.cut)(name, other)
             elif node.agent:
                 node.link.close()

@@ -2,6 +2,7 @@
 
 import asyncio
 import contextlib
+import functools
 import logging
 import resource
 import tempfile
@@ -18,12 +19,13 @@ from firmware_stubs.board import DataSheet, Field
 from firmware_stubs.modules import Module
 from firmware_stubs.node import SimulatedNode
 from firmware_stubs.pty import PtyLine
-from node_agent.agent import CHUNK_BYTES, HEARTBEAT_S
+from node_agent.agent import CHUNK_BYTES
 from node_agent.broker_address import BrokerAddress
 from node_agent.link import Link, MqttLink
 from node_agent.paced_clock import PacedClock
 from node_agent.programs.runner import ProgramRunner
 from node_agent.programs.sandbox import Sandbox
+from node_agent.protocol.limits import HEARTBEAT_S
 from node_agent.radio import conversation
 from node_agent.radio.serial_port import SerialPort
 
@@ -67,14 +69,14 @@ def simulated_site(
         scratch.chmod(0o711)
         radios = None
         if any(node.on_radio for node in site.nodes):
-            radios = _start_radios(stack, Layout(site), broker, emulation, scratch)
+            radios = _start_radios(
+                stack, Layout(site.with_module(emulation.radio)), broker, emulation, scratch
+            )
         nodes = {}
         for number, node in enumerate(site.nodes):
             link: Link = MqttLink(broker, site.name, node.id)
             heartbeat_s, chunk_bytes = emulation.heartbeat_s, CHUNK_BYTES
             if radios and node.on_radio:
-                if node.id not in radios.layout.parents:
-                    continue
                 link = radios.link(node.id)
                 heartbeat_s, chunk_bytes = radios.layout.heartbeat_s, conversation.CHUNK_BYTES
             # Whoever simulates nodes tries programs on their own machine, guards or none.
@@ -113,9 +115,8 @@ def _start_radios(
     radios = EmulatedRadios(layout, emulation.radio, loop, SystemRandom(), attach, emulation.pcap)
     stack.callback(radios.air.close)
     for sink in layout.sinks:
-        stack.enter_context(
-            running_bridge(layout, sink, radios.secret, radios.driver(sink), broker)
-        )
+        driver = functools.partial(radios.driver, sink)
+        stack.enter_context(running_bridge(layout, sink, radios.secret, driver, broker))
     return radios
 
 

@@ -5,13 +5,14 @@ from pathlib import Path
 from random import Random
 
 from controller.bridge.layout import Layout
+from controller.model.site import LinkTable
 from firmware_stubs.air import Air
 from firmware_stubs.modules import Module, make_module
 from node_agent.agent import Agent
 from node_agent.clock import Clock
 from node_agent.protocol.messages import Upward
 from node_agent.radio.drivers import make_radio
-from node_agent.radio.interface import Port, Radio
+from node_agent.radio.interface import Port, Radio, RadioSettings
 from node_agent.radio.link import RadioLink
 
 
@@ -24,8 +25,12 @@ class EmulatedRadios:
         random: Random,
         attach: Callable[[str, Module], Port] = lambda name, module: module.port(),
         pcap: Path | None = None,
+        links: LinkTable | None = None,
     ) -> None:
-        """`attach` gives the serial line to a module; by default, one in memory."""
+        """`attach` gives the serial line to a module; by default, one in memory.
+
+        The air follows `links`, or else the site's own, or else its path loss.
+        """
         radio = layout.site.radio
         self.layout = layout
         self.secret = random.randbytes(32)
@@ -35,6 +40,7 @@ class EmulatedRadios:
             radio.interference_range_m,
             seed=random.getrandbits(32),
             pcap=pcap,
+            links=layout.site.link_table if links is None else links,
         )
         self.modules = {
             node.id: make_module(kind, clock, self.air, node.id, (node.x, node.y, node.z))
@@ -46,14 +52,15 @@ class EmulatedRadios:
         self._clock = clock
         self._random = random
 
-    def driver(self, name: str) -> Radio:
-        return make_radio(self._kind, self._clock, self._ports[name], self.layout.settings(name))
+    def driver(self, name: str, settings: RadioSettings) -> Radio:
+        return make_radio(self._kind, self._clock, self._ports[name], settings)
 
     def link(self, name: str) -> "PoweredLink":
         membership = self.layout.membership(name, self.secret)
+        settings = self.layout.settings(name)
         return PoweredLink(
             self.modules[name],
-            lambda: RadioLink(self._clock, self.driver(name), membership, self._random),
+            lambda: RadioLink(self._clock, self.driver(name, settings), membership, self._random),
         )
 
 

@@ -9,7 +9,7 @@ from controller.inputs.validation import validated
 from controller.service import status
 from controller.service.runtime import Service
 from controller.service.state.records import OPERATOR
-from controller.views import MoveView, NewTenant, NewToken, NodeChange, Quota, TenantView
+from controller.views import LinkList, MoveView, NewTenant, NewToken, NodeChange, Quota, TenantView
 from controller.web.access import Served, require_operator
 from controller.web.bodies import described, read_json
 
@@ -32,6 +32,18 @@ async def resume(name: str, service: Served) -> NodeChange:
 async def replace_battery(name: str, service: Served) -> NodeChange:
     service.controller.batteries.replace(service.controller.caretaker.member(name).id)
     return _changed(service, name, [])
+
+
+@routes.get("/v1/links")
+async def read_links(service: Served) -> LinkList:
+    return status.links(service.controller)
+
+
+@routes.post("/v1/survey", status_code=202)
+async def order_survey(service: Served) -> LinkList:
+    await service.until_ready()
+    service.controller.mesh.order_survey()
+    return status.links(service.controller)
 
 
 @routes.post("/v1/tenants", status_code=201, openapi_extra=described(NewTenant))

@@ -6,6 +6,7 @@ from node_agent.running import Listener
 
 BURST_S = 2.0
 LONGEST_SAMPLE_S = 30  # of the granted rate; more would hold up the neighbours' samples on a radio
+SHORT_SAMPLE_BYTES = 56  # holds nobody up at any rate, since it fits one frame
 
 
 class Meter:
@@ -14,7 +15,9 @@ class Meter:
         self._listener = listener
         self._bytes_per_s = rate_bps / 8
         self._tokens = self._burst = self._bytes_per_s * BURST_S
-        self._longest_bytes = min(MAX_SAMPLE_BYTES, self._bytes_per_s * LONGEST_SAMPLE_S)
+        self._longest_bytes = min(
+            MAX_SAMPLE_BYTES, max(self._bytes_per_s * LONGEST_SAMPLE_S, SHORT_SAMPLE_BYTES)
+        )
         self._filled_at = clock.time()
         self._partial = b""
 

@@ -12,11 +12,15 @@ import typing
 from collections.abc import Callable
 from typing import Any
 
+from node_agent.protocol import bridging
+from node_agent.protocol.bridging import FromBridge, ToBridge
 from node_agent.protocol.messages import KINDS, VERSION, Message
 
 MAX_MESSAGE_BYTES = 1_000_000
 LARGEST = 2**53  # JavaScript and SQLite both hold any whole number below this
 _TYPES: dict[str, Any] = {kind: message_type for message_type, kind in KINDS.items()}
+_BRIDGING_TYPES: dict[str, Any] = {kind: each for each, kind in bridging.KINDS.items()}
+_NAMES = {each: kind for kind, each in (_TYPES | _BRIDGING_TYPES).items()}
 
 _Reader = Callable[[Any], Any]
 
@@ -25,24 +29,33 @@ class ProtocolError(ValueError):
     """The bytes are no message of this protocol."""
 
 
-def encode(message: Message) -> bytes:
-    body = {"v": VERSION, "type": KINDS[type(message)], **vars(message)}
+def encode(message: Message | ToBridge | FromBridge) -> bytes:
+    body = {"v": VERSION, "type": _NAMES[type(message)], **vars(message)}
     return json.dumps(body, default=_plain, separators=(",", ":"), ensure_ascii=False).encode()
 
 
 def decode(payload: bytes) -> Message:
+    message: Message = _decode(payload, _TYPES)
+    return message
+
+
+def decode_bridging(payload: bytes) -> ToBridge | FromBridge:
+    message: ToBridge | FromBridge = _decode(payload, _BRIDGING_TYPES)
+    return message
+
+
+def _decode(payload: bytes, known: dict[str, Any]) -> Any:
     if len(payload) > MAX_MESSAGE_BYTES:
         raise ProtocolError(f"{len(payload)} bytes is over the limit of {MAX_MESSAGE_BYTES}")
     try:
         body = _expect(json.loads(payload), dict)
         if body.get("v") != VERSION:
             raise ValueError(f"protocol version {body.get('v')!r:.20}, where {VERSION} is spoken")
-        if (message_type := _TYPES.get(_expect(body.get("type"), str))) is None:
+        if (message_type := known.get(_expect(body.get("type"), str))) is None:
             raise ValueError(f"unknown type {body['type']!r:.40}")
-        message: Message = _reader(message_type)(body)
+        return _reader(message_type)(body)
     except (ValueError, RecursionError) as error:
         raise ProtocolError(str(error)) from None
-    return message
 
 
 def _plain(value: Any) -> Any:

@@ -1,5 +1,6 @@
-"""Sizes that both ends hold to."""
+"""Sizes and times that both ends hold to."""
 
+HEARTBEAT_S = 5.0  # unless a node is told otherwise
 MAX_PROGRAM_BYTES = 1_000_000
 MAX_CHECKPOINT_BYTES = 4096
 MAX_SAMPLE_BYTES = 16_000

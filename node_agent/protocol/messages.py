@@ -112,6 +112,10 @@ class Remove(Command):
 class Probe:
     """Asks for a heartbeat now."""
 
+    period_s: float = 0.0  # for a radio node: the heartbeat period to keep from now on
+    links: bool = False  # for one that measures links: report them too
+    survey: bool = False  # and measure them afresh
+
 
 @dataclass(frozen=True)
 class Receipt:
@@ -138,6 +142,9 @@ class Heartbeat:
     failed: tuple[int, ...] = ()  # whose program keeps crashing
     guards: int = 0  # Guard flags; 0 on a node that runs no programs
     site_s: float | None = None  # carried on from the last deploy
+    # These two only in a heartbeat of its own, from a radio node that measures links.
+    links: int = 0  # the `revision` of its report on them
+    failing: bool = False  # its parent acknowledges hardly any frame
 
 
 @dataclass(frozen=True)
@@ -194,8 +201,25 @@ class Gone:
     boot: int
 
 
+@dataclass(frozen=True)
+class Sighting:
+    address: int  # of a radio
+    heard: int  # of its latest beacons
+    sent: int
+
+
+@dataclass(frozen=True)
+class Links:
+    """Whom a radio hears, and how well."""
+
+    revision: int
+    rounds: int  # the beacons that any other neighbour would have sent by now, at least
+    surveying: bool
+    sightings: tuple[Sighting, ...]
+
+
 Downward = Command | Probe | Receipt
-Upward = Heartbeat | Ack | Samples | Gone
+Upward = Heartbeat | Ack | Samples | Gone | Links
 Message = Downward | Upward
 
 # The binary encoding numbers kinds by their place here, so a new one goes at the end.
@@ -213,6 +237,7 @@ KINDS: dict[type[Message], str] = {
     Ack: "ack",
     Samples: "samples",
     Gone: "gone",
+    Links: "links",
 }
 
 

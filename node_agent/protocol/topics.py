@@ -20,6 +20,26 @@ def every_up(site: str) -> str:
     return f"vsn/{escape(site)}/node/+/up"
 
 
+def every_down(site: str) -> str:
+    return f"vsn/{escape(site)}/node/+/down"
+
+
+def to_bridges(site: str) -> str:
+    return f"vsn/{escape(site)}/bridges"
+
+
+def from_bridge(site: str, sink: str) -> str:
+    return f"vsn/{escape(site)}/bridge/{escape(sink)}/up"
+
+
+def every_bridge(site: str) -> str:
+    return f"vsn/{escape(site)}/bridge/+/up"
+
+
+def is_from_bridge(topic: str) -> bool:
+    return topic.split("/")[2:3] == ["bridge"]
+
+
 def controllers(site: str) -> str:
     return f"vsn/{escape(site)}/controller"
 

@@ -12,7 +12,7 @@ from node_agent.radio.interface import MAX_PAYLOAD_BYTES
 from node_agent.radio.session import SEAL_BYTES, Session
 from node_agent.radio.transport import Channel, Emit
 
-CHUNK_BYTES = 1200  # of samples or code in one message: a few seconds on the slowest link
+CHUNK_BYTES = 1600  # of samples or code in one message: a few seconds on the slowest link
 
 log = structlog.get_logger(__name__)
 
@@ -24,7 +24,7 @@ class Conversation:
         session: Session,
         emit: Emit,
         deliver: Callable[[Message], None],
-        heartbeat_s: float,
+        heartbeat_s: Callable[[], float],
         pause_s: Callable[[], float],
     ) -> None:
         self.session = session
@@ -33,7 +33,7 @@ class Conversation:
             clock,
             lambda data, urgent, on_gone: emit(session.seal(data), urgent, on_gone),
             lambda payload: deliver(binary_codec.decode(payload)),
-            heartbeat_s / 10,
+            lambda: heartbeat_s() / 10,
             pause_s,
         )
 

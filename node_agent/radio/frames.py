@@ -6,6 +6,7 @@ the hops that it has yet to take, so relays keep no tables.
     byte 0   down (1 bit), urgent (1), kind (2), hops (4)
     up       origin (2 bytes), body; `hops` is how many more it may take
     down     `hops` addresses (2 bytes each), body
+    beacon   a byte 0 of zero, the fields of `Beacon` (2 bytes each, times in ms), padding
 """
 
 import struct
@@ -13,7 +14,9 @@ from enum import IntEnum
 from typing import NamedTuple
 
 MAX_HOPS = 15
+BEACON_BYTES = 80  # as long as a frame of samples: short frames cross links that those do not
 _DOWN, _URGENT = 0x80, 0x40
+_BEACON = struct.Struct(">x5H")
 
 
 class Kind(IntEnum):
@@ -46,10 +49,27 @@ class Down(NamedTuple):
         return struct.pack(f">B{len(self.onward)}H", first, *self.onward) + self.body
 
 
-def parse(payload: bytes) -> Up | Down | None:
+class Beacon(NamedTuple):
+    run: int  # changes with each start and each survey
+    serial: int  # within the run
+    quick_left: int  # beacons that follow at the pace of a survey
+    round_s: float  # what one beacon from each neighbour costs the sender
+    pace_s: float  # the longest such round near it
+
+    def pack(self) -> bytes:
+        times = (min(round(1000 * seconds), 0xFFFF) for seconds in (self.round_s, self.pace_s))
+        return _BEACON.pack(self.run, self.serial, self.quick_left, *times).ljust(BEACON_BYTES)
+
+
+def parse(payload: bytes) -> Up | Down | Beacon | None:
     if not payload:
         return None
     first = payload[0]
+    if not first:
+        if len(payload) < _BEACON.size:
+            return None
+        run, serial, quick_left, round_ms, pace_ms = _BEACON.unpack_from(payload)
+        return Beacon(run, serial, quick_left, round_ms / 1000, pace_ms / 1000)
     kind, urgent, hops = Kind(first >> 4 & 3), bool(first & _URGENT), first & 15
     count = hops if first & _DOWN else 1
     if len(payload) < 1 + 2 * count:

@@ -1,12 +1,13 @@
 """A node in the mesh: it relays for others, and carries its own agent's messages.
 
 It starts with a provisioned parent. After that, its parent is whichever neighbour passed it the
-bridge's latest frame, so the way up always mirrors the way down, and the bridge steers both.
+bridge's latest frame, so the way up always mirrors the way down, and the controller steers both.
+The node chooses nothing: it reports whom it hears, and its neighbours report hearing it.
 """
 
 import math
-import secrets
 from collections.abc import Callable
+from dataclasses import replace
 from random import Random, SystemRandom
 from typing import NamedTuple
 
@@ -14,17 +15,20 @@ import structlog
 
 from node_agent.agent import Agent
 from node_agent.clock import Alarm, Clock
-from node_agent.protocol.messages import Upward
-from node_agent.radio import frames, session
+from node_agent.protocol.messages import Heartbeat, Message, Probe, Upward
+from node_agent.radio import session
+from node_agent.radio.beacons import Beacons
 from node_agent.radio.conversation import Conversation
-from node_agent.radio.frames import Down, Kind, Up
+from node_agent.radio.frames import Beacon, Down, Kind, Up
 from node_agent.radio.interface import Radio
 from node_agent.radio.station import Station
 
 _HEADER_BYTES = 3
 _PART_BITS = 600  # of samples in a full frame
-# Samples leave at this multiple of the granted rate: fast enough to catch up after a delay.
-_CATCH_UP, _LEAST_BPS = 1.6, 600
+# Samples leave at this multiple of the granted rate, and some frames a period more: fast enough
+# to catch up after a delay. Much faster, and a site whose nodes all catch up jams itself for good.
+_CATCH_UP, _EXTRA_FRAMES = 1.3, 3
+_ANSWER_EVERY_S = 0.25
 
 
 class Membership(NamedTuple):
@@ -41,16 +45,18 @@ class RadioLink:
     def __init__(
         self, clock: Clock, radio: Radio, member: Membership, random: Random | None = None
     ) -> None:
-        self.parent = member.parent
+        """Only an emulation passes `random`, since nonces come from it."""
         self.relayed = 0
         self._clock = clock
-        self._station = Station(radio)
         self._member = member
         self._random = random or SystemRandom()
+        self._station = Station(clock, radio, self._random, member.parent)
+        self._station.on_failing = lambda: self._deliver(Probe())
+        self._beacons = Beacons(clock, self._station, self._random)
         self._log = structlog.get_logger(__name__).bind(node=member.node)
         self._agent: Agent | None = None
         self._conversation: Conversation | None = None
-        self._nonce = secrets.token_bytes(session.NONCE_BYTES)
+        self._nonce = self._random.randbytes(session.NONCE_BYTES)
         self._hellos = 0
         self._answered_at = -math.inf
         self._greeting = Alarm(clock, self._greet)
@@ -59,12 +65,24 @@ class RadioLink:
     def is_joined(self) -> bool:
         return self._conversation is not None
 
+    @property
+    def parent(self) -> int:
+        return self._station.parent
+
+    @property
+    def _period_s(self) -> float:
+        return self._agent.heartbeat_s if self._agent else self._member.heartbeat_s
+
     def open(self, agent: Agent) -> None:
         self._agent = agent
-        self._station.radio.open(self._on_frame)
+        self._station.open(self._on_frame)
+        self._beacons.survey()
         self._greeting.set(self._member.heartbeat_s * self._random.random() / 5)
 
     def send(self, message: Upward) -> None:
+        if isinstance(message, Heartbeat):
+            revision, is_failing = self._beacons.revision, self._station.is_failing
+            message = replace(message, links=revision, failing=is_failing)
         if self._conversation:
             self._conversation.send(message, _HEADER_BYTES)
             if self._conversation.session.is_worn and not self._greeting.is_set:
@@ -72,6 +90,7 @@ class RadioLink:
 
     def close(self) -> None:
         self._greeting.cancel()
+        self._beacons.close()
         if self._conversation:
             self._conversation.close()
         self._conversation = self._agent = None
@@ -87,25 +106,27 @@ class RadioLink:
         body = session.hello(self._member.key, self._nonce)
         self._station.send(neighbour, Up(Kind.HELLO, True, self._member.address, body))
 
-    def _on_frame(self, neighbour: int, payload: bytes) -> None:
-        match frames.parse(payload):
-            case Up() as frame if frame.hops_left > 1 and frame.origin != self._member.address:
+    def _on_frame(self, neighbour: int, frame: Up | Down | Beacon) -> None:
+        match frame:
+            case Beacon():
+                self._beacons.hear(neighbour, frame)
+            case Up() if frame.hops_left > 1 and frame.origin != self._member.address:
                 onward = frame._replace(hops_left=frame.hops_left - 1)
-                self.relayed += self._station.send(self.parent, onward)
-            case Down(onward=(next_hop, *rest)) as frame:
+                self.relayed += self._station.send(None, onward)
+            case Down(onward=(next_hop, *rest)):
                 self.relayed += self._station.send(next_hop, frame._replace(onward=tuple(rest)))
-            case Down(kind=Kind.WELCOME) as frame:
+            case Down(kind=Kind.WELCOME):
                 self._take_welcome(neighbour, frame.body)
-            case Down() as frame:
+            case Down():
                 self._take(neighbour, frame.body)
 
     def _take(self, neighbour: int, body: bytes) -> None:
         conversation = self._conversation
         if conversation and conversation.session.is_genuine(body):
             if conversation.session.is_newest(body):
-                self.parent = neighbour
+                self._station.take_parent(neighbour)
             conversation.receive(body)
-        elif self._clock.time() - self._answered_at > self._member.heartbeat_s / 20:
+        elif self._clock.time() - self._answered_at > _ANSWER_EVERY_S:
             # A bridge that has restarted, or another one. Its welcome will prove it.
             self._answered_at = self._clock.time()
             self._say_hello(neighbour)
@@ -115,8 +136,9 @@ class RadioLink:
         if self._agent is None or (nonce := session.read_welcome(key, self._nonce, body)) is None:
             return
         agreed = session.Session(key, self._nonce, nonce, at_node=True)
-        self._nonce = secrets.token_bytes(session.NONCE_BYTES)
-        self.parent, self._hellos = neighbour, 0
+        self._nonce = self._random.randbytes(session.NONCE_BYTES)
+        self._station.take_parent(neighbour)
+        self._hellos = 0
         self._greeting.cancel()
         if self._conversation:
             self._conversation.close()
@@ -124,18 +146,26 @@ class RadioLink:
             self._clock,
             agreed,
             self._emit,
-            self._agent.receive,
-            self._member.heartbeat_s,
+            self._deliver,
+            lambda: self._period_s,
             self._pause_s,
         )
         self._log.info("link.up", parent=neighbour)
         self._agent.connected()
 
+    def _deliver(self, message: Message) -> None:
+        if self._agent:
+            self._agent.receive(message)
+        if isinstance(message, Probe) and message.survey:
+            self._beacons.survey()
+        if isinstance(message, Probe) and message.links:
+            self.send(self._beacons.report())
+
     def _emit(self, body: bytes, urgent: bool, on_gone: Callable[[], None]) -> bool:
         frame = Up(Kind.SEALED, urgent, self._member.address, body)
-        return self._station.send(self.parent, frame, on_gone)
+        return self._station.send(None, frame, on_gone)
 
     def _pause_s(self) -> float:
         tasks = self._agent.tasks.values() if self._agent else ()
         granted_bps = sum(task.spec.rate_bps for task in tasks)
-        return _PART_BITS / (_CATCH_UP * granted_bps + _LEAST_BPS)
+        return 1 / (_CATCH_UP * granted_bps / _PART_BITS + _EXTRA_FRAMES / self._period_s)

@@ -2,30 +2,66 @@
 
 from collections import deque
 from collections.abc import Callable
+from random import Random
 from typing import NamedTuple
 
-from node_agent.radio.frames import Down, Up
-from node_agent.radio.interface import MAX_PAYLOAD_BYTES, Radio
+from node_agent.clock import Alarm, Clock
+from node_agent.radio import frames, timing
+from node_agent.radio.frames import Beacon, Down, Kind, Up
+from node_agent.radio.interface import EVERYONE, MAX_PAYLOAD_BYTES, Radio
 
 QUEUE_FRAMES = 48  # of each class
-_TRIES = 2  # each with the MAC's own retries
+_TRANSMISSIONS = 16  # of a frame at most, the firmware's own repeats among them
+_REMEMBERED = 16  # frames, to know one that comes again because its ACK was lost
+_PAUSE_FRAMES = 8  # before another try, and a third as many again for each recent failure
+_OUTCOMES = 32  # of the latest tries to the parent
+_FAILING_FROM, _FAILING_UNTIL = 22, 12  # failures among those
+_FAILING_S = 10  # a burst of collisions is over sooner
 
 
 class _Waiting(NamedTuple):
-    neighbour: int
+    neighbour: int | None  # None is whoever the parent is by then
     payload: bytes
-    on_gone: Callable[[], None] | None
+    tries: int
+    on_gone: Callable[[bool], None]
 
 
 class Station:
-    def __init__(self, radio: Radio) -> None:
+    def __init__(self, clock: Clock, radio: Radio, random: Random, parent: int = 0) -> None:
         self.radio = radio
         self.dropped = 0
+        self.parent = parent
+        self.is_failing = False  # the parent acknowledges hardly anything
+        self.on_failing: Callable[[], None] = lambda: None
+        self._clock = clock
+        self._random = random
+        self._well_at = clock.time()
         self._queues: dict[bool, deque[_Waiting]] = {True: deque(), False: deque()}
-        self._busy = False
+        self._current: _Waiting | None = None
+        self._failures: deque[bool] = deque(maxlen=_OUTCOMES)
+        self._taken: deque[bytes] = deque(maxlen=_REMEMBERED)
+        self._pause = Alarm(clock, self._try)
+
+    def open(self, on_frame: Callable[[int, Up | Down | Beacon], None]) -> None:
+        def take(neighbour: int, payload: bytes) -> None:
+            if (frame := frames.parse(payload)) is None:
+                return
+            # Every relay would pass a repeat on, and add its own.
+            if not isinstance(frame, Beacon) and frame.kind is Kind.SEALED:
+                if payload in self._taken:
+                    return
+                self._taken.append(payload)
+            on_frame(neighbour, frame)
+
+        self.radio.open(take)
+
+    def take_parent(self, parent: int) -> None:
+        if parent != self.parent:
+            self.parent, self.is_failing = parent, False
+            self._failures.clear()
 
     def send(
-        self, neighbour: int, frame: Up | Down, on_gone: Callable[[], None] | None = None
+        self, neighbour: int | None, frame: Up | Down, on_gone: Callable[[], None] | None = None
     ) -> bool:
         """Returns whether the frame was queued. If so, `on_gone` follows, delivered or not.
 
@@ -35,28 +71,57 @@ class Station:
         if len(payload) > MAX_PAYLOAD_BYTES or (len(queue) >= QUEUE_FRAMES and not on_gone):
             self.dropped += 1
             return False
-        queue.append(_Waiting(neighbour, payload, on_gone))
+        is_guess = frame.kind in (Kind.HELLO, Kind.KNOCK)  # and likely to go to nobody
+        tries = 1 if is_guess else _TRANSMISSIONS // self.radio.transmissions
+        queue.append(_Waiting(neighbour, payload, tries, lambda _: on_gone() if on_gone else None))
         self._send_next()
         return True
+
+    def broadcast(self, beacon: Beacon, on_gone: Callable[[bool], None]) -> None:
+        self._queues[True].append(_Waiting(EVERYONE, beacon.pack(), 1, on_gone))
+        self._send_next()
 
     def close(self) -> None:
         for queue in self._queues.values():
             queue.clear()
+        self._current = None
+        self._pause.cancel()
         self.radio.close()
 
     def _send_next(self) -> None:
-        if not self._busy and (queue := self._queues[True] or self._queues[False]):
-            self._busy = True
-            self._try(queue.popleft(), _TRIES)
+        if self._current is None and (queue := self._queues[True] or self._queues[False]):
+            self._current = queue.popleft()
+            self._try()
 
-    def _try(self, waiting: _Waiting, tries: int) -> None:
-        def on_done(acknowledged: bool) -> None:
-            if not acknowledged and tries > 1:
-                self._try(waiting, tries - 1)
-                return
-            self._busy = False
-            if waiting.on_gone:
-                waiting.on_gone()
+    def _try(self) -> None:
+        if waiting := self._current:
+            neighbour = self.parent if waiting.neighbour is None else waiting.neighbour
+            self.radio.send(neighbour, waiting.payload, lambda done: self._tried(neighbour, done))
+
+    def _tried(self, neighbour: int, acknowledged: bool) -> None:
+        if (waiting := self._current) is None:
+            return
+        if not acknowledged and waiting.tries > 1:
+            self._current = waiting._replace(tries=waiting.tries - 1)
+            # The firmware's backoff may be shorter than a frame, so that two senders who cannot
+            # sense each other collide again and again.
+            longest_s = (
+                _PAUSE_FRAMES * timing.air_s(self.radio.kind) * (1 + sum(self._failures) / 3)
+            )
+            self._pause.set(self._random.random() * longest_s)
+        else:
+            self._current = None
+            waiting.on_gone(acknowledged)
             self._send_next()
+        if neighbour == self.parent:
+            self._note(acknowledged)
 
-        self.radio.send(waiting.neighbour, waiting.payload, on_done)
+    def _note(self, acknowledged: bool) -> None:
+        self._failures.append(not acknowledged)
+        failures, now = sum(self._failures), self._clock.time()
+        if failures < _FAILING_FROM:
+            self._well_at = now
+            self.is_failing &= failures > _FAILING_UNTIL
+        elif not self.is_failing and not acknowledged and now - self._well_at > _FAILING_S:
+            self.is_failing = True
+            self.on_failing()

@@ -16,6 +16,10 @@ from node_agent.radio.fragments import ASKING, PART, STATUS, WHOLE, Reassembly
 
 QUEUE_MESSAGES = 8
 _ASKS = 10  # in a row without an answer, and a message is given up
+_CREDIT_S = 0.5  # of waiting, as for a receipt, that bulk frames may make up for
+# Of the pace. Repeats on every hop multiply the frames on a crowded channel, and it clears only if
+# the senders offer less.
+_SLOWING, _SLOWEST, _QUICKENING = 0.6, 0.3, 0.15
 
 # Takes a frame's data, whether it is urgent, and what to call once it has gone.
 # Returns whether it was taken.
@@ -42,7 +46,7 @@ class Channel:
         clock: Clock,
         emit: Emit,
         deliver: Callable[[bytes], None],
-        timeout_s: float,
+        timeout_s: Callable[[], float],
         pause_s: Callable[[], float],
     ) -> None:
         """`pause_s` spaces bulk frames, so that a burst does not overflow a relay's module."""
@@ -56,6 +60,7 @@ class Channel:
         self._reassembly = Reassembly()
         self._last_id = 0
         self._bulk_at = 0.0
+        self._speed = 1.0
         self._busy = False
         self._alarm = Alarm(clock, self._pump)
 
@@ -113,6 +118,8 @@ class Channel:
                 continue
             if not (missing := fragments.read_status(cursor, len(outgoing.parts))):
                 del self._outgoing[key]
+                if not outgoing.urgent:
+                    self._speed = min(self._speed + _QUICKENING, 1)
                 if outgoing.on_delivered:
                     outgoing.on_delivered()
             elif not outgoing.unsent:
@@ -140,11 +147,16 @@ class Channel:
                 del self._outgoing[key]
             else:
                 if not outgoing.urgent:
-                    self._bulk_at = now + self._pause_s()
+                    self._pace(now, is_overdue=not outgoing.unsent)
                 return self._cut(key, outgoing, now), outgoing.urgent
         if due_times:
             self._alarm.set(min(due_times) - now)
         return None
+
+    def _pace(self, now: float, is_overdue: bool) -> None:
+        if is_overdue:
+            self._speed = max(self._speed * _SLOWING, _SLOWEST)
+        self._bulk_at = max(self._bulk_at, now - _CREDIT_S) + self._pause_s() / self._speed
 
     def _cut(self, key: Hashable, outgoing: _Outgoing, now: float) -> bytes:
         if not outgoing.is_confirmed:
@@ -153,5 +165,5 @@ class Channel:
         index = outgoing.unsent.popleft() if outgoing.unsent else len(outgoing.parts) - 1
         if asking := not outgoing.unsent:
             outgoing.asks += 1
-            outgoing.ask_again_at = now + self._timeout_s * min(outgoing.asks, 3)
+            outgoing.ask_again_at = now + self._timeout_s() * min(outgoing.asks, 3)
         return fragments.part(outgoing.id, index, outgoing.parts, asking)

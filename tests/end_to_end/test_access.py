@@ -13,7 +13,9 @@ from controller.client import Client, ForbiddenError, InputError
 from tests.support.processes import vsn, wait_for
 from tests.support.sites import AT_A, FORK, MIDDLE, fork, request, site, write_site
 
-OPERATOR_ONLY = re.compile(r"POST /v1/nodes|(POST|PATCH|DELETE) /v1/tenants|GET /metrics")
+OPERATOR_ONLY = re.compile(
+    r"POST /v1/(nodes|survey)|(POST|PATCH|DELETE) /v1/tenants|GET /(metrics|v1/links)"
+)
 
 
 @pytest.fixture

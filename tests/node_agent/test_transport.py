@@ -19,9 +19,9 @@ class Pair:
     def __init__(self, is_lost=lambda number: False):
         self.clock, self.frames, self.delivered = VirtualClock(), [], []
         self.is_lost = is_lost
-        self.sender = Channel(self.clock, self._emitter("receiver"), None, 1, lambda: 0)
+        self.sender = Channel(self.clock, self._emitter("receiver"), None, lambda: 1, lambda: 0)
         self.receiver = Channel(
-            self.clock, self._emitter("sender"), self.delivered.append, 1, lambda: 0
+            self.clock, self._emitter("sender"), self.delivered.append, lambda: 1, lambda: 0
         )
 
     def _emitter(self, peer):

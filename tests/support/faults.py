@@ -162,7 +162,7 @@ class Schedule:
 
     def step_replay_an_old_message(self):
         node, message = self.random.choice(self.rig.transcript)
-        self.rig.carry(node, message, lambda old: self.rig.deliver(node, old))
+        self.rig.carry(node, message)
 
     def step_jump_the_wall_clock(self):
         self.rig.wall_offset_s += self.random.choice([-1e8, -3600, 3600, 1e8])

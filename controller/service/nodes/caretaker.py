@@ -11,7 +11,7 @@ from controller.model.site import Site
 from controller.service.nodes.courier import Order
 from controller.service.nodes.fleet import Fleet, Member
 from controller.service.nodes.steering import Steering
-from controller.service.nodes.upkeep import Upkeep
+from controller.service.nodes.upkeep import MeshSource, Upkeep
 from controller.service.state import announce
 from controller.service.state.books import Books
 from controller.service.state.journal import EventLog
@@ -34,9 +34,10 @@ class Caretaker:
         samples: SampleIntake,
         store: Store,
         clock: SiteClock,
+        mesh: MeshSource,
         steer: Callable[[], None],
     ) -> None:
-        self.upkeep = Upkeep(books, fleet, clock)
+        self.upkeep = Upkeep(books, fleet, clock, mesh)
         self.upkeep.drained = set(store.fact("drained", []))
         self._books = books
         self._fleet = fleet
@@ -52,7 +53,7 @@ class Caretaker:
             return []
         moves = self._books.commit(ledger)
         if ledger.network is not before:
-            announce.routes(ledger.network)
+            announce.routes(before, ledger.network)
         self.follow_up(moves, cause)
         return moves
 
@@ -128,6 +129,7 @@ class Caretaker:
         network = Network(
             site.model_copy(update={"nodes": site.nodes + leaving}),
             before.network.excluded | removed | unheard,
+            self.upkeep.mesh.current(),
         )
         taken = snapshot(before)
         # As they were asked for, since the overhead that the ledger adds may have changed.
@@ -143,5 +145,5 @@ class Caretaker:
             "site.reloaded", added=sorted(unheard), removed=sorted(removed - self.upkeep.removed)
         )
         self.upkeep.removed = removed
-        announce.routes(network)
+        announce.routes(before.network, network)
         self.follow_up(moves, cause="reload")

@@ -6,9 +6,9 @@ from collections.abc import Iterable
 from dataclasses import dataclass, field
 
 from controller.service.state.journal import EventLog
-from node_agent.agent import HEARTBEAT_S
 from node_agent.clock import Clock
 from node_agent.logs import Throttle
+from node_agent.protocol.limits import HEARTBEAT_S
 from node_agent.protocol.messages import Heartbeat, Transfer
 
 MISSED_BEATS = 3.5  # of silence make a node offline
@@ -27,6 +27,8 @@ class Member:
     changed_at: float = 0.0  # when it last came or went
     booted_at: float = 0.0
     heard_at: float = 0.0
+    alive_at: float = 0.0  # its last sign of life, of any kind
+    expected_period_s: float = HEARTBEAT_S  # until it reports its own
     outages: deque[float] = field(default_factory=lambda: deque(maxlen=8))  # when each began
     trusted_at: float = 0.0  # a node that keeps failing stays out of service until then
     former_boots: deque[int] = field(default_factory=lambda: deque(maxlen=16))
@@ -42,7 +44,9 @@ class Member:
 
     @property
     def period_s(self) -> float:
-        return min(max(self.report.period_s, 0.05), 3600) if self.report else HEARTBEAT_S
+        if self.report is None:
+            return self.expected_period_s
+        return min(max(self.report.period_s, 0.05), 3600)
 
     @property
     def running(self) -> tuple[int, ...]:
@@ -99,7 +103,7 @@ class Fleet:
 
         tasks_before, running_before = set(member.tasks), set(member.running)
         member.report, member.online, member.heard_at = report, True, self._clock.time()
-        member.silent_at = self._clock.time() + MISSED_BEATS * member.period_s
+        self.note_life(member, report.boot)
         tasks = set(member.tasks)
         self._index(member, tasks - tasks_before, tasks_before - tasks)
         if rebooted:
@@ -125,7 +129,8 @@ class Fleet:
     def note_life(self, member: Member, boot: int) -> None:
         """Samples count too: on a busy link they may get through when heartbeats do not."""
         if member.online and member.report and member.report.boot == boot:
-            member.silent_at = self._clock.time() + MISSED_BEATS * member.period_s
+            member.alive_at = self._clock.time()
+            member.silent_at = member.alive_at + MISSED_BEATS * member.period_s
 
     def suspect(self, member: Member) -> None:
         """The broker says that the node has gone. It gets one period to deny that."""

@@ -1,6 +1,8 @@
 """A lease's state, as it follows from what its hosts report."""
 
+from controller.admission.explain import lack_of_host
 from controller.service.nodes.fleet import Fleet, Member
+from controller.service.nodes.lag import Lag
 from controller.service.state.books import Books
 from controller.service.state.journal import EventLog
 from controller.service.state.records import LeaseRecord
@@ -9,12 +11,14 @@ from controller.views import LeaseState
 
 # A board's crystal may run this much fast, and end a lease a little before we do.
 _CLOCK_DRIFT = 2e-4
+_EXPLAIN_EVERY_S = 10
 
 log = EventLog(__name__)
 
 
 class Progress:
     def __init__(self, books: Books, fleet: Fleet, clock: SiteClock) -> None:
+        self.lag = Lag(clock.real)
         self._books = books
         self._fleet = fleet
         self._clock = clock
@@ -48,20 +52,49 @@ class Progress:
             self._review_ending(record, may_expire)
             return
         state = self._live_state(record)
-        if state is record.state:
-            return
         if state is LeaseState.DEGRADED:
-            points = [point for point, host in enumerate(record.hosts) if host is None]
-            self._books.set_state(record, state, f"no host for points {points}{record.refusal}")
-            log.warning("lease.degraded", request=record.id, points=points)
+            self._degrade(record)
+            return
+        if state is record.state:
             return
         self._books.set_state(record, state)
         if state is LeaseState.RUNNING:
             log.info("lease.running", request=record.id, hosts=list(record.hosts))
 
+    def _starved(self, record: LeaseRecord) -> dict[int, float]:
+        lags_s = map(self.lag.starved_s, record.tasks, record.hosts)
+        return {point: lag_s for point, lag_s in enumerate(lags_s) if lag_s}
+
+    def _degrade(self, record: LeaseRecord) -> None:
+        """The reason is kept true for as long as it lasts."""
+        ledger, now = self._books.ledger, self._clock.real.time()
+        grounds = (record.hosts, record.refusal, id(ledger.network))
+        before, at = record.explained
+        if (
+            record.state is LeaseState.DEGRADED
+            and grounds == before
+            and now - at < _EXPLAIN_EVERY_S
+        ):
+            return
+        record.explained = (grounds, now)
+        if points := [point for point, host in enumerate(record.hosts) if host is None]:
+            causes = lack_of_host(ledger, record.id, points[0])
+            reason = f"no host for points {points}{causes and ': '}{causes}{record.refusal}"
+        else:
+            starved = self._starved(record)
+            points, lag_s = list(starved), max(starved.values())
+            reason = (
+                f"the samples of points {points} arrive {lag_s:,.0f} s late: "
+                "the radio carries less than was granted"
+            )
+        if record.state is not LeaseState.DEGRADED:
+            self._books.set_state(record, LeaseState.DEGRADED, reason)
+            log.warning("lease.degraded", request=record.id, points=points, reason=reason)
+        record.reason = reason  # not worth a write of its own
+
     def _live_state(self, record: LeaseRecord) -> LeaseState:
         hosts = [self._fleet.members[host] for host in record.hosts if host is not None]
-        if len(hosts) < len(record.hosts):
+        if len(hosts) < len(record.hosts) or self._starved(record):
             return LeaseState.DEGRADED
         unconfirmed = [
             host

@@ -21,6 +21,7 @@ from node_agent.protocol.messages import (
 )
 
 _PROGRAMS_REMEMBERED = 256  # for each node; about others, it is asked again
+_ATTEMPTS_TO_DOUBT = 3
 
 
 class Steering:
@@ -119,16 +120,21 @@ class Steering:
             if step is None or isinstance(step, Order):
                 del self._unsettled[name]
 
-    def repeat_overdue(self) -> None:
+    def repeat_overdue(self) -> list[str]:
+        """Returns the nodes that have left a command unanswered again and again."""
+        deaf = []
         for name in self._courier.overdue():
             member, delivery = self._fleet.members[name], self._courier.pending[name]
             if member.online and not self._is_obsolete(member, delivery):
                 self._courier.repeat(member, delivery.end_s - self._clock.now_s())
+                if delivery.attempts > _ATTEMPTS_TO_DOUBT:
+                    deaf.append(name)
             else:
                 del self._courier.pending[name]
                 if isinstance(command := delivery.order.command, Deploy):
                     member.doubtful.add(command.task)
                 self._unsettled[name] = None
+        return deaf
 
     def review_leases(self) -> None:
         """A lease with a deploy on its way does not expire: a node may run it unknown to us."""

@@ -1,9 +1,11 @@
 """Which nodes are in service, and new hosts for the points of those that are not."""
 
 from collections.abc import Set
+from typing import Protocol
 
 from controller.admission.recovery import refill, relieve, restore, snapshot, unhosted
 from controller.model.ledger import Ledger
+from controller.model.mesh import Mesh
 from controller.model.network import Network
 from controller.service.nodes.fleet import Fleet, Member
 from controller.service.state.books import Books
@@ -15,8 +17,15 @@ REFUSAL_BEATS = 12  # a node that could not start a point is not asked again for
 _RETRY_S = 10
 
 
+class MeshSource(Protocol):
+    revision: int
+
+    def current(self) -> Mesh: ...
+
+
 class Upkeep:
-    def __init__(self, books: Books, fleet: Fleet, clock: SiteClock) -> None:
+    def __init__(self, books: Books, fleet: Fleet, clock: SiteClock, mesh: MeshSource) -> None:
+        self.mesh = mesh
         self.drained: set[str] = set()
         self.removed: set[str] = set()  # from the site file, since the start
         self._books = books
@@ -47,12 +56,13 @@ class Upkeep:
         excluded = ledger.network.excluded
         # What failed is tried again when something has changed, or when leases have got shorter.
         situation = (out, ledger.network, ledger.barred, ledger.served, ledger.overpromised())
-        if situation == self._last_try and now < self._next_try_at:
+        is_outdated = ledger.network.mesh.revision != self.mesh.revision
+        if situation == self._last_try and now < self._next_try_at and not is_outdated:
             return None
         self._last_try, self._next_try_at = situation, now + _RETRY_S
 
         mended = ledger
-        if not out <= excluded:
+        if is_outdated or not out <= excluded:
             mended = self._rerouted(mended, out | excluded)
         if not excluded <= out:
             # A node that returns changes routes too. It waits if that would cost a point its host.
@@ -66,8 +76,16 @@ class Upkeep:
         return None if mended is ledger else mended
 
     def _rerouted(self, ledger: Ledger, excluded: Set[str]) -> Ledger:
-        taken = snapshot(ledger)
-        return self.refilled(restore(Network(ledger.network.site, excluded), taken), taken.awake)
+        """A radio node forgoes a better parent if that would cost more points their hosts."""
+        taken, mesh, site = snapshot(ledger), self.mesh.current(), ledger.network.site
+
+        def on(mesh: Mesh) -> Ledger:
+            return self.refilled(restore(Network(site, excluded, mesh), taken), taken.awake)
+
+        best = on(mesh)
+        if not mesh.parents or unhosted(best) <= unhosted(ledger):
+            return best
+        return min(best, on(mesh.pinned()), key=lambda each: len(unhosted(each)))
 
     def _is_out(self, member: Member) -> bool:
         ledger = self._books.ledger

@@ -2,6 +2,7 @@
 
 from controller.admission.decision import Move
 from controller.model.network import Network
+from controller.model.route_changes import route_changes
 from controller.service.state.journal import EventLog
 from controller.service.state.records import OPERATOR, LeaseRecord
 from controller.views import LeaseState, Outcome
@@ -43,9 +44,13 @@ def ending(record: LeaseRecord) -> None:
     (log.info if is_planned else log.warning)(f"lease.{record.state}", request=record.id, **why)
 
 
-def routes(network: Network) -> None:
-    log.info("routes.rebuilt", in_service=int(network.reachable.sum()), out=len(network.excluded))
-    unreachable(network)
+def routes(before: Network, network: Network) -> None:
+    for change in route_changes(before, network):
+        log.info("route.changed", **change._asdict())
+    if before.excluded != network.excluded or before.unreachable() != network.unreachable():
+        in_service = int(network.reachable.sum())
+        log.info("routes.rebuilt", in_service=in_service, out=len(network.excluded))
+        unreachable(network)
 
 
 def unreachable(network: Network) -> None:

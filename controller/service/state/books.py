@@ -15,6 +15,7 @@ from controller.model.ledger import Ledger
 from controller.model.network import Network
 from controller.model.request import Request
 from controller.model.site import Site
+from controller.service.state.mesh_facts import mesh_facts, stored_mesh
 from controller.service.state.records import LeaseRecord, OpenLeases
 from controller.service.state.site_clock import SiteClock
 from controller.service.state.store import Store, books_fact
@@ -42,7 +43,7 @@ class Books:
         # new task numbers clear of those.
         self._next_task: int = store.fact("next_task", 0) + random.randrange(1, 2**24)
 
-        network = Network(site, set(store.fact("excluded", [])))
+        network = Network(site, set(store.fact("excluded", [])), stored_mesh(store))
         self.ledger = Ledger(network, clock.now_s())
         # Every battery that we have known: a node may leave the site file and come back.
         self.known_j: dict[str, float] = {}
@@ -133,13 +134,15 @@ class Books:
 
         taken = snapshot(ledger)
         known_j = self.known_j | dict(taken.energy_j)
-        facts = {
+        facts: dict[str, object] = {
             "site": ledger.network.site.name,
             "books": books_fact(replace(taken, energy_j=known_j), self._clock),
             "excluded": sorted(ledger.network.excluded),
             "next_task": self._next_task,
             "promised": promised,
         }
+        if ledger.network is not self.ledger.network:
+            facts |= mesh_facts(ledger.network, self.ledger.network)
         self._store.save(facts, [replace(record, **new) for record, new in updates.items()], usage)
 
         self._adopt(ledger)

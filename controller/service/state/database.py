@@ -20,7 +20,8 @@ class StoreError(VsnError):
 
 
 class Database:
-    def __init__(self, folder: Path) -> None:
+    def __init__(self, folder: Path, *, durable: bool = True) -> None:
+        """One that need not be `durable` against a power cut never waits for the disk."""
         self.path = folder / FILE_NAME
         with contextlib.ExitStack() as stack, self.explained("open"):
             if folder.exists() and not folder.is_dir():
@@ -39,7 +40,7 @@ class Database:
                 raise StoreError(f"{self.path}: it is empty, though it was in use; {_REMEDY}")
             self._connection = sqlite3.connect(self.path, isolation_level=None, timeout=1)
             stack.callback(self._connection.close)
-            self._migrate()
+            self._migrate(durable)
             self._check()
             self._open = stack.pop_all()
 
@@ -62,14 +63,14 @@ class Database:
             if self._connection.execute(f"PRAGMA quick_check({table})").fetchall() != [("ok",)]:
                 raise StoreError(f"{self.path}: the table {table} is damaged; {_REMEDY}")
 
-    def _migrate(self) -> None:
+    def _migrate(self, durable: bool) -> None:
         folder = resources.files(__package__) / "migrations"
         scripts = sorted(folder.iterdir(), key=lambda script: script.name)
         (version,) = self._connection.execute("PRAGMA user_version").fetchone()
         if version > len(scripts):
             raise StoreError(f"{self.path}: written by a newer release (format {version})")
         self._connection.execute("PRAGMA journal_mode = WAL")
-        self._connection.execute("PRAGMA synchronous = FULL")
+        self._connection.execute(f"PRAGMA synchronous = {'FULL' if durable else 'OFF'}")
         self._connection.execute("PRAGMA journal_size_limit = 16000000")
         for number, script in enumerate(scripts[version:], start=version + 1):
             self._connection.executescript(

@@ -9,6 +9,7 @@ from controller.bridge.layout import Layout
 from controller.model.network import Network
 from node_agent.protocol.messages import Heartbeat, Samples
 from node_agent.radio import frames
+from node_agent.radio.interface import EVERYONE
 from tests.support.sites import AT_A, MIDDLE, chain, fork, request, site
 
 SLOW = {"rate_bps": 500}
@@ -37,7 +38,7 @@ def tap(rig, name):
     """Every (neighbour, payload) that a node's radio is given from now on."""
     driver, sent = link(rig, name)._station.radio, []
     send = driver.send
-    driver.send = lambda *frame: (sent.append(frame[:2]), send(*frame))
+    driver.send = lambda *frame: (frame[0] == EVERYONE or sent.append(frame[:2]), send(*frame))
     return sent
 
 
@@ -59,10 +60,9 @@ def test_a_program_crosses_three_lossy_hops_and_each_command_acts_once(
     rig.radios.air.loss = 0.2
     # Beyond the air's loss, which the MAC's retries mostly hide.
     for name in "abc":
-        on_frame = link(rig, name)._on_frame
-        link(rig, name)._station.radio.close()
-        link(rig, name)._station.radio.open(
-            lambda *frame, take=on_frame: rig.random.random() < 0.2 or take(*frame)
+        driver = link(rig, name)._station.radio
+        driver._on_frame = lambda *frame, take=driver._on_frame: (
+            rig.random.random() < 0.2 or take(*frame)
         )
     execute = mocker.spy(rig.nodes["c"].agent, "_execute")
     code = random.Random(seed).randbytes(10_000)
@@ -91,19 +91,7 @@ def test_nodes_behind_a_dead_relay_stay_online_and_keep_their_samples(make_rig, 
     assert rig.status().nodes[3].parent == "b"
     assert rig.sample_numbers("r")[:65] == list(range(65))
     rig.nodes["a"].power_on()
-    rig.run(60)
-    assert link(rig, "c").parent == rig.radios.layout.addresses["a"]
-
-
-def test_a_cut_link_is_bypassed_until_it_works_again(make_rig):
-    rig = make_rig(diamond())
-    addresses = rig.radios.layout.addresses
-    rig.radios.air.cut("a", "c")
-    rig.run(100)
-    assert (link(rig, "c").parent, offline(rig)) == (addresses["b"], [])
-    rig.radios.air.mend("a", "c")
-    rig.run(100)
-    assert link(rig, "c").parent == addresses["a"]
+    assert rig.until(lambda: rig.status().nodes[1].hops == 1) < 20
 
 
 def test_a_node_moves_to_another_sinks_bridge(make_rig):
@@ -145,7 +133,7 @@ def test_a_replayed_or_forged_frame_is_not_published(make_rig, restart):
     rig.transcript.clear()
     for _, payload in recorded:
         for version in (payload, payload[:5] + bytes([payload[5] ^ 0x40]) + payload[6:]):
-            rig.bridges["s"]._on_frame(0, version)
+            rig.bridges["s"]._on_frame(0, frames.parse(version))
     assert not [node for node, _ in rig.sent(Heartbeat | Samples) if node == "a"]
 
 

@@ -1,0 +1,47 @@
+"""The operator's commands on a running radio mesh."""
+
+import sys
+import time
+from typing import Annotated
+
+import typer
+
+from controller.cli.options import Json
+from controller.cli.output import warn
+from controller.client import Client
+
+_POLL_S = 1.0
+
+
+def links(as_json: Json = False) -> None:
+    """Print the running site's measured links, as a links file."""
+    from controller.inputs.links import links_csv
+
+    with Client() as client:
+        known = client.links()
+    if known.surveying:
+        warn("a survey is under way, so some links may be missing or change")
+    elif not known.links:
+        warn("no link of this site has been measured")
+    if as_json:
+        print(known.model_dump_json())
+    else:
+        text = links_csv((link.src, link.dst, link.pdr) for link in known.links)
+        sys.stdout.buffer.write(text.encode())  # UTF-8, whatever the console's encoding
+
+
+def survey(
+    wait: Annotated[bool, typer.Option("--wait", help="Return when it has finished.")] = False,
+    as_json: Json = False,
+) -> None:
+    """Have the running mesh measure all its links afresh, and choose its routes anew."""
+    with Client() as client:
+        known = client.survey()
+        if wait:
+            while client.status().surveying:
+                time.sleep(_POLL_S)
+            known = client.links()
+    if as_json:
+        print(known.model_dump_json())
+    else:
+        print(f"survey finished: {len(known.links):,} links" if wait else "survey started")

@@ -1,0 +1,94 @@
+"""The rehearsal of a radio site on virtual time."""
+
+import sys
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from controller.cli import options
+from controller.cli.options import LogLevel
+from controller.cli.output import printable, warn
+from controller.errors import InputError
+from controller.inputs.files import read_site
+from controller.model.duration import format_duration
+from controller.model.site import Site
+
+if TYPE_CHECKING:
+    from controller.testbed.rehearsal import Result
+
+_MOST_MINUTES = 7 * 24 * 60
+
+
+def rehearse(
+    file: Annotated[Path, typer.Argument(metavar="SITE", help="The site file (TOML).")],
+    air: Annotated[
+        Path | None,
+        typer.Option(
+            metavar="LINKS",
+            help="Measured links, which only the emulated air sees. Default: as the site says.",
+        ),
+    ] = None,
+    radio: options.SiteRadio = None,
+    minutes: Annotated[
+        float,
+        typer.Option(callback=options.positive, max=_MOST_MINUTES, help="To send for."),
+    ] = 10,
+    seed: Annotated[int, typer.Option(help="The same seed gives the same result.")] = 0,
+    level: options.Level = LogLevel.ERROR,
+    as_json: options.Json = False,
+) -> None:
+    """Run the real controller, bridge and agents on virtual time, and count what arrives."""
+    from rich.console import Console
+
+    from controller.inputs.links import read_links
+    from controller.testbed.rehearsal import rehearsal
+
+    options.start_logging(LogLevel.WARNING)
+    site = _on_the_radio(read_site(file).with_module(radio), file)
+    links = read_links(air, site) if air else None
+    options.start_logging(level)
+    console = Console(stderr=True, quiet=not sys.stderr.isatty() or level is not LogLevel.ERROR)
+    with console.status("") as status, rehearsal(site, links, seed, status.update) as rehearsed:
+        result = rehearsed.run(60 * minutes)
+    if as_json:
+        print(result.model_dump_json())
+    else:
+        print(printable(f"{site.name}: {site.radio.module}, {format_duration(60 * minutes)}"))
+        for line in _describe(result):
+            print(printable(line))
+
+
+def _on_the_radio(site: Site, file: Path) -> Site:
+    if any(node.on_radio for node in site.nodes):
+        return site
+    pairs = zip(site.nodes, site.with_link("radio").nodes, strict=True)
+    site = site.model_copy(update={"nodes": tuple(old if old.on_ip else new for old, new in pairs)})
+    if not any(node.on_radio for node in site.nodes):
+        raise InputError(f"{file}: no node could be on the radio: each is a sink or has an IP link")
+    warn('no node has link = "radio", so those with link = "mqtt" are rehearsed as if they had')
+    return site
+
+
+def _describe(result: "Result") -> list[str]:
+    formed = "never" if result.formed_s is None else f"after {format_duration(result.formed_s)}"
+    last = f", the last after {format_duration(result.online_s)}" if result.online else ""
+    lines = [
+        f"online: {result.online} of {result.nodes} radio nodes{last}",
+        f"never heard: {', '.join(result.unreachable) or 'none'}",
+        f"survey finished: {formed}; heartbeat every {result.heartbeat_s:g} s",
+    ]
+    if result.unrouted:
+        lines.append(f"heard, but with no route fit for a lease: {', '.join(result.unrouted)}")
+    if not result.leases:
+        return [*lines, "granted: nothing"]
+    share = "no sample fell due" if result.delivered is None else f"{result.delivered:.2%}"
+    return [
+        *lines,
+        f"granted: {result.granted_bps:,.0f} b/s in all, {result.rate_bps:,.1f} b/s for each of "
+        f"{result.leases} nodes, over {result.mean_hops} hops on average",
+        f"delivered: {share}",
+        f"falsely offline: {', '.join(result.falsely_offline) or 'none'}",
+        f"degraded: {', '.join(result.degraded) or 'none'}",
+        f"changes of parent after the survey: {result.parent_changes}",
+    ]

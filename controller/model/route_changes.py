@@ -1,0 +1,46 @@
+"""Which nodes have another parent than before, and why."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+from controller.model.network import Network
+
+_FADED = 0.9  # of its former quality
+
+
+class RouteChange(NamedTuple):
+    node: str
+    source: str  # its former parent
+    target: str | None  # None if it is left with no route
+    quality: float | None  # of the link to the new one
+    cause: str
+
+
+def route_changes(before: Network, after: Network) -> Iterator[RouteChange]:
+    for was, name in enumerate(before.ids):
+        node, source = after.index.get(name), before.ids[before.parent[was]]
+        if node is None or before.hops[was] <= 0 or name in after.excluded:
+            continue
+        if not after.reachable[node]:
+            yield RouteChange(name, source, None, None, _cause(before, after, name, source))
+        elif (target := after.ids[after.parent[node]]) not in (source, name):
+            quality = round(after.quality.item(node), 2)
+            yield RouteChange(name, source, target, quality, _cause(before, after, name, source))
+
+
+def _cause(before: Network, after: Network, name: str, source: str) -> str:
+    if source in after.excluded or source not in after.index:
+        return f"{source} is out of service"
+    if (name, source) in after.mesh.learned.doubted:
+        return f"the link to {source} stopped carrying frames"
+    if source in after.mesh.closed and after.mesh.parents.get(name) != source:
+        return f"{source} does not answer"
+    around, parent = after.links.around(after.index[name]), after.index[source]
+    was, now = before.quality[before.index[name]], around.forward[parent] * around.backward[parent]
+    if now < _FADED * was:
+        return f"the quality of the link to {source} fell from {was:.0%} to {now:.0%}"
+    if not after.reachable[parent]:
+        return f"{source} has no route"
+    if after.mesh.parents.get(name, source) != source:
+        return f"it did not answer through {source}"
+    return "the site was edited" if after.site is not before.site else "a better route is known"

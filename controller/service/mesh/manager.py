@@ -1,0 +1,285 @@
+"""Joins the mesh's parts: reports come in, the ledger gets a `Mesh`, and the bridges its tree.
+
+All of it waits for a bridge to speak. Until then, as with a bridge of release 0.1, routes follow
+from the site file alone.
+"""
+
+import math
+from collections.abc import Callable
+from random import Random
+
+import numpy as np
+
+from controller.errors import InputError
+from controller.model import links
+from controller.model.mesh import Mesh, addresses
+from controller.model.network import Network
+from controller.model.routing import LAST_RESORT, LEAST_QUALITY
+from controller.service.mesh.estimates import Count, Estimates, Hearing
+from controller.service.mesh.polling import Polling
+from controller.service.mesh.search import HOME_TRIES, Search
+from controller.service.mesh.tree import Tree
+from controller.service.nodes.fleet import Fleet, Member
+from controller.service.state.books import Books
+from controller.service.state.journal import EventLog
+from node_agent.clock import Clock
+from node_agent.logs import Throttle
+from node_agent.protocol import bridging
+from node_agent.protocol.bridging import BridgeState, Calling, FromBridge, Reached, ToBridge
+from node_agent.protocol.messages import Downward, Heartbeat, Links, route_tag
+from node_agent.radio import beacons
+
+_BRIDGE_SILENCE_S = 3.5 * bridging.STATE_EVERY_S
+_QUIET_S = 30  # with every survey in and no newcomer, before the mesh counts as formed
+_LEAST_REPRICING_S, _LINKS_PER_S = 2.0, 2000  # each repricing writes all links to disk
+
+log = EventLog(__name__)
+
+
+class MeshManager:
+    def __init__(
+        self,
+        books: Books,
+        fleet: Fleet,
+        clock: Clock,
+        random: Random,
+        send: Callable[[str, Downward], None],
+        tell: Callable[[ToBridge], None],
+    ) -> None:
+        self.revision = 0  # of what `current` gives; the ledger's network has its own
+        self.is_surveying = False
+        self._books = books
+        self._fleet = fleet
+        self._clock = clock
+        self._tell = tell
+        self._network = network = books.ledger.network
+        self._tree = Tree(network, clock, random, tell)
+        self._estimates = Estimates(clock, network.mesh.learned)
+        self._search = Search(clock, fleet, self._estimates.is_speaker, self._tree.try_way)
+        self._polling = Polling(clock, fleet, send, self.verify)
+        self._module = network.mesh.module
+        self._fixed_periods_s = dict(network.mesh.fixed_periods_s)
+        self._bridges: dict[str, tuple[float, BridgeState]] = {}  # by sink, with when it came
+        self._names = {address: name for name, address in addresses(network.site).items()}
+        self._prior = links.Links.of(network.site)
+        self._is_ordered = False  # the survey, by an operator
+        self._unsettled_at = self._repriced_at = -math.inf
+        self._warnings = Throttle(log, clock.time)
+
+    @property
+    def heartbeat_s(self) -> float:
+        return self._tree.heartbeat_s
+
+    def sinks(self) -> list[str]:
+        """Those whose bridge is heard."""
+        since = self._clock.time() - _BRIDGE_SILENCE_S
+        return [sink for sink, (at, _) in self._bridges.items() if at > since]
+
+    def is_radio(self, node: str) -> bool:
+        network = self._network
+        return node in network.index and bool(network.on_radio[network.index[node]])
+
+    def measured(self) -> dict[links.Pair, float]:
+        return links.measured(self._network.site, self._network.mesh.learned)
+
+    def current(self) -> Mesh:
+        """What routes are to be built on."""
+        tree, cases = self._tree, self._search.cases
+        parents = tree.ways | {node: case.home for node, case in cases.items()}
+        reached = self._search.depths(tree.ways, self.sinks())
+        return Mesh(
+            self._estimates.learned(),
+            self._module,
+            {node: parent for node, parent in parents.items() if parent},
+            {node: self._margin(node, parent) for node, parent in parents.items()},
+            frozenset(self._names.values()) - reached.keys() if reached else frozenset(),
+            tree.heartbeat_s if tree.ways else 0,
+            dict(self._fixed_periods_s),
+            self.revision,
+        )
+
+    def follow(self, network: Network) -> None:
+        """The ledger has new routes."""
+        before, self._network, tree = self._network, network, self._tree
+        if network.site is not before.site:
+            self._enrol()
+        if not self._bridges:
+            return
+        tree.note_changes(network.radio_parents, before.radio_parents)
+        if not self.is_surveying:
+            tree.settled |= network.radio_parents.keys()
+        if network.heartbeat_s > tree.heartbeat_s or not self.is_surveying:
+            tree.heartbeat_s = network.heartbeat_s
+        for node, parent in network.radio_parents.items():
+            if case := self._search.cases.get(node):
+                case.home = parent
+            elif tree.ways.get(node) != parent:
+                tree.ways[node] = parent
+                self.verify(node)
+        tree.publish(network.site)
+
+    def verify(self, node: str) -> None:
+        """Find out whether frames get down to a node, and look for another way if they do not."""
+        if self._bridges and self.is_radio(node):
+            self._search.open(node, self._tree.ways.get(node, ""), is_silent=False)
+
+    def order_survey(self) -> None:
+        if not self.sinks():
+            has_radios = self._network.on_radio.any()
+            cause = "no bridge is heard" if has_radios else 'no node has link = "radio"'
+            raise InputError(f"there is no mesh to survey: {cause}")
+        self._is_ordered = True
+        for radio in self._polling.radios.values():
+            radio.wants_survey = True
+        self._tell(bridging.Survey())
+        self._review_survey()
+
+    def hear_bridge(self, sink: str, message: FromBridge) -> None:
+        network = self._network
+        if sink not in network.index or not network.nodes[network.index[sink]].sink:
+            self._warnings.warning("node.unknown", node=sink[:80])
+        elif isinstance(message, BridgeState):
+            if network.on_radio.any():
+                self._take_state(sink, message)
+        elif sink in self._bridges and self.is_radio(message.node):
+            if isinstance(message, Calling):
+                self._search.hurry(message.node)
+            elif message.parent in self._names.values():
+                self._take_reached(message)
+
+    def hear(self, member: Member, beat: Heartbeat) -> None:
+        node = member.id
+        if not (self._bridges and self.is_radio(node)):
+            return
+        self._polling.hear(node, beat)
+        if self._fixed_periods_s.get(node) != (None if beat.links else member.period_s):
+            self._fixed_periods_s.pop(node, None)
+            self._fixed_periods_s |= {} if beat.links else {node: member.period_s}
+            self.revision += 1
+        parent = self._tree.ways.get(node, "")
+        if node in self._search.cases or beat.route != route_tag(parent):
+            return
+        if beat.failing != self._estimates.is_doubted(node, parent):
+            (self._estimates.doubt if beat.failing else self._estimates.trust)(node, parent)
+            self.revision += 1
+
+    def take_links(self, node: str, report: Links) -> None:
+        if node in self._polling.radios:
+            hearing = self._hearing(report)
+            self._polling.take(node, report.revision, hearing, report.surveying)
+            self._learn(node, hearing)
+
+    def tick(self) -> None:
+        if not (sinks := self.sinks()):
+            return
+        network, now = self._network, self._clock.time()
+        self._search.advance(network, self._tree.ways, sinks, self.heartbeat_s)
+        self._polling.advance(
+            network, self._search.cases.keys(), self.heartbeat_s, self.is_surveying
+        )
+        self._estimates.expire_doubts()
+        self._review_survey()
+        gap_s = max(_LEAST_REPRICING_S, len(network.mesh.learned.pdr) / _LINKS_PER_S)
+        if self._estimates.has_news and now - self._repriced_at > gap_s:
+            self._repriced_at = now
+            self.revision += 1
+
+    def _margin(self, node: str, parent: str) -> float:
+        radio = self._polling.radios.get(node)
+        if node in self._search.cases or (radio and radio.hearing is None):
+            return LAST_RESORT
+        return 0 if self._estimates.is_doubted(node, parent) else self._tree.margin(node)
+
+    def _enrol(self) -> None:
+        """Forget the nodes that have left the mesh, and give newcomers a first way."""
+        site, ways = self._network.site, self._tree.ways
+        self._names = {address: name for name, address in addresses(site).items()}
+        self._prior = links.Links.of(site)
+        for table in ways, self._search.cases, self._polling.radios, self._fixed_periods_s:
+            for node in [node for node in table if not self.is_radio(node)]:
+                del table[node]
+        sinks = {node.id for node in site.nodes if node.sink}
+        self._bridges = {sink: last for sink, last in self._bridges.items() if sink in sinks}
+        if self._bridges:
+            first = Network(site, mesh=self._network.mesh).radio_parents
+            ways |= first | self._network.radio_parents | ways
+
+    def _take_state(self, sink: str, state: BridgeState) -> None:
+        is_first = not self._bridges
+        self._bridges[sink] = (self._clock.time(), state)
+        if is_first:
+            self._enrol()
+            self._unsettled_at = self._clock.time()
+        modules = {last.module for _, last in self._bridges.values()}
+        module = "xbee" if modules == {"xbee"} else "slip"  # the slower, if they differ
+        if module != self._module:
+            self._module = module
+            self.revision += 1
+        if self._tree.plan is None or state.plan != self._tree.plan.version:
+            self._tree.publish(self._network.site, again=True)
+        self._learn(sink, self._hearing(state.links))
+
+    def _take_reached(self, reached: Reached) -> None:
+        node, parent, tree, network = reached.node, reached.parent, self._tree, self._network
+        if (case := self._search.cases.get(node)) is None or parent != tree.ways.get(node):
+            return
+        del self._search.cases[node]
+        for other, waiting in self._search.cases.items():
+            if waiting.home == node:
+                waiting.due_at = 0
+                self._search.hurry(other)
+        around, other_end = network.links.around(network.index[node]), network.index[parent]
+        if around.forward[other_end] * around.backward[other_end] < LEAST_QUALITY:
+            self._estimates.vouch(node, parent)
+        report = self._fleet.members[node].report
+        if report is None or report.boot != case.boot:
+            self._estimates.trust(node, parent)
+            if node not in tree.settled:
+                self._unsettled_at = self._clock.time()
+        elif parent != case.home:
+            log.warning("mesh.detour", node=node, parent=parent)
+            is_home_well = case.home in self._search.depths(tree.ways, self.sinks())
+            if is_home_well and case.tries[case.home] >= HOME_TRIES:
+                self._estimates.doubt(node, case.home)
+        if parent != network.radio_parents.get(node):
+            self.revision += 1
+
+    def _hearing(self, report: Links) -> Hearing:
+        sightings = [each for each in report.sightings if each.address in self._names]
+        counts = {
+            self._names[each.address]: Count(min(each.heard, each.sent), each.sent)
+            for each in sightings
+        }
+        is_final = not (report.surveying or beacons.is_unsure(sightings))
+        return Hearing(counts, report.rounds, is_final)
+
+    def _learn(self, node: str, hearing: Hearing, *, replace: bool = False) -> None:
+        ledger, members = self._books.ledger, self._fleet.members
+        network, number = ledger.network, ledger.network.index[node]
+        believed = self._prior.around(number).backward
+        senders = {name: believed.item(network.index[name]) for name in hearing.counts}
+        nearby = (network.parent == number) | (np.arange(network.size) == number)
+        load = min(max(1 - float(ledger.free_airtime[nearby].min()), 0), 1)
+        absent = {name for name in self._search.cases if not members[name].online}
+        self._estimates.take(node, hearing, senders, load, absent, replace=replace)
+
+    def _review_survey(self) -> None:
+        now, radios = self._clock.time(), self._polling.radios
+        online = {node: each for node, each in radios.items() if self._fleet.members[node].online}
+        at_sinks = {sink: self._hearing(self._bridges[sink][1].links) for sink in self.sinks()}
+        is_done = all(radio.is_surveyed for radio in online.values())
+        if not (is_done and all(hearing.is_final for hearing in at_sinks.values())):
+            self._unsettled_at = now
+        was_surveying, self.is_surveying = self.is_surveying, now - self._unsettled_at < _QUIET_S
+        if self.is_surveying and not was_surveying:
+            log.info("survey.started", ordered=self._is_ordered)
+        elif was_surveying and not self.is_surveying:
+            if self._is_ordered:
+                self._tree.settled.clear()
+                latest = {node: radio.hearing for node, radio in online.items() if radio.hearing}
+                for node, hearing in (latest | at_sinks).items():
+                    self._learn(node, hearing, replace=True)
+            self._is_ordered = False
+            self.revision += 1
+            heard = sum(pdr > 0 for pdr in self._estimates.learned().pdr.values())
+            log.info("survey.finished", nodes=len(online), links=heard)

@@ -1,0 +1,109 @@
+"""Asking radio nodes for their links, and telling them their period, within a share of airtime."""
+
+import math
+from collections.abc import Callable, Set
+from dataclasses import dataclass
+
+from controller.model import radio_link
+from controller.model.network import Network
+from controller.service.mesh.estimates import Hearing
+from controller.service.nodes.fleet import Fleet
+from node_agent.clock import Clock
+from node_agent.protocol.messages import Heartbeat, Probe
+from node_agent.radio import timing
+
+SURVEY_SHARE, STEADY_SHARE = 0.2, 0.03  # of the busiest link's time
+_REFRESH_S = 3600  # a report is asked for even without news
+_LEAST_GAP_S = 5
+_SIGHTING_BYTES = 5
+_FRAMES_AROUND_REPORT = 4  # the probe, its heartbeat and a status, and a frame partly filled
+_PATIENCE = 3  # probes without an answer
+
+
+@dataclass
+class Radio:
+    """A node that measures its links, as far as we know it."""
+
+    boot: int
+    announced: int  # the revision in its last heartbeat
+    revision: int = 0  # of `hearing`
+    hearing: Hearing | None = None
+    wants_survey: bool = False
+    heard_at: float = -math.inf
+    due_at: float = 0.0
+    unanswered: int = 0
+
+    @property
+    def is_surveyed(self) -> bool:
+        return self.hearing is not None and self.hearing.is_final and not self.wants_survey
+
+
+class Polling:
+    def __init__(
+        self,
+        clock: Clock,
+        fleet: Fleet,
+        send: Callable[[str, Probe], None],
+        on_deaf: Callable[[str], None],
+    ) -> None:
+        self.radios: dict[str, Radio] = {}
+        self._clock = clock
+        self._fleet = fleet
+        self._send = send
+        self._on_deaf = on_deaf
+        self._free_at = 0.0
+
+    def hear(self, node: str, beat: Heartbeat) -> None:
+        if not beat.links:
+            self.radios.pop(node, None)
+        elif (radio := self.radios.get(node)) and radio.boot == beat.boot:
+            radio.announced = beat.links
+        else:
+            self.radios[node] = Radio(beat.boot, beat.links)
+
+    def take(self, node: str, revision: int, hearing: Hearing, is_surveying: bool) -> None:
+        if radio := self.radios.get(node):
+            radio.announced = radio.revision = revision
+            radio.hearing, radio.heard_at, radio.unanswered = hearing, self._clock.time(), 0
+            radio.due_at = radio.heard_at + _LEAST_GAP_S
+            radio.wants_survey &= not is_surveying
+
+    def advance(self, network: Network, sought: Set[str], period_s: float, hurry: bool) -> None:
+        now = self._clock.time()
+        if self._free_at > now:
+            return
+        self._free_at = max(self._free_at, now - 1)
+        waiting = (
+            (radio.hearing is not None, radio.due_at, node)
+            for node, radio in self.radios.items()
+            if radio.due_at <= now and node not in sought and self._fleet.members[node].online
+        )
+        for *_, node in sorted(waiting):
+            radio, member = self.radios[node], self._fleet.members[node]
+            is_stale = radio.announced != radio.revision or now - radio.heard_at > _REFRESH_S
+            if not (is_stale or radio.wants_survey or member.period_s != period_s):
+                continue
+            if radio.unanswered >= _PATIENCE:
+                radio.unanswered = 0
+                self._on_deaf(node)
+                continue
+            probe = Probe(period_s, is_stale or radio.wants_survey, radio.wants_survey)
+            radio.unanswered += probe.links
+            radio.due_at = now + (3 * _LEAST_GAP_S + period_s / 3 if probe.links else _LEAST_GAP_S)
+            self._send(node, probe)
+            share = SURVEY_SHARE if hurry else STEADY_SHARE
+            self._free_at += self._cost_s(network, node, probe) / share
+            if self._free_at > now:
+                return
+
+    def _cost_s(self, network: Network, node: str, probe: Probe) -> float:
+        number, hearing = network.index[node], self.radios[node].hearing
+        frames: float = _FRAMES_AROUND_REPORT if probe.links else 2
+        if probe.links and hearing:
+            frames += len(hearing.counts) * _SIGHTING_BYTES / radio_link.DATA_BYTES
+        module, baud = network.module, network.nodes[number].uart_baud
+        frame_s, route = timing.frame_s(module, baud), network.routes[number]
+        if not route.links.size:
+            return 2 * frames * frame_s
+        busiest = float(route.airtime_per_bps.max()) * radio_link.usable_bps(module, baud)
+        return min(busiest, 10) * frames * frame_s  # one bad link must not hold up the rest

@@ -1,0 +1,168 @@
+"""Finding a way to each radio node that is not heard: a newcomer, or one behind a fault.
+
+A node takes as its parent whichever neighbour passes it a frame, so the controller only has to
+try them. It begins with the node's own parent, since most silences are a lost heartbeat, and has
+tried several others before the node counts as offline. A try is no part of the tree, and costs no
+lease its host, until the node has answered.
+"""
+
+import math
+from collections import Counter
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from controller.model.mesh import hops_to
+from controller.model.network import Network
+from controller.model.routing import link_cost
+from controller.service.nodes.fleet import Fleet, Member
+from node_agent.clock import Clock
+from node_agent.radio import timing
+from node_agent.radio.frames import MAX_HOPS
+
+_SILENT_PERIODS = 1.3
+_WAIT_PERIODS, _LONGEST_WAIT_S = 0.15, 5.0  # for an answer
+HOME_TRIES = 3
+_START_S = 8  # what a board that was switched on with the controller needs to set its module up
+_LONGEST_REST_PERIODS = 4  # between tries through one neighbour
+_LIKELY = 4  # neighbours that are tried for a node whose beacons have been heard
+_QUICK_GUESSES = 6  # for another node, after which it gets one guess in a period
+_FRAMES_PER_TRY, _FRAMES_PER_GUESS = 8, 40  # of the site's time
+
+
+@dataclass
+class Case:
+    home: str  # its parent when it was last heard, or in the tree; empty if it has neither
+    boot: int | None  # if it was online
+    is_silent: bool  # as opposed to heard, but perhaps not reached
+    opened_at: float
+    due_at: float = 0.0
+    tries: Counter[str] = field(default_factory=Counter)
+    rests_until: dict[str, float] = field(default_factory=dict)  # by neighbour
+
+
+class Search:
+    def __init__(
+        self,
+        clock: Clock,
+        fleet: Fleet,
+        is_speaker: Callable[[str], bool],
+        seek: Callable[[str, str], None],
+    ) -> None:
+        self.cases: dict[str, Case] = {}
+        self._clock = clock
+        self._fleet = fleet
+        self._is_speaker = is_speaker
+        self._seek = seek
+        self._free_at = self._guess_at = 0.0
+
+    def open(self, node: str, home: str, *, is_silent: bool) -> None:
+        member = self._fleet.members[node]
+        boot = member.report.boot if member.report and member.online else None
+        self.cases.setdefault(node, Case(home, boot, is_silent, self._clock.time()))
+
+    def hurry(self, node: str) -> None:
+        """The node has shown itself, so what failed before is worth another try."""
+        if case := self.cases.get(node):
+            soon = self._clock.time() + _LONGEST_WAIT_S
+            case.due_at = min(case.due_at, soon)
+            case.rests_until = {name: min(end, soon) for name, end in case.rests_until.items()}
+
+    def depths(self, ways: Mapping[str, str], sinks: list[str]) -> dict[str, int]:
+        """The hops to each radio whose way from one of these sinks passes nobody who is sought."""
+        children: dict[str, list[str]] = {}
+        for node, parent in ways.items():
+            children.setdefault(parent, []).append(node)
+        depths, found = dict.fromkeys(sinks, 0), list(sinks)
+        for parent in found:
+            for node in children.get(parent, ()):
+                if node not in self.cases and node not in depths:
+                    depths[node] = depths[parent] + 1
+                    found.append(node)
+        return depths
+
+    def advance(
+        self, network: Network, ways: Mapping[str, str], sinks: list[str], period_s: float
+    ) -> None:
+        now = self._clock.time()
+        self._notice(network, ways)
+        due = [node for node, case in self.cases.items() if case.due_at <= now]
+        if not due or self._free_at > now:
+            return
+        slowest = min(node.uart_baud for node in network.nodes)
+        frame_s = timing.frame_s(network.module, slowest)
+        wait_s = min(_WAIT_PERIODS * period_s, _LONGEST_WAIT_S)
+        depths = self.depths(ways, sinks)
+        self._free_at = max(self._free_at, now - 1)  # a second's tries may go at once
+        for node in sorted(due, key=lambda node: (*self._rank(node), self.cases[node].due_at)):
+            case, is_guess = self.cases[node], all(self._rank(node))
+            if self._free_at > now or (is_guess and self._guess_at > now):
+                break
+            case.due_at = now + wait_s
+            parent = self._insisted(node, network, ways) or self._next(node, network, depths)
+            if not parent:
+                continue
+            case.tries[parent] += 1
+            rest_s = wait_s * 2 ** min(case.tries[parent], 10)
+            case.rests_until[parent] = now + min(rest_s, _LONGEST_REST_PERIODS * period_s)
+            self._free_at += _FRAMES_PER_TRY * frame_s
+            if is_guess:
+                self._guess_at = max(self._guess_at, now - 1) + _FRAMES_PER_GUESS * frame_s
+                if case.tries.total() >= _QUICK_GUESSES:
+                    case.due_at = now + period_s
+            self._seek(node, parent)
+
+    def _rank(self, node: str) -> tuple[bool, bool]:
+        return not self._fleet.members[node].online, not self._is_speaker(node)
+
+    def _notice(self, network: Network, ways: Mapping[str, str]) -> None:
+        now = self._clock.time()
+        for number in np.flatnonzero(network.on_radio).tolist():
+            member = self._fleet.members[network.ids[number]]
+            is_silent = not member.online or now - member.alive_at > _silent_s(member)
+            if (case := self.cases.get(member.id)) is None:
+                if is_silent:
+                    self.open(member.id, ways.get(member.id, ""), is_silent=True)
+                continue
+            is_at_home = ways.get(member.id) == case.home and case.tries.keys() <= {case.home}
+            if case.is_silent and is_at_home and not is_silent and member.alive_at > case.opened_at:
+                del self.cases[member.id]
+
+    def _insisted(self, node: str, network: Network, ways: Mapping[str, str]) -> str:
+        """Its own parent, until that has had a fair chance. A relay that is sought goes first."""
+        case = self.cases[node]
+        is_expected = self._fleet.members[node].online or network.reachable[network.index[node]]
+        if not (case.home and is_expected):
+            return ""
+        if case.boot is None and self._clock.time() < case.opened_at + _START_S:
+            return case.home
+        relays = hops_to(ways, case.home)[1:]
+        if case.tries[case.home] == 1:  # the fault may be at any of them
+            for relay in relays:
+                if self._fleet.members[relay].alive_at < case.opened_at:
+                    self.open(relay, ways[relay], is_silent=True)
+        sought = sum(relay in self.cases for relay in relays)
+        return case.home if case.tries[case.home] < HOME_TRIES + 2 * min(sought, 3) else ""
+
+    def _next(self, node: str, network: Network, depths: Mapping[str, int]) -> str:
+        """The best neighbour that is not resting. For a node that nobody hears, any radio."""
+        case, around = self.cases[node], network.links.around(network.index[node])
+        names = [name for name, depth in depths.items() if depth < MAX_HOPS]
+        numbers = [network.index[name] for name in names]
+        quality = (around.forward * around.backward)[numbers]
+        cost = link_cost(np.maximum(quality, 1e-3))
+        cost += [depths[name] - 2 * (name == case.home) for name in names]
+        is_guessed = ~network.links.is_measured[numbers] | (quality == 0)
+        ranked = np.lexsort((around.distance_m[numbers], cost, is_guessed)).tolist()
+        if self._is_speaker(node):
+            ranked = [each for each in ranked[:_LIKELY] if quality[each] > 0]
+        else:
+            ranked.sort(key=lambda each: case.tries[names[each]] * (1 if quality[each] else 4))
+        now = self._clock.time()
+        rested = (n for n in map(names.__getitem__, ranked) if case.rests_until.get(n, 0) <= now)
+        return next(rested, "")
+
+
+def _silent_s(member: Member) -> float:
+    return _SILENT_PERIODS * member.period_s if member.report else math.inf

@@ -1,0 +1,187 @@
+"""What a site really carries: let its mesh form, grant all that fits, and count what arrives."""
+
+import contextlib
+import math
+import tempfile
+from collections import Counter
+from collections.abc import Callable, Iterator
+from pathlib import Path
+
+from pydantic import BaseModel
+
+from controller.model.draft import Draft
+from controller.model.ledger import Ledger
+from controller.model.request import Request
+from controller.model.site import LinkTable, Site
+from controller.service.state.records import OPERATOR
+from controller.strategies.greedy import Greedy, place_point
+from controller.testbed.rig import Rig
+from controller.testbed.senders import Senders
+from controller.views import LeaseState
+
+_FORMING_S = 2 * 3600  # at most
+_LEAST_FORMING_S = 120
+_DEPLOYING_PERIODS = 30  # at most
+_HIGHEST_BPS, _PRECISION = 1e6, 1e-3
+_PROGRAM = b"# vsn site rehearse\n"
+
+
+class Result(BaseModel):
+    nodes: int  # on the radio
+    online: int
+    granted_bps: float
+    delivered: float | None  # None if nothing was granted
+    rate_bps: float  # of each lease
+    leases: int
+    unreachable: list[str]  # never heard
+    unrouted: list[str]  # heard, but over no link that is fit for a lease
+    falsely_offline: list[str]  # at any time, though no node is ever switched off
+    degraded: list[str]  # nodes whose lease was, at any time
+    online_s: float  # when the last node first came online
+    formed_s: float | None  # when the survey was over; None if it never was
+    heartbeat_s: float
+    mean_hops: float | None
+    parent_changes: int  # from then on
+    most_parent_changes: int  # of one node
+    collisions: float  # for each transmission, under load
+
+
+class Rehearsal:
+    def __init__(self, rig: Rig, on_progress: Callable[[str], None]) -> None:
+        assert rig.controller
+        assert rig.radios
+        self.rig = rig
+        self._controller, self._air = rig.controller, rig.radios.air
+        self._on_progress = on_progress
+        self._members = [self._controller.fleet.members[name] for name in rig.radios.layout.parents]
+        self._online_at: dict[str, float] = {}
+        self._parents: dict[str, str] = {}
+        self._changes: Counter[str] = Counter()
+        self._degraded: set[str] = set()
+        self._hosts: dict[str, str] = {}  # by lease
+
+    def run(self, seconds: float) -> Result:
+        controller, clock = self._controller, self.rig.clock
+        self._pass(_LEAST_FORMING_S, "forming")
+        is_formed = self._pass(_FORMING_S, "forming", until=self._is_formed)
+        formed_s = clock.time()
+        self._changes.clear()
+
+        network = controller.books.ledger.network
+        online = [member.id for member in self._members if member.online]
+        hosts = [name for name in online if name in network.radio_parents]
+        deploying_s = _DEPLOYING_PERIODS * controller.mesh.heartbeat_s
+        rate_bps = self._grant(hosts, 2 * deploying_s + seconds)
+        self._pass(deploying_s, "deploying", until=self._all_run)
+
+        frames, collisions = self._air.frames, self._air.collisions
+        runners = (self.rig.runners[name] for name in self._hosts.values())
+        owed = sum(
+            runner.send(rate_bps, seconds, self.rig.random)
+            for runner in runners
+            if isinstance(runner, Senders)
+        )
+        self._pass(seconds, "sending")
+        self._pass(controller.mesh.heartbeat_s, "sending")
+        hops = [int(network.hops[network.index[name]]) for name in hosts]
+        return Result(
+            nodes=len(self._members),
+            online=len(online),
+            granted_bps=round(rate_bps * len(self._hosts), 1),
+            delivered=round(controller.samples.stored / owed, 5) if owed else None,
+            rate_bps=rate_bps,
+            leases=len(self._hosts),
+            unreachable=[member.id for member in self._members if member.report is None],
+            unrouted=[name for name in online if name not in hosts],
+            falsely_offline=[member.id for member in self._members if member.outages],
+            degraded=sorted(self._degraded),
+            online_s=round(max(self._online_at.values(), default=0)),
+            formed_s=round(formed_s) if is_formed else None,
+            heartbeat_s=controller.mesh.heartbeat_s,
+            mean_hops=round(sum(hops) / len(hops), 2) if hops else None,
+            parent_changes=self._changes.total(),
+            most_parent_changes=max(self._changes.values(), default=0),
+            collisions=round(
+                (self._air.collisions - collisions) / max(self._air.frames - frames, 1), 3
+            ),
+        )
+
+    def _is_formed(self) -> bool:
+        mesh, network = self._controller.mesh, self._controller.books.ledger.network
+        is_tuned = all(m.period_s == mesh.heartbeat_s for m in self._members if m.online)
+        return is_tuned and not mesh.is_surveying and network.mesh.revision == mesh.revision
+
+    def _all_run(self) -> bool:
+        return all(record.state is LeaseState.RUNNING for record in self._controller.books.leases)
+
+    def _grant(self, hosts: list[str], duration_s: float) -> float:
+        def requests(rate_bps: float) -> Iterator[Request]:
+            for number, name in enumerate(hosts):
+                node = ledger.network.nodes[ledger.network.index[name]]
+                needs = {"rate_bps": rate_bps, "memory_kb": 0, "cpu_mips": 0, "power_w": 0}
+                place = {"points": [(node.x, node.y)], "sensor": name}
+                keys = {"id": f"rehearsal-{number}", "duration_s": duration_s, **needs, **place}
+                yield Request.model_validate(keys).with_code(_PROGRAM)
+
+        desk, ledger = self._controller.desk, self._controller.books.ledger
+        low, high = 0.0, _HIGHEST_BPS
+        while hosts and high - low > max(_PRECISION * low, 0.01):
+            middle = math.floor(50 * (low + high)) / 100
+            if middle == low:
+                break
+            low, high = (middle, high) if _all_fit(ledger, requests(middle)) else (low, middle)
+        for name, request in zip(hosts if low else (), requests(low), strict=False):
+            case = desk.open_case(request, OPERATOR)
+            if desk.conclude(case, case.propose(Greedy())).admitted:
+                self._hosts[request.id] = name
+        return low
+
+    def _pass(self, seconds: float, stage: str, until: Callable[[], bool] = lambda: False) -> bool:
+        """Returns whether `until` came true."""
+        end_s = self.rig.clock.time() + seconds
+        while not until():
+            if (left_s := end_s - self.rig.clock.time()) <= 1e-9:
+                return False
+            self.rig.run(min(left_s, 1))
+            self._watch()
+            minutes, online = self.rig.clock.time() / 60, len(self._online_at)
+            self._on_progress(f"{stage}: minute {minutes:.0f}, {online} nodes heard")
+        return True
+
+    def _watch(self) -> None:
+        for member in self._members:
+            if member.online:
+                self._online_at.setdefault(member.id, self.rig.clock.time())
+        parents = self._controller.books.ledger.network.radio_parents
+        self._changes.update(n for n, new in parents.items() if self._parents.get(n, new) != new)
+        self._parents |= parents
+        for record in self._controller.books.leases:
+            if record.state is LeaseState.DEGRADED:
+                self._degraded.add(self._hosts[record.id])
+
+
+@contextlib.contextmanager
+def rehearsal(
+    site: Site,
+    air: LinkTable | None,
+    seed: int,
+    on_progress: Callable[[str], None] = lambda _: None,
+) -> Iterator[Rehearsal]:
+    # A sensor of its own name ties each lease to its node, even where two share a position.
+    nodes = tuple(node.model_copy(update={"sensors": (node.id,)}) for node in site.nodes)
+    site = site.model_copy(update={"nodes": nodes, "process_overhead_kb": 0})
+    with tempfile.TemporaryDirectory(prefix="vsn-rehearsal-") as folder:
+        rig = Rig(site, Path(folder, "state"), Senders, seed, site.radio.module, air)
+        try:
+            yield Rehearsal(rig, on_progress)
+        finally:
+            rig.stop_controller()
+
+
+def _all_fit(ledger: Ledger, requests: Iterator[Request]) -> bool:
+    draft = Draft(ledger)
+    for request in requests:
+        draft.open(request, ledger.now_s + request.duration_s)
+        if not place_point(draft, request.id, 0):
+            return False
+    return True

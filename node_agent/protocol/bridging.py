@@ -1,0 +1,77 @@
+"""Every message between the controller and the bridges. These go over MQTT only.
+
+The controller owns the links and the tree. A bridge sends frames where it is told to, and says
+what it hears and whom it reaches. As with nodes, any message may be lost or repeated.
+"""
+
+from dataclasses import dataclass
+
+from node_agent.protocol.messages import Links
+
+
+@dataclass(frozen=True)
+class Way:
+    node: str
+    address: int
+    baud: int
+    parent: str = ""  # empty for a sink, and for a node to which no way is known
+
+
+@dataclass(frozen=True)
+class Plan:
+    """Every radio of the site. Sent when it changes, and to a bridge that reports another."""
+
+    version: int
+    pan_id: int
+    channel: int
+    heartbeat_s: float
+    ways: tuple[Way, ...]
+
+
+@dataclass(frozen=True)
+class Seek:
+    """Take this parent for the node, and find out whether it answers that way."""
+
+    node: str
+    parent: str
+
+
+@dataclass(frozen=True)
+class Survey:
+    """Measure the sink's links afresh."""
+
+
+@dataclass(frozen=True)
+class BridgeState:
+    module: str
+    plan: int  # its version, or 0 before the first
+    links: Links  # of the sink's own radio
+
+
+@dataclass(frozen=True)
+class Reached:
+    """Frames have gone to the node through this parent, and back."""
+
+    node: str
+    parent: str
+
+
+@dataclass(frozen=True)
+class Calling:
+    """The node's hello has arrived, which does not show that anything gets back to it."""
+
+    node: str
+
+
+ToBridge = Plan | Seek | Survey
+FromBridge = BridgeState | Reached | Calling
+
+STATE_EVERY_S = 5.0
+KINDS: dict[type[ToBridge | FromBridge], str] = {
+    Plan: "plan",
+    Seek: "seek",
+    Survey: "survey",
+    BridgeState: "bridge",
+    Reached: "reached",
+    Calling: "calling",
+}

@@ -1,0 +1,141 @@
+"""How a radio measures its links: it broadcasts numbered beacons, and counts those that it hears.
+
+Beacons begin with a survey at a quick pace, and then slow down for good. Each radio says how long
+one round of all the beacons that it hears takes on its serial line, which is longer than on the
+air. Everyone keeps to the longest round nearby, so no listener spends more than the stated share.
+"""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from random import Random
+
+from node_agent.clock import Alarm, Clock
+from node_agent.protocol.messages import Links, Sighting
+from node_agent.radio import timing
+from node_agent.radio.frames import BEACON_BYTES, Beacon
+from node_agent.radio.station import Station
+
+SURVEY_SHARE, STEADY_SHARE = 0.08, 0.02
+SURVEY_BEACONS = 40
+WINDOW = 64  # the beacons of one neighbour that count
+ENOUGH = 30  # beacons, to call a link measured
+_LEAST_SURVEY_S, _LEAST_STEADY_S = 2.0, 10.0
+_JITTER = 0.3
+_MAX_NEIGHBOURS = 200
+_NEWS = 0.25  # a change in a delivery ratio that the controller should hear of
+_OUTAGE, _RECOVERY = 12, 10  # beacons in a row, missed and then heard
+
+
+def _interval_s(pace_s: float, is_surveying: bool) -> float:
+    if is_surveying:
+        return max(pace_s / SURVEY_SHARE, _LEAST_SURVEY_S)
+    return max(pace_s / STEADY_SHARE, _LEAST_STEADY_S)
+
+
+@dataclass
+class _Record:
+    last: Beacon
+    heard_at: float
+    marks: str  # the latest beacons, oldest first: 1 heard, 0 missed
+
+    def add(self, beacon: Beacon, now: float) -> None:
+        missed = min((beacon.serial - self.last.serial - 1) % 2**16, WINDOW)
+        self.last, self.heard_at = beacon, now
+        self.marks = (self.marks + "0" * missed + "1")[-WINDOW:]
+        if self.marks.endswith("1" * _RECOVERY):  # an outage that is over says nothing about now
+            self.marks = self.marks.rpartition("0" * _OUTAGE)[2]
+
+    def sighting(self, address: int, now: float) -> Sighting:
+        """With those that are overdue. The latest two may only be late."""
+        silence_s, (quick_s, steady_s) = now - self.heard_at, self._intervals_s()
+        quick = min(silence_s / quick_s, self.last.quick_left)
+        overdue = int(quick + (silence_s - quick * quick_s) / steady_s) - 2
+        marks = (self.marks + "0" * min(overdue, WINDOW))[-WINDOW:]
+        return Sighting(address, marks.count("1"), len(marks))
+
+    def _intervals_s(self) -> tuple[float, float]:
+        return _interval_s(self.last.pace_s, True), _interval_s(self.last.pace_s, False)
+
+
+class Beacons:
+    def __init__(self, clock: Clock, station: Station, random: Random) -> None:
+        self.revision = random.randrange(1, 128)  # changes with each piece of news, and is never 0
+        self._clock = clock
+        self._station = station
+        self._random = random
+        self._cost_s = timing.serial_s(station.radio.kind, station.radio.baud, BEACON_BYTES)
+        self._records: dict[int, _Record] = {}
+        self._told: dict[int, Sighting] = {}  # as of the last revision
+        self._started_at = clock.time()
+        self._run = random.randrange(2**16)
+        self._count = self._quick_left = 0
+        self._alarm = Alarm(clock, self._send)
+
+    def survey(self) -> None:
+        """Starts the beacons. A new run makes every listener count afresh."""
+        if not self._quick_left:
+            self._run, self._count, self._quick_left = (self._run + 1) % 2**16, 0, SURVEY_BEACONS
+            self._alarm.set(self._random.random() * _interval_s(self._pace_s(), True))
+
+    def close(self) -> None:
+        self._alarm.cancel()
+
+    def hear(self, address: int, beacon: Beacon) -> None:
+        now, record = self._clock.time(), self._records.get(address)
+        if record and record.last.run == beacon.run:
+            if record.last.serial != beacon.serial:
+                record.add(beacon, now)
+        elif record or len(self._records) < _MAX_NEIGHBOURS:
+            listened = (now - self._started_at) / _interval_s(beacon.pace_s, beacon.quick_left > 0)
+            missed = min(beacon.serial, int(listened), WINDOW - 1)
+            self._records[address] = _Record(beacon, now, "0" * missed + "1")
+
+    def report(self) -> Links:
+        rounds = (self._clock.time() - self._started_at) / _interval_s(self._pace_s(), False)
+        sightings = tuple(self._sightings().values())
+        return Links(self.revision, min(int(rounds), WINDOW), self._quick_left > 0, sightings)
+
+    def _round_s(self) -> float:
+        return (len(self._records) + 1) * self._cost_s
+
+    def _pace_s(self) -> float:
+        return max([self._round_s(), *(record.last.round_s for record in self._records.values())])
+
+    def _sightings(self) -> dict[int, Sighting]:
+        now = self._clock.time()
+        found = (self._records[address].sighting(address, now) for address in sorted(self._records))
+        return {sighting.address: sighting for sighting in found if sighting.heard}
+
+    def _send(self) -> None:
+        left = max(self._quick_left - 1, 0)
+        beacon = Beacon(self._run, self._count, left, self._round_s(), self._pace_s())
+        self._station.broadcast(beacon, lambda has_gone: self._sent(beacon, has_gone))
+
+    def _sent(self, beacon: Beacon, has_gone: bool) -> None:
+        was_surveying = self._quick_left > 0
+        if has_gone and beacon.run == self._run:  # one that never left must not count as lost
+            self._count, self._quick_left = (self._count + 1) % 2**16, beacon.quick_left
+        interval_s = _interval_s(beacon.pace_s, self._quick_left > 0)
+        self._alarm.set(interval_s * self._random.uniform(1 - _JITTER, 1 + _JITTER))
+        sightings = self._sightings()
+        self._records = {address: self._records[address] for address in sightings}
+        if self._quick_left:  # reports would collide with the beacons, so only a newcomer counts
+            has_news = not sightings.keys() <= self._told.keys()
+        else:
+            has_news = was_surveying or _is_news(self._told, sightings)
+        if has_news:
+            self._told, self.revision = sightings, self.revision % 127 + 1
+
+
+def is_unsure(sightings: Iterable[Sighting]) -> bool:
+    """Whether a link that may be of use has yet to be measured."""
+    return any(each.sent < min(ENOUGH, 5 * each.heard) for each in sightings)
+
+
+def _is_news(told: dict[int, Sighting], now: dict[int, Sighting]) -> bool:
+    def ratio(sightings: dict[int, Sighting], address: int) -> float:
+        found = sightings.get(address)
+        return found.heard / found.sent if found else 0
+
+    has_moved = any(abs(ratio(now, each) - ratio(told, each)) > _NEWS for each in now.keys() | told)
+    return has_moved or is_unsure(told.values()) != is_unsure(now.values())
