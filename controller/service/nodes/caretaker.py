@@ -53,7 +53,7 @@ class Caretaker:
             return []
         moves = self._books.commit(ledger)
         if ledger.network is not before:
-            announce.routes(before, ledger.network)
+            self._books.route_changes += announce.routes(before, ledger.network)
         self.follow_up(moves, cause)
         return moves
 
@@ -145,5 +145,5 @@ class Caretaker:
             "site.reloaded", added=sorted(unheard), removed=sorted(removed - self.upkeep.removed)
         )
         self.upkeep.removed = removed
-        announce.routes(before.network, network)
+        self._books.route_changes += announce.routes(before.network, network)
         self.follow_up(moves, cause="reload")

@@ -44,13 +44,16 @@ def ending(record: LeaseRecord) -> None:
     (log.info if is_planned else log.warning)(f"lease.{record.state}", request=record.id, **why)
 
 
-def routes(before: Network, network: Network) -> None:
-    for change in route_changes(before, network):
+def routes(before: Network, network: Network) -> int:
+    """Returns how many nodes have lost their parent or got another."""
+    changes = list(route_changes(before, network))
+    for change in changes:
         log.info("route.changed", **change._asdict())
     if before.excluded != network.excluded or before.unreachable() != network.unreachable():
         in_service = int(network.reachable.sum())
         log.info("routes.rebuilt", in_service=in_service, out=len(network.excluded))
         unreachable(network)
+    return len(changes)
 
 
 def unreachable(network: Network) -> None:

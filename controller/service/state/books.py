@@ -33,6 +33,7 @@ class Books:
             )
         self.leases = OpenLeases(store.open_leases())
         self.revision = 0  # rises whenever room may have come free
+        self.route_changes = 0  # since the start
         self.on_final: Callable[[LeaseRecord], None] = lambda record: None
         self._store = store
         self._clock = clock
