@@ -3,17 +3,14 @@
 import sys
 from enum import StrEnum
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import Annotated
 
 import typer
 
 from controller.cli import mesh, options
-from controller.cli.output import print_table, warn
+from controller.cli.output import warn
 from controller.cli.rehearse import rehearse
 from controller.inputs.files import read_site
-
-if TYPE_CHECKING:
-    from controller.survey.report import Report
 
 app = typer.Typer()
 site_app = typer.Typer(
@@ -70,16 +67,18 @@ def import_(
 def check(
     file: Annotated[Path, typer.Argument(help="The site file (TOML).")],
     link: options.Link = None,
+    radio: options.SiteRadio = None,
     map_file: Annotated[
         Path | None, typer.Option("--map", help="Draw the map in this file (PNG, SVG or PDF).")
     ] = None,
     as_json: options.Json = False,
 ) -> None:
-    """Report reach, coverage, link capacity and the relays that the site depends on."""
+    """Report reach, coverage, each link's quality and capacity, and the relays that matter."""
+    from controller.cli.site_report import print_report
     from controller.survey.report import survey
 
     options.start_logging()
-    site = read_site(file).with_link(link)
+    site = read_site(file).with_link(link).with_module(radio)
     report = survey(site)
     if map_file:
         from controller.survey.drawing import draw_map
@@ -88,29 +87,4 @@ def check(
     if as_json:
         print(report.model_dump_json())
     else:
-        _describe(report)
-
-
-def _describe(report: "Report") -> None:
-    print(f"{report.site}: {report.nodes} nodes; sinks: {', '.join(report.sinks)}")
-    print(f"range: {report.link_range_m} m; interference: {report.interference_range_m} m")
-    covered = f"{report.covered_percent}% of the nodes' bounding box"
-    print(f"coverage: {covered}; {report.covered_twice_percent}% by two hosts or more")
-    print(f"unreachable: {', '.join(report.unreachable) or 'none'}")
-    if report.too_deep:
-        print(f"too many hops for the radio mesh: {', '.join(report.too_deep)}")
-    if report.radio_heartbeat_s:
-        print(f"heartbeat on the radio: every {report.radio_heartbeat_s:g} s")
-    if report.relays:
-        print()
-        rows = ([relay.id, relay.carries, relay.cuts_off] for relay in report.relays)
-        print_table(["key relay", ">nodes behind it", ">cut off without it"], rows)
-    if report.uplinks:
-        print()
-        print_table(
-            ["node", "link", "parent", ">hops", ">usable b/s", ">b/s to the sink, alone"],
-            (
-                [u.id, u.link, u.parent, u.hops, f"{u.capacity_bps:,.0f}", f"{u.alone_bps:,.0f}"]
-                for u in report.uplinks
-            ),
-        )
+        print_report(report)

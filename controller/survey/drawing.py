@@ -1,4 +1,4 @@
-"""A site's map: coverage, routes and the relays that matter."""
+"""A site's map: coverage, routes with their quality, and the relays that matter."""
 
 from pathlib import Path
 
@@ -9,10 +9,23 @@ from matplotlib.figure import Figure
 from controller.errors import InputError
 from controller.model.network import Network
 from controller.model.site import Site
-from controller.survey.report import Report, covering_counts, grid
+from controller.survey.labels import label_nodes
+from controller.survey.report import GOOD_QUALITY, WEAK_QUALITY, Report, covering_counts, grid
 
 _FORMATS = (".png", ".svg", ".pdf")
 _ALL_LABELS_UP_TO = 60
+_LABELS_OF_A_KIND = 10  # on a larger site
+_GUESSED = "link, guessed from positions"
+_GOOD = f"link of quality {GOOD_QUALITY:.0%} or more"
+_FAIR = f"{WEAK_QUALITY:.0%} to {GOOD_QUALITY:.0%}"
+_WEAK = f"weak: under {WEAK_QUALITY:.0%}"
+# Colour, width and dashes: each tells the grades apart without the others.
+_LINK_STYLES = {
+    _GUESSED: ("#6b7785", 0.8, "solid"),
+    _GOOD: ("#0072b2", 0.9, "solid"),
+    _FAIR: ("#e69f00", 1.8, "dashed"),
+    _WEAK: ("#a3123a", 2.8, "dotted"),
+}
 
 
 def draw_map(site: Site, report: Report, path: Path) -> None:
@@ -20,32 +33,47 @@ def draw_map(site: Site, report: Report, path: Path) -> None:
         raise InputError(f"{path}: a map's name must end in {', '.join(_FORMATS)}")
     network = Network(site)
     at = np.array([(node.x, node.y) for node in site.nodes])
-    figure = Figure(figsize=(8, 8), layout="constrained")
+    places = grid(site, margin_m=max(0.08 * float(np.ptp(at, axis=0).max()), 1))
+    across_m, upright_m = np.ptp(places, axis=(0, 1))
+    figure = Figure(figsize=(9, 1.3 + 8.2 * min(upright_m / across_m, 1)), layout="constrained")
     axes = figure.subplots()
 
-    places = grid(site, margin_m=max(0.08 * float(np.ptp(at, axis=0).max()), 1))
     counts = covering_counts(network, places)
     shades = ["white", "#eef3f8", "#d6e4f0"]
     axes.contourf(places[..., 0], places[..., 1], counts, [-1, 0.5, 1.5, np.inf], colors=shades)
-    links = [(at[node], at[parent]) for node, parent in enumerate(network.parent.tolist())]
-    axes.add_collection(LineCollection(links, colors="#6b7785", linewidths=0.8))
 
     relays = [relay.id for relay in report.relays]
     size = 36 if network.size <= 200 else 8
     for label, names, marker, colour, area in (
-        ("node", network.ids, "o", "#33506b", size),
+        ("node", [node.id for node in site.nodes if not node.on_ip], "o", "#33506b", size),
+        ("on IP", report.ip_nodes, "^", "#009e73", size + 30),
         ("key relay", relays, "D", "#d9822b", 60),
-        ("sink", report.sinks, "s", "black", 2 * size),
+        ("sink", report.sinks, "s", "black", 72),
         ("reaches no sink", report.unreachable, "X", "#c23030", 90),
     ):
         if names:
             x, y = at[[network.index[name] for name in names]].T
             axes.scatter(x, y, area, colour, marker=marker, label=label, zorder=3)
-    for name in network.ids if network.size <= _ALL_LABELS_UP_TO else relays:
-        place = tuple(at[network.index[name]])
-        axes.annotate(name, place, (5, 5), textcoords="offset points", size=8, parse_math=False)
+    for grade, (colour, width, dashes) in _LINK_STYLES.items():
+        graded = (link for link in report.uplinks if _grade(link.quality) == grade)
+        ends = [at[[network.index[link.id], network.index[link.parent]]] for link in graded]
+        if ends or (report.links_file and report.uplinks and grade != _GUESSED):
+            axes.add_collection(
+                LineCollection(ends, color=colour, linewidth=width, linestyle=dashes, label=grade)
+            )
 
     axes.set_title(f"{site.name}: light ground has one host, darker has more", parse_math=False)
     axes.set(xlabel="x (m)", ylabel="y (m)", aspect="equal")
     figure.legend(loc="outside lower center", ncols=4, frameon=False)
+    figure.draw_without_rendering()  # fixes the layout, in which labels are measured
+    named = [*report.sinks[:_LABELS_OF_A_KIND], *relays, *report.weak_links[:_LABELS_OF_A_KIND]]
+    if network.size <= _ALL_LABELS_UP_TO:
+        named += [*report.unreachable, *network.ids]
+    label_nodes(axes, network, at, named)
     figure.savefig(path, dpi=110, bbox_inches="tight")
+
+
+def _grade(quality: float | None) -> str:
+    if quality is None:
+        return _GUESSED
+    return _GOOD if quality >= GOOD_QUALITY else _FAIR if quality >= WEAK_QUALITY else _WEAK

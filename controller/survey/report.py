@@ -11,6 +11,7 @@ from controller.model.network import Network
 from controller.model.site import Site
 from node_agent.radio.frames import MAX_HOPS
 
+GOOD_QUALITY, WEAK_QUALITY = 0.8, 0.5  # the dashboard has the same
 _RELAYS_LISTED = 5
 _GRID = 80
 
@@ -28,16 +29,25 @@ class Uplink(BaseModel):
     hops: int
     capacity_bps: float  # of the link to its parent
     alone_bps: float  # the most that the node can send to its sink, on an idle site
+    # Of the link to its parent, and None unless it is measured.
+    quality: float | None  # the share of frames that arrive and are acknowledged
+    etx: float | None  # the transmissions that a frame is expected to take
+    pdr_up: float | None  # the share of its frames that reach the parent
+    pdr_down: float | None
 
 
 class Report(BaseModel):
     site: str
     nodes: int
     sinks: list[str]
-    link_range_m: float
+    ip_nodes: list[str]  # they need no route, so they are in neither `uplinks` nor `unreachable`
+    radio_module: str | None  # None without radio nodes
+    links_file: str | None  # as the site names it; None where links are guessed from positions
+    link_range_m: float  # by path loss, which a file of links overrides
     interference_range_m: float
     unreachable: list[str]
     too_deep: list[str]  # radio nodes beyond the mesh's hop limit
+    weak_links: list[str]  # by their senders, the weakest first
     covered_percent: float  # of the nodes' bounding box
     covered_twice_percent: float
     radio_heartbeat_s: float | None
@@ -49,30 +59,26 @@ def survey(site: Site) -> Report:
     layout = Layout(site)
     network = layout.network
     hosts = covering_counts(network, grid(site, margin_m=0))
+    uplinks = [_uplink(network, node) for node in range(network.size) if network.hops[node] > 0]
+    qualities = {uplink.id: uplink.quality for uplink in uplinks if uplink.quality is not None}
+    weak = [name for name, quality in qualities.items() if quality < WEAK_QUALITY]
     return Report(
         site=site.name,
         nodes=network.size,
         sinks=layout.sinks,
+        ip_nodes=[node.id for node in site.nodes if node.on_ip],
+        radio_module=network.module if layout.parents else None,
+        links_file=site.radio.links,
         link_range_m=round(site.radio.link_range_m, 1),
         interference_range_m=round(site.radio.interference_range_m, 1),
         unreachable=network.unreachable(),
         too_deep=[name for name in layout.parents if network.hops[network.index[name]] > MAX_HOPS],
+        weak_links=sorted(weak, key=qualities.__getitem__),
         covered_percent=round(100 * float((hosts > 0).mean()), 1),
         covered_twice_percent=round(100 * float((hosts > 1).mean()), 1),
         radio_heartbeat_s=layout.heartbeat_s if layout.parents else None,
         relays=_busiest_relays(network),
-        uplinks=[
-            Uplink(
-                id=node.id,
-                link=node.link,
-                parent=network.ids[network.parent[number]],
-                hops=int(network.hops[number]),
-                capacity_bps=int(network.capacity_bps[number]),
-                alone_bps=int(1 / network.routes[number].airtime_per_bps.max() + 1e-6),
-            )
-            for number, node in enumerate(site.nodes)
-            if network.hops[number] > 0
-        ],
+        uplinks=uplinks,
     )
 
 
@@ -85,6 +91,23 @@ def grid(site: Site, margin_m: float) -> Floats:
 
 def covering_counts(network: Network, places: Floats) -> Floats:
     return np.array([[len(hosts) for hosts in network.covering_places(row)] for row in places])
+
+
+def _uplink(network: Network, node: int) -> Uplink:
+    parent, quality = network.parent[node], network.measured_quality(node)
+    around = None if quality is None else network.links.around(node)
+    return Uplink(
+        id=network.ids[node],
+        link=network.nodes[node].link,
+        parent=network.ids[parent],
+        hops=int(network.hops[node]),
+        capacity_bps=int(network.capacity_bps[node]),
+        alone_bps=int(1 / network.routes[node].airtime_per_bps.max() + 1e-6),
+        quality=quality,
+        etx=round(1 / network.quality.item(node), 2) if around else None,
+        pdr_up=round(around.forward.item(parent), 3) if around else None,
+        pdr_down=round(around.backward.item(parent), 3) if around else None,
+    )
 
 
 def _busiest_relays(network: Network) -> list[Relay]:

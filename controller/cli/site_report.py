@@ -1,0 +1,61 @@
+"""What `vsn site check` prints."""
+
+from controller.cli.output import print_table, printable
+from controller.survey.report import WEAK_QUALITY, Report, Uplink
+
+
+def print_report(report: Report) -> None:
+    for line in _summary(report):
+        print(printable(line))
+    if report.relays:
+        print()
+        rows = ([relay.id, relay.carries, relay.cuts_off] for relay in report.relays)
+        print_table(["key relay", ">nodes behind it", ">cut off without it"], rows)
+    if report.uplinks:
+        print()
+        measured = [">quality", ">ETX", ">up", ">down"] if report.links_file else []
+        alone = ">b/s alone" if measured else ">b/s to the sink, alone"  # to fit 80 columns
+        headings = ["node", "link", "parent", ">hops", *measured, ">usable b/s", alone]
+        print_table(headings, map(_uplink_row, report.uplinks))
+        if measured:
+            print("\nup, down: the frames that reach the parent, and that come back from it")
+            print("quality: up times down; ETX: transmissions for each frame")
+            print("b/s alone: to the sink, on an idle site")
+
+
+def _summary(report: Report) -> list[str]:
+    lines = [f"{report.site}: {report.nodes} nodes; sinks: {', '.join(report.sinks)}"]
+    if len(report.sinks) + len(report.ip_nodes) < report.nodes:
+        lines += _links(report)
+    if report.ip_nodes:
+        lines.append(f"on IP, with no need of a route: {', '.join(report.ip_nodes)}")
+    covered = f"{report.covered_percent}% of the nodes' bounding box"
+    lines.append(f"coverage: {covered}; {report.covered_twice_percent}% by two hosts or more")
+    lines.append(f"unreachable: {', '.join(report.unreachable) or 'none'}")
+    if report.too_deep:
+        lines.append(f"too many hops for the radio mesh: {', '.join(report.too_deep)}")
+    if report.radio_heartbeat_s:
+        period = f"every {report.radio_heartbeat_s:g} s"
+        lines.append(f"heartbeat on the radio ({report.radio_module}): {period}")
+    return lines
+
+
+def _links(report: Report) -> list[str]:
+    if not report.links_file:
+        ranges = f"range: {report.link_range_m} m; interference: {report.interference_range_m} m"
+        return [f"links: guessed from positions; {ranges}"]
+    uplinks = {uplink.id: uplink for uplink in report.uplinks}
+    weak = (uplinks[name] for name in report.weak_links)
+    named = ", ".join(f"{link.id} to {link.parent} ({link.quality:.0%})" for link in weak)
+    return [
+        f"links: measured, from {report.links_file}",
+        f"weak links, under {WEAK_QUALITY:.0%} quality: {named or 'none'}",
+    ]
+
+
+def _uplink_row(link: Uplink) -> list[object]:
+    row: list[object] = [link.id, link.link, link.parent, link.hops]
+    if link.quality is not None:
+        row += f"{link.quality:.0%}", f"{link.etx:.2f}"
+        row += f"{link.pdr_up:.0%}", f"{link.pdr_down:.0%}"
+    return [*row, f"{link.capacity_bps:,.0f}", f"{link.alone_bps:,.0f}"]
