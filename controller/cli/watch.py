@@ -25,9 +25,12 @@ def status(as_json: Json = False) -> None:
         return
     online = sum(node.online for node in site.nodes)
     broker = "" if site.broker_connected else "; NO BROKER, so reports are stale"
-    print(f"{site.site}: {online} of {len(site.nodes)} nodes online, {site.strategy}{broker}\n")
-    headings = ["node", "state", "parent", ">airtime", ">battery", ">CPU", ">memory", "running"]
-    print_table(headings, map(_node_row, site.nodes))
+    print(f"{site.site}: {online} of {len(site.nodes)} nodes online, {site.strategy}{broker}")
+    if site.surveying:
+        print("a survey is under way: the mesh is measuring its links, and routes may change")
+    print()
+    headings = ["node", "state", "parent", ">quality", ">airtime", ">battery", ">CPU", ">memory"]
+    print_table([*headings, "running"], map(_node_row, site.nodes))
     if site.applications:
         print()
         headings = ["lease", "tenant", "state", ">left", ">samples", "hosts", "note"]
@@ -116,7 +119,8 @@ def _node_row(node: NodeView) -> list[object]:
     return [
         node.id,
         "drained" if node.drained else state if node.online else "offline",
-        "(sink)" if node.sink else node.parent,
+        "(sink)" if node.sink else "(IP)" if node.link == "ip" else node.parent,
+        None if node.link_quality is None else f"{node.link_quality:.0%}",
         None if node.airtime is None else f"{node.airtime:.0%}",
         _battery(node),
         None if node.cpu_percent is None else f"{node.cpu_percent:.0f}%",

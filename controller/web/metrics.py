@@ -21,6 +21,8 @@ _NODE_GAUGES = {
     "cpu_ratio": ("CPU in use", "cpu_percent", 0.01),
     "memory_bytes": ("Memory in use", "memory_kb", 1000),
     "airtime_ratio": ("Airtime taken on the link to its parent", "airtime", 1),
+    "link_quality_ratio": ("Of the link to its parent, where it is measured", "link_quality", 1),
+    "hops": ("To its sink; 0 for a sink and on IP, and absent with no route", "hops", 1),
 }
 
 
@@ -48,6 +50,9 @@ class Metrics(Collector):
         controller = self._controller
         site = status.status(controller, strategy="")
         yield GaugeMetricFamily("vsn_broker_connected", "1 while it is", site.broker_connected)
+        yield GaugeMetricFamily("vsn_surveying", "1 while the mesh is", site.surveying)
+        changes = controller.books.route_changes
+        yield CounterMetricFamily("vsn_route_changes", "Parents changed or lost", changes)
         yield CounterMetricFamily("vsn_samples", "Stored", controller.samples.stored)
         for name, (meaning, field, factor) in _NODE_GAUGES.items():
             gauge = GaugeMetricFamily(f"vsn_node_{name}", meaning, labels=["node"])

@@ -1,0 +1,46 @@
+"""Measured links and IP nodes, in `vsn status` and in the metrics."""
+
+import httpx
+import pytest
+from prometheus_client.parser import text_string_to_metric_families
+
+from controller.cli import watch
+from tests.support.measured_site import write_measured_site
+
+
+@pytest.fixture
+def vsn_site(tmp_path):
+    return write_measured_site(tmp_path)
+
+
+def metrics(testbed):
+    headers = {"Authorization": f"Bearer {testbed._mocks.token}"}
+    text = httpx.get(f"{testbed.client.url}/metrics", headers=headers, trust_env=False).text
+    samples = (each for family in text_string_to_metric_families(text) for each in family.samples)
+    return {(each.name, *each.labels.values()): each.value for each in samples}
+
+
+def test_metrics_follow_a_change_of_route(testbed):
+    before = metrics(testbed)
+    assert before["vsn_node_link_quality_ratio", "b"] == 1
+    assert (before["vsn_node_hops", "b"], before["vsn_node_hops", "far"]) == (2, 0)
+    assert ("vsn_node_link_quality_ratio", "far") not in before
+    assert before["vsn_surveying",] == before["vsn_route_changes_total",] == 0
+
+    testbed.client.drain("a")
+    after = metrics(testbed)
+    assert (after["vsn_node_link_quality_ratio", "b"], after["vsn_node_hops", "b"]) == (0.36, 1)
+    assert ("vsn_node_hops", "a") not in after
+    assert after["vsn_route_changes_total",] == 1
+
+
+@pytest.mark.parametrize("surveying", [False, True])
+def test_status_shows_quality_ip_nodes_and_a_survey(testbed, mocker, capsys, surveying):
+    status = testbed.client.status().model_copy(update={"surveying": surveying})
+    mocker.patch.object(watch, "Client")().__enter__().status.return_value = status
+    capsys.readouterr()
+    watch.status()
+    text = " ".join(capsys.readouterr().out.split())
+    assert "a asleep s 90% 0%" in text
+    assert "far asleep (IP) - -" in text
+    assert ("a survey is under way" in text) == surveying
