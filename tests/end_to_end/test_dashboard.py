@@ -10,6 +10,7 @@ import pytest
 from playwright.sync_api import expect, sync_playwright
 
 from controller.client import Client
+from tests.support.measured_site import write_measured_site
 from tests.support.processes import VSN, system_program
 from tests.support.sites import AT_A, AT_B, MIDDLE, fork, request, write_site
 
@@ -163,6 +164,42 @@ def test_a_node_goes_offline_and_the_events_can_be_filtered(page, testbed):
     page.get_by_label("Filter by node").fill("")
     page.get_by_label("Filter by request").fill("on-a")
     expect(events.locator("b")).to_have_text(["lease.running", "request.admitted"])
+
+
+class TestMeasuredLinks:
+    @pytest.fixture
+    def vsn_site(self, tmp_path):
+        return write_measured_site(tmp_path)
+
+    def test_a_change_to_a_weak_link_shows_with_its_cause(self, page, testbed):
+        sign_in(page, testbed)
+        expect(page.locator("#legend")).to_contain_text("weak: under 50%")
+        button(page.locator("#nodes"), "b").click()
+        expect(page.locator("#node")).to_contain_text("good, 100% (ETX 1)")
+        assert pixels_in(page, "bad") == 0
+
+        testbed.client.drain("a")
+        expect(page.locator("#node")).to_contain_text("weak, 36% (ETX 2.8)")
+        expect(page.locator("#summary")).to_contain_text("Lowest link quality36% b")
+        change = "b changed parent from a to s (quality 36%): a is out of service"
+        expect(page.locator("#events")).to_contain_text(change)
+        testbed.wait_until(lambda: pixels_in(page, "bad"))
+
+    def test_an_ip_node_is_neither_a_sink_nor_cut_off(self, page, testbed):
+        sign_in(page, testbed)
+        expect(page.locator("#legend")).to_contain_text("on IP")
+        page.get_by_label("Find a node").fill("on ip")
+        expect(page.locator("#nodes tbody tr")).to_have_text([re.compile("far.*asleep.*on IP")])
+        button(page.locator("#nodes"), "far").click()
+        expect(page.locator("#node")).to_contain_text("its own, over IP")
+
+    def test_a_survey_shows_while_it_runs(self, page, testbed):
+        sign_in(page, testbed)
+        status = testbed.client.status().model_dump(mode="json") | {"surveying": True}
+        page.route("**/v1/status", lambda route: route.fulfill(json=status))
+        expect(page.locator("#survey")).to_contain_text("Surveying links")
+        page.unroute("**/v1/status")
+        expect(page.locator("#survey")).to_be_empty()
 
 
 def test_the_keyboard_does_it_all_and_keeps_its_place(page, testbed):

@@ -92,6 +92,6 @@ function eventRow({ key, timestamp, level, event, ...fields }) {
     h("time", { class: "muted", datetime: timestamp, title: new Date(timestamp).toString() }, clock(timestamp)),
     badge(level, LEVEL_SIGNS[level]),
     h("b", null, event),
-    h("span", null, details.map(([name, value]) =>
+    h("span", null, event === "route.changed" ? describeRouteChange(fields) : details.map(([name, value]) =>
       h("span", { class: "field" }, h("span", { class: "muted" }, name), ` ${text(value)} `))));
 }

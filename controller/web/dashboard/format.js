@@ -39,6 +39,12 @@ function parseDuration(text) {
   return seconds;
 }
 
+function describeRouteChange({ node, source, target, quality, cause }) {
+  if (!target) return `${node} lost its route through ${source}: ${cause}`;
+  const link = quality === null ? "" : ` (quality ${percent(quality)})`;
+  return `${node} changed parent from ${source} to ${target}${link}: ${cause}`;
+}
+
 function describeMove({ request, point, source, target }) {
   const what = request ? `point ${point} of ${request}` : "another tenant's point";
   if (source && target) return `${what} moves from ${source} to ${target}`;

@@ -5,6 +5,7 @@ const PICK_RADIUS_PX = 18;
 const mapPanel = {
   frame: 0,
   pointer: null,
+  legendFor: null,
 
   start() {
     const canvas = byId("map");
@@ -33,15 +34,27 @@ const mapPanel = {
 
   recolour() {
     readInks();
-    drawLegend();
+    this.legendFor = null;
+    this.renderLegend();
     this.redraw();
   },
 
+  /** It leaves out what this site does not have. */
+  renderLegend() {
+    const nodes = state.status?.nodes ?? [];
+    const has = { hasIp: nodes.some(isOnIp), isMeasured: nodes.some((node) => node.link_quality !== null) };
+    if (this.legendFor !== JSON.stringify(has)) drawLegend(has);
+    this.legendFor = JSON.stringify(has);
+  },
+
   render() {
+    this.renderLegend();
     state.moves = state.moves.filter((move) => performance.now() - move.seenAt < MOVE_SHOWN_MS);
     const [latest, others] = [state.moves.at(-1), state.moves.length - 1];
     show(byId("moves"), latest && h("p", { class: "overlay" }, describeMove(latest),
       others > 0 && h("span", { class: "muted" }, `, and ${others} more`)));
+    show(byId("survey"), state.status.surveying &&
+      h("p", { class: "overlay" }, "Surveying links: routes may change"));
     byId("map").classList.toggle("placing", state.pane === "request");
     this.renderHint();
     this.redraw();
@@ -51,7 +64,8 @@ const mapPanel = {
     const node = this.pointer && this.nodeNear(this.pointer);
     const advice = state.pane === "request" ? "Click to add a point" : "Click a node for its detail";
     const where = this.pointer && place(this.siteAt(this.pointer));
-    const what = node && [node.id, condition(node), chargeText(node),
+    const what = node && [node.id, condition(node), chargeText(node), isOnIp(node) && "on IP",
+      node.link_quality !== null && `${percent(node.link_quality)} link quality`,
       node.airtime > 0 && `${percent(node.airtime)} airtime`];
     show(byId("map-hint"), joined(present([what || advice, where]), " · "));
   },

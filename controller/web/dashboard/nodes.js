@@ -8,6 +8,7 @@ const NODE_SIGNS = {
   asleep: ["○", "muted"],
   sink: ["■", ""],
 };
+const GRADE_SIGNS = { good: ["●", "good"], fair: ["◐", ""], weak: ["▲", "bad"] };
 const NODES_LISTED = 40;
 
 const nodesPanel = {
@@ -37,8 +38,9 @@ const nodesPanel = {
 
     const sought = byId("node-search").value.trim().toLowerCase();
     const urgency = (each) => (!each.online ? 0 : isInTrouble(each) ? 1 : 2 + (charge(each) ?? 2));
+    const words = (each) => present([each.id, condition(each), isOnIp(each) && "on IP", grade(each.link_quality)]);
     const found = state.status.nodes
-      .filter((each) => `${each.id} ${condition(each)}`.toLowerCase().includes(sought))
+      .filter((each) => words(each).join(" ").toLowerCase().includes(sought))
       .sort((a, b) => urgency(a) - urgency(b));
     const unlisted = found.length - NODES_LISTED;
     show(byId("nodes"),
@@ -46,7 +48,7 @@ const nodesPanel = {
         h("tr", { "data-key": each.id, class: each === node ? "chosen" : null }, cells(
           nodeLink(each.id),
           nodeBadge(each),
-          each.airtime > 0 ? percent(each.airtime) : "",
+          isOnIp(each) ? h("span", { class: "muted" }, "on IP") : each.airtime > 0 && percent(each.airtime),
           [isLow(each) && badge("low ", ["▲", "warn"]), chargeText(each),
             charge(each) !== null && gauge(charge(each), isLow(each) ? "warn" : "good")],
         )))),
@@ -72,8 +74,9 @@ const nodesPanel = {
         ["Projected life", hasBattery && detail &&
           (detail.life_s === null ? "no drain so far" : `${duration(detail.life_s)} at its mean drain`)],
         ["After its leases", hasBattery && detail && `${joules(detail.residual_j)} by the ledger`],
-        ["Route", onward.length > 0 && [
+        ["Route", isOnIp(node) ? "its own, over IP: no relay and no airtime" : onward.length > 0 && [
           joined(onward.map((hop) => nodeLink(hop.id)), " → "), `, ${percent(node.airtime)} airtime`]],
+        ["Link quality", onward.length > 0 && linkQuality(node)],
         ["Runs", joined(node.running.map(leaseLink))],
         ["In use", node.online && node.memory_kb !== null &&
           `${figure(node.cpu_percent)}% CPU, ${figure(node.memory_kb)} kB`],
@@ -112,6 +115,11 @@ const nodesPanel = {
 };
 
 const nodeBadge = (node) => badge(condition(node), NODE_SIGNS[condition(node)]);
+
+function linkQuality({ link_quality: quality }) {
+  if (quality === null) return "not measured; guessed from positions";
+  return [badge(grade(quality), GRADE_SIGNS[grade(quality)]), `, ${percent(quality)} (ETX ${figure(1 / quality)})`];
+}
 
 /** Focus follows to the detail, which may be far from the link. */
 function nodeLink(id) {

@@ -69,13 +69,19 @@ class Scene {
   }
 
   links() {
+    const isWeak = (node) => grade(node.link_quality) === "weak";
+    const namesWeak = this.room > ROOM_FOR_IDS_PX || state.status.nodes.filter(isWeak).length <= TROUBLES_NAMED;
     for (const node of state.nodes.values()) {
       const [from, to] = [this.at(node.id), this.at(node.parent)];
       if (!to) continue;
-      drawLink(this.pen, from, to, node.airtime, clamp(this.room / 50, 0.6, 1));
+      drawLink(this.pen, from, to, node, clamp(this.room / 50, 0.6, 1));
       const isBusy = node.airtime >= BUSY_AIRTIME;
+      const middle = [(from[0] + to[0]) / 2, (from[1] + to[1]) / 2];
+      if (isWeak(node) ? namesWeak : grade(node.link_quality) === "fair" && this.room > ROOM_FOR_ALL_PX) {
+        const text = `quality ${percent(node.link_quality)}`;
+        this.labels.add(isWeak(node) ? 1 : 4, text, middle, 1, isWeak(node) ? ink.bad : ink.muted);
+      }
       if (node.airtime >= 0.01 && this.room > (isBusy ? ROOM_FOR_IDS_PX : ROOM_FOR_ALL_PX)) {
-        const middle = [(from[0] + to[0]) / 2, (from[1] + to[1]) / 2];
         this.labels.add(isBusy ? 1 : 4, percent(node.airtime), middle, 1, isBusy ? ink.warn : ink.accent);
       }
     }
@@ -105,6 +111,7 @@ class Scene {
       const at = this.at(node.id);
       if (!view.shows(at, 20)) continue;
       const size = namesTrouble && isInTrouble(node) ? Math.max(radius, 5) : radius;
+      if (isOnIp(node)) drawIpFrame(pen, at, size);
       drawNode(pen, at, size, condition(node), charge(node));
       if (room > ROOM_FOR_IDS_PX) this.labels.avoid(at, radius);
       const text = room > ROOM_FOR_ALL_PX && charge(node) !== null ? `${node.id} · ${chargeText(node)}` : node.id;
@@ -114,7 +121,7 @@ class Scene {
       } else if (namesTrouble && isInTrouble(node)) {
         this.labels.add(1, node.id, at, size + 1, node.online ? ink.warn : ink.bad);
       } else if (room > (node.awake || node.sink ? ROOM_FOR_IDS_PX : 1.5 * ROOM_FOR_IDS_PX)) {
-        this.labels.add(2, text, at, radius + 1, ink.muted);
+        this.labels.add(2, text, at, radius + (isOnIp(node) ? 4 : 1), ink.muted);
       }
     }
   }

@@ -2,6 +2,8 @@
 
 const LOW_BATTERY = 0.2;
 const BUSY_AIRTIME = 0.8;
+const GOOD_QUALITY = 0.8; // `vsn site check` has the same
+const WEAK_QUALITY = 0.5;
 const MOVE_SHOWN_MS = 10_000;
 const HOLDING_STATES = ["deploying", "running", "degraded"];
 const OPEN_STATES = [...HOLDING_STATES, "queued", "ending"];
@@ -47,7 +49,15 @@ function condition(node) {
 
 const isInTrouble = (node) => !node.online || node.drained || node.hops === null;
 
-/** The nodes from this one to its sink. */
+const isOnIp = (node) => node.link === "ip" && !node.sink;
+
+/** Of a link's quality, and null where that is not measured. */
+function grade(quality) {
+  if (quality === null) return null;
+  return quality >= GOOD_QUALITY ? "good" : quality >= WEAK_QUALITY ? "fair" : "weak";
+}
+
+/** The nodes from this one to its sink. One on IP is alone on its route. */
 function routeOf(id) {
   const route = [];
   for (let node = state.nodes.get(id); node; node = state.nodes.get(node.parent)) route.push(node);

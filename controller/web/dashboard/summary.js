@@ -10,6 +10,7 @@ const summaryPanel = {
       candidates.reduce((best, node) => (best && value(best) >= value(node) ? best : node), null);
     const weakest = most(nodes.filter((node) => charge(node) !== null), (node) => -charge(node));
     const busiest = most(nodes.filter((node) => node.airtime > 0), (node) => node.airtime);
+    const lossiest = most(nodes.filter((node) => node.link_quality !== null), (node) => -node.link_quality);
     const points = holding.reduce((sum, lease) => sum + lease.points.length, 0);
     const figures = [
       ["Online", `${figure(nodes.length - offline)} of ${figure(nodes.length)}`,
@@ -18,6 +19,7 @@ const summaryPanel = {
       ["Leases", figure(holding.length), h("span", { class: "muted" }, `with ${counted(points, "point")}`)],
       ["Lowest battery", weakest ? chargeText(weakest) : "none", weakest && nodeLink(weakest.id)],
       ["Busiest link", busiest ? percent(busiest.airtime) : "idle", busiest && nodeLink(busiest.id)],
+      ...(lossiest ? [["Lowest link quality", percent(lossiest.link_quality), nodeLink(lossiest.id)]] : []),
     ];
     document.title = `${offline ? `(${offline} offline) ` : ""}${site} · vsn`;
     show(byId("site"), site);

@@ -93,10 +93,19 @@ function drawNode(pen, at, radius, kind, share) {
   }
 }
 
-function drawLink(pen, from, to, airtime, weight = 1) {
-  const stroke = airtime >= BUSY_AIRTIME ? ink.warn : airtime > 0 ? ink.accent : ink.edge;
-  pen.globalAlpha = airtime >= BUSY_AIRTIME ? 0.9 : airtime > 0 ? 0.5 : 0.8;
-  drawLine(pen, [from, to], { stroke, width: airtime > 0 ? (1.2 + 4.5 * airtime) * weight : 1 });
+/** Goes behind the node, whose own symbol still says how it is. */
+function drawIpFrame(pen, at, radius) {
+  drawShape(pen, at, radius * 1.15 + 2, SQUARE, { fill: ink.ground, stroke: ink.text, width: 1.2 });
+}
+
+/** Width is airtime, and gaps are lost frames. */
+function drawLink(pen, from, to, { airtime = 0, link_quality: quality = null }, weight = 1) {
+  const [isBusy, isWeak, isFair] = [airtime >= BUSY_AIRTIME, grade(quality) === "weak", grade(quality) === "fair"];
+  const idle = isFair ? ink.muted : ink.edge;
+  const stroke = isWeak ? ink.bad : isBusy ? ink.warn : airtime > 0 ? ink.accent : idle;
+  const width = Math.max(airtime > 0 ? (1.2 + 4.5 * airtime) * weight : 1, isWeak ? 2 : isFair ? 1.4 : 0);
+  pen.globalAlpha = isWeak ? 1 : isBusy || isFair ? 0.9 : airtime > 0 ? 0.5 : 0.8;
+  drawLine(pen, [from, to], { stroke, width, dash: isWeak ? [2, 4] : isFair ? [8, 4] : [] });
   pen.globalAlpha = 1;
 }
 
@@ -127,9 +136,10 @@ function drawArrow(pen, [x0, y0], [x1, y1], { gap = 0, progress = 1, dash = [] }
   drawShape(pen, tip, 5, head, { fill: ink.move });
 }
 
-function drawLegend() {
+function drawLegend({ hasIp, isMeasured }) {
   const [at, west, east] = [[11, 10], [1, 10], [21, 10]];
   const node = (kind, share) => (pen) => drawNode(pen, at, 5.5, kind, share);
+  const link = (figures) => (pen) => drawLink(pen, west, east, figures);
   const entries = {
     sink: node("sink"),
     awake: node("awake", 1),
@@ -139,8 +149,18 @@ function drawLegend() {
     offline: node("offline"),
     drained: node("drained"),
     "no route": node("no route"),
-    "idle link": (pen) => drawLink(pen, west, east, 0),
-    "width: airtime": (pen) => drawLink(pen, west, east, 0.4),
+    ...(hasIp && {
+      "on IP": (pen) => {
+        drawIpFrame(pen, at, 5);
+        drawNode(pen, at, 5, "asleep", 1);
+      },
+    }),
+    "idle link": link({}),
+    "width: airtime": link({ airtime: 0.4 }),
+    ...(isMeasured && {
+      [`quality under ${percent(GOOD_QUALITY)}`]: link({ link_quality: WEAK_QUALITY }),
+      [`weak: under ${percent(WEAK_QUALITY)}`]: link({ link_quality: 0 }),
+    }),
     "point, to its host": (pen) => drawPoint(pen, [6, 10], 5, east),
     "no host": (pen) => drawPoint(pen, at, 5, null),
     migration: (pen) => drawArrow(pen, [1, 13], [17, 12]),
