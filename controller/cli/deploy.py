@@ -6,6 +6,7 @@ from typing import Annotated
 import typer
 
 from controller.cli import options
+from controller.cli.output import warn
 
 app = typer.Typer()
 deploy_app = typer.Typer(help="Files for a gateway and its boards.", no_args_is_help=True)
@@ -48,3 +49,12 @@ def config(
     print(f"{out}: credentials of nodes: {len(done.new)} new, {len(done.kept)} kept")
     for folder in done.retired:
         print(f"{folder}: not in the site, so its login is withdrawn; you may delete it")
+    if done.astray:
+        outlook = "each stays offline unless the mesh finds it a link"
+        warn(f"radio nodes that seem to reach no sink: {', '.join(done.astray)}; {outlook}")
+    if done.unreachable:
+        advice = 'set link = "ip" on a board that is on Ethernet or Wi-Fi'
+        warn(f"no route to a sink, so no leases, for {', '.join(done.unreachable)}; {advice}")
+    if done.other_module:
+        names = ", ".join(done.other_module)
+        warn(f"{boards}: radio.module is not the site's [radio] module for {names}")

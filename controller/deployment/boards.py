@@ -27,6 +27,8 @@ def read_boards(path: Path | None, site: Site) -> dict[str, Settings]:
         boards = {}
         for node in site.nodes:
             boards[node.id] = _merged(node, shared, nodes.table(node.id, BOARD_KEYS).values)
+            if node.on_radio and isinstance(radio := boards[node.id].get("radio", {}), dict):
+                boards[node.id]["radio"] = {"module": site.radio.module} | radio
             board_config(Table(boards[node.id], BOARD_KEYS, f"{path}: node {node.id}: "), Path())
     except ConfigError as error:
         raise InputError(str(error)) from None

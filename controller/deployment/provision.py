@@ -51,6 +51,9 @@ class Provisioned(NamedTuple):
     new: list[str]  # nodes that got a password
     kept: list[str]
     retired: list[Path]  # folders of nodes that have left the site, and that the broker refuses
+    unreachable: list[str]  # nodes that seem to reach no sink, and that the controller leaves out
+    astray: list[str]  # the same on the radio, where the mesh may yet find a way
+    other_module: list[str]  # radio nodes whose module is not the site's
 
 
 def provision(
@@ -93,12 +96,18 @@ def provision(
     write_file(out / "broker/acl", _NOTICE + mosquitto.acl(site.name, layout.parents), SECRET)
     write_file(out / "broker/passwords", users, SECRET)
 
+    cut_off = layout.network.unreachable()
     return Provisioned(
         new=[node for node, password in kept.items() if not password],
         kept=[node for node, password in kept.items() if password],
         retired=sorted(
             {path.parent for path in out.glob("nodes/*/password")} - {*folders.values()}
         ),
+        unreachable=[node for node in cut_off if node not in layout.parents],
+        astray=[node for node in cut_off if node in layout.parents],
+        other_module=[
+            node for node in layout.parents if boards[node]["radio"]["module"] != site.radio.module
+        ],
     )
 
 

@@ -10,7 +10,8 @@ from controller.deployment.provision import Gateway, provision
 from controller.errors import InputError
 from controller.model.fields import checked_name
 from node_agent.config import read_config
-from tests.support.sites import chain, write_site
+from tests.support.processes import vsn
+from tests.support.sites import chain, site, write_site
 
 DEPLOY = Path(__file__).parents[3] / "deploy"
 
@@ -75,6 +76,29 @@ def test_certificates_hold_on_any_date_and_under_strict_rules(tmp_path):
         with pytest.raises(ssl.SSLWantReadError):
             side.do_handshake()
     client.do_handshake()
+
+
+def test_the_sites_module_is_the_boards_default(tmp_path):
+    file = write_site(tmp_path / "site.toml", chain(link="radio", radio={"module": "slip"}))
+    boards = tmp_path / "boards.toml"
+    boards.write_text("nodes.b.radio.serial = '/dev/ttyS4'\nnodes.c.radio.module = 'xbee'")
+    done = provision(file, boards, gateway(), tmp_path / "out")
+    configs = (read_config(tmp_path / f"out/nodes/{name}/agent.toml") for name in "abc")
+    assert [config.board.radio.module for config in configs] == ["slip", "slip", "xbee"]
+    assert done.other_module == ["c"]
+
+
+def test_nodes_that_seem_to_reach_no_sink_are_named_and_get_their_files(tmp_path):
+    places = {"s": (0, 0), "near": (9, 0), "vault": (500, 0), "wired": (0, 500), "roof": (0, 900)}
+    links = {"wired": {"link": "mqtt"}, "roof": {"link": "ip"}}
+    file = write_site(tmp_path / "site.toml", site(places, nodes=links, link="radio"))
+    result = vsn("deploy", "config", "--site", file, "--host", "gateway", "--out", tmp_path / "out")
+    assert result.returncode == 0
+    radio, mqtt = result.stderr.splitlines()
+    assert radio.startswith("warning: radio nodes that seem to reach no sink: vault;")
+    assert 'for wired; set link = "ip"' in mqtt
+    assert "[mesh]" in (tmp_path / "out/nodes/vault/agent.toml").read_text()
+    assert "[broker]" in (tmp_path / "out/nodes/roof/agent.toml").read_text()
 
 
 def test_no_node_can_have_the_controllers_name():
