@@ -33,7 +33,7 @@ def demo(
     ] = None,
     speed: options.Speed = 1000,
     link: options.Link = None,
-    radio: options.Radio = options.RadioKind.XBEE,
+    radio: options.SiteRadio = None,
     pcap: options.Pcap = None,
     broker: options.Broker = None,
     port: options.Port = 0,
@@ -50,9 +50,11 @@ def demo(
     from controller.testbed.nodes import Emulation
 
     start_logging(level)
+    described = read_site(site) if site else Scenario(1).generate(seed=0)[0]
+    described = described.with_link(link).with_module(radio)
     with tempfile.TemporaryDirectory(prefix="vsn-demo-") as scratch:
         settings = Settings(
-            (read_site(site) if site else Scenario(1).generate(seed=0)[0]).with_link(link),
+            described,
             state or Path(scratch),
             broker_address(broker) if broker else None,
             broker_port=0,
@@ -64,7 +66,7 @@ def demo(
         show = Demo(
             settings,
             port,
-            Emulation(radio=radio, pcap=pcap),
+            Emulation(radio=described.radio.module, pcap=pcap),
             read_workload(workload) if workload else None,
         )
         run_until_stopped(show.run())
@@ -131,7 +133,7 @@ def simulate_nodes(
     heartbeat: Annotated[
         float, typer.Option(callback=options.positive, help="Seconds between reports.")
     ] = 5,
-    radio: options.Radio = options.RadioKind.XBEE,
+    radio: options.SiteRadio = None,
     pcap: options.Pcap = None,
     level: options.Level = LogLevel.INFO,
 ) -> None:
@@ -140,12 +142,13 @@ def simulate_nodes(
     from controller.testbed.nodes import Emulation, simulated_site
 
     start_logging(level)
-    described, address = read_site(site), broker_address(broker)
+    described, address = read_site(site).with_module(radio), broker_address(broker)
+    emulation = Emulation(heartbeat, described.radio.module, pcap)
 
     async def serve() -> None:
         await wait_for_broker(address, broker_wait)
         pace = PacedClock(asyncio.get_running_loop(), speed)
-        with simulated_site(described, address, pace, Emulation(heartbeat, radio, pcap)) as run:
+        with simulated_site(described, address, pace, emulation) as run:
             log.info("nodes.started", site=described.name, nodes=len(run.nodes))
             await asyncio.Event().wait()
 
