@@ -96,12 +96,11 @@ class SlipModule(Module):
             return
         attributes = {packet[at]: packet[at + 2] for at in range(4, start, 3)}
         frame = header.read(packet[start:])
-        receiver, transmissions = header.EVERYONE, 0
+        receiver = header.EVERYONE
         # To the firmware a frame for any other PAN is a broadcast, whatever `!V` has set.
         if frame and frame.pan in (_BUILT_IN_PAN, header.EVERY_PAN):
             receiver = frame.destination
-        if receiver != header.EVERYONE:
-            transmissions = attributes.get(_MAX_TRANSMISSIONS_ATTRIBUTE) or _TRANSMISSIONS
+        transmissions = attributes.get(_MAX_TRANSMISSIONS_ATTRIBUTE) or _TRANSMISSIONS
         receivers = {receiver, *(queued.receiver for queued in self._waiting)}
         if len(self._waiting) >= _QUEUE_FRAMES or len(receivers) > _QUEUE_NEIGHBOURS:
             self.overflows += 1
@@ -112,7 +111,9 @@ class SlipModule(Module):
             self._send_next()
 
     def _send_next(self) -> None:
-        self.chip.send(self._waiting[0].data, self._waiting[0].max_transmissions, self._on_sent)
+        queued = self._waiting[0]
+        awaits_ack = queued.receiver != header.EVERYONE
+        self.chip.send(queued.data, queued.max_transmissions if awaits_ack else 0, self._on_sent)
 
     def _on_sent(self, outcome: Outcome, transmissions: int) -> None:
         queued = self._waiting.popleft()

@@ -128,3 +128,13 @@ def test_the_habits_of_slip_radio(pan, address, present, status, arrives):
     reply = a.say(slip.encode(b"!S\7\1\5\0\3" + frame))
     assert reply == slip_line.framed(b"!R" + bytes([7, status, 3 if status else 1]))
     assert b.data.endswith(slip_line.framed(frame)) == arrives
+
+
+def test_slip_radio_senses_48_times_before_it_gives_up_a_broadcast(mocker):
+    bench = Bench("slip")
+    a = Terminal(bench, "a")
+    sensing = mocker.patch.object(bench.air, "is_busy", return_value=True)
+    frame = mac.encode(mac.MacFrame(1, 0xFFFF, mac.BROADCAST, 0x3332, b"\0\1", b"x", False))
+    a.say(slip.encode(b"!S\7\0" + frame))
+    bench.until(lambda: b"!R" + bytes([7, slip.COLLISION]) in a.data)
+    assert sensing.call_count == 48

@@ -125,5 +125,22 @@ def test_a_mote_takes_a_leading_end_for_data_while_a_packet_waits():
         return [each for at, chunk in chunks for each in receiver.take(chunk, at, 1e-4)]
 
     assert taken((0, b"\xc0?M\xc0"), (1, b"\xc0?V\xc0")) == [b"?M", b"?V"]
-    assert taken((0, b"\xc0?M\xc0"), (4e-4, b"\xc0?V\xc0")) == [b"?M", b"\xc0?V"]
+    assert taken((0, b"\xc0?M\xc0"), (4e-4, b"\xc0?V\xc0")) == [b"?M"]
+    assert taken((0, b"\xc0?M\xc0\xc0?V\xc0"), (1, b"\xc0")) == [b"?M", b"\xc0?V\xc0"]
     assert taken((0, slip.encode(b"?M") + slip.encode(b"\xc0\xdb"))) == [b"?M", b"\xc0\xdb"]
+
+
+@pytest.mark.parametrize(
+    ("packets", "kept"),
+    [
+        ([bytes(140)], 1),
+        ([bytes(142)], 0),
+        ([b"\xc0" * 77], 1),
+        ([b"\xc0" * 77 + b"x"], 0),
+        ([bytes(100), bytes(53)], 2),
+        ([bytes(100), bytes(54)], 1),
+    ],
+)
+def test_a_motes_buffer_holds_escapes_and_the_packet_that_waits(packets, kept):
+    burst = b"".join(map(slip.encode, packets))
+    assert slip_line.Receiver().take(burst, 0, 1e-6) == packets[:kept]
