@@ -4,6 +4,7 @@ CHANNEL, PAN_ID, SHORT_ADDRESS = 1, 2, 3  # parameters of `!V` and `?V`
 SENT, COLLISION, NO_ACK, DEFERRED, ERROR, FATAL, QUEUE_FULL = range(7)  # statuses of `!R`
 
 MAX_PACKET_BYTES = 200  # a radio frame, its command and every attribute
+BUFFER_BYTES = 155  # of a packet as it is encoded, on the smallest mote, the Tmote Sky
 
 _END = b"\xc0"
 
@@ -11,6 +12,16 @@ _END = b"\xc0"
 def encode(packet: bytes) -> bytes:
     """With no END before it: behind a packet that waits, Contiki-NG takes that END for data."""
     return packet.replace(b"\xdb", b"\xdb\xdd").replace(_END, b"\xdb\xdc") + _END
+
+
+def mask(data: bytes) -> bytes:
+    """A key, and then up to 125 bytes changed by it so that none needs an escape."""
+    key = min(set(range(256)) - {byte ^ special for byte in data for special in b"\xc0\xdb"})
+    return bytes([key, *(byte ^ key for byte in data)])
+
+
+def unmask(masked: bytes) -> bytes:
+    return bytes(byte ^ masked[0] for byte in masked[1:])
 
 
 class SlipParser:

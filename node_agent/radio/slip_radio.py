@@ -1,6 +1,6 @@
 """The driver for a mote that runs Contiki-NG's slip-radio example, unchanged.
 
-Two habits of that firmware shape the frames:
+Three habits of that firmware shape the frames:
 
 - It passes on only broadcasts and frames for its own 64-bit address, whatever short address its
   radio was given. So drivers introduce themselves to each other. An introduction comes from the
@@ -8,6 +8,8 @@ Two habits of that firmware shape the frames:
   comes from a short address and goes to a long one.
 - It waits for an ACK only if the destination PAN is the one it was compiled with, or the
   broadcast PAN. So every frame goes to the broadcast PAN, and names ours as its source.
+- It stores a packet with its escapes, and drops one that outgrows its buffer. So data with too many
+  goes masked, from the sender's long address and behind its short one.
 """
 
 from dataclasses import dataclass
@@ -97,9 +99,7 @@ class SlipRadio(SerialDriver):
         known, is_for_all = self._neighbour(outgoing.neighbour), outgoing.neighbour == mac.BROADCAST
         if long_address := mac.BROADCAST if is_for_all else known.long_address:
             frame_id = self._await_status(_STATUS_S + self._answer_s)
-            self._write(
-                frame_id, outgoing.sequence, long_address, self._short_address, outgoing.payload
-            )
+            self._port.write(self._data_packet(frame_id, long_address, outgoing))
         elif outgoing.tries <= _TRIES:
             self._introduce(mac.BROADCAST, outgoing.neighbour)
             self._again.set(self._answer_s / 3)
@@ -129,16 +129,22 @@ class SlipRadio(SerialDriver):
 
     def _introduce(self, destination: bytes, wanted: bytes) -> None:
         self._sequence = (self._sequence + 1) % 256
-        self._write(
-            0, self._sequence, destination, self._long_address, self._short_address + wanted
-        )
+        data = self._short_address + wanted
+        self._port.write(self._packet(0, self._sequence, destination, self._long_address, data))
 
-    def _write(self, frame_id: int, sequence: int, to: bytes, source: bytes, data: bytes) -> None:
+    def _data_packet(self, frame_id: int, to: bytes, outgoing: _Outgoing) -> bytes:
+        plain = self._packet(frame_id, outgoing.sequence, to, self._short_address, outgoing.payload)
+        if len(plain) <= slip.BUFFER_BYTES:
+            return plain
+        data = self._short_address + slip.mask(outgoing.payload)
+        return self._packet(frame_id, outgoing.sequence, to, self._long_address, data)
+
+    def _packet(self, frame_id: int, sequence: int, to: bytes, source: bytes, data: bytes) -> bytes:
         frame = mac.MacFrame(
             sequence, mac.EVERY_PAN, to, self._settings.pan_id, source, data, to != mac.BROADCAST
         )
         # No attributes: their numbers depend on the build, and the defaults serve.
-        self._port.write(slip.encode(b"!S" + bytes([frame_id, 0]) + mac.encode(frame)))
+        return slip.encode(b"!S" + bytes([frame_id, 0]) + mac.encode(frame))
 
     def _on_bytes(self, chunk: bytes) -> None:
         for packet in self._parser.feed(chunk):
@@ -154,6 +160,8 @@ class SlipRadio(SerialDriver):
         is_for_us = frame.destination == self._long_address
         if frame.source_pan != self._settings.pan_id:
             return
+        if len(frame.source) == 8 and len(frame.payload) > 4:
+            frame = frame._replace(source=frame.payload[:2], payload=slip.unmask(frame.payload[2:]))
         if len(frame.source) == 8:
             if len(frame.payload) == 4 and (is_for_us or frame.destination == mac.BROADCAST):
                 self._on_introduction(frame.source, frame.payload[:2], frame.payload[2:])

@@ -2,6 +2,7 @@ import pytest
 
 from firmware_stubs import slip_line
 from node_agent.radio import mac, slip
+from node_agent.radio.interface import EVERYONE, MAX_PAYLOAD_BYTES
 from tests.support.radio_bench import Bench
 
 
@@ -52,6 +53,19 @@ def test_a_crowd_of_senders_takes_bounded_memory(bench):
         a.port.hear(slip.encode(mac.encode(frame)))
     assert len(a.radio._neighbours) <= 256
     assert bench.send(a, b.address, b"hello")
+
+
+@pytest.mark.parametrize("neighbour", [0x7E11, EVERYONE])
+def test_a_frame_fits_the_motes_buffer_however_many_escapes_it_needs(bench, neighbour):
+    a, b = bench.pair()
+    payloads = [
+        (b"\xc0\xdb" * 48)[:count] + bytes(range(MAX_PAYLOAD_BYTES - count))
+        for count in range(MAX_PAYLOAD_BYTES + 1)
+    ]
+    for payload in payloads:
+        assert bench.send(a, neighbour, payload)
+        bench.clock.advance(0.1)
+    assert b.frames == [(a.address, payload) for payload in payloads]
 
 
 def test_a_driver_that_leads_with_end_is_never_ready(bench, mocker):
