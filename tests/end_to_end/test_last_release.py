@@ -1,0 +1,149 @@
+"""The agents and the Python client of release 0.1.0, with today's controller and bridge."""
+
+import asyncio
+import contextlib
+import json
+import os
+import shutil
+import subprocess
+import sys
+import threading
+import tomllib
+from pathlib import Path
+
+import pytest
+
+from firmware_stubs.air import Air
+from firmware_stubs.modules import make_module
+from firmware_stubs.pty import PtyLine
+from tests.support.processes import VSN, wait_for
+from tests.support.sites import request, site, write_site
+
+RELEASE = "5d48de6"
+PYTHON = (sys.executable, "-P")  # or the working directory, with today's code, would come first
+
+# By these, the release gives `stray` the sink as its first parent. On the air they never meet.
+PLACES = {
+    "s": (0, 0),
+    "old-relay": (30, 0),
+    "new-leaf": (60, 0),
+    "new-relay": (-30, 0),
+    "old-leaf": (-60, 0),
+    "stray": (0, 30),
+}
+PARENTS = {
+    "old-relay": "s",
+    "new-leaf": "old-relay",
+    "new-relay": "s",
+    "old-leaf": "new-relay",
+    "stray": "new-relay",
+}
+
+READER = """
+import json
+from controller import client
+
+with client.Client() as api:
+    status = api.status()
+    print(json.dumps({
+        "file": client.__file__,
+        "leases": {lease.id: lease.state for lease in status.applications},
+        "parents": {node.id: api.node(node.id).parent for node in status.nodes if not node.sink},
+        "senders": {name: sorted({s.node for s in api.samples(name)}) for name in %r},
+    }))
+"""
+
+
+@pytest.fixture
+def release(tmp_path):
+    """The environment in which `PYTHON` imports the release."""
+    git = ["git", "-C", Path(__file__).parents[2]]
+    lookup = [*git, "cat-file", "-e", f"{RELEASE}^{{commit}}"]
+    if not shutil.which("git") or subprocess.run(lookup, capture_output=True).returncode:
+        pytest.skip(f"commit {RELEASE} is not here")
+    archive = subprocess.check_output([*git, "archive", RELEASE, "node_agent", "controller"])
+    (folder := tmp_path / "release").mkdir()
+    subprocess.run(["tar", "-xf", "-", "-C", folder], input=archive, check=True)
+    return {"PYTHONPATH": str(folder)}
+
+
+def run_python(env, *arguments):
+    command = [*PYTHON, *map(str, arguments)]
+    return subprocess.check_output(command, env=os.environ | env, text=True, timeout=60)
+
+
+@contextlib.contextmanager
+def xbees_on_ptys(folder):
+    loop = asyncio.new_event_loop()
+    links = {way: (1.0, -50) for pair in PARENTS.items() for way in (pair, pair[::-1])}
+    air = Air(loop, 0, links=links)
+    lines = [
+        PtyLine(loop, make_module("xbee", loop, air, name, (0, 0, 0)), folder / name)
+        for name in PLACES
+    ]
+    thread = threading.Thread(target=loop.run_forever)
+    thread.start()
+    try:
+        yield
+    finally:
+        loop.call_soon_threadsafe(loop.stop)
+        thread.join()
+        for line in lines:
+            line.close()
+        loop.close()
+
+
+def provision(release, folder):
+    """By the release, as for a site whose boards were set up before the upgrade."""
+    site_file = write_site(folder / "site.toml", site(PLACES, sensing_range_m=10, link="radio"))
+    boards = folder / "boards.toml"
+    boards.write_text(
+        'radio.module = "xbee"\n'
+        + "".join(f'nodes.{name}.radio.serial = "{folder / name}"\n' for name in PARENTS)
+    )
+    options = ["--site", site_file, "--host", "127.0.0.1", "--boards", boards]
+    run_python(release, "-m", "controller", "deploy", "config", *options, "--out", folder / "out")
+    return site_file, folder / "out"
+
+
+def test_old_and_new_agents_share_a_mesh_and_the_old_client_reads_it(
+    release, processes, mosquitto, tmp_path
+):
+    site_file, out = provision(release, tmp_path)
+    agent_file = run_python(release, "-c", "import node_agent; print(node_agent.__file__)")
+    assert agent_file.startswith(release["PYTHONPATH"])
+    first_parents = {
+        name: tomllib.loads((out / "nodes" / name / "agent.toml").read_text())["mesh"]["parent"]
+        for name in PARENTS
+    }
+    assert first_parents["stray"] == first_parents["old-relay"]
+
+    with xbees_on_ptys(tmp_path):
+        controller = processes.controller(site_file, "--broker", mosquitto.url)
+        agent, broker = [*PYTHON, "-m", "node_agent"], ["--broker", mosquitto.url]
+        processes.start(*agent, "--site", "lab", "--node", "s", *broker, env=release)
+        for name in PARENTS:
+            env = {} if name.startswith("new") else release
+            processes.start(*agent, "--config", out / "nodes" / name / "agent.toml", env=env)
+        radio = ["--serial", tmp_path / "s", "--radio", "xbee"]
+        key = ["--key-file", out / "bridge/radio.key"]
+        processes.start(*VSN, "bridge", "--site", site_file, *broker, *radio, *key)
+
+        client = controller.client
+
+        def parents():
+            return {node.id: node.parent for node in client.status().nodes if node.online}
+
+        wait_for(lambda: parents() == PARENTS | {"s": None})
+        for name, place in PLACES.items():
+            assert client.submit(request(name, place, duration_s=3, rate_bps=200)).admitted
+        wait_for(lambda: all(client.lease(name).state == "completed" for name in PLACES))
+        wait_for(lambda: all(client.data(name).samples for name in PLACES))
+
+        read = json.loads(run_python(release | controller.env, "-c", READER % list(PLACES)))
+    assert read.pop("file").startswith(release["PYTHONPATH"])
+    assert read == {
+        "leases": dict.fromkeys(PLACES, "completed"),
+        "parents": PARENTS,
+        "senders": {name: [name] for name in PLACES},
+    }
