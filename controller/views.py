@@ -72,11 +72,11 @@ class NodeView(BaseModel):
     awake: bool
     drained: bool
     sink: bool
-    link: str
+    link: str = "mqtt"
     parent: str | None
     hops: int | None  # None while it has no route
     airtime: float | None  # the share that is taken on the link to its parent
-    link_quality: float | None  # of that link, if measured: frames that arrive and are acknowledged
+    link_quality: float | None = None  # of that link, if measured: both delivery ratios multiplied
     battery_j: float | None  # as the node reports it
     ledger_j: float | None  # as the controller reckons it
     capacity_j: float | None  # None on mains
@@ -101,7 +101,7 @@ class Status(BaseModel):
     caller: str  # whose token asked
     strategy: str
     broker_connected: bool
-    surveying: bool  # the radio mesh is measuring its links at a quick pace
+    surveying: bool = False  # the radio mesh is measuring its links at a quick pace
     nodes: list[NodeView]
     applications: list[LeaseView]
 

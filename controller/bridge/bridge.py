@@ -3,7 +3,7 @@
 import functools
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from random import Random, SystemRandom
 
 import structlog
@@ -22,10 +22,12 @@ from node_agent.radio.interface import Radio, RadioSettings
 from node_agent.radio.station import Station
 
 _CODE_SHARE = 0.3  # of a link's frames at most, so that a program's delivery starves no samples
+_OFFERS = 4
 _PLAN_PATIENCE_S = 60
 _NO_PLAN = (
     "no plan from a controller, so routes follow the site file and no link is measured; "
-    "if one runs, the broker needs the access list of a new `vsn deploy config`"
+    "if one runs, it is of release 0.1, or the broker lacks the access list of a new "
+    "`vsn deploy config`"
 )
 
 log = structlog.get_logger(__name__)
@@ -36,9 +38,9 @@ class _Peer:
     name: str
     key: bytes
     conversation: Conversation | None = None
-    # Agreed but not yet used. A replayed hello must not end the session that is.
-    offered: session.Session | None = None
-    welcomed_through: str = ""
+    # Agreed but not yet used, since a replayed hello must not end the session that is. There is
+    # one for each parent that a welcome went through, so the one that is used proves its way.
+    offered: dict[str, session.Session] = field(default_factory=dict)
     knocked_at: float = -math.inf
 
 
@@ -193,23 +195,27 @@ class Bridge:
         if (nonce := session.read_hello(peer.key, body)) is None:
             self._warnings.warning("mesh.wrong_key", node=peer.name)
             return
-        if peer.offered is None or peer.offered.nonces[0] != nonce:
-            own = self._random.randbytes(session.NONCE_BYTES)
-            peer.offered = session.Session(peer.key, nonce, own, at_node=False)
-        if self._emit(peer, Kind.WELCOME, session.welcome(peer.key, *peer.offered.nonces)):
-            peer.welcomed_through = self._parents[peer.name]
+        if self.path_to(peer.name):
+            parent = self._parents[peer.name]
+            offer = peer.offered.pop(parent, None)
+            if offer is None or offer.nonces[0] != nonce:
+                own = self._random.randbytes(session.NONCE_BYTES)
+                offer = session.Session(peer.key, nonce, own, at_node=False)
+            peer.offered = dict([*peer.offered.items(), (parent, offer)][-_OFFERS:])
+            self._emit(peer, Kind.WELCOME, session.welcome(peer.key, *offer.nonces))
         self._report(Calling(peer.name))
 
     def _take(self, peer: _Peer, body: bytes) -> None:
-        is_new = peer.offered is not None and peer.offered.is_genuine(body)
-        if peer.offered and is_new:
-            self._begin(peer, peer.offered)
+        parent = next((way for way, offer in peer.offered.items() if offer.is_genuine(body)), None)
+        if parent:
+            self._begin(peer, peer.offered[parent])
         if peer.conversation and peer.conversation.session.is_genuine(body):
             peer.conversation.receive(body)
         else:
             self._knock(peer)
-        if is_new:  # after its first heartbeat, which tells whether it has rebooted
-            self._report(Reached(peer.name, peer.welcomed_through))
+        if parent:  # after its first heartbeat, which tells whether it has rebooted
+            log.info("mesh.joined", node=peer.name, path=[*(self.path_to(parent) or ()), peer.name])
+            self._report(Reached(peer.name, parent))
 
     def _begin(self, peer: _Peer, agreed: session.Session) -> None:
         def deliver(message: Message) -> None:
@@ -218,7 +224,7 @@ class Bridge:
 
         if peer.conversation:
             peer.conversation.close()
-        peer.offered = None
+        peer.offered.clear()
         peer.conversation = Conversation(
             self._clock,
             agreed,
@@ -227,4 +233,3 @@ class Bridge:
             lambda: self._plan.heartbeat_s,
             lambda: self._code_pause_s,
         )
-        log.info("mesh.joined", node=peer.name, path=self.path_to(peer.name))

@@ -26,7 +26,7 @@ def bridge(
     site: options.SiteFile,
     broker: Annotated[str, typer.Option(metavar="URL", help="The controller's broker.")],
     serial: Annotated[str, typer.Option(metavar="PORT", help="A device or any pyserial URL.")],
-    radio: options.Radio,
+    radio: options.SiteRadio = None,
     sink: Annotated[str | None, typer.Option(help="Its id, if the site has several.")] = None,
     key_file: Annotated[
         Path | None,
@@ -51,7 +51,9 @@ def bridge(
     async def serve() -> None:
         loop = asyncio.get_running_loop()
         await wait_for_broker(address, broker_wait)
-        driver = functools.partial(make_radio, radio.value, loop, SerialPort(loop, serial))
+        driver = functools.partial(
+            make_radio, layout.site.radio.module, loop, SerialPort(loop, serial)
+        )
         with running_bridge(layout, name, secret, driver, address):
             log.info("bridge.started", sink=name, nodes=len(layout.parents), serial=serial)
             await stay_ready()
@@ -59,7 +61,7 @@ def bridge(
     run_until_stopped(serve())
 
 
-def _layout(path: Path, module: str) -> "Layout":
+def _layout(path: Path, module: str | None) -> "Layout":
     from controller.bridge.layout import Layout
 
     site = read_site(path).with_module(module)

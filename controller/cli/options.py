@@ -52,7 +52,6 @@ TimeLimit = Annotated[
     float,
     typer.Option(callback=positive, help="Seconds for the solver, before the greedy decides."),
 ]
-Radio = Annotated[RadioKind, typer.Option(help="The kind of radio module.")]
 SiteRadio = Annotated[
     RadioKind | None, typer.Option(help="The kind of radio module. Default: as the site says.")
 ]

@@ -177,7 +177,12 @@ class Network:
         parent = self.parent[node]
         meets = np.isin(rivals, (node, parent)) | np.isin(self.parent[rivals], (node, parent))
         baud = min(self.nodes[node].uart_baud, self.nodes[parent].uart_baud)
-        return np.where(meets, 1.0, radio_link.air_share(self.module, baud))
+        shares = np.full(len(rivals), radio_link.air_share(self.module, baud))
+        if self.links.is_measured[node]:
+            # A parent that cannot hear the node sends its ACKs and receipts into the node's frames.
+            hears = self.links.around(node).forward > 0
+            shares[hears[rivals] & ~hears[self.parent[rivals]]] *= 2
+        return np.where(meets, 1.0, np.minimum(shares, 1))
 
     def _route(self, nodes: tuple[int, ...], joules: tuple[float, ...], airtime: Floats) -> Route:
         batteries = tuple(

@@ -28,6 +28,11 @@ def air_share(module: str, baud: int) -> float:
     return min(_AIR_FACTOR * timing.air_s(module) / timing.frame_s(module, baud), 1)
 
 
+def colliding_share(module: str, baud: int) -> float:
+    """The most that a listener loses of single frames, where all its airtime is in use."""
+    return 0.6 * air_share(module, baud)
+
+
 def heartbeat_bits(module: str, baud: int) -> float:
     """The granted bits that take as long as one heartbeat."""
     return timing.frame_s(module, baud, HEARTBEAT_BYTES) * usable_bps(module, baud)

@@ -12,7 +12,7 @@ class RouteChange(NamedTuple):
     node: str
     source: str  # its former parent
     target: str | None  # None if it is left with no route
-    quality: float | None  # of the link to the new one
+    quality: float | None  # of the link to the new one, if measured
     cause: str
 
 
@@ -24,7 +24,7 @@ def route_changes(before: Network, after: Network) -> Iterator[RouteChange]:
         if not after.reachable[node]:
             yield RouteChange(name, source, None, None, _cause(before, after, name, source))
         elif (target := after.ids[after.parent[node]]) not in (source, name):
-            quality = round(after.quality.item(node), 2)
+            quality = after.measured_quality(node)
             yield RouteChange(name, source, target, quality, _cause(before, after, name, source))
 
 
@@ -43,4 +43,9 @@ def _cause(before: Network, after: Network, name: str, source: str) -> str:
         return f"{source} has no route"
     if after.mesh.parents.get(name, source) != source:
         return f"it did not answer through {source}"
-    return "the site was edited" if after.site is not before.site else "a better route is known"
+    for relay in before.routes[before.index[source]].nodes[1:]:
+        if (lost := before.ids[relay]) in after.excluded or lost not in after.index:
+            return f"{lost}, further up its route, is out of service"
+    if after.site is not before.site:
+        return "the site was edited"
+    return f"a better route is known than through {source}"

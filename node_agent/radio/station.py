@@ -14,6 +14,9 @@ QUEUE_FRAMES = 48  # of each class
 _TRANSMISSIONS = 16  # of a frame at most, the firmware's own repeats among them
 _REMEMBERED = 16  # frames, to know one that comes again because its ACK was lost
 _PAUSE_FRAMES = 8  # before another try, and a third as many again for each recent failure
+# A neighbour that has taken no try of a frame gets none for this many times as long as they took,
+# unless it is heard. Otherwise frames for a dead child would hold up everyone else's.
+_SHUNNED = 4
 _OUTCOMES = 32  # of the latest tries to the parent
 _FAILING_FROM, _FAILING_UNTIL = 22, 12  # failures among those
 _FAILING_S = 10  # a burst of collisions is over sooner
@@ -40,12 +43,16 @@ class Station:
         self._current: _Waiting | None = None
         self._failures: deque[bool] = deque(maxlen=_OUTCOMES)
         self._taken: deque[bytes] = deque(maxlen=_REMEMBERED)
+        self._shunned_until: dict[int, float] = {}
+        self._started_at = 0.0  # of the current frame
         self._pause = Alarm(clock, self._try)
 
     def open(self, on_frame: Callable[[int, Up | Down | Beacon], None]) -> None:
         def take(neighbour: int, payload: bytes) -> None:
             if (frame := frames.parse(payload)) is None:
                 return
+            if not isinstance(frame, Beacon):
+                self._shunned_until.pop(neighbour, None)
             # Every relay would pass a repeat on, and add its own.
             if not isinstance(frame, Beacon) and frame.kind is Kind.SEALED:
                 if payload in self._taken:
@@ -65,10 +72,11 @@ class Station:
     ) -> bool:
         """Returns whether the frame was queued. If so, `on_gone` follows, delivered or not.
 
-        A sender that waits for `on_gone` has one frame here at most, so it is never turned away.
+        A sender that waits for `on_gone` has one frame here at most, so it always finds room.
         """
         queue, payload = self._queues[frame.urgent], frame.pack()
-        if len(payload) > MAX_PAYLOAD_BYTES or (len(queue) >= QUEUE_FRAMES and not on_gone):
+        is_full = len(queue) >= QUEUE_FRAMES and not on_gone
+        if len(payload) > MAX_PAYLOAD_BYTES or is_full or self._is_shunned(neighbour):
             self.dropped += 1
             return False
         is_guess = frame.kind in (Kind.HELLO, Kind.KNOCK)  # and likely to go to nobody
@@ -90,11 +98,20 @@ class Station:
 
     def _send_next(self) -> None:
         if self._current is None and (queue := self._queues[True] or self._queues[False]):
-            self._current = queue.popleft()
-            self._try()
+            self._current, self._started_at = queue.popleft(), self._clock.time()
+            if self._is_shunned(self._current.neighbour):
+                self._pause.set(0)
+            else:
+                self._try()
+
+    def _is_shunned(self, neighbour: int | None) -> bool:
+        return neighbour is not None and self._shunned_until.get(neighbour, 0) > self._clock.time()
 
     def _try(self) -> None:
-        if waiting := self._current:
+        if (waiting := self._current) and self._is_shunned(waiting.neighbour):
+            self.dropped += 1
+            self._finish(waiting, False)
+        elif waiting:
             neighbour = self.parent if waiting.neighbour is None else waiting.neighbour
             self.radio.send(neighbour, waiting.payload, lambda done: self._tried(neighbour, done))
 
@@ -110,11 +127,21 @@ class Station:
             )
             self._pause.set(self._random.random() * longest_s)
         else:
-            self._current = None
-            waiting.on_gone(acknowledged)
-            self._send_next()
+            if not acknowledged and waiting.neighbour not in (None, EVERYONE):
+                self._shun(neighbour)
+            self._finish(waiting, acknowledged)
         if neighbour == self.parent:
             self._note(acknowledged)
+
+    def _finish(self, waiting: _Waiting, acknowledged: bool) -> None:
+        self._current = None
+        waiting.on_gone(acknowledged)
+        self._send_next()
+
+    def _shun(self, neighbour: int) -> None:
+        now = self._clock.time()
+        self._shunned_until = {each: end for each, end in self._shunned_until.items() if end > now}
+        self._shunned_until[neighbour] = now + _SHUNNED * (now - self._started_at)
 
     def _note(self, acknowledged: bool) -> None:
         self._failures.append(not acknowledged)

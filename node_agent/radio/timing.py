@@ -19,9 +19,10 @@ class _Module(NamedTuple):
     serial_bytes: int  # around the payload, and of the status
     air_bytes: int
     backoff_s: float  # on average, before each transmission
+    futile_s: float  # beyond a frame, to learn that a neighbour is not there
 
 
-_MODULES = {"xbee": _Module(16, 17, 0.0011), "slip": _Module(29, 25, 0.020)}
+_MODULES = {"xbee": _Module(16, 17, 0.0011, 0.03), "slip": _Module(29, 25, 0.020, 0.6)}
 
 
 def serial_s(module: str, baud: int, payload_bytes: int = MAX_PAYLOAD_BYTES) -> float:
@@ -31,6 +32,11 @@ def serial_s(module: str, baud: int, payload_bytes: int = MAX_PAYLOAD_BYTES) -> 
 
 def air_s(module: str, payload_bytes: int = MAX_PAYLOAD_BYTES) -> float:
     return (payload_bytes + _MODULES[module].air_bytes) * _AIR_S_PER_BYTE + _ACK_S
+
+
+def futile_s(module: str, baud: int) -> float:
+    """How long a radio is held up by one try to reach a neighbour that is not there."""
+    return frame_s(module, baud) + _MODULES[module].futile_s
 
 
 def frame_s(module: str, baud: int, payload_bytes: int = MAX_PAYLOAD_BYTES) -> float:

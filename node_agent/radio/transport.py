@@ -16,7 +16,7 @@ from node_agent.radio.fragments import ASKING, PART, STATUS, WHOLE, Reassembly
 
 QUEUE_MESSAGES = 8
 _ASKS = 10  # in a row without an answer, and a message is given up
-_CREDIT_S = 0.5  # of waiting, as for a receipt, that bulk frames may make up for
+_CREDIT_S = 0.25  # of waiting, as for a receipt, that bulk frames may make up for
 # Of the pace. Repeats on every hop multiply the frames on a crowded channel, and it clears only if
 # the senders offer less.
 _SLOWING, _SLOWEST, _QUICKENING = 0.6, 0.3, 0.15

@@ -16,7 +16,6 @@ from node_agent.clock import Clock
 from node_agent.radio.beacons import ENOUGH
 
 _SIGMAS, _LEAST_CHANGE = 3.0, 0.05
-_COLLIDING = 0.4  # the share of beacons that may collide where all airtime is granted
 _ROUNDS_TO_KNOW = 3  # after these, a neighbour that has not been heard is none
 _PROVEN_PDR = 0.7  # for a link that has carried a probe, and of which nothing else is known
 _DOUBT_S, _LONGEST_DOUBT_S = 600, 86_400
@@ -76,17 +75,21 @@ class Estimates:
     def is_speaker(self, node: str) -> bool:
         return node in self._speakers
 
+    def is_listener(self, node: str) -> bool:
+        return node in self._listeners
+
     def take(
         self,
         listener: str,
         hearing: Hearing,
         believed: Mapping[str, float],
-        load: float,
+        colliding: float,
         absent: Set[str],
         *,
         replace: bool = False,
     ) -> None:
-        """`believed` is what the model says of each sender now, and `load` the airtime granted.
+        """`believed` is what the model says of each sender now, and `colliding` the share of
+        beacons that the site's traffic may have spoiled.
 
         The `absent` are offline, and keep their ratios for when they return. With `replace`, the
         counts need not contradict a ratio to take its place.
@@ -107,7 +110,7 @@ class Estimates:
             is_away = sender in absent and not is_rough and count.heard < held[sender] * count.sent
             if not count.sent or is_away or sender not in self._speakers:
                 continue
-            arriving, (low, high) = 1 - _COLLIDING * load, count.bounds()
+            arriving, (low, high) = 1 - colliding, count.bounds()
             is_plausible = low - _LEAST_CHANGE <= held[sender] <= high / arriving + _LEAST_CHANGE
             if not is_plausible or (is_enough and (is_rough or replace)):
                 ratio = count.heard / count.sent

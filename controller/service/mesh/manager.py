@@ -14,6 +14,7 @@ from controller.errors import InputError
 from controller.model import links
 from controller.model.mesh import Mesh, addresses
 from controller.model.network import Network
+from controller.model.radio_link import colliding_share
 from controller.model.routing import LAST_RESORT, LEAST_QUALITY
 from controller.service.mesh.estimates import Count, Estimates, Hearing
 from controller.service.mesh.polling import Polling
@@ -164,10 +165,13 @@ class MeshManager:
             self.revision += 1
 
     def take_links(self, node: str, report: Links) -> None:
-        if node in self._polling.radios:
+        if radio := self._polling.radios.get(node):
             hearing = self._hearing(report)
+            self._estimates.has_news |= radio.hearing is None  # it was held to its parent until now
             self._polling.take(node, report.revision, hearing, report.surveying)
             self._learn(node, hearing)
+            if not self._estimates.is_listener(node):  # it was too early to tell anything
+                radio.revision = 0
 
     def tick(self) -> None:
         if not (sinks := self.sinks()):
@@ -198,6 +202,7 @@ class MeshManager:
         for table in ways, self._search.cases, self._polling.radios, self._fixed_periods_s:
             for node in [node for node in table if not self.is_radio(node)]:
                 del table[node]
+        self._polling.refresh()  # a report names only the radios of the site as it was
         sinks = {node.id for node in site.nodes if node.sink}
         self._bridges = {sink: last for sink, last in self._bridges.items() if sink in sinks}
         if self._bridges:
@@ -221,7 +226,12 @@ class MeshManager:
 
     def _take_reached(self, reached: Reached) -> None:
         node, parent, tree, network = reached.node, reached.parent, self._tree, self._network
-        if (case := self._search.cases.get(node)) is None or parent != tree.ways.get(node):
+        if (case := self._search.cases.get(node)) is None:
+            if parent != tree.ways.get(node):
+                self.verify(node)
+            return
+        if parent != tree.ways.get(node):  # a late answer to an earlier try
+            self._search.return_to(node, parent)
             return
         del self._search.cases[node]
         for other, waiting in self._search.cases.items():
@@ -238,7 +248,10 @@ class MeshManager:
                 self._unsettled_at = self._clock.time()
         elif parent != case.home:
             log.warning("mesh.detour", node=node, parent=parent)
-            is_home_well = case.home in self._search.depths(tree.ways, self.sinks())
+            home = self._fleet.members.get(case.home)
+            is_home_well = case.home in self.sinks() or (
+                home and self.is_radio(home.id) and home.alive_at > case.opened_at
+            )
             if is_home_well and case.tries[case.home] >= HOME_TRIES:
                 self._estimates.doubt(node, case.home)
         if parent != network.radio_parents.get(node):
@@ -260,8 +273,9 @@ class MeshManager:
         senders = {name: believed.item(network.index[name]) for name in hearing.counts}
         nearby = (network.parent == number) | (np.arange(network.size) == number)
         load = min(max(1 - float(ledger.free_airtime[nearby].min()), 0), 1)
+        colliding = load * colliding_share(network.module, network.nodes[number].uart_baud)
         absent = {name for name in self._search.cases if not members[name].online}
-        self._estimates.take(node, hearing, senders, load, absent, replace=replace)
+        self._estimates.take(node, hearing, senders, colliding, absent, replace=replace)
 
     def _review_survey(self) -> None:
         now, radios = self._clock.time(), self._polling.radios

@@ -13,7 +13,7 @@ from node_agent.protocol.messages import Heartbeat, Probe
 from node_agent.radio import timing
 
 SURVEY_SHARE, STEADY_SHARE = 0.2, 0.03  # of the busiest link's time
-_REFRESH_S = 3600  # a report is asked for even without news
+_REFRESH_S = 180  # a report is asked for even without news, if the share allows
 _LEAST_GAP_S = 5
 _SIGHTING_BYTES = 5
 _FRAMES_AROUND_REPORT = 4  # the probe, its heartbeat and a status, and a frame partly filled
@@ -68,13 +68,17 @@ class Polling:
             radio.due_at = radio.heard_at + _LEAST_GAP_S
             radio.wants_survey &= not is_surveying
 
+    def refresh(self) -> None:
+        for radio in self.radios.values():
+            radio.revision = 0
+
     def advance(self, network: Network, sought: Set[str], period_s: float, hurry: bool) -> None:
         now = self._clock.time()
         if self._free_at > now:
             return
         self._free_at = max(self._free_at, now - 1)
         waiting = (
-            (radio.hearing is not None, radio.due_at, node)
+            (radio.hearing is not None, radio.announced == radio.revision, radio.due_at, node)
             for node, radio in self.radios.items()
             if radio.due_at <= now and node not in sought and self._fleet.members[node].online
         )

@@ -10,12 +10,13 @@ import math
 from collections import Counter
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
+from enum import IntEnum
 
 import numpy as np
 
 from controller.model.mesh import hops_to
 from controller.model.network import Network
-from controller.model.routing import link_cost
+from controller.model.routing import LEAST_QUALITY, link_cost
 from controller.service.nodes.fleet import Fleet, Member
 from node_agent.clock import Clock
 from node_agent.radio import timing
@@ -28,7 +29,17 @@ _START_S = 8  # what a board that was switched on with the controller needs to s
 _LONGEST_REST_PERIODS = 4  # between tries through one neighbour
 _LIKELY = 4  # neighbours that are tried for a node whose beacons have been heard
 _QUICK_GUESSES = 6  # for another node, after which it gets one guess in a period
-_FRAMES_PER_TRY, _FRAMES_PER_GUESS = 8, 40  # of the site's time
+_LEAST_JOINING_S = 3.0
+
+
+class _Need(IntEnum):
+    RESCUE = 0  # it is online, for now
+    JOIN = 1  # its beacons have been heard
+    GUESS = 2
+
+
+# Of one radio's time, if every try were in vain. Most of a rescue's are not.
+_SHARES = {_Need.RESCUE: 2.0, _Need.JOIN: 0.3, _Need.GUESS: 0.1}
 
 
 @dataclass
@@ -55,7 +66,7 @@ class Search:
         self._fleet = fleet
         self._is_speaker = is_speaker
         self._seek = seek
-        self._free_at = self._guess_at = 0.0
+        self._free_at = dict.fromkeys(_Need, 0.0)
 
     def open(self, node: str, home: str, *, is_silent: bool) -> None:
         member = self._fleet.members[node]
@@ -82,23 +93,27 @@ class Search:
                     found.append(node)
         return depths
 
+    def return_to(self, node: str, parent: str) -> None:
+        self.cases[node].due_at = self._clock.time() + _LONGEST_WAIT_S
+        self._seek(node, parent)
+
     def advance(
         self, network: Network, ways: Mapping[str, str], sinks: list[str], period_s: float
     ) -> None:
         now = self._clock.time()
         self._notice(network, ways)
-        due = [node for node, case in self.cases.items() if case.due_at <= now]
-        if not due or self._free_at > now:
+        due = [(self._need(node), case.due_at, node) for node, case in self.cases.items()]
+        due = sorted(each for each in due if max(each[1], self._free_at[each[0]]) <= now)
+        if not due:
             return
-        slowest = min(node.uart_baud for node in network.nodes)
-        frame_s = timing.frame_s(network.module, slowest)
-        wait_s = min(_WAIT_PERIODS * period_s, _LONGEST_WAIT_S)
+        futile_s = timing.futile_s(network.module, min(node.uart_baud for node in network.nodes))
         depths = self.depths(ways, sinks)
-        self._free_at = max(self._free_at, now - 1)  # a second's tries may go at once
-        for node in sorted(due, key=lambda node: (*self._rank(node), self.cases[node].due_at)):
-            case, is_guess = self.cases[node], all(self._rank(node))
-            if self._free_at > now or (is_guess and self._guess_at > now):
-                break
+        for need, _, node in due:
+            if self._free_at[need] > now:
+                continue
+            case = self.cases[node]
+            wait_s = min(_WAIT_PERIODS * period_s, _LONGEST_WAIT_S)
+            wait_s = wait_s if need is _Need.RESCUE else max(wait_s, _LEAST_JOINING_S)
             case.due_at = now + wait_s
             parent = self._insisted(node, network, ways) or self._next(node, network, depths)
             if not parent:
@@ -106,15 +121,17 @@ class Search:
             case.tries[parent] += 1
             rest_s = wait_s * 2 ** min(case.tries[parent], 10)
             case.rests_until[parent] = now + min(rest_s, _LONGEST_REST_PERIODS * period_s)
-            self._free_at += _FRAMES_PER_TRY * frame_s
-            if is_guess:
-                self._guess_at = max(self._guess_at, now - 1) + _FRAMES_PER_GUESS * frame_s
-                if case.tries.total() >= _QUICK_GUESSES:
-                    case.due_at = now + period_s
-            self._seek(node, parent)
+            if need is _Need.GUESS and case.tries.total() >= _QUICK_GUESSES:
+                case.due_at = now + max(period_s, wait_s)
+            if parent in depths or need is _Need.RESCUE:
+                # A second's tries may go at once.
+                self._free_at[need] = max(self._free_at[need], now - 1) + futile_s / _SHARES[need]
+                self._seek(node, parent)
 
-    def _rank(self, node: str) -> tuple[bool, bool]:
-        return not self._fleet.members[node].online, not self._is_speaker(node)
+    def _need(self, node: str) -> _Need:
+        if self._fleet.members[node].online:
+            return _Need.RESCUE
+        return _Need.JOIN if self._is_speaker(node) else _Need.GUESS
 
     def _notice(self, network: Network, ways: Mapping[str, str]) -> None:
         now = self._clock.time()
@@ -156,7 +173,9 @@ class Search:
         is_guessed = ~network.links.is_measured[numbers] | (quality == 0)
         ranked = np.lexsort((around.distance_m[numbers], cost, is_guessed)).tolist()
         if self._is_speaker(node):
-            ranked = [each for each in ranked[:_LIKELY] if quality[each] > 0]
+            # A lucky answer over a hopeless link would only bring the node online to lose it.
+            least = LEAST_QUALITY if case.tries.total() < 2 * _LIKELY else 1e-9
+            ranked = [each for each in ranked if quality[each] >= least][:_LIKELY]
         else:
             ranked.sort(key=lambda each: case.tries[names[each]] * (1 if quality[each] else 4))
         now = self._clock.time()

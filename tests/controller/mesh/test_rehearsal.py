@@ -1,0 +1,72 @@
+import json
+
+import pytest
+
+from controller.inputs.links import links_csv
+from controller.model.network import Network
+from controller.testbed.rehearsal import rehearsal
+from node_agent.radio import beacons, timing
+from node_agent.radio.frames import BEACON_BYTES
+from tests.support.buildings import close_together, corridor, table
+from tests.support.processes import vsn
+from tests.support.sites import write_site
+
+pytestmark = pytest.mark.usefixtures("events")
+
+
+@pytest.mark.parametrize(("module", "seed"), [("xbee", 1), ("slip", 2)])
+def test_a_building_carries_what_it_grants(module, seed):
+    site, air = corridor(16, seed)
+    site = site.with_module(module)
+    truth = Network(site.with_link_table(air))
+    with rehearsal(site, air, seed) as rehearsed:
+        result = rehearsed.run(300)
+    assert result.unreachable == truth.unreachable() == ["n15"]
+    assert result.mean_hops > 1.5 * Network(site).hops.mean()
+    assert (result.nodes, result.online, result.leases) == (15, 14, 14)
+    assert result.online_s < 600
+    assert result.delivered >= 0.99
+    assert result.granted_bps > 3000
+    assert result.falsely_offline == result.degraded == []
+
+
+def test_on_steady_air_no_node_changes_parent_twice_in_an_hour():
+    site, air = corridor(10, seed=3)
+    with rehearsal(site.with_module("slip"), air, 0) as rehearsed:
+        result = rehearsed.run(3600)
+    assert (result.most_parent_changes <= 1, result.delivered >= 0.99) == (True, True)
+
+
+def test_an_overloaded_site_is_reported_as_one(mocker):
+    mocker.patch("controller.model.radio_link.USABLE_SHARE", 2)
+    with rehearsal(close_together("sa"), table(("s", "a", 1)), 0) as rehearsed:
+        result = rehearsed.run(200)
+    assert result.delivered < 0.6
+    assert result.degraded == ["a"]
+
+
+def test_beacons_keep_to_their_share_where_all_hear_all(make_rig, mocker):
+    rig = make_rig(close_together([f"n{n}" for n in range(30)], sensing_range_m=1), air=None)
+    heard = mocker.spy(rig.bridges["n0"]._beacons, "hear")
+
+    def share(seconds):
+        heard.reset_mock()
+        rig.run(seconds)
+        return heard.call_count * timing.serial_s("xbee", 115_200, BEACON_BYTES) / seconds
+
+    assert beacons.SURVEY_SHARE / 4 < share(60) <= beacons.SURVEY_SHARE
+    rig.until(lambda: not rig.controller.mesh.is_surveying)
+    assert beacons.STEADY_SHARE / 4 < share(200) <= beacons.STEADY_SHARE
+
+
+def test_the_command_repeats_itself_and_only_the_air_sees_the_links(tmp_path):
+    site = write_site(tmp_path / "site.toml", close_together("sabc"))
+    air = table(("s", "a", 0.9), ("a", "b", 0.9))
+    (tmp_path / "air.csv").write_text(links_csv((*pair, link.pdr) for pair, link in air.items()))
+    command = ["site", "rehearse", site, "--air", tmp_path / "air.csv", "--minutes", "1"]
+    first, again = (vsn(*command, "--json").stdout for _ in range(2))
+    assert first == again != vsn(*command, "--json", "--seed", "1").stdout
+    result = json.loads(first)
+    assert (result["nodes"], result["online"], result["unreachable"]) == (3, 2, ["c"])
+    assert (result["mean_hops"], result["delivered"] >= 0.99) == (1.5, True)
+    assert "never heard: c" in vsn(*command, "--radio", "slip").stdout
