@@ -13,6 +13,7 @@ BUFFER_BYTES = 4_000_000
 _ENTRY_BYTES = 200  # what Python spends on a sample beside its text
 _TROUBLES_PER_BATCH = 8
 _SLOW_BATCH_BYTES = 5000
+_OLDEST_PERIODS = 0.65  # a sample of this age waits for no others, and so arrives within a period
 
 
 class _Entry(NamedTuple):
@@ -106,7 +107,10 @@ class Outbox:
         if self._open is None and self._waiting_text >= self._batch_bytes:
             self._alarm.set(0)
         elif not self._alarm.is_set:
-            self._alarm.set(self._gather_periods * self.period_s)
+            now = self._clock.time()
+            oldest_at = min((queue[0].taken_at for queue in self._waiting.values()), default=now)
+            left_s = max(oldest_at + _OLDEST_PERIODS * self.period_s - now, 0)
+            self._alarm.set(min(self._gather_periods * self.period_s, left_s))
 
     def _next_batch(self) -> tuple[list[tuple[int, _Entry]], tuple[Trouble, ...]]:
         self._batch += 1

@@ -10,12 +10,12 @@ from controller.views import BlockedHost, BlockedPoint, Obstacle
 MAX_POINTS_EXPLAINED = 50
 _NODES_IN_SUMMARY = 4
 _POOR_QUALITY = 0.5
-_PHRASES = {
-    Budget.POINTS_PER_NODE: "has reached points_per_node",
-    Budget.MEMORY: "lacks {amount:,.0f} kB of memory",
-    Budget.CPU: "lacks {amount:,.1f} MIPS",
-    Budget.ENERGY: "lacks {amount:,.1f} J",
-    Budget.AIRTIME: "lacks {amount:.1%} of airtime",
+_PHRASES = {  # each with the least amount that it shows
+    Budget.POINTS_PER_NODE: ("has reached points_per_node", 1),
+    Budget.MEMORY: ("lacks {amount:,.0f} kB of memory", 1),
+    Budget.CPU: ("lacks {amount:,.1f} MIPS", 0.1),
+    Budget.ENERGY: ("lacks {amount:,.1f} J", 0.1),
+    Budget.AIRTIME: ("lacks {amount:.1%} of airtime", 0.001),
 }
 
 
@@ -100,5 +100,6 @@ def _obstacle(network: Network, host: int, shortfall: Shortfall) -> Obstacle:
             subject += f" (quality {quality:.0%})"
     elif node != host:
         subject = f"relay {culprit}"
-    text = f"{subject} {_PHRASES[budget].format(amount=amount)}"
+    phrase, least = _PHRASES[budget]
+    text = f"{subject} {phrase.format(amount=max(amount, least))}"
     return Obstacle(budget=budget, node=culprit, amount=round(amount, 6), text=text)

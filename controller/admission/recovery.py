@@ -46,6 +46,12 @@ def restore(network: Network, saved: Snapshot) -> Ledger:
 
     A lack of energy evicts nobody: that battery may still last for hours.
     """
+    network = network.stretched(
+        (network.index[host], holding.request.rate_bps)
+        for holding in saved.holdings
+        for host in holding.hosts
+        if host in network.index
+    )
     empty = Ledger(network, saved.now_s)
     for name, joules in saved.energy_j.items():
         if (node := network.index.get(name)) is not None and network.on_battery[node]:

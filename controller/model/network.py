@@ -4,10 +4,11 @@ Nodes are numbered in the order of the site file. The numbers stay the same when
 out and the routes rebuilt.
 """
 
+import copy
 import functools
 import math
-from collections.abc import Callable, Iterator, Set
-from typing import NamedTuple
+from collections.abc import Callable, Iterable, Iterator, Set
+from typing import NamedTuple, Self
 
 import numpy as np
 
@@ -135,6 +136,17 @@ class Network:
         watts[0] += request.power_w
         return watts
 
+    def stretched(self, flows: Iterable[tuple[int, float]]) -> Self:
+        """With the radio's airtime eased a little where these hosts and rates would overdraw it."""
+        if not self.on_radio.any():
+            return self
+        load = np.zeros(self.size)
+        for host, rate_bps in flows:
+            load[self.routes[host].links] += rate_bps * self.routes[host].airtime_per_bps
+        network = copy.copy(self)
+        network._scale_budgets(np.clip(load * self.on_radio, 1, radio_link.STRETCH))
+        return network
+
     def _column(self, key: str) -> Floats:
         return np.array([getattr(node, key) for node in self.nodes], dtype=float)
 
@@ -229,7 +241,10 @@ class Network:
         excess = self._heartbeat_airtime(period_s) / radio_link.HEARTBEAT_SHARE - 1
         kept_share = 1 - radio_link.USABLE_SHARE
         left = np.clip(1 - excess * kept_share / radio_link.USABLE_SHARE, _LEAST_LEFT, 1)
+        self._scale_budgets(left)
+
+    def _scale_budgets(self, factors: Floats) -> None:
         self.routes = [
-            route._replace(airtime_per_bps=route.airtime_per_bps / left[route.links])
+            route._replace(airtime_per_bps=route.airtime_per_bps / factors[route.links])
             for route in self.routes
         ]

@@ -7,6 +7,9 @@ HEARTBEAT_BYTES = 60
 HEARTBEAT_SHARE = 0.1  # of the busiest link's time; the period is chosen to keep to it
 # Of the ceiling. Heartbeats, beacons, receipts, partly filled frames and collisions take the rest.
 USABLE_SHARE = 0.7
+# What running leases may take of a link's budget after a change of routes. On a full site, one
+# node that moves a hop further out would otherwise cost some other lease its host.
+STRETCH = 1.05
 # Of the air's time, frames may fill about one part in this many before collisions take over.
 _AIR_FACTOR = 2.0
 

@@ -4,11 +4,13 @@ import itertools
 
 import pytest
 
+from controller.admission.recovery import Holding, Snapshot, restore, unhosted
 from controller.model.links import Learned, measured
 from controller.model.mesh import Mesh
 from controller.model.network import RECEIVE_J_PER_BIT, SEND_J_PER_BIT, Network
 from controller.model.route_changes import route_changes
 from tests.support.buildings import close_together, table
+from tests.support.sites import request
 
 
 def network(names, *links, mesh=None, link="mqtt"):
@@ -100,3 +102,15 @@ def test_a_sender_that_is_hidden_from_the_parent_costs_a_radio_link_double():
     apart = network("sabcd", ("s", "a", 1), ("a", "b", 1), link="radio").capacity_bps[2]
     hidden, heard = cost_to_b(("d", "b", 0.1, 0)), cost_to_b(("d", "b", 0.1, 0), ("d", "a", 0.1, 0))
     assert (hidden * apart, heard * apart) == pytest.approx((1, 0.5), abs=0.05)
+
+
+@pytest.mark.parametrize(
+    ("link", "load", "is_kept"),
+    [("radio", 1.04, True), ("radio", 1.06, False), ("mqtt", 1.04, False)],
+)
+def test_a_lease_outlasts_a_slightly_dearer_radio_route(link, load, is_kept):
+    built = network("sa", ("s", "a", 0.9), link=link)
+    asked = request("r", (2, 0), rate_bps=load * built.capacity_bps[1])
+    ledger = restore(built, Snapshot(0, {}, set(), [Holding(asked, 10, ["a"])]))
+    assert (not unhosted(ledger)) == is_kept
+    assert ledger.free_airtime[1] == pytest.approx(0 if is_kept else 1, abs=1e-9)
