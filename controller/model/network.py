@@ -187,12 +187,14 @@ class Network:
         if not self.on_radio[node]:
             return 1.0
         parent = self.parent[node]
-        meets = np.isin(rivals, (node, parent)) | np.isin(self.parent[rivals], (node, parent))
+        # A UART works both ways at once, so the node's children lose only the air.
+        meets = (rivals == parent) | (self.parent[rivals] == parent)
         baud = min(self.nodes[node].uart_baud, self.nodes[parent].uart_baud)
         shares = np.full(len(rivals), radio_link.air_share(self.module, baud))
         if self.links.is_measured[node]:
             # A parent that cannot hear the node sends its ACKs and receipts into the node's frames.
             hears = self.links.around(node).forward > 0
+            hears[node] = True
             shares[hears[rivals] & ~hears[self.parent[rivals]]] *= 2
         return np.where(meets, 1.0, np.minimum(shares, 1))
 

@@ -34,7 +34,8 @@ def test_the_command_shows_a_radio_links_usable_rate_and_draws_the_map(tmp_path)
     result = vsn("site", "check", file, "--link", "radio", "--json", "--map", picture)
     near, _, far = json.loads(result.stdout)["uplinks"]
     assert near["capacity_bps"] < 9600 / 2
-    assert far["alone_bps"] == pytest.approx(near["capacity_bps"] / 3, abs=1)
+    # A relay's UART works both ways at once, so the third hop costs only its time on the air.
+    assert far["alone_bps"] == pytest.approx(near["capacity_bps"] / 2.066, abs=1)
     assert picture.read_bytes().startswith(b"\x89PNG")
     assert "250,000" in vsn("site", "check", file).stdout
 

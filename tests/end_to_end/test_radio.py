@@ -8,6 +8,7 @@ import threading
 import pytest
 
 from controller.inputs.files import read_site
+from controller.inputs.links import read_links
 from firmware_stubs.air import Air
 from firmware_stubs.modules import make_module
 from firmware_stubs.pty import PtyLine
@@ -36,7 +37,7 @@ def modules_on_ptys(site, kind, folder):
 
 
 @pytest.mark.parametrize("kind", ["xbee", "slip"])
-def test_a_lease_runs_two_hops_from_the_bridge(processes, mosquitto, tmp_path, kind):
+def test_a_lease_runs_two_hops_from_the_bridge_and_the_links_are_exported(processes, mosquitto, tmp_path, kind):
     site, out = write_site(tmp_path / "site.toml", chain(3, link="radio")), tmp_path / "out"
     boards = tmp_path / "boards.toml"
     boards.write_text(
@@ -64,7 +65,8 @@ def test_a_lease_runs_two_hops_from_the_bridge(processes, mosquitto, tmp_path, k
             out / "bridge/radio.key",
         ]
         processes.start(*VSN, "bridge", "--site", site, "--broker", mosquitto.url, *radio)
-        client = processes.controller(site, "--broker", mosquitto.url).client
+        controller = processes.controller(site, "--broker", mosquitto.url)
+        client = controller.client
         wait_for(
             lambda: all(node.hops is not None and node.online for node in client.status().nodes)
         )
@@ -72,3 +74,11 @@ def test_a_lease_runs_two_hops_from_the_bridge(processes, mosquitto, tmp_path, k
         assert client.submit(request("r", (60, 0), (0, 0), duration_s=3, rate_bps=1000)).admitted
         wait_for(lambda: client.lease("r").state == "completed")
         wait_for(lambda: {sample.node for sample in client.samples("r")} == {"b", "s"})
+
+        wait_for(lambda: len(client.links().links) == 4)
+        assert vsn("site", "survey", env=controller.env).stdout == "survey started\n"
+        exported = vsn("site", "links", env=controller.env)
+    assert "a survey is under way" in exported.stderr
+    (tmp_path / "links.csv").write_text(exported.stdout)
+    measured = read_links(tmp_path / "links.csv", read_site(site))
+    assert measured.keys() == {("s", "a"), ("a", "s"), ("a", "b"), ("b", "a")}
