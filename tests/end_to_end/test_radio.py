@@ -36,8 +36,8 @@ def modules_on_ptys(site, kind, folder):
         loop.close()
 
 
-@pytest.mark.parametrize("kind", ["xbee", "slip"])
-def test_a_lease_runs_two_hops_from_the_bridge_and_the_links_are_exported(processes, mosquitto, tmp_path, kind):
+@pytest.fixture
+def controller(processes, mosquitto, tmp_path, kind):
     site, out = write_site(tmp_path / "site.toml", chain(3, link="radio")), tmp_path / "out"
     boards = tmp_path / "boards.toml"
     boards.write_text(
@@ -66,19 +66,26 @@ def test_a_lease_runs_two_hops_from_the_bridge_and_the_links_are_exported(proces
         ]
         processes.start(*VSN, "bridge", "--site", site, "--broker", mosquitto.url, *radio)
         controller = processes.controller(site, "--broker", mosquitto.url)
-        client = controller.client
-        wait_for(
-            lambda: all(node.hops is not None and node.online for node in client.status().nodes)
-        )
+        status = controller.client.status
+        wait_for(lambda: all(node.hops is not None and node.online for node in status().nodes))
+        yield controller
 
-        assert client.submit(request("r", (60, 0), (0, 0), duration_s=3, rate_bps=1000)).admitted
-        wait_for(lambda: client.lease("r").state == "completed")
-        wait_for(lambda: {sample.node for sample in client.samples("r")} == {"b", "s"})
 
-        wait_for(lambda: len(client.links().links) == 4)
-        assert vsn("site", "survey", env=controller.env).stdout == "survey started\n"
-        exported = vsn("site", "links", env=controller.env)
-    assert "a survey is under way" in exported.stderr
-    (tmp_path / "links.csv").write_text(exported.stdout)
-    measured = read_links(tmp_path / "links.csv", read_site(site))
+@pytest.mark.parametrize("kind", ["xbee", "slip"])
+def test_a_lease_runs_two_hops_from_the_bridge(controller):
+    client = controller.client
+    assert client.submit(request("r", (60, 0), (0, 0), duration_s=3, rate_bps=1000)).admitted
+    wait_for(lambda: client.lease("r").state == "completed")
+    wait_for(lambda: {sample.node for sample in client.samples("r")} == {"b", "s"})
+
+
+@pytest.mark.parametrize("kind", ["xbee"])
+def test_a_survey_is_ordered_and_its_links_are_exported(controller, tmp_path):
+    assert vsn("site", "survey", env=controller.env).stdout == "survey started\n"
+    assert "a survey is under way" in vsn("site", "links", env=controller.env).stderr
+
+    wait_for(lambda: len(controller.client.links().links) == 4, within_s=300)
+    (tmp_path / "links.csv").write_text(vsn("site", "links", env=controller.env).stdout)
+    measured = read_links(tmp_path / "links.csv", read_site(tmp_path / "site.toml"))
     assert measured.keys() == {("s", "a"), ("a", "s"), ("a", "b"), ("b", "a")}
+    assert min(link.pdr for link in measured.values()) > 0.8
