@@ -2,7 +2,7 @@
 
 from datetime import datetime
 from enum import StrEnum
-from typing import Annotated
+from typing import Annotated, Literal
 
 from pydantic import BaseModel, Field
 
@@ -106,10 +106,14 @@ class Status(BaseModel):
     applications: list[LeaseView]
 
 
+LinkState = Literal["measured", "file", "doubted", "offline"]
+
+
 class LinkView(BaseModel):
     src: str
     dst: str
     pdr: float  # the share of frames that arrive
+    state: LinkState
 
 
 class LinkList(BaseModel):

@@ -90,16 +90,24 @@ def _blocked_host(draft: Draft, name: str, point: int, host: int) -> BlockedHost
 def _obstacle(network: Network, host: int, shortfall: Shortfall) -> Obstacle:
     budget, node, amount = shortfall
     subject = culprit = network.ids[node]
+    remark = ""
     if budget is Budget.COVERAGE:
         state = "is offline or drained" if culprit in network.excluded else "reaches no sink"
         state = "has a fault on its route" if network.reachable[node] else state
         return Obstacle(budget="availability", node=culprit, amount=1, text=f"{culprit} {state}")
     if budget is Budget.AIRTIME:
-        subject = f"link {culprit} to {network.ids[network.parent[node]]}"
-        if (quality := network.quality[node]) < _POOR_QUALITY:
-            subject += f" (quality {quality:.0%})"
+        subject = _link(network, node)
+        weakest = min(network.routes[host].nodes, key=network.quality.item)
+        if weakest != node and network.quality[weakest] < _POOR_QUALITY:
+            remark = f", with {_link(network, weakest)} on the route"
     elif node != host:
         subject = f"relay {culprit}"
     phrase, least = _PHRASES[budget]
-    text = f"{subject} {phrase.format(amount=max(amount, least))}"
+    text = f"{subject} {phrase.format(amount=max(amount, least))}{remark}"
     return Obstacle(budget=budget, node=culprit, amount=round(amount, 6), text=text)
+
+
+def _link(network: Network, sender: int) -> str:
+    name = f"link {network.ids[sender]} to {network.ids[network.parent[sender]]}"
+    quality = network.quality[sender]
+    return f"{name} (quality {quality:.0%})" if quality < _POOR_QUALITY else name

@@ -11,6 +11,12 @@ from controller.cli.output import warn
 from controller.client import Client
 
 _POLL_S = 1.0
+_NAMED = 3
+_CAVEATS = {
+    "file": "not measured by the mesh, and copied from the site's links file",
+    "doubted": "failed under traffic, which the ratios of their beacons may not show",
+    "offline": "as last measured, since an end is offline",
+}
 
 
 def links(as_json: Json = False) -> None:
@@ -23,6 +29,10 @@ def links(as_json: Json = False) -> None:
         warn("a survey is under way, so some links may be missing or change")
     elif not known.links:
         warn("no link of this site has been measured")
+    for state, caveat in _CAVEATS.items():
+        if found := [f"{link.src} to {link.dst}" for link in known.links if link.state == state]:
+            named = ", ".join(found[:_NAMED] + ["..."] * (len(found) > _NAMED))
+            warn(f"{len(found):,} of {len(known.links):,} links ({named}): {caveat}")
     if as_json:
         print(known.model_dump_json())
     else:
@@ -44,4 +54,5 @@ def survey(
     if as_json:
         print(known.model_dump_json())
     else:
-        print(f"survey finished: {len(known.links):,} links" if wait else "survey started")
+        count = sum(link.state != "file" for link in known.links)
+        print(f"survey finished: {count:,} links" if wait else "survey started")

@@ -1,6 +1,5 @@
 """Options that several commands share."""
 
-import math
 import os
 from enum import StrEnum
 from pathlib import Path
@@ -38,8 +37,9 @@ BROKER_WAIT_S = 15
 
 
 def positive(value: float | None) -> float | None:
-    if value is not None and not (math.isfinite(value) and 0 < value <= 1e9):
-        raise typer.BadParameter(f"must be a number above 0 and at most 1e9, got {value}")
+    if value is not None and not 0 < value <= 1e9:
+        limit = " and at most 1e9" if value > 0 else ""
+        raise typer.BadParameter(f"must be a number above 0{limit}, got {value}")
     return value
 
 

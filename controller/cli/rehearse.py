@@ -72,12 +72,13 @@ def _on_the_radio(site: Site, file: Path) -> Site:
 
 def _describe(result: "Result") -> list[str]:
     formed = "never" if result.formed_s is None else f"after {format_duration(result.formed_s)}"
-    last = f", the last after {format_duration(result.online_s)}" if result.online else ""
+    last = f", the last after {format_duration(result.online_s)}" if result.online_s else ""
     lines = [
         f"online: {result.online} of {result.nodes} radio nodes{last}",
         f"never heard: {', '.join(result.unreachable) or 'none'}",
-        f"survey finished: {formed}; heartbeat every {result.heartbeat_s:g} s",
     ]
+    if result.online:
+        lines.append(f"survey finished: {formed}; heartbeat every {result.heartbeat_s:g} s")
     if result.unrouted:
         lines.append(f"heard, but with no route fit for a lease: {', '.join(result.unrouted)}")
     if not result.leases:

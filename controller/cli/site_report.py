@@ -32,11 +32,14 @@ def _summary(report: Report) -> list[str]:
     covered = f"{report.covered_percent}% of the nodes' bounding box"
     lines.append(f"coverage: {covered}; {report.covered_twice_percent}% by two hosts or more")
     lines.append(f"unreachable: {', '.join(report.unreachable) or 'none'}")
+    if report.unreachable and len(report.link_kinds) > 1:
+        kinds = " and ".join(report.link_kinds)
+        lines.append(f"the site mixes {kinds} nodes, which do not relay for each other")
     if report.too_deep:
         lines.append(f"too many hops for the radio mesh: {', '.join(report.too_deep)}")
     if report.radio_heartbeat_s:
         period = f"every {report.radio_heartbeat_s:g} s"
-        lines.append(f"heartbeat on the radio ({report.radio_module}): {period}")
+        lines.append(f"heartbeat on the radio ({report.radio_module}), for these routes: {period}")
     return lines
 
 

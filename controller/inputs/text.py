@@ -12,9 +12,8 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
-import structlog
-
 from controller.errors import InputError
+from controller.events import EventLog
 from node_agent import toml_text
 
 MAX_FILE_BYTES = 64_000_000
@@ -26,7 +25,7 @@ _SYMBOL = "[\xa1-\xa9\xac\xaf\xb1\xb3\xb6\xb8\xb9\xbc-\xbf\u0192\u02c6\u02dc\u20
 _NOT_WESTERN = re.compile(f"\ufffd|[\xc0-\xff]{{4}}|{_SYMBOL}[a-z\xdf-\xff]|[A-Za-z]{{2}}{_SYMBOL}")
 _JSON_TOKEN = re.compile(r'"(?:[^"\\]|\\.)*+"(?:\s*:)?|[\[\]{}]')
 
-log = structlog.get_logger(__name__)
+log = EventLog(__name__)
 
 
 def read_bytes(path: Path, limit: int = MAX_FILE_BYTES) -> bytes:

@@ -30,6 +30,13 @@ class Learned:
     rough: Set[Pair] = frozenset()  # ratios that rest on too few beacons
     doubted: Set[Pair] = frozenset()  # links on which traffic has failed, whatever beacons say
 
+    def covers(self, pair: Pair) -> bool:
+        """Whether this goes before what a file says of the link."""
+        return pair in self.pdr or (pair[0] in self.speakers and pair[1] in self.listeners)
+
+    def has_measured(self, pair: Pair) -> bool:
+        return self.covers(pair) and pair not in self.rough
+
     def ratios(self) -> dict[Pair, float]:
         ratios = dict(self.pdr)
         for a, b in self.doubted:
@@ -41,17 +48,9 @@ class Learned:
 def measured(site: Site, learned: Learned) -> dict[Pair, float]:
     """The site's links that rest on measurements, the mesh's own before those of its file."""
     ids = {node.id for node in site.nodes}
-    ratios = {
-        (sender, receiver): measurement.pdr
-        for (sender, receiver), measurement in (site.link_table or {}).items()
-        if (sender, receiver) in learned.rough
-        or not (sender in learned.speakers and receiver in learned.listeners)
-    }
-    ratios |= {
-        pair: pdr
-        for pair, pdr in learned.ratios().items()
-        if pair in learned.pdr and pair not in learned.rough
-    }
+    table = site.link_table or {}
+    ratios = {pair: each.pdr for pair, each in table.items() if not learned.has_measured(pair)}
+    ratios |= {pair: pdr for pair, pdr in learned.pdr.items() if pair not in learned.rough}
     return {pair: pdr for pair, pdr in sorted(ratios.items()) if pdr and ids.issuperset(pair)}
 
 

@@ -29,6 +29,7 @@ RECEIVE_J_PER_BIT = 50e-9
 
 _ROUND_TRIPS_PER_PERIOD = 15  # timeouts are tenths of a period, and must outlast a round trip
 _LEAST_LEFT = 0.05
+_DEAREST_FRAMES = 10  # so that one bad link does not hold up the probes for all other nodes
 
 
 class Battery(NamedTuple):
@@ -108,6 +109,14 @@ class Network:
         is_doubted = tuple(self.ids[end] for end in ends) in self.mesh.learned.doubted
         is_known = is_doubted or self.links.is_measured[ends].all()
         return round(self.quality.item(node), 3) if is_known and self.hops[node] > 0 else None
+
+    def frame_cost_s(self, node: int) -> float:
+        """What one frame to or from a radio node takes of the busiest link on the way."""
+        baud, route = self.nodes[node].uart_baud, self.routes[node]
+        frames = 2.0
+        if route.links.size:
+            frames = float(route.airtime_per_bps.max()) * radio_link.usable_bps(self.module, baud)
+        return min(frames, _DEAREST_FRAMES) * timing.frame_s(self.module, baud)
 
     def unreachable(self) -> list[str]:
         """The nodes that are in service but have no path to a sink."""

@@ -6,10 +6,10 @@ import time
 from collections.abc import AsyncIterator, Awaitable, Callable
 
 from controller.errors import BusyError, VsnError
+from controller.events import EventLog
 from controller.model.request import Request
 from controller.model.site import Site
 from controller.service.controller import TICK_S, Controller
-from controller.service.state.journal import EventLog
 from controller.service.state.records import OPERATOR
 from controller.strategies.base import Strategy
 from controller.views import LeaseState, Outcome

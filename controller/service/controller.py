@@ -9,6 +9,7 @@ import statistics
 from collections.abc import Callable, Iterator
 from random import Random, SystemRandom
 
+from controller.events import EventLog
 from controller.model.site import Site
 from controller.service.desk import Desk
 from controller.service.mesh.manager import MeshManager
@@ -20,7 +21,7 @@ from controller.service.nodes.steering import Steering
 from controller.service.state import announce, data
 from controller.service.state.books import Books
 from controller.service.state.database import StoreError
-from controller.service.state.journal import EventLog, Journal
+from controller.service.state.journal import Journal
 from controller.service.state.records import LeaseRecord
 from controller.service.state.samples import SampleIntake
 from controller.service.state.site_clock import SiteClock

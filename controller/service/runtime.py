@@ -8,6 +8,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from controller.errors import VsnError
+from controller.events import EventLog
 from controller.model.network import Network
 from controller.model.site import Site
 from controller.service import site_watch
@@ -19,7 +20,7 @@ from controller.service.solver_process import SolverProcess
 from controller.service.state import announce
 from controller.service.state.data import RETENTION_MB
 from controller.service.state.database import Database
-from controller.service.state.journal import EventLog, Journal
+from controller.service.state.journal import Journal
 from controller.service.state.site_clock import SiteClock
 from controller.service.state.store import Store
 from controller.service.state.tokens import operator_token

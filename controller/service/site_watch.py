@@ -5,9 +5,9 @@ from collections.abc import AsyncIterator
 from pathlib import Path
 
 from controller.errors import InputError
+from controller.events import EventLog
 from controller.inputs.files import named_links_path, read_site
 from controller.model.site import Site
-from controller.service.state.journal import EventLog
 
 _LOOK_S = 0.5
 

@@ -1,5 +1,6 @@
 """The controller's state as one caller may see it: a tenant sees no other tenant's leases."""
 
+from controller.model.links import measured
 from controller.service.controller import Controller
 from controller.service.nodes.fleet import Member
 from controller.service.state import data
@@ -9,6 +10,7 @@ from controller.views import (
     EventPage,
     LeaseView,
     LinkList,
+    LinkState,
     LinkView,
     NodeDetail,
     NodeView,
@@ -108,10 +110,22 @@ def node_detail(controller: Controller, name: str, caller: str) -> NodeDetail:
 
 
 def links(controller: Controller) -> LinkList:
-    measured = controller.mesh.measured().items()
+    network, members = controller.books.ledger.network, controller.fleet.members
+    learned = network.mesh.learned
+
+    def state(src: str, dst: str) -> LinkState:
+        if not learned.has_measured((src, dst)):
+            return "file"
+        if any(controller.mesh.is_radio(end) and not members[end].online for end in (src, dst)):
+            return "offline"
+        return "measured" if learned.doubted.isdisjoint([(src, dst), (dst, src)]) else "doubted"
+
     return LinkList(
         surveying=controller.mesh.is_surveying,
-        links=[LinkView(src=src, dst=dst, pdr=pdr) for (src, dst), pdr in measured],
+        links=[
+            LinkView(src=src, dst=dst, pdr=pdr, state=state(src, dst))
+            for (src, dst), pdr in measured(network.site, learned).items()
+        ],
     )
 
 

@@ -41,6 +41,7 @@ class Report(BaseModel):
     nodes: int
     sinks: list[str]
     ip_nodes: list[str]  # they need no route, so they are in neither `uplinks` nor `unreachable`
+    link_kinds: list[str]  # of the nodes that are no sinks
     radio_module: str | None  # None without radio nodes
     links_file: str | None  # as the site names it; None where links are guessed from positions
     link_range_m: float  # by path loss, which a file of links overrides
@@ -67,6 +68,7 @@ def survey(site: Site) -> Report:
         nodes=network.size,
         sinks=layout.sinks,
         ip_nodes=[node.id for node in site.nodes if node.on_ip],
+        link_kinds=sorted({node.link for node in site.nodes if not node.sink}),
         radio_module=network.module if layout.parents else None,
         links_file=site.radio.links,
         link_range_m=round(site.radio.link_range_m, 1),
@@ -101,7 +103,7 @@ def _uplink(network: Network, node: int) -> Uplink:
         link=network.nodes[node].link,
         parent=network.ids[parent],
         hops=int(network.hops[node]),
-        capacity_bps=int(network.capacity_bps[node]),
+        capacity_bps=int(network.capacity_bps[node] + 1e-6),
         alone_bps=int(1 / network.routes[node].airtime_per_bps.max() + 1e-6),
         quality=quality,
         etx=round(1 / network.quality.item(node), 2) if around else None,

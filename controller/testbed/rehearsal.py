@@ -37,7 +37,7 @@ class Result(BaseModel):
     unrouted: list[str]  # heard, but over no link that is fit for a lease
     falsely_offline: list[str]  # at any time, though no node is ever switched off
     degraded: list[str]  # nodes whose lease was, at any time
-    online_s: float  # when the last node first came online
+    online_s: float | None  # when the last node first came online
     formed_s: float | None  # when the survey was over; None if it never was
     heartbeat_s: float
     mean_hops: float | None
@@ -95,7 +95,7 @@ class Rehearsal:
             unrouted=[name for name in online if name not in hosts],
             falsely_offline=[member.id for member in self._members if member.outages],
             degraded=sorted(self._degraded),
-            online_s=round(max(self._online_at.values(), default=0)),
+            online_s=round(max(self._online_at.values())) if self._online_at else None,
             formed_s=round(formed_s) if is_formed else None,
             heartbeat_s=controller.mesh.heartbeat_s,
             mean_hops=round(sum(hops) / len(hops), 2) if hops else None,

@@ -49,8 +49,8 @@ class Metrics(Collector):
     def collect(self) -> Iterator[Metric]:
         controller = self._controller
         site = status.status(controller, strategy="")
-        yield GaugeMetricFamily("vsn_broker_connected", "1 while it is", site.broker_connected)
-        yield GaugeMetricFamily("vsn_surveying", "1 while the mesh is", site.surveying)
+        yield GaugeMetricFamily("vsn_broker_connected", "1 while connected", site.broker_connected)
+        yield GaugeMetricFamily("vsn_surveying", "1 during a survey of the links", site.surveying)
         changes = controller.books.route_changes
         yield CounterMetricFamily("vsn_route_changes", "Parents changed or lost", changes)
         yield CounterMetricFamily("vsn_samples", "Stored", controller.samples.stored)

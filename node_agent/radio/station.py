@@ -19,7 +19,8 @@ _PAUSE_FRAMES = 8  # before another try, and a third as many again for each rece
 _SHUNNED = 4
 _OUTCOMES = 32  # of the latest tries to the parent
 _FAILING_FROM, _FAILING_UNTIL = 22, 12  # failures among those
-_FAILING_S = 10  # a burst of collisions is over sooner
+# And a heartbeat period. On a slow mesh, the latest tries may be of two bursts of collisions.
+_FAILING_S = 10
 
 
 class _Waiting(NamedTuple):
@@ -36,6 +37,7 @@ class Station:
         self.parent = parent
         self.is_failing = False  # the parent acknowledges hardly anything
         self.on_failing: Callable[[], None] = lambda: None
+        self.period_s: Callable[[], float] = lambda: 0
         self._clock = clock
         self._random = random
         self._well_at = clock.time()
@@ -146,9 +148,10 @@ class Station:
     def _note(self, acknowledged: bool) -> None:
         self._failures.append(not acknowledged)
         failures, now = sum(self._failures), self._clock.time()
+        patience_s = max(_FAILING_S, self.period_s())
         if failures < _FAILING_FROM:
             self._well_at = now
             self.is_failing &= failures > _FAILING_UNTIL
-        elif not self.is_failing and not acknowledged and now - self._well_at > _FAILING_S:
+        elif now - self._well_at > patience_s and not (self.is_failing or acknowledged):
             self.is_failing = True
             self.on_failing()

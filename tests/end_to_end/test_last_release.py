@@ -1,22 +1,17 @@
 """The agents and the Python client of release 0.1.0, with today's controller and bridge."""
 
-import asyncio
-import contextlib
 import json
 import os
 import shutil
 import subprocess
 import sys
-import threading
 import tomllib
 from pathlib import Path
 
 import pytest
 
-from firmware_stubs.air import Air
-from firmware_stubs.modules import make_module
-from firmware_stubs.pty import PtyLine
 from tests.support.processes import VSN, wait_for
+from tests.support.ptys import modules_on_ptys
 from tests.support.sites import request, site, write_site
 
 RELEASE = "5d48de6"
@@ -72,27 +67,6 @@ def run_python(env, *arguments):
     return subprocess.check_output(command, env=os.environ | env, text=True, timeout=60)
 
 
-@contextlib.contextmanager
-def xbees_on_ptys(folder):
-    loop = asyncio.new_event_loop()
-    links = {way: (1.0, -50) for pair in PARENTS.items() for way in (pair, pair[::-1])}
-    air = Air(loop, 0, links=links)
-    lines = [
-        PtyLine(loop, make_module("xbee", loop, air, name, (0, 0, 0)), folder / name)
-        for name in PLACES
-    ]
-    thread = threading.Thread(target=loop.run_forever)
-    thread.start()
-    try:
-        yield
-    finally:
-        loop.call_soon_threadsafe(loop.stop)
-        thread.join()
-        for line in lines:
-            line.close()
-        loop.close()
-
-
 def provision(release, folder):
     """By the release, as for a site whose boards were set up before the upgrade."""
     site_file = write_site(folder / "site.toml", site(PLACES, sensing_range_m=10, link="radio"))
@@ -118,7 +92,8 @@ def test_old_and_new_agents_share_a_mesh_and_the_old_client_reads_it(
     }
     assert first_parents["stray"] == first_parents["old-relay"]
 
-    with xbees_on_ptys(tmp_path):
+    links = {way: (1.0, -50) for pair in PARENTS.items() for way in (pair, pair[::-1])}
+    with modules_on_ptys("xbee", PLACES, tmp_path, links=links):
         controller = processes.controller(site_file, "--broker", mosquitto.url)
         agent, broker = [*PYTHON, "-m", "node_agent"], ["--broker", mosquitto.url]
         processes.start(*agent, "--site", "lab", "--node", "s", *broker, env=release)

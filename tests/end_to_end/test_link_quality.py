@@ -4,7 +4,7 @@ import httpx
 import pytest
 from prometheus_client.parser import text_string_to_metric_families
 
-from controller.cli import watch
+from controller.cli import mesh, watch
 from tests.support.measured_site import write_measured_site
 
 
@@ -44,3 +44,12 @@ def test_status_shows_quality_ip_nodes_and_a_survey(testbed, mocker, capsys, sur
     assert "a asleep s 90% 0%" in text
     assert "far asleep (IP) - -" in text
     assert ("a survey is under way" in text) == surveying
+
+
+def test_an_export_says_which_links_only_repeat_the_file(testbed, mocker, capsys):
+    mocker.patch.object(mesh, "Client")().__enter__().links.return_value = testbed.client.links()
+    capsys.readouterr()
+    mesh.links()
+    out, err = capsys.readouterr()
+    assert "s,b,0.6" in out
+    assert "6 of 6 links (a to b, a to s, b to a, ...): not measured" in " ".join(err.split())

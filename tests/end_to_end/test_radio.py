@@ -1,44 +1,20 @@
 """`vsn bridge` and real agents as processes, provisioned as for boards, on emulated modules."""
 
-import asyncio
-import contextlib
 import sys
-import threading
 
 import pytest
 
 from controller.inputs.files import read_site
 from controller.inputs.links import read_links
-from firmware_stubs.air import Air
-from firmware_stubs.modules import make_module
-from firmware_stubs.pty import PtyLine
 from tests.support.processes import VSN, vsn, wait_for
+from tests.support.ptys import modules_on_ptys
 from tests.support.sites import chain, request, write_site
-
-
-@contextlib.contextmanager
-def modules_on_ptys(site, kind, folder):
-    loop = asyncio.new_event_loop()
-    air = Air(loop, site.radio.link_range_m)
-    lines = [
-        PtyLine(loop, make_module(kind, loop, air, node.id, (node.x, node.y, 0)), folder / node.id)
-        for node in site.nodes
-    ]
-    thread = threading.Thread(target=loop.run_forever)
-    thread.start()
-    try:
-        yield
-    finally:
-        loop.call_soon_threadsafe(loop.stop)
-        thread.join()
-        for line in lines:
-            line.close()
-        loop.close()
 
 
 @pytest.fixture
 def controller(processes, mosquitto, tmp_path, kind):
-    site, out = write_site(tmp_path / "site.toml", chain(3, link="radio")), tmp_path / "out"
+    described = chain(3, link="radio")
+    site, out = write_site(tmp_path / "site.toml", described), tmp_path / "out"
     boards = tmp_path / "boards.toml"
     boards.write_text(
         f'radio.module = "{kind}"\n'
@@ -51,7 +27,8 @@ def controller(processes, mosquitto, tmp_path, kind):
         in (out / "broker/acl").read_text()
     )
 
-    with modules_on_ptys(read_site(site), kind, tmp_path):
+    places = {node.id: (node.x, node.y) for node in described.nodes}
+    with modules_on_ptys(kind, places, tmp_path, described.radio.link_range_m):
         agent = [sys.executable, "-m", "node_agent"]
         processes.start(*agent, "--site", "lab", "--node", "s", "--broker", mosquitto.url)
         for name in "ab":

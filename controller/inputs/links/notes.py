@@ -3,9 +3,9 @@
 from collections import Counter
 from pathlib import Path
 
-import structlog
+from controller.events import EventLog
 
-log = structlog.get_logger(__name__)
+log = EventLog(__name__)
 
 
 class Notes:

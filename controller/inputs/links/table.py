@@ -7,9 +7,8 @@ from collections.abc import Iterable
 from itertools import islice
 from pathlib import Path
 
-import structlog
-
 from controller.errors import InputError
+from controller.events import EventLog
 from controller.inputs.links.averaging import averaged
 from controller.inputs.links.ids import Ids
 from controller.inputs.links.layout import find_layout
@@ -21,8 +20,9 @@ from controller.model.site import LinkTable, Site
 
 _MAX_LINES = 2_000_000
 _MAX_NAMED = 10
+_BOTH_WAYS = "no link has a row for its way back, so none can be used; give each direction a row"
 
-log = structlog.get_logger(__name__)
+log = EventLog(__name__)
 
 
 def read_links(path: Path, site: Site) -> LinkTable:
@@ -46,6 +46,8 @@ def read_links(path: Path, site: Site) -> LinkTable:
     notes.tell(path)
     _tell_unknown(path, ids)
     _tell_unmeasured(path, table, site)
+    if not any((receiver, sender) in table for sender, receiver in table):
+        log.warning("links.one_way", file=str(path), count=len(table), advice=_BOTH_WAYS)
     return table
 
 

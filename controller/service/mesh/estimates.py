@@ -11,6 +11,7 @@ from collections import defaultdict
 from collections.abc import Mapping, Set
 from typing import NamedTuple
 
+from controller.events import EventLog
 from controller.model.links import Learned, Pair
 from node_agent.clock import Clock
 from node_agent.radio.beacons import ENOUGH
@@ -19,6 +20,8 @@ _SIGMAS, _LEAST_CHANGE = 3.0, 0.05
 _ROUNDS_TO_KNOW = 3  # after these, a neighbour that has not been heard is none
 _PROVEN_PDR = 0.7  # for a link that has carried a probe, and of which nothing else is known
 _DOUBT_S, _LONGEST_DOUBT_S = 600, 86_400
+
+log = EventLog(__name__)
 
 
 class Count(NamedTuple):
@@ -105,7 +108,8 @@ class Estimates:
         for sender in counts.keys() | held.keys():
             count, pair = counts.get(sender, Count(0, hearing.rounds)), (sender, listener)
             if sender not in held:
-                self._set(pair, believed.get(sender, 0), is_rough=listener not in self._finished)
+                prior = believed.get(sender, 0)
+                self._set(pair, prior, is_rough=prior > 0 or listener not in self._finished)
             is_rough, is_enough = pair in self._rough, count.sent >= ENOUGH or hearing.is_final
             is_away = sender in absent and not is_rough and count.heard < held[sender] * count.sent
             if not count.sent or is_away or sender not in self._speakers:
@@ -132,9 +136,12 @@ class Estimates:
             times = self._doubts[pair] = self._doubts.get(pair, 0) + 1
             hold_s = min(_DOUBT_S * 2 ** min(times - 1, 10), _LONGEST_DOUBT_S)
             self._doubted_until[pair], self.has_news = self._clock.time() + hold_s, True
+            log.warning("link.doubted", node=node, parent=parent, hold_s=hold_s)
 
     def trust(self, node: str, parent: str) -> None:
-        self.has_news |= self._doubted_until.pop((node, parent), None) is not None
+        if self._doubted_until.pop((node, parent), None) is not None:
+            self.has_news = True
+            log.info("link.trusted", node=node, parent=parent)
 
     def is_doubted(self, node: str, parent: str) -> bool:
         return (node, parent) in self._doubted_until

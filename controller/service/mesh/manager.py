@@ -11,6 +11,7 @@ from random import Random
 import numpy as np
 
 from controller.errors import InputError
+from controller.events import EventLog
 from controller.model import links
 from controller.model.mesh import Mesh, addresses
 from controller.model.network import Network
@@ -22,7 +23,6 @@ from controller.service.mesh.search import HOME_TRIES, Search
 from controller.service.mesh.tree import Tree
 from controller.service.nodes.fleet import Fleet, Member
 from controller.service.state.books import Books
-from controller.service.state.journal import EventLog
 from node_agent.clock import Clock
 from node_agent.logs import Throttle
 from node_agent.protocol import bridging
@@ -79,9 +79,6 @@ class MeshManager:
     def is_radio(self, node: str) -> bool:
         network = self._network
         return node in network.index and bool(network.on_radio[network.index[node]])
-
-    def measured(self) -> dict[links.Pair, float]:
-        return links.measured(self._network.site, self._network.mesh.learned)
 
     def current(self) -> Mesh:
         """What routes are to be built on."""
@@ -214,6 +211,7 @@ class MeshManager:
         self._bridges[sink] = (self._clock.time(), state)
         if is_first:
             self._enrol()
+        if is_first and not self._estimates.is_listener(sink):
             self._unsettled_at = self._clock.time()
         modules = {last.module for _, last in self._bridges.values()}
         module = "xbee" if modules == {"xbee"} else "slip"  # the slower, if they differ
@@ -233,17 +231,15 @@ class MeshManager:
         if parent != tree.ways.get(node):  # a late answer to an earlier try
             self._search.return_to(node, parent)
             return
-        del self._search.cases[node]
-        for other, waiting in self._search.cases.items():
-            if waiting.home == node:
-                waiting.due_at = 0
-                self._search.hurry(other)
+        self._search.close(node)
         around, other_end = network.links.around(network.index[node]), network.index[parent]
         if around.forward[other_end] * around.backward[other_end] < LEAST_QUALITY:
             self._estimates.vouch(node, parent)
         report = self._fleet.members[node].report
         if report is None or report.boot != case.boot:
             self._estimates.trust(node, parent)
+            if case.boot is not None:  # it has rebooted, and joined by whichever way came first
+                tree.settled.discard(node)
             if node not in tree.settled:
                 self._unsettled_at = self._clock.time()
         elif parent != case.home:
@@ -281,7 +277,8 @@ class MeshManager:
         now, radios = self._clock.time(), self._polling.radios
         online = {node: each for node, each in radios.items() if self._fleet.members[node].online}
         at_sinks = {sink: self._hearing(self._bridges[sink][1].links) for sink in self.sinks()}
-        is_done = all(radio.is_surveyed for radio in online.values())
+        is_known = self._estimates.is_listener
+        is_done = all(radio.is_surveyed(is_known(node)) for node, radio in online.items())
         if not (is_done and all(hearing.is_final for hearing in at_sinks.values())):
             self._unsettled_at = now
         was_surveying, self.is_surveying = self.is_surveying, now - self._unsettled_at < _QUIET_S
@@ -295,5 +292,6 @@ class MeshManager:
                     self._learn(node, hearing, replace=True)
             self._is_ordered = False
             self.revision += 1
-            heard = sum(pdr > 0 for pdr in self._estimates.learned().pdr.values())
+            learned = self._estimates.learned()
+            heard = sum(map(learned.has_measured, links.measured(self._network.site, learned)))
             log.info("survey.finished", nodes=len(online), links=heard)

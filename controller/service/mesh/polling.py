@@ -10,7 +10,6 @@ from controller.service.mesh.estimates import Hearing
 from controller.service.nodes.fleet import Fleet
 from node_agent.clock import Clock
 from node_agent.protocol.messages import Heartbeat, Probe
-from node_agent.radio import timing
 
 SURVEY_SHARE, STEADY_SHARE = 0.2, 0.03  # of the busiest link's time
 _REFRESH_S = 180  # a report is asked for even without news, if the share allows
@@ -26,6 +25,7 @@ class Radio:
 
     boot: int
     announced: int  # the revision in its last heartbeat
+    period_s: float
     revision: int = 0  # of `hearing`
     hearing: Hearing | None = None
     wants_survey: bool = False
@@ -33,9 +33,14 @@ class Radio:
     due_at: float = 0.0
     unanswered: int = 0
 
-    @property
-    def is_surveyed(self) -> bool:
-        return self.hearing is not None and self.hearing.is_final and not self.wants_survey
+    def is_surveyed(self, is_known: bool) -> bool:
+        """One whose links are known from before a restart counts as such, until it reports."""
+        return (self.hearing.is_final if self.hearing else is_known) and not self.wants_survey
+
+    def rank(self, period_s: float) -> tuple[bool, bool, bool, float]:
+        """Its period goes before its news, of which a large site has more than the share allows."""
+        has_reported, is_tuned = self.hearing is not None, self.period_s == period_s
+        return has_reported, is_tuned, self.announced == self.revision, self.due_at
 
 
 class Polling:
@@ -57,9 +62,10 @@ class Polling:
         if not beat.links:
             self.radios.pop(node, None)
         elif (radio := self.radios.get(node)) and radio.boot == beat.boot:
-            radio.announced = beat.links
+            radio.unanswered *= radio.period_s == beat.period_s
+            radio.announced, radio.period_s = beat.links, beat.period_s
         else:
-            self.radios[node] = Radio(beat.boot, beat.links)
+            self.radios[node] = Radio(beat.boot, beat.links, beat.period_s)
 
     def take(self, node: str, revision: int, hearing: Hearing, is_surveying: bool) -> None:
         if radio := self.radios.get(node):
@@ -78,36 +84,33 @@ class Polling:
             return
         self._free_at = max(self._free_at, now - 1)
         waiting = (
-            (radio.hearing is not None, radio.announced == radio.revision, radio.due_at, node)
+            (radio.rank(period_s), node)
             for node, radio in self.radios.items()
             if radio.due_at <= now and node not in sought and self._fleet.members[node].online
         )
-        for *_, node in sorted(waiting):
-            radio, member = self.radios[node], self._fleet.members[node]
+        for _, node in sorted(waiting):
+            radio = self.radios[node]
             is_stale = radio.announced != radio.revision or now - radio.heard_at > _REFRESH_S
-            if not (is_stale or radio.wants_survey or member.period_s != period_s):
+            is_tuned = radio.period_s == period_s
+            wants_links = radio.wants_survey or (is_stale and (is_tuned or hurry))
+            if is_tuned and not wants_links:
                 continue
             if radio.unanswered >= _PATIENCE:
                 radio.unanswered = 0
                 self._on_deaf(node)
                 continue
-            probe = Probe(period_s, is_stale or radio.wants_survey, radio.wants_survey)
-            radio.unanswered += probe.links
+            probe = Probe(period_s, wants_links, radio.wants_survey)
+            radio.unanswered += 1
             radio.due_at = now + (3 * _LEAST_GAP_S + period_s / 3 if probe.links else _LEAST_GAP_S)
             self._send(node, probe)
-            share = SURVEY_SHARE if hurry else STEADY_SHARE
+            share = STEADY_SHARE if is_tuned and radio.hearing and not hurry else SURVEY_SHARE
             self._free_at += self._cost_s(network, node, probe) / share
             if self._free_at > now:
                 return
 
     def _cost_s(self, network: Network, node: str, probe: Probe) -> float:
-        number, hearing = network.index[node], self.radios[node].hearing
+        hearing = self.radios[node].hearing
         frames: float = _FRAMES_AROUND_REPORT if probe.links else 2
         if probe.links and hearing:
             frames += len(hearing.counts) * _SIGHTING_BYTES / radio_link.DATA_BYTES
-        module, baud = network.module, network.nodes[number].uart_baud
-        frame_s, route = timing.frame_s(module, baud), network.routes[number]
-        if not route.links.size:
-            return 2 * frames * frame_s
-        busiest = float(route.airtime_per_bps.max()) * radio_link.usable_bps(module, baud)
-        return min(busiest, 10) * frames * frame_s  # one bad link must not hold up the rest
+        return frames * network.frame_cost_s(network.index[node])

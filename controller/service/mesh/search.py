@@ -6,11 +6,11 @@ tried several others before the node counts as offline. A try is no part of the 
 lease its host, until the node has answered.
 """
 
-import math
 from collections import Counter
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from enum import IntEnum
+from typing import NamedTuple
 
 import numpy as np
 
@@ -33,13 +33,31 @@ _LEAST_JOINING_S = 3.0
 
 
 class _Need(IntEnum):
-    RESCUE = 0  # it is online, for now
-    JOIN = 1  # its beacons have been heard
-    GUESS = 2
+    RESCUE = 0  # it is silent, and online only for now
+    CHECK = 1  # it is heard, but may not be reached
+    JOIN = 2  # its beacons have been heard
+    GUESS = 3
+
+    @property
+    def is_online(self) -> bool:
+        return self <= _Need.CHECK
 
 
-# Of one radio's time, if every try were in vain. Most of a rescue's are not.
-_SHARES = {_Need.RESCUE: 2.0, _Need.JOIN: 0.3, _Need.GUESS: 0.1}
+class _Shares(NamedTuple):
+    """What the tries of one need may take. Most of those for an online node are answered."""
+
+    in_vain: float  # of one radio's time, if none were answered
+    answered: float  # of the busiest link's time, if all were
+
+
+# Tries that crowd the air fail for that reason, which brings more tries and never ends.
+_SHARES = {
+    _Need.RESCUE: _Shares(2.0, 0.7),
+    _Need.CHECK: _Shares(1.0, 0.25),
+    _Need.JOIN: _Shares(0.3, 0.7),
+    _Need.GUESS: _Shares(0.1, 0.7),
+}
+_FRAMES_OF_A_TRY = 3  # the probe, its status and a heartbeat
 
 
 @dataclass
@@ -80,6 +98,14 @@ class Search:
             case.due_at = min(case.due_at, soon)
             case.rests_until = {name: min(end, soon) for name, end in case.rests_until.items()}
 
+    def close(self, node: str) -> None:
+        """It has answered. Those behind it may have failed for its sake, so they begin afresh."""
+        del self.cases[node]
+        for other, case in self.cases.items():
+            if case.home == node:
+                case.due_at, case.tries[node] = 0, 0
+                self.hurry(other)
+
     def depths(self, ways: Mapping[str, str], sinks: list[str]) -> dict[str, int]:
         """The hops to each radio whose way from one of these sinks passes nobody who is sought."""
         children: dict[str, list[str]] = {}
@@ -102,18 +128,21 @@ class Search:
     ) -> None:
         now = self._clock.time()
         self._notice(network, ways)
-        due = [(self._need(node), case.due_at, node) for node, case in self.cases.items()]
-        due = sorted(each for each in due if max(each[1], self._free_at[each[0]]) <= now)
+        due = [
+            (need, self._rank(need, case, network.hops.item(network.index[node])), node)
+            for node, case in self.cases.items()
+            if case.due_at <= now and self._free_at[need := self._need(node)] <= now
+        ]
         if not due:
             return
         futile_s = timing.futile_s(network.module, min(node.uart_baud for node in network.nodes))
         depths = self.depths(ways, sinks)
-        for need, _, node in due:
+        for need, _, node in sorted(due):
             if self._free_at[need] > now:
                 continue
             case = self.cases[node]
             wait_s = min(_WAIT_PERIODS * period_s, _LONGEST_WAIT_S)
-            wait_s = wait_s if need is _Need.RESCUE else max(wait_s, _LEAST_JOINING_S)
+            wait_s = wait_s if need.is_online else max(wait_s, _LEAST_JOINING_S)
             case.due_at = now + wait_s
             parent = self._insisted(node, network, ways) or self._next(node, network, depths)
             if not parent:
@@ -123,21 +152,31 @@ class Search:
             case.rests_until[parent] = now + min(rest_s, _LONGEST_REST_PERIODS * period_s)
             if need is _Need.GUESS and case.tries.total() >= _QUICK_GUESSES:
                 case.due_at = now + max(period_s, wait_s)
-            if parent in depths or need is _Need.RESCUE:
+            if parent in depths or need.is_online:
+                answer_s = _FRAMES_OF_A_TRY * network.frame_cost_s(network.index[node])
+                gap_s = max(futile_s / _SHARES[need].in_vain, answer_s / _SHARES[need].answered)
                 # A second's tries may go at once.
-                self._free_at[need] = max(self._free_at[need], now - 1) + futile_s / _SHARES[need]
+                self._free_at[need] = max(self._free_at[need], now - 1) + gap_s
                 self._seek(node, parent)
 
     def _need(self, node: str) -> _Need:
-        if self._fleet.members[node].online:
-            return _Need.RESCUE
+        if (member := self._fleet.members[node]).online:
+            return _Need.RESCUE if self._is_silent(member) else _Need.CHECK
         return _Need.JOIN if self._is_speaker(node) else _Need.GUESS
 
+    @staticmethod
+    def _rank(need: _Need, case: Case, hops: int) -> tuple[float, float]:
+        """New parents are told from the sink outwards, so that no loop forms meanwhile."""
+        return (hops if need is _Need.CHECK else 0), case.due_at
+
+    def _is_silent(self, member: Member) -> bool:
+        silence_s = self._clock.time() - member.alive_at
+        return not member.online or silence_s > _SILENT_PERIODS * member.period_s
+
     def _notice(self, network: Network, ways: Mapping[str, str]) -> None:
-        now = self._clock.time()
         for number in np.flatnonzero(network.on_radio).tolist():
             member = self._fleet.members[network.ids[number]]
-            is_silent = not member.online or now - member.alive_at > _silent_s(member)
+            is_silent = self._is_silent(member)
             if (case := self.cases.get(member.id)) is None:
                 if is_silent:
                     self.open(member.id, ways.get(member.id, ""), is_silent=True)
@@ -181,7 +220,3 @@ class Search:
         now = self._clock.time()
         rested = (n for n in map(names.__getitem__, ranked) if case.rests_until.get(n, 0) <= now)
         return next(rested, "")
-
-
-def _silent_s(member: Member) -> float:
-    return _SILENT_PERIODS * member.period_s if member.report else math.inf

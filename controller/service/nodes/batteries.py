@@ -4,9 +4,9 @@ import math
 from collections import defaultdict
 
 from controller.errors import InputError
+from controller.events import EventLog
 from controller.service.nodes.gauges import JUMP_SHARE, Gauges
 from controller.service.state.books import Books
-from controller.service.state.journal import EventLog
 
 HISTORY_POINTS = 120
 

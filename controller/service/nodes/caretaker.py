@@ -6,6 +6,7 @@ from dataclasses import replace
 from controller.admission.decision import Move
 from controller.admission.recovery import restore, snapshot
 from controller.errors import InputError, NotFoundError
+from controller.events import EventLog
 from controller.model.network import Network
 from controller.model.site import Site
 from controller.service.nodes.courier import Order
@@ -14,7 +15,6 @@ from controller.service.nodes.steering import Steering
 from controller.service.nodes.upkeep import MeshSource, Upkeep
 from controller.service.state import announce
 from controller.service.state.books import Books
-from controller.service.state.journal import EventLog
 from controller.service.state.records import LeaseRecord
 from controller.service.state.samples import SampleIntake
 from controller.service.state.site_clock import SiteClock
@@ -144,6 +144,7 @@ class Caretaker:
         log.info(
             "site.reloaded", added=sorted(unheard), removed=sorted(removed - self.upkeep.removed)
         )
+        announce.links(before.network, network)
         self.upkeep.removed = removed
         self._books.route_changes += announce.routes(before.network, network)
         self.follow_up(moves, cause="reload")

@@ -4,8 +4,8 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
+from controller.events import EventLog
 from controller.service.nodes.fleet import Member
-from controller.service.state.journal import EventLog
 from node_agent.clock import Clock
 from node_agent.protocol.messages import KINDS, Ack, Code, Command, Deploy, Route
 

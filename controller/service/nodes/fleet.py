@@ -5,7 +5,7 @@ from collections import defaultdict, deque
 from collections.abc import Iterable
 from dataclasses import dataclass, field
 
-from controller.service.state.journal import EventLog
+from controller.events import EventLog
 from node_agent.clock import Clock
 from node_agent.logs import Throttle
 from node_agent.protocol.limits import HEARTBEAT_S

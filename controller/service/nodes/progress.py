@@ -1,10 +1,10 @@
 """A lease's state, as it follows from what its hosts report."""
 
 from controller.admission.explain import lack_of_host
+from controller.events import EventLog
 from controller.service.nodes.fleet import Fleet, Member
 from controller.service.nodes.lag import Lag
 from controller.service.state.books import Books
-from controller.service.state.journal import EventLog
 from controller.service.state.records import LeaseRecord
 from controller.service.state.site_clock import SiteClock
 from controller.views import LeaseState

@@ -1,9 +1,9 @@
 """Decisions and their consequences, as operators read them in the log."""
 
 from controller.admission.decision import Move
+from controller.events import EventLog
 from controller.model.network import Network
 from controller.model.route_changes import route_changes
-from controller.service.state.journal import EventLog
 from controller.service.state.records import OPERATOR, LeaseRecord
 from controller.views import LeaseState, Outcome
 
@@ -54,6 +54,15 @@ def routes(before: Network, network: Network) -> int:
         log.info("routes.rebuilt", in_service=in_service, out=len(network.excluded))
         unreachable(network)
     return len(changes)
+
+
+def links(before: Network, network: Network) -> None:
+    """After an edit of the site's links file."""
+    old, new = before.site.link_table or {}, network.site.link_table or {}
+    if changed := [pair for pair in old.keys() | new.keys() if old.get(pair) != new.get(pair)]:
+        overruled = sum(map(network.mesh.learned.covers, changed))
+        write = log.warning if overruled else log.info
+        write("links.reloaded", changed=len(changed), overruled=overruled)
 
 
 def unreachable(network: Network) -> None:

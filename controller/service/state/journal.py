@@ -2,47 +2,18 @@
 
 import json
 from collections import deque
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
-from contextvars import ContextVar
+from collections.abc import Callable
+from contextlib import AbstractContextManager
 from datetime import UTC, datetime
 from typing import NamedTuple
 
-import structlog
-
+from controller import events
 from controller.service.state.database import Database
 from controller.views import EventPage, EventView, Level
 
 EVENTS_KEPT = 100_000
 PAGE_EVENTS = 1000
 _UNSAVED_KEPT = 10_000
-
-# Timers and sockets inherit it, so several controllers can share a process.
-_current: ContextVar["Journal | None"] = ContextVar("journal", default=None)
-
-
-class EventLog:
-    """A structlog logger that also writes in the running controller's journal."""
-
-    def __init__(self, name: str) -> None:
-        self._log = structlog.get_logger(name)
-
-    def debug(self, event: str, **fields: object) -> None:
-        self._log.debug(event, **fields)
-
-    def info(self, event: str, **fields: object) -> None:
-        self._write(Level.INFO, event, fields)
-
-    def warning(self, event: str, **fields: object) -> None:
-        self._write(Level.WARNING, event, fields)
-
-    def error(self, event: str, **fields: object) -> None:
-        self._write(Level.ERROR, event, fields)
-
-    def _write(self, level: Level, event: str, fields: dict[str, object]) -> None:
-        getattr(self._log, level)(event, **fields)
-        if journal := _current.get():
-            journal.add(level, event, fields)
 
 
 class EventFilter(NamedTuple):
@@ -59,13 +30,8 @@ class Journal:
         self._wall_s = wall_s
         self._unsaved: deque[tuple[object, ...]] = deque(maxlen=_UNSAVED_KEPT)
 
-    @contextmanager
-    def recording(self) -> Iterator[None]:
-        token = _current.set(self)
-        try:
-            yield
-        finally:
-            _current.reset(token)
+    def recording(self) -> AbstractContextManager[None]:
+        return events.recording(self.add)
 
     def add(self, level: Level, event: str, fields: dict[str, object]) -> None:
         request = fields.get("request")
@@ -99,7 +65,7 @@ class Journal:
             f"ORDER BY cursor {'DESC' if after is None else ''} LIMIT ?6",
             [after or 0, wanted.level.rank, wanted.request, wanted.node, wanted.tenant, limit],
         )
-        events = [
+        found = [
             EventView(
                 timestamp=datetime.fromtimestamp(at, UTC),
                 level=list(Level)[level],
@@ -109,6 +75,6 @@ class Journal:
             for _, at, level, event, fields in sorted(rows)
         ]
         if after is not None and len(rows) == limit:
-            return EventPage(events=events, cursor=rows[-1][0])
+            return EventPage(events=found, cursor=rows[-1][0])
         ((newest,),) = self._database.query("SELECT coalesce(max(cursor), 0) FROM events")
-        return EventPage(events=events, cursor=newest)
+        return EventPage(events=found, cursor=newest)

@@ -3,8 +3,8 @@
 import sqlite3
 from collections.abc import Callable
 
+from controller.events import EventLog
 from controller.service.state.database import StoreError
-from controller.service.state.journal import EventLog
 from controller.service.state.records import LeaseRecord
 from controller.service.state.site_clock import SiteClock
 from controller.service.state.store import Store

@@ -6,10 +6,10 @@ import secrets
 
 from controller.admission.quota import Allowance, outlook
 from controller.errors import DuplicateError, InputError, NotFoundError
+from controller.events import EventLog
 from controller.model.request import Request
 from controller.service.state.books import Books
 from controller.service.state.database import Database
-from controller.service.state.journal import EventLog
 from controller.service.state.records import OPERATOR, LeaseRecord
 from controller.views import Quota, TenantView
 

@@ -82,7 +82,7 @@ class Scene {
         this.labels.add(isWeak(node) ? 1 : 4, text, middle, 1, isWeak(node) ? ink.bad : ink.muted);
       }
       if (node.airtime >= 0.01 && this.room > (isBusy ? ROOM_FOR_IDS_PX : ROOM_FOR_ALL_PX)) {
-        this.labels.add(isBusy ? 1 : 4, percent(node.airtime), middle, 1, isBusy ? ink.warn : ink.accent);
+        this.labels.add(isBusy ? 1 : 4, `${percent(node.airtime)} air`, middle, 1, isBusy ? ink.warn : ink.accent);
       }
     }
   }

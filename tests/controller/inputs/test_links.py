@@ -133,6 +133,11 @@ def test_unknown_ids_and_unmeasured_nodes_get_a_warning_each(read, events):
     assert (unmeasured["event"], unmeasured["nodes"]) == ("links.unmeasured", ["b"])
 
 
+def test_a_file_with_one_row_for_each_pair_gets_a_warning(read, events):
+    read("src,dst,pdr\ns,a,1\na,b,1\n", chain(3))
+    assert [(each["event"], each["count"]) for each in events] == [("links.one_way", 2)]
+
+
 def test_an_id_is_matched_loosely_only_where_one_node_fits(read):
     table = read("src,dst,pdr\n1.0,2.0,1\n1,AB,1\n1,Ab,0.5\n", named("1", "2", "ab", "Ab"))
     assert ratios(table) == {"12": 1, "1Ab": 0.5}

@@ -43,6 +43,13 @@ def test_a_survey_replaces_a_ratio_that_is_still_plausible(estimates):
     assert after(estimates, 52, replace=True) == 0.81
 
 
+def test_a_late_neighbours_first_count_replaces_what_a_file_said(estimates):
+    estimates.take(
+        "b", Hearing({"a": Count(58, 64), "c": Count(36, 40)}, 64, True), {"c": 1}, 0, set()
+    )
+    assert estimates.learned().pdr["c", "b"] == 0.9
+
+
 def test_a_doubt_lasts_longer_each_time(estimates, clock):
     for lasts_s in 600, 1200, 2400:
         estimates.doubt("b", "a")

@@ -3,9 +3,11 @@
 import pytest
 
 from controller.errors import InputError
+from controller.model.network import Network
 from controller.model.site import Site
 from controller.service import status
-from tests.support.buildings import close_together, place_of, table
+from node_agent.radio import timing
+from tests.support.buildings import close_together, corridor, place_of, table
 from tests.support.sites import request
 
 # `c` reaches the sink through `a`, or a little worse through `b`; `d` only through `c`.
@@ -59,8 +61,8 @@ def changes(rig):
     return [(each["node"], each["target"], each["cause"]) for each in rig.logged("route.changed")]
 
 
-def measured(rig):
-    return {(link.src, link.dst): link.pdr for link in status.links(rig.controller).links}
+def measured(rig, key="pdr"):
+    return {(each.src, each.dst): getattr(each, key) for each in status.links(rig.controller).links}
 
 
 STALE = table(("s", "d", 1), ("d", "c", 1), ("c", "a", 1), ("c", "b", 1))
@@ -112,6 +114,8 @@ def test_a_dead_relay_is_replaced_before_anyone_behind_it_is_offline(formed, rad
     assert [each["node"] for each in rig.logged("node.offline")] == ["a"]
     assert charged(rig) == in_use(rig) == {"b": "s", "c": "b", "d": "c"}
     assert changes(rig) == [("c", "b", "a does not answer")]
+    states = measured(rig, "state")
+    assert (states["s", "a"], states["s", "b"]) == ("offline", "measured")
     assert rig.logged("lease.degraded") == []
     assert_nothing_lost(rig, since_s)
 
@@ -119,6 +123,58 @@ def test_a_dead_relay_is_replaced_before_anyone_behind_it_is_offline(formed, rad
     rig.until(lambda: "a" in charged(rig), 60)
     rig.run(600)
     assert charged(rig) == in_use(rig) == {"a": "s", "b": "s", "c": "b", "d": "c"}
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_the_links_behind_a_dead_relay_are_not_blamed(formed, radio, seed):
+    rig = formed([*DIAMOND, ("b", "d", 0.6)], radio=radio, seed=seed)
+    assert charged(rig)["d"] == "c"
+    rig.nodes["a"].power_off()
+    rig.run(120)
+    assert "c" not in [each["parent"] for each in rig.logged("link.doubted")]
+    assert charged(rig) == in_use(rig)
+
+
+def test_a_doubt_and_its_end_are_said_and_leave_the_measured_ratio_alone(formed):
+    rig = formed([("s", "a", 1), ("a", "b", 1)], "sab")
+    lease_on(rig, "b")
+    rig.radios.air.cut("a", "b")
+    rig.run(40)
+    rig.radios.air.mend("a", "b")
+    rig.until(lambda: measured(rig, "state")["b", "a"] == "doubted", 30)
+    assert measured(rig)["b", "a"] > 0.8
+    rig.until(lambda: measured(rig, "state")["b", "a"] == "measured", 60)
+    for event in "link.doubted", "link.trusted":
+        assert [(each["node"], each["parent"]) for each in rig.logged(event)] == [("b", "a")]
+
+
+def test_checking_every_route_at_once_does_not_jam_the_air(make_rig):
+    site, air = corridor(40, seed=1)
+    rig = make_rig(site, air=air)
+    mesh = rig.controller.mesh
+    rig.until(lambda: not mesh.is_surveying, 1200)
+    rig.run(30)
+    rig.events.clear()
+    routes, frames = charged(rig), rig.radios.air.frames
+    for node in routes:
+        mesh.verify(node)
+    rig.run(5)
+    assert (rig.radios.air.frames - frames) * timing.air_s("xbee") < 0.5 * 5
+    rig.until(lambda: routes.keys().isdisjoint(mesh._search.cases), 120)
+    assert charged(rig) == routes == {node: in_use(rig)[node] for node in routes}
+    assert rig.logged("mesh.detour") == rig.logged("link.doubted") == []
+
+
+def test_a_new_period_reaches_every_node_though_news_fills_the_share(formed, mocker):
+    rig = formed()
+    mocker.patch("controller.service.mesh.polling.STEADY_SHARE", 0.005)
+    mocker.patch.object(Network, "_heartbeat_s", return_value=9)
+    rig.controller.mesh.revision += 1
+    for _ in range(120):
+        beacons = rig.nodes["a"].link.current._beacons
+        beacons.revision = beacons.revision % 127 + 1
+        rig.run(1)
+    assert [rig.controller.fleet.members[name].period_s for name in "abcd"] == [9] * 4
 
 
 def test_a_link_that_comes_and_goes_does_not_make_the_route_flap(formed):
@@ -145,6 +201,14 @@ def test_what_no_longer_fits_is_degraded_with_the_reason_and_comes_back(formed, 
     rig.radios.air.mend("a", "b")
     rig.until(lambda: rig.lease("r").state == "running", 1500)
     assert (rig.lease("r").reason, rig.lease("old").state) == ("", "running")
+
+
+def test_a_lack_of_airtime_names_the_weak_link_behind_it(make_rig):
+    links = table(("s", "a", 1), ("a", "b", 1), ("b", "c", 0.6))
+    rig = make_rig(close_together("sabc").with_link_table(links))
+    lease_on(rig, "a", 20_000, "old")
+    reason = rig.submit(request("r", place_of(rig.site, "c"), rate_bps=3000)).reason
+    assert reason.endswith("of airtime, with link c to b (quality 36%) on the route")
 
 
 def test_what_no_longer_fits_moves_to_another_host(make_rig):
@@ -174,7 +238,7 @@ def test_catching_up_after_an_outage_is_no_starvation(formed):
     since_s = rig.clock.time()
     rig.restart_controller(after_s=300)
     rig.run(600)
-    assert rig.logged("lease.degraded") == changes(rig) == []
+    assert rig.logged("lease.degraded") == changes(rig) == rig.logged("survey.started") == []
     assert_nothing_lost(rig, since_s)
 
 
@@ -213,6 +277,14 @@ def test_a_bridge_learns_of_a_new_node_from_the_controller(make_rig):
     rig.controller.caretaker.change_site(whole)
     rig.until(lambda: charged(rig).get("d") == "c", 120)
     lease_on(rig, "d")
+
+
+def test_an_edit_of_the_links_file_that_the_mesh_overrules_is_said(formed):
+    rig = formed(known=table(*DIAMOND))
+    edited = rig.site.with_link_table(table(*DIAMOND, ("s", "a", 0.2)))
+    rig.controller.caretaker.change_site(edited)
+    ((changed, overruled),) = [(e["changed"], e["overruled"]) for e in rig.logged("links.reloaded")]
+    assert (changed, overruled, measured(rig)["s", "a"] > 0.8) == (2, 2, True)
 
 
 def test_an_ordered_survey_finds_a_change_too_small_to_be_news(formed):

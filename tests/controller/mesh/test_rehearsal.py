@@ -45,6 +45,12 @@ def test_an_overloaded_site_is_reported_as_one(mocker):
     assert result.degraded == ["a"]
 
 
+def test_a_site_where_nobody_is_heard_has_no_figures():
+    with rehearsal(close_together("sab"), table(("a", "b", 1)), 0) as rehearsed:
+        result = rehearsed.run(60)
+    assert (result.unreachable, result.online_s, result.delivered) == (["a", "b"], None, None)
+
+
 def test_beacons_keep_to_their_share_where_all_hear_all(make_rig, mocker):
     rig = make_rig(close_together([f"n{n}" for n in range(30)], sensing_range_m=1), air=None)
     heard = mocker.spy(rig.bridges["n0"]._beacons, "hear")

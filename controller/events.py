@@ -1,0 +1,45 @@
+"""A logger whose events also reach the journal of the controller that is running, if one is."""
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+
+import structlog
+
+from controller.views import Level
+
+Recorder = Callable[[Level, str, dict[str, object]], None]
+
+# Timers, sockets and worker threads inherit it, so several controllers can share a process.
+_current: ContextVar[Recorder | None] = ContextVar("recorder", default=None)
+
+
+@contextmanager
+def recording(recorder: Recorder) -> Iterator[None]:
+    token = _current.set(recorder)
+    try:
+        yield
+    finally:
+        _current.reset(token)
+
+
+class EventLog:
+    def __init__(self, name: str) -> None:
+        self._log = structlog.get_logger(name)
+
+    def debug(self, event: str, **fields: object) -> None:
+        self._log.debug(event, **fields)
+
+    def info(self, event: str, **fields: object) -> None:
+        self._write(Level.INFO, event, fields)
+
+    def warning(self, event: str, **fields: object) -> None:
+        self._write(Level.WARNING, event, fields)
+
+    def error(self, event: str, **fields: object) -> None:
+        self._write(Level.ERROR, event, fields)
+
+    def _write(self, level: Level, event: str, fields: dict[str, object]) -> None:
+        getattr(self._log, level)(event, **fields)
+        if record := _current.get():
+            record(level, event, fields)
