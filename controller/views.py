@@ -102,6 +102,7 @@ class Status(BaseModel):
     strategy: str
     broker_connected: bool
     surveying: bool = False  # the radio mesh is measuring its links at a quick pace
+    bridge_faults: list[str] = []
     nodes: list[NodeView]
     applications: list[LeaseView]
 

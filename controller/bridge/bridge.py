@@ -23,6 +23,7 @@ from node_agent.radio.station import Station
 
 _CODE_SHARE = 0.3  # of a link's frames at most, so that a program's delivery starves no samples
 _OFFERS = 4
+_UNREADY_EVERY_S = 1  # between states, since the controller waits for the module
 _PLAN_PATIENCE_S = 60
 _NO_PLAN = (
     "no plan from a controller, so routes follow the site file and no link is measured; "
@@ -87,9 +88,9 @@ class Bridge:
         return hops if root == self._sink else None
 
     def report_state(self) -> None:
-        self._reporting.set(bridging.STATE_EVERY_S)
-        kind = self._station.radio.kind
-        self._report(BridgeState(kind, self._plan.version, self._beacons.report()))
+        radio, links = self._station.radio, self._beacons.report()
+        self._reporting.set(bridging.STATE_EVERY_S if radio.is_ready else _UNREADY_EVERY_S)
+        self._report(BridgeState(radio.kind, self._plan.version, links, radio.is_ready))
 
     def obey(self, order: ToBridge) -> None:
         match order:
@@ -230,6 +231,6 @@ class Bridge:
             agreed,
             functools.partial(self._emit, peer, Kind.SEALED),
             deliver,
-            lambda: self._plan.heartbeat_s,
+            lambda: self._plan.heartbeat_s / 10,
             lambda: self._code_pause_s,
         )

@@ -26,8 +26,10 @@ def status(as_json: Json = False) -> None:
     online = sum(node.online for node in site.nodes)
     broker = "" if site.broker_connected else "; NO BROKER, so reports are stale"
     print(f"{site.site}: {online} of {len(site.nodes)} nodes online, {site.strategy}{broker}")
-    if site.surveying:
-        print("a survey is under way: the mesh is measuring its links, and routes may change")
+    for fault in site.bridge_faults:
+        print(f"NO RADIO: {fault}")
+    if site.surveying and not site.bridge_faults:
+        print("a survey is under way: link qualities are rough, and routes may change")
     print()
     headings = ["node", "state", "parent", ">quality", ">airtime", ">battery", ">CPU", ">memory"]
     print_table([*headings, "running"], map(_node_row, site.nodes))

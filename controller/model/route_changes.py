@@ -10,18 +10,23 @@ _FADED = 0.9  # of its former quality
 
 class RouteChange(NamedTuple):
     node: str
-    source: str  # its former parent
+    source: str | None  # its former parent; None if it had no route
     target: str | None  # None if it is left with no route
     quality: float | None  # of the link to the new one, if measured
     cause: str
 
 
 def route_changes(before: Network, after: Network) -> Iterator[RouteChange]:
+    excluded = before.excluded | after.excluded
     for was, name in enumerate(before.ids):
         node, source = after.index.get(name), before.ids[before.parent[was]]
-        if node is None or before.hops[was] <= 0 or name in after.excluded:
+        if node is None or before.hops[was] == 0 or name in excluded:
             continue
-        if not after.reachable[node]:
+        if not before.reachable[was]:
+            if after.hops[node] > 0:
+                target, quality = after.ids[after.parent[node]], after.measured_quality(node)
+                yield RouteChange(name, None, target, quality, f"a route through {target} is known")
+        elif not after.reachable[node]:
             yield RouteChange(name, source, None, None, _cause(before, after, name, source))
         elif (target := after.ids[after.parent[node]]) not in (source, name):
             quality = after.measured_quality(node)

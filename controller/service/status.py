@@ -35,6 +35,7 @@ def status(controller: Controller, strategy: str, caller: str = OPERATOR) -> Sta
         caller=caller,
         broker_connected=controller.connected,
         surveying=controller.mesh.is_surveying,
+        bridge_faults=controller.mesh.faults(),
         nodes=[
             node_view(controller, members[name], caller)
             for name in network.ids

@@ -46,6 +46,7 @@ class BridgeState:
     module: str
     plan: int  # its version, or 0 before the first
     links: Links  # of the sink's own radio
+    has_module: bool = True
 
 
 @dataclass(frozen=True)

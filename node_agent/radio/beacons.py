@@ -113,6 +113,8 @@ class Beacons:
 
     def _sent(self, beacon: Beacon, has_gone: bool) -> None:
         was_surveying = self._quick_left > 0
+        if not (self._station.radio.is_ready or self._records):  # it has not begun to listen
+            self._started_at = self._clock.time()
         if has_gone and beacon.run == self._run:  # one that never left must not count as lost
             self._count, self._quick_left = (self._count + 1) % 2**16, beacon.quick_left
         interval_s = _interval_s(beacon.pace_s, self._quick_left > 0)

@@ -24,7 +24,7 @@ class Conversation:
         session: Session,
         emit: Emit,
         deliver: Callable[[Message], None],
-        heartbeat_s: Callable[[], float],
+        timeout_s: Callable[[], float],
         pause_s: Callable[[], float],
     ) -> None:
         self.session = session
@@ -33,7 +33,7 @@ class Conversation:
             clock,
             lambda data, urgent, on_gone: emit(session.seal(data), urgent, on_gone),
             lambda payload: deliver(binary_codec.decode(payload)),
-            lambda: heartbeat_s() / 10,
+            timeout_s,
             pause_s,
         )
 

@@ -17,6 +17,7 @@ class RadioSettings(NamedTuple):
 class Radio(Protocol):
     kind: str
     baud: int
+    is_ready: bool  # the module answers, and is set up
     transmissions: int  # of one frame, before the firmware gives up
 
     def open(self, on_frame: Callable[[int, bytes], None]) -> None:

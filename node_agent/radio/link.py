@@ -29,6 +29,7 @@ _PART_BITS = 600  # of samples in a full frame
 # to catch up after a delay. Much faster, and a site whose nodes all catch up jams itself for good.
 _CATCH_UP, _EXTRA_FRAMES = 1.3, 3
 _ANSWER_EVERY_S = 0.25
+_LEAST_TIMEOUT_S = 1.25
 
 
 class Membership(NamedTuple):
@@ -138,7 +139,7 @@ class RadioLink:
             return
         agreed = session.Session(key, self._nonce, nonce, at_node=True)
         self._nonce = self._random.randbytes(session.NONCE_BYTES)
-        self._station.take_parent(neighbour)
+        self._station.take_parent(neighbour, afresh=True)
         self._hellos = 0
         self._greeting.cancel()
         if self._conversation:
@@ -148,7 +149,7 @@ class RadioLink:
             agreed,
             self._emit,
             self._deliver,
-            lambda: self._period_s,
+            self._timeout_s,
             self._pause_s,
         )
         self._log.info("link.up", parent=neighbour)
@@ -165,6 +166,10 @@ class RadioLink:
     def _emit(self, body: bytes, urgent: bool, on_gone: Callable[[], None]) -> bool:
         frame = Up(Kind.SEALED, urgent, self._member.address, body)
         return self._station.send(None, frame, on_gone)
+
+    def _timeout_s(self) -> float:
+        """Samples slow down after it, so it must outlast a round trip under collisions."""
+        return max(self._period_s / 10, min(self._period_s / 4, _LEAST_TIMEOUT_S))
 
     def _pause_s(self) -> float:
         tasks = self._agent.tasks.values() if self._agent else ()

@@ -2,6 +2,7 @@
 
 from collections import deque
 from collections.abc import Callable
+from itertools import islice
 from random import Random
 from typing import NamedTuple
 
@@ -14,9 +15,11 @@ QUEUE_FRAMES = 48  # of each class
 _TRANSMISSIONS = 16  # of a frame at most, the firmware's own repeats among them
 _REMEMBERED = 16  # frames, to know one that comes again because its ACK was lost
 _PAUSE_FRAMES = 8  # before another try, and a third as many again for each recent failure
-# A neighbour that has taken no try of a frame gets none for this many times as long as they took,
-# unless it is heard. Otherwise frames for a dead child would hold up everyone else's.
+# A neighbour that has taken no try of two frames in a row gets none for this many times as long as
+# the last took, unless it is heard. Otherwise frames for a dead child would hold up everyone
+# else's. Collisions alone can cost one frame.
 _SHUNNED = 4
+_MISSING = 256  # such neighbours that are remembered
 _OUTCOMES = 32  # of the latest tries to the parent
 _FAILING_FROM, _FAILING_UNTIL = 22, 12  # failures among those
 # And a heartbeat period. On a slow mesh, the latest tries may be of two bursts of collisions.
@@ -45,7 +48,7 @@ class Station:
         self._current: _Waiting | None = None
         self._failures: deque[bool] = deque(maxlen=_OUTCOMES)
         self._taken: deque[bytes] = deque(maxlen=_REMEMBERED)
-        self._shunned_until: dict[int, float] = {}
+        self._shunned_until: dict[int, float] = {}  # each that has missed its latest frame
         self._started_at = 0.0  # of the current frame
         self._pause = Alarm(clock, self._try)
 
@@ -64,8 +67,8 @@ class Station:
 
         self.radio.open(take)
 
-    def take_parent(self, parent: int) -> None:
-        if parent != self.parent:
+    def take_parent(self, parent: int, *, afresh: bool = False) -> None:
+        if afresh or parent != self.parent:
             self.parent, self.is_failing = parent, False
             self._failures.clear()
 
@@ -129,10 +132,12 @@ class Station:
             )
             self._pause.set(self._random.random() * longest_s)
         else:
-            if not acknowledged and waiting.neighbour not in (None, EVERYONE):
+            if acknowledged:
+                self._shunned_until.pop(neighbour, None)
+            elif waiting.neighbour not in (None, EVERYONE):
                 self._shun(neighbour)
             self._finish(waiting, acknowledged)
-        if neighbour == self.parent:
+        if neighbour == self.parent and self.radio.is_ready:
             self._note(acknowledged)
 
     def _finish(self, waiting: _Waiting, acknowledged: bool) -> None:
@@ -142,10 +147,14 @@ class Station:
 
     def _shun(self, neighbour: int) -> None:
         now = self._clock.time()
-        self._shunned_until = {each: end for each, end in self._shunned_until.items() if end > now}
-        self._shunned_until[neighbour] = now + _SHUNNED * (now - self._started_at)
+        is_again = self._shunned_until.pop(neighbour, None) is not None
+        self._shunned_until[neighbour] = now + is_again * _SHUNNED * (now - self._started_at)
+        if len(self._shunned_until) > _MISSING:
+            del self._shunned_until[next(iter(self._shunned_until))]
 
     def _note(self, acknowledged: bool) -> None:
+        if acknowledged and sum(islice(reversed(self._failures), _FAILING_FROM)) == _FAILING_FROM:
+            self._failures.clear()  # an outage that is over says nothing about now
         self._failures.append(not acknowledged)
         failures, now = sum(self._failures), self._clock.time()
         patience_s = max(_FAILING_S, self.period_s())

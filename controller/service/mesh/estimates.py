@@ -108,8 +108,9 @@ class Estimates:
         for sender in counts.keys() | held.keys():
             count, pair = counts.get(sender, Count(0, hearing.rounds)), (sender, listener)
             if sender not in held:
-                prior = believed.get(sender, 0)
-                self._set(pair, prior, is_rough=prior > 0 or listener not in self._finished)
+                # Once its survey is in, a stray beacon must not pass for a new rival on the air.
+                is_open = listener not in self._finished
+                self._set(pair, believed.get(sender, 0) if is_open else 0, is_rough=is_open)
             is_rough, is_enough = pair in self._rough, count.sent >= ENOUGH or hearing.is_final
             is_away = sender in absent and not is_rough and count.heard < held[sender] * count.sent
             if not count.sent or is_away or sender not in self._speakers:
@@ -123,11 +124,11 @@ class Estimates:
         if hearing.is_final:
             self._finished.add(listener)
 
-    def vouch(self, node: str, parent: str) -> None:
-        """The link has just carried frames both ways, though the model has no such link."""
-        for sender, listener in (node, parent), (parent, node):
+    def vouch(self, node: str, parent: str, up: float = 0, down: float = 0) -> None:
+        """The link carries frames both ways, whatever the model lacks of it."""
+        for sender, listener, believed in (node, parent, up), (parent, node, down):
             if not self._heard[listener].get(sender):
-                self._set((sender, listener), _PROVEN_PDR, is_rough=True)
+                self._set((sender, listener), believed or _PROVEN_PDR, is_rough=True)
 
     def doubt(self, node: str, parent: str) -> None:
         """Traffic has failed on the link. Beacons would take minutes to show that."""

@@ -17,6 +17,7 @@ from controller.model.mesh import Mesh, addresses
 from controller.model.network import Network
 from controller.model.radio_link import colliding_share
 from controller.model.routing import LAST_RESORT, LEAST_QUALITY
+from controller.service.mesh.bridges import Bridges
 from controller.service.mesh.estimates import Count, Estimates, Hearing
 from controller.service.mesh.polling import Polling
 from controller.service.mesh.search import HOME_TRIES, Search
@@ -30,8 +31,8 @@ from node_agent.protocol.bridging import BridgeState, Calling, FromBridge, Reach
 from node_agent.protocol.messages import Downward, Heartbeat, Links, route_tag
 from node_agent.radio import beacons
 
-_BRIDGE_SILENCE_S = 3.5 * bridging.STATE_EVERY_S
 _QUIET_S = 30  # with every survey in and no newcomer, before the mesh counts as formed
+_RETURNING_PERIODS = 2
 _LEAST_REPRICING_S, _LINKS_PER_S = 2.0, 2000  # each repricing writes all links to disk
 
 log = EventLog(__name__)
@@ -60,7 +61,7 @@ class MeshManager:
         self._polling = Polling(clock, fleet, send, self.verify)
         self._module = network.mesh.module
         self._fixed_periods_s = dict(network.mesh.fixed_periods_s)
-        self._bridges: dict[str, tuple[float, BridgeState]] = {}  # by sink, with when it came
+        self._bridges = Bridges(clock)
         self._names = {address: name for name, address in addresses(network.site).items()}
         self._prior = links.Links.of(network.site)
         self._is_ordered = False  # the survey, by an operator
@@ -71,10 +72,12 @@ class MeshManager:
     def heartbeat_s(self) -> float:
         return self._tree.heartbeat_s
 
-    def sinks(self) -> list[str]:
-        """Those whose bridge is heard."""
-        since = self._clock.time() - _BRIDGE_SILENCE_S
-        return [sink for sink, (at, _) in self._bridges.items() if at > since]
+    def faults(self) -> list[str]:
+        """Of bridges. One of release 0.1 says nothing of itself, but its nodes are heard."""
+        radios = [member for member in self._fleet.members.values() if self.is_radio(member.id)]
+        if radios and not (self._bridges.states or any(member.online for member in radios)):
+            return ["no bridge is heard"]
+        return list(self._bridges.faults.values()) if radios else []
 
     def is_radio(self, node: str) -> bool:
         network = self._network
@@ -84,7 +87,7 @@ class MeshManager:
         """What routes are to be built on."""
         tree, cases = self._tree, self._search.cases
         parents = tree.ways | {node: case.home for node, case in cases.items()}
-        reached = self._search.depths(tree.ways, self.sinks())
+        reached = self._search.depths(tree.ways, self._bridges.working())
         return Mesh(
             self._estimates.learned(),
             self._module,
@@ -101,7 +104,7 @@ class MeshManager:
         before, self._network, tree = self._network, network, self._tree
         if network.site is not before.site:
             self._enrol()
-        if not self._bridges:
+        if not self._bridges.states:
             return
         tree.note_changes(network.radio_parents, before.radio_parents)
         if not self.is_surveying:
@@ -118,14 +121,17 @@ class MeshManager:
 
     def verify(self, node: str) -> None:
         """Find out whether frames get down to a node, and look for another way if they do not."""
-        if self._bridges and self.is_radio(node):
+        if self._bridges.states and self.is_radio(node):
             self._search.open(node, self._tree.ways.get(node, ""), is_silent=False)
 
     def order_survey(self) -> None:
-        if not self.sinks():
+        if not self._bridges.working():
             has_radios = self._network.on_radio.any()
-            cause = "no bridge is heard" if has_radios else 'no node has link = "radio"'
+            absence = "no bridge with a radio module is heard"
+            cause = absence if has_radios else 'no node has link = "radio"'
             raise InputError(f"there is no mesh to survey: {cause}")
+        if self.is_surveying and not self._is_ordered:
+            log.info("survey.started", ordered=True)
         self._is_ordered = True
         for radio in self._polling.radios.values():
             radio.wants_survey = True
@@ -139,7 +145,7 @@ class MeshManager:
         elif isinstance(message, BridgeState):
             if network.on_radio.any():
                 self._take_state(sink, message)
-        elif sink in self._bridges and self.is_radio(message.node):
+        elif sink in self._bridges.states and self.is_radio(message.node):
             if isinstance(message, Calling):
                 self._search.hurry(message.node)
             elif message.parent in self._names.values():
@@ -147,7 +153,7 @@ class MeshManager:
 
     def hear(self, member: Member, beat: Heartbeat) -> None:
         node = member.id
-        if not (self._bridges and self.is_radio(node)):
+        if not (self._bridges.states and self.is_radio(node)):
             return
         self._polling.hear(node, beat)
         if self._fixed_periods_s.get(node) != (None if beat.links else member.period_s):
@@ -156,6 +162,8 @@ class MeshManager:
             self.revision += 1
         parent = self._tree.ways.get(node, "")
         if node in self._search.cases or beat.route != route_tag(parent):
+            return
+        if beat.failing and self._has_returned(parent):
             return
         if beat.failing != self._estimates.is_doubted(node, parent):
             (self._estimates.doubt if beat.failing else self._estimates.trust)(node, parent)
@@ -171,7 +179,8 @@ class MeshManager:
                 radio.revision = 0
 
     def tick(self) -> None:
-        if not (sinks := self.sinks()):
+        self._bridges.review()
+        if not (sinks := self._bridges.working()):
             return
         network, now = self._network, self._clock.time()
         self._search.advance(network, self._tree.ways, sinks, self.heartbeat_s)
@@ -186,10 +195,16 @@ class MeshManager:
             self.revision += 1
 
     def _margin(self, node: str, parent: str) -> float:
-        radio = self._polling.radios.get(node)
-        if node in self._search.cases or (radio and radio.hearing is None):
+        radio, is_listener = self._polling.radios.get(node), self._estimates.is_listener(node)
+        if node in self._search.cases or (radio and not (radio.hearing and is_listener)):
             return LAST_RESORT
         return 0 if self._estimates.is_doubted(node, parent) else self._tree.margin(node)
+
+    def _has_returned(self, parent: str) -> bool:
+        """Just now, so that its children still tell of frames that failed while it was away."""
+        member = self._fleet.members.get(parent)
+        back_at = self._bridges.back_at.get(parent, member.booted_at if member else 0)
+        return self._clock.time() - back_at < _RETURNING_PERIODS * self.heartbeat_s
 
     def _enrol(self) -> None:
         """Forget the nodes that have left the mesh, and give newcomers a first way."""
@@ -200,22 +215,21 @@ class MeshManager:
             for node in [node for node in table if not self.is_radio(node)]:
                 del table[node]
         self._polling.refresh()  # a report names only the radios of the site as it was
-        sinks = {node.id for node in site.nodes if node.sink}
-        self._bridges = {sink: last for sink, last in self._bridges.items() if sink in sinks}
-        if self._bridges:
+        self._bridges.keep({node.id for node in site.nodes if node.sink})
+        if self._bridges.states:
             first = Network(site, mesh=self._network.mesh).radio_parents
             ways |= first | self._network.radio_parents | ways
 
     def _take_state(self, sink: str, state: BridgeState) -> None:
-        is_first = not self._bridges
-        self._bridges[sink] = (self._clock.time(), state)
+        is_first = not self._bridges.states
+        if sink not in self._bridges.working():
+            self._search.retry_behind(sink)
+        self._bridges.take(sink, state)
         if is_first:
             self._enrol()
         if is_first and not self._estimates.is_listener(sink):
             self._unsettled_at = self._clock.time()
-        modules = {last.module for _, last in self._bridges.values()}
-        module = "xbee" if modules == {"xbee"} else "slip"  # the slower, if they differ
-        if module != self._module:
+        if (module := self._bridges.module()) != self._module:
             self._module = module
             self.revision += 1
         if self._tree.plan is None or state.plan != self._tree.plan.version:
@@ -231,7 +245,8 @@ class MeshManager:
         if parent != tree.ways.get(node):  # a late answer to an earlier try
             self._search.return_to(node, parent)
             return
-        self._search.close(node)
+        del self._search.cases[node]
+        self._search.retry_behind(node)
         around, other_end = network.links.around(network.index[node]), network.index[parent]
         if around.forward[other_end] * around.backward[other_end] < LEAST_QUALITY:
             self._estimates.vouch(node, parent)
@@ -245,7 +260,7 @@ class MeshManager:
         elif parent != case.home:
             log.warning("mesh.detour", node=node, parent=parent)
             home = self._fleet.members.get(case.home)
-            is_home_well = case.home in self.sinks() or (
+            is_home_well = case.home in self._bridges.working() or (
                 home and self.is_radio(home.id) and home.alive_at > case.opened_at
             )
             if is_home_well and case.tries[case.home] >= HOME_TRIES:
@@ -271,12 +286,20 @@ class MeshManager:
         load = min(max(1 - float(ledger.free_airtime[nearby].min()), 0), 1)
         colliding = load * colliding_share(network.module, network.nodes[number].uart_baud)
         absent = {name for name in self._search.cases if not members[name].online}
-        self._estimates.take(node, hearing, senders, colliding, absent, replace=replace)
+        estimates, ways = self._estimates, self._tree.ways
+        unheard = [name for name in (node, *hearing.counts) if not estimates.is_speaker(name)]
+        estimates.take(node, hearing, senders, colliding, absent, replace=replace)
+        # A parent's report may be older than its child, and then says nothing against it.
+        for name in filter(estimates.is_speaker, unheard):
+            if name not in self._search.cases and estimates.is_listener(ways.get(name, "")):
+                prior, parent = self._prior.around(network.index[name]), network.index[ways[name]]
+                ratios = prior.forward.item(parent), prior.backward.item(parent)
+                estimates.vouch(name, ways[name], *ratios)
 
     def _review_survey(self) -> None:
-        now, radios = self._clock.time(), self._polling.radios
+        now, radios, states = self._clock.time(), self._polling.radios, self._bridges.states
         online = {node: each for node, each in radios.items() if self._fleet.members[node].online}
-        at_sinks = {sink: self._hearing(self._bridges[sink][1].links) for sink in self.sinks()}
+        at_sinks = {sink: self._hearing(states[sink].links) for sink in self._bridges.working()}
         is_known = self._estimates.is_listener
         is_done = all(radio.is_surveyed(is_known(node)) for node, radio in online.items())
         if not (is_done and all(hearing.is_final for hearing in at_sinks.values())):

@@ -98,9 +98,8 @@ class Search:
             case.due_at = min(case.due_at, soon)
             case.rests_until = {name: min(end, soon) for name, end in case.rests_until.items()}
 
-    def close(self, node: str) -> None:
-        """It has answered. Those behind it may have failed for its sake, so they begin afresh."""
-        del self.cases[node]
+    def retry_behind(self, node: str) -> None:
+        """It is back. Its children may have failed for its sake, so they begin afresh."""
         for other, case in self.cases.items():
             if case.home == node:
                 case.due_at, case.tries[node] = 0, 0
@@ -166,8 +165,8 @@ class Search:
 
     @staticmethod
     def _rank(need: _Need, case: Case, hops: int) -> tuple[float, float]:
-        """New parents are told from the sink outwards, so that no loop forms meanwhile."""
-        return (hops if need is _Need.CHECK else 0), case.due_at
+        """From the sink outwards: one relay brings back all behind it, and no loop forms."""
+        return (hops if need.is_online else 0), case.due_at
 
     def _is_silent(self, member: Member) -> bool:
         silence_s = self._clock.time() - member.alive_at

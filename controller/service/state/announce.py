@@ -7,6 +7,8 @@ from controller.model.route_changes import route_changes
 from controller.service.state.records import OPERATOR, LeaseRecord
 from controller.views import LeaseState, Outcome
 
+_AGREEING = 0.1  # the most by which two delivery ratios differ
+
 log = EventLog(__name__)
 
 
@@ -60,9 +62,16 @@ def links(before: Network, network: Network) -> None:
     """After an edit of the site's links file."""
     old, new = before.site.link_table or {}, network.site.link_table or {}
     if changed := [pair for pair in old.keys() | new.keys() if old.get(pair) != new.get(pair)]:
-        overruled = sum(map(network.mesh.learned.covers, changed))
+        learned, said = network.mesh.learned, {pair: each.pdr for pair, each in new.items()}
+        overruled = [
+            "{} to {}".format(*pair)
+            for pair in sorted(filter(learned.covers, changed))
+            if new and abs(said.get(pair, 0) - learned.pdr.get(pair, 0)) > _AGREEING
+        ]
         write = log.warning if overruled else log.info
-        write("links.reloaded", changed=len(changed), overruled=overruled)
+        write(
+            "links.reloaded", changed=len(changed), overruled=len(overruled), links=overruled[:10]
+        )
 
 
 def unreachable(network: Network) -> None:

@@ -53,8 +53,9 @@ const mapPanel = {
     const [latest, others] = [state.moves.at(-1), state.moves.length - 1];
     show(byId("moves"), latest && h("p", { class: "overlay" }, describeMove(latest),
       others > 0 && h("span", { class: "muted" }, `, and ${others} more`)));
-    show(byId("survey"), state.status.surveying &&
-      h("p", { class: "overlay" }, "Surveying links: routes may change"));
+    const { bridge_faults: faults, surveying } = state.status;
+    show(byId("survey"), (faults.length > 0 || surveying) && h("p", { class: "overlay" },
+      faults.length > 0 ? `No radio: ${faults.join("; ")}` : "Surveying links: routes may change"));
     byId("map").classList.toggle("placing", state.pane === "request");
     this.renderHint();
     this.redraw();

@@ -50,6 +50,13 @@ def test_a_late_neighbours_first_count_replaces_what_a_file_said(estimates):
     assert estimates.learned().pdr["c", "b"] == 0.9
 
 
+def test_one_stray_beacon_makes_no_link(estimates):
+    estimates.take(
+        "b", Hearing({"a": Count(58, 64), "c": Count(1, 30)}, 64, True), {"c": 1}, 0, set()
+    )
+    assert estimates.learned().pdr["c", "b"] == 0
+
+
 def test_a_doubt_lasts_longer_each_time(estimates, clock):
     for lasts_s in 600, 1200, 2400:
         estimates.doubt("b", "a")

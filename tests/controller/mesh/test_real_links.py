@@ -135,14 +135,25 @@ def test_the_links_behind_a_dead_relay_are_not_blamed(formed, radio, seed):
     assert charged(rig) == in_use(rig)
 
 
+def test_many_nodes_behind_a_dead_relay_stay_online(make_rig):
+    leaves = [f"n{number}" for number in range(30)]
+    air = table(*DIAMOND, *(("d", leaf, 1) for leaf in leaves))
+    rig = make_rig(close_together(["s", *leaves, *"abcd"]), air=air, radio="slip")
+    rig.until(lambda: not rig.controller.mesh.is_surveying, 1200)
+    rig.run(120)
+    dead = charged(rig)["c"]
+    rig.nodes[dead].power_off()
+    rig.run(5 * rig.controller.mesh.heartbeat_s)
+    assert [each["node"] for each in rig.logged("node.offline")] == [dead]
+
+
 def test_a_doubt_and_its_end_are_said_and_leave_the_measured_ratio_alone(formed):
     rig = formed([("s", "a", 1), ("a", "b", 1)], "sab")
     lease_on(rig, "b")
-    rig.radios.air.cut("a", "b")
-    rig.run(40)
-    rig.radios.air.mend("a", "b")
-    rig.until(lambda: measured(rig, "state")["b", "a"] == "doubted", 30)
+    fade(rig, "a", "b", 0.2)
+    rig.until(lambda: measured(rig, "state")["b", "a"] == "doubted", 120)
     assert measured(rig)["b", "a"] > 0.8
+    rig.radios.air.mend("a", "b")
     rig.until(lambda: measured(rig, "state")["b", "a"] == "measured", 60)
     for event in "link.doubted", "link.trusted":
         assert [(each["node"], each["parent"]) for each in rig.logged(event)] == [("b", "a")]
@@ -285,6 +296,9 @@ def test_an_edit_of_the_links_file_that_the_mesh_overrules_is_said(formed):
     rig.controller.caretaker.change_site(edited)
     ((changed, overruled),) = [(e["changed"], e["overruled"]) for e in rig.logged("links.reloaded")]
     assert (changed, overruled, measured(rig)["s", "a"] > 0.8) == (2, 2, True)
+
+    rig.controller.caretaker.change_site(edited.with_link_table(table(*DIAMOND)))
+    assert [each["links"] for each in rig.logged("links.reloaded")] == [["a to s", "s to a"], []]
 
 
 def test_an_ordered_survey_finds_a_change_too_small_to_be_news(formed):

@@ -1,0 +1,53 @@
+"""A fault at the sink is named as one, and no link is blamed for it."""
+
+import pytest
+
+from controller.testbed.rehearsal import rehearsal
+from tests.support.buildings import close_together, table
+
+AIR = table(("s", "a", 0.95), ("a", "b", 0.9), ("b", "c", 0.9), ("s", "d", 1), ("d", "a", 0.8))
+
+
+@pytest.fixture
+def formed(make_rig):
+    def form(seed=0):
+        rig = make_rig(close_together("sabcd"), air=AIR, seed=seed)
+        rig.until(lambda: not rig.controller.mesh.is_surveying)
+        return rig
+
+    return form
+
+
+def test_a_lost_bridge_is_named_until_it_is_back(formed):
+    rig = formed()
+    rig.stop_bridge("s")
+    rig.run(30)
+    assert rig.status().bridge_faults == ["the bridge at s is not heard"]
+    rig.start_bridge("s")
+    rig.until(lambda: not rig.status().bridge_faults, 30)
+    assert len(rig.logged("bridge.lost")) == len(rig.logged("bridge.restored")) == 1
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_lost_module_is_named_and_costs_no_link(formed, seed):
+    rig = formed(seed)
+    parents = rig.controller.books.ledger.network.radio_parents
+    rig.radios.modules["s"].set_power(False)
+    rig.run(45)
+    assert rig.status().bridge_faults == ["the bridge at s finds no radio module"]
+    rig.radios.modules["s"].set_power(True)
+    rig.run(120)
+    assert rig.status().bridge_faults == []
+    assert rig.controller.books.ledger.network.radio_parents == parents
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_modules_that_come_after_their_agents_spoil_no_route(events, seed):
+    with rehearsal(close_together("sabcd"), AIR, seed) as rehearsed:
+        rig = rehearsed.rig
+        for is_on, seconds in (False, 35), (True, 200):
+            for module in rig.radios.modules.values():
+                module.set_power(is_on)
+            rig.run(seconds)
+        assert len(rig.controller.books.ledger.network.radio_parents) == 4
+    assert {"link.doubted", "nodes.unreachable"}.isdisjoint(each["event"] for each in events)
