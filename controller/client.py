@@ -1,18 +1,28 @@
 """A typed client of the controller's HTTP API."""
 
 import base64
+import functools
+import logging
+import math
 import os
 import ssl
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
-from typing import Any, Self, TypeVar
+from typing import TYPE_CHECKING, Any, Self, TypeVar
 from urllib.parse import quote
 
 import httpx
 from pydantic import TypeAdapter, ValidationError
 
-from controller.errors import BusyError, ForbiddenError, InputError, NotFoundError, VsnError
+from controller.errors import (
+    BusyError,
+    ForbiddenError,
+    InputError,
+    NotFoundError,
+    UnavailableError,
+    VsnError,
+)
 from controller.inputs.files import read_request
 from controller.model.fields import checked_name
 from controller.model.request import Request
@@ -32,9 +42,12 @@ from controller.views import (
     TenantView,
 )
 
+if TYPE_CHECKING:
+    import pandas
+
 __all__ = [
     "BusyError", "Client", "ForbiddenError", "InputError", "NotFoundError", "Quota", "Request",
-    "VsnError", "read_request",
+    "UnavailableError", "VsnError", "read_request",
 ]  # fmt: skip
 
 DEFAULT_PORT = 8642
@@ -48,17 +61,30 @@ _ERRORS = {
     413: InputError,
     422: InputError,
     429: BusyError,
+    503: UnavailableError,
 }
+_PROXY_FAULTS = (502, 503, 504)
+_LONGEST_PAUSE_S = 2.0
 
 _View = TypeVar("_View")
+
+log = logging.getLogger(__name__)  # unlike structlog's, it writes to standard error if not set up
 
 
 class Client:
     """Without arguments, it reads `VSN_URL`, `VSN_TOKEN` and `VSN_CA`."""
 
     def __init__(
-        self, url: str | None = None, token: str | None = None, ca_file: Path | None = None
+        self,
+        url: str | None = None,
+        token: str | None = None,
+        ca_file: Path | None = None,
+        *,
+        outage_s: float = math.inf,
     ) -> None:
+        """`outage_s` is how long a call that waits or follows goes on without a controller."""
+        self._outage_s = outage_s
+        self._was_answered = False
         self.url = url or os.environ.get("VSN_URL") or f"http://127.0.0.1:{DEFAULT_PORT}"
         token = (token or os.environ.get("VSN_TOKEN", "")).strip()
         if not token:
@@ -102,7 +128,7 @@ class Client:
 
     def wait(self, name: str) -> LeaseView:
         """Until the lease runs or has ended."""
-        while (lease := self.lease(name)).state is not LeaseState.RUNNING:
+        while (lease := self.patiently(lambda: self.lease(name))).state is not LeaseState.RUNNING:
             if lease.state.is_final:
                 break
             time.sleep(POLL_S)
@@ -116,14 +142,26 @@ class Client:
         """Every stored sample, and with `follow` those that come until the lease has ended."""
         cursor, quiet_polls = 0, 0
         while quiet_polls < _POLLS_AFTER_END:
-            page = self.data(name, cursor)
+            read = functools.partial(self.data, name, cursor)
+            page = self.patiently(read) if follow else read()
             yield from page.samples
             cursor = page.cursor
-            if not page.samples:
-                if not follow:
-                    return
+            if page.samples:
+                quiet_polls = 0
+            elif follow:
                 quiet_polls += page.state.is_final  # the last batch may trail the lease's end
                 time.sleep(POLL_S)
+            else:
+                return
+
+    def frame(self, name: str, *, follow: bool = False) -> "pandas.DataFrame":
+        """The samples, with a column for each key of those that are JSON objects."""
+        try:
+            from controller.frames import to_frame
+        except ImportError as error:
+            advice = "pip install 'vsn-controller[pandas]'"
+            raise VsnError(f"a frame needs pandas ({advice}): {error}") from None
+        return to_frame(self.samples(name, follow=follow))
 
     def events(
         self,
@@ -184,19 +222,45 @@ class Client:
     def revoke_token(self, tenant: str) -> TenantView:
         return self._call(TenantView, "DELETE", f"tenants/{_escaped(tenant)}/token")
 
+    def patiently(self, read: Callable[[], _View]) -> _View:
+        """Repeats a call through an outage. If none was ever answered, the URL may be wrong."""
+        since, pause_s = None, POLL_S
+        while True:
+            try:
+                view = read()
+            except (UnavailableError, BusyError) as error:
+                if not self._was_answered:
+                    raise
+                if since is None:
+                    since = time.monotonic()
+                    log.warning("warning: %s; trying again", error)
+                if (waited_s := time.monotonic() - since) >= self._outage_s:
+                    raise UnavailableError(f"gave up after {waited_s:.0f} s: {error}") from None
+                time.sleep(pause_s)
+                pause_s = min(2 * pause_s, _LONGEST_PAUSE_S)
+                continue
+            if since is not None:
+                log.warning("the controller answers again, after %.0f s", time.monotonic() - since)
+            return view
+
     def _call(
         self, view: type[_View], method: str, path: str, body: object = None, **query: Any
     ) -> _View:
         given = {key: value for key, value in query.items() if value is not None}
         try:
             response = self._http.request(method, f"/v1/{path}", json=body, params=given)
+        except httpx.HTTPError as error:
+            raise UnavailableError(f"cannot reach the controller at {self.url}: {error}") from None
+        try:
             if response.is_success or response.status_code == _REJECTED:
-                return TypeAdapter(view).validate_json(response.content)
+                answer = TypeAdapter(view).validate_json(response.content)
+                self._was_answered = True
+                return answer
             if (detail := response.json()["detail"]) == "Not Found":  # the route, not a lease
                 raise KeyError(path)
-        except httpx.HTTPError as error:
-            raise VsnError(f"cannot reach the controller at {self.url}: {error}") from None
         except (ValidationError, ValueError, KeyError, TypeError):
+            if (code := response.status_code) in _PROXY_FAULTS:
+                raise UnavailableError(f"a proxy at {self.url} answers {code}") from None
             raise VsnError(f"{self.url} does not answer like a vsn controller") from None
         raise _ERRORS.get(response.status_code, VsnError)(detail)
 

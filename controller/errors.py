@@ -23,3 +23,7 @@ class ForbiddenError(VsnError):
 
 class BusyError(VsnError):
     """A limit on load is reached. The same call may work later."""
+
+
+class UnavailableError(VsnError):
+    """The controller cannot be reached, or cannot serve for now."""

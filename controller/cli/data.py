@@ -1,13 +1,14 @@
 """A lease's samples."""
 
 import csv
+import functools
 import sys
 from typing import Annotated
 
 import typer
 
 from controller.cli.options import LeaseId
-from controller.cli.output import printable
+from controller.cli.output import printable, warn
 from controller.client import Client
 from controller.errors import InputError
 from controller.views import DataTotals, LeaseState, SampleView
@@ -20,6 +21,10 @@ def data(
     name: LeaseId,
     follow: Annotated[bool, typer.Option("--follow", help="Go on until the lease ends.")] = False,
     as_csv: Annotated[bool, typer.Option("--csv", help="Print CSV.")] = False,
+    raw: Annotated[
+        bool,
+        typer.Option("--raw", help="In CSV, put no quote before what looks like a formula."),
+    ] = False,
     as_json: Annotated[bool, typer.Option("--json", help="Print JSON Lines (default).")] = False,
 ) -> None:
     """Print a lease's samples. Losses and crashes are told on standard error."""
@@ -27,17 +32,22 @@ def data(
         raise InputError("choose --csv or --json, not both")
     with Client() as client:
         client.lease(name)  # so that an unknown id prints no heading
-        table = csv.writer(sys.stdout)
+        table, quoted = csv.writer(sys.stdout), 0
         if as_csv:
             table.writerow(SampleView.model_fields)
         for sample in client.samples(name, follow=follow):
             if as_csv:
-                table.writerow(map(inert, sample.model_dump(mode="json").values()))
+                cells = sample.model_dump(mode="json").values()
+                quoted += not raw and any(inert(cell) != cell for cell in cells)
+                table.writerow(cells if raw else map(inert, cells))
             else:
                 print(sample.model_dump_json())
             if follow:
                 sys.stdout.flush()
-        lease = client.lease(name)
+        read = functools.partial(client.lease, name)
+        lease = client.patiently(read) if follow else read()
+    if quoted:
+        warn(f"rows with a ' before what looks like a formula: {quoted:,}; --raw leaves it out")
     for line in [*losses(lease.data), *lease.data.last_error.splitlines()]:
         print(f"warning: {printable(line)}", file=sys.stderr)
     if lease.state is LeaseState.FAILED:

@@ -1,5 +1,6 @@
 """The operator's commands on a running radio mesh."""
 
+import contextlib
 import sys
 import time
 from typing import Annotated
@@ -8,9 +9,10 @@ import typer
 
 from controller.cli.options import Json
 from controller.cli.output import warn
-from controller.client import Client
+from controller.client import Client, InputError, UnavailableError
 
 _POLL_S = 1.0
+_BRIDGE_POLLS = 30  # a controller that has just started has yet to hear its bridges
 _NAMED = 3
 _CAVEATS = {
     "file": "not measured by the mesh, and copied from the site's links file",
@@ -48,11 +50,30 @@ def survey(
     with Client() as client:
         known = client.survey()
         if wait:
-            while client.status().surveying:
-                time.sleep(_POLL_S)
-            known = client.links()
+            _await_survey(client)
+            known = client.patiently(client.links)
     if as_json:
         print(known.model_dump_json())
     else:
         count = sum(link.state != "file" for link in known.links)
         print(f"survey finished: {count:,} links" if wait else "survey started")
+
+
+def _await_survey(client: Client) -> None:
+    while True:
+        try:
+            if not client.status().surveying:
+                return
+        except UnavailableError:
+            warn("the controller may have forgotten the survey, so it will be ordered again")
+            _order_again(client)
+        time.sleep(_POLL_S)
+
+
+def _order_again(client: Client) -> None:
+    for _ in range(_BRIDGE_POLLS):
+        with contextlib.suppress(InputError):
+            client.patiently(client.survey)
+            return
+        time.sleep(_POLL_S)
+    client.survey()

@@ -1,5 +1,6 @@
 """Commands that only look: status, events and usage."""
 
+import functools
 import json
 import time
 from typing import Annotated
@@ -50,7 +51,8 @@ def events(
 ) -> None:
     """Show the controller's events. With --json, as JSON Lines."""
     with Client() as client:
-        page = client.events(limit=last, request=request, node=node, level=level)
+        read = functools.partial(client.events, request=request, node=node, level=level)
+        page = read(limit=last)
         while True:
             for event in page.events:
                 line = event.model_dump_json(exclude_unset=True) if as_json else _event_line(event)
@@ -58,7 +60,7 @@ def events(
             if not follow:
                 return
             time.sleep(POLL_S)
-            page = client.events(page.cursor, request=request, node=node, level=level)
+            page = client.patiently(functools.partial(read, page.cursor))
 
 
 @app.command()

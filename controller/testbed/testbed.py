@@ -6,7 +6,7 @@ from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, NoReturn, TypeVar
 
-from controller.client import Client
+from controller.client import Client, UnavailableError
 from controller.inputs.files import read_request
 from controller.inputs.programs import read_program
 from controller.inputs.validation import validated
@@ -62,13 +62,18 @@ class Testbed:
     def wait_until(
         self, condition: Callable[[], _Found | None], what: str = "the condition"
     ) -> _Found:
-        """Returns the first true value of `condition`."""
+        """Returns the first true value of `condition`. An outage only takes of the time."""
         deadline = time.monotonic() + self.timeout_s
-        while not (found := condition()):
+        while True:
+            try:
+                if found := condition():
+                    return found
+                outage = ""
+            except UnavailableError as error:
+                outage = f"; {error}"
             if time.monotonic() > deadline:
-                raise TimeoutError(f"waited {self.timeout_s:g} s for {what}")
+                raise TimeoutError(f"waited {self.timeout_s:g} s for {what}{outage}")
             time.sleep(_POLL_S)
-        return found
 
     def wait_for(self, lease: Outcome | str, state: str = "running") -> LeaseView:
         """Fails at once if the lease was rejected, or has ended in another state."""

@@ -40,6 +40,23 @@ def test_a_killed_controller_loses_no_lease_or_sample_and_restarts_no_program(la
     assert (counts, len(set(pids))) == (tuple(range(1, len(counts) + 1)), 1)
 
 
+def test_followers_ride_out_a_restart_of_the_controller(lab, processes):
+    lab.client.submit(counter("r", AT_A))
+    data = processes.start(*VSN, "data", "r", "--follow", env=lab.controller.env)
+    events = processes.start(*VSN, "events", "--follow", "--json", env=lab.controller.env)
+    wait_for(lambda: data.events() and events.events())
+    port = lab.client.url.rpartition(":")[2]
+    lab.controller.kill()
+    wait_for(lambda: all("trying again" in each.log_path.read_text() for each in (data, events)))
+    lab.start_controller("--port", port)
+    before = len(data.events())
+    wait_for(lambda: len(data.events()) > before + 10)
+    lab.client.cancel("r")
+    events.wait_for_event("lease.cancelled")
+    assert data.popen.wait(60) == 0
+    assert [each["number"] for each in data.events()] == lab.client.frame("r").number.tolist()
+
+
 def test_a_controller_killed_in_the_middle_of_a_migration_finishes_it(lab):
     lab.client.submit(counter("old", MIDDLE))
     lab.counts("old", at_least=3)

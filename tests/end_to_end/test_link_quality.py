@@ -5,6 +5,7 @@ import pytest
 from prometheus_client.parser import text_string_to_metric_families
 
 from controller.cli import mesh, watch
+from controller.client import InputError, UnavailableError
 from tests.support.measured_site import write_measured_site
 
 
@@ -53,3 +54,15 @@ def test_an_export_says_which_links_only_repeat_the_file(testbed, mocker, capsys
     out, err = capsys.readouterr()
     assert "s,b,0.6" in out
     assert "6 of 6 links (a to b, a to s, b to a, ...): not measured" in " ".join(err.split())
+
+
+def test_a_survey_that_an_outage_cuts_short_is_ordered_again(mocker, capsys):
+    mocker.patch.object(mesh, "time")
+    client = mocker.patch.object(mesh, "Client")().__enter__()
+    client.patiently = lambda read: read()
+    client.survey.side_effect = [None, InputError("no bridge is heard"), None]
+    answers = (mocker.Mock(surveying=surveying) for surveying in (True, False))
+    client.status.side_effect = [UnavailableError("gone"), *answers]
+    mesh.survey(wait=True)
+    assert (client.survey.call_count, client.status.call_count) == (3, 3)
+    assert "ordered again" in capsys.readouterr().err

@@ -103,8 +103,11 @@ def test_simulated_nodes_run_a_program_and_its_data_comes_back(controller, tmp_p
     lines = vsn("data", "r", "--follow", env=controller.env).stdout.splitlines()
     samples = [(each["number"], each["node"], each["value"]) for each in map(json.loads, lines)]
     assert samples == [(0, "a", "=1+1"), (1, "a", "-5")]
-    rows = vsn("data", "r", "--csv", env=controller.env).stdout.splitlines()
-    assert [row.partition(",")[2] for row in rows] == [
+    raw = vsn("data", "r", "--csv", "--raw", env=controller.env)
+    assert (raw.stdout.splitlines()[1].endswith(",a,=1+1"), raw.stderr) == (True, "")
+    table = vsn("data", "r", "--csv", env=controller.env)
+    assert "--raw" in table.stderr
+    assert [row.partition(",")[2] for row in table.stdout.splitlines()] == [
         "point,number,node,value",
         "0,0,a,'=1+1",
         "0,1,a,-5",

@@ -133,6 +133,7 @@ class SampleIntake:
         first = min((at for at, host in rows if host == node and at >= since - 1), default=None)
         if first is not None:
             del self._moving[task]
-            last = max((at for at, host in rows if host != node), default=since)
+            # The host before may be this one, if the point has been without any.
+            last = max((at for at, host in rows if host != node or at < first), default=since)
             point, gap_s = task - record.first_task, round(max(first - last, 0), 3)
             log.info("point.resumed", request=record.id, point=point, node=node, gap_s=gap_s)

@@ -1,6 +1,9 @@
 """Code delivery, checkpoints and failures, as the controller steers them."""
 
+import itertools
 import random
+
+import pytest
 
 from controller.service.state import data
 from node_agent.protocol.messages import Code, Deploy, Migrate
@@ -136,3 +139,16 @@ def test_a_checkpoint_outlives_a_drained_node_that_is_switched_off(make_rig):
     rig.controller.caretaker.set_drained("a", False)
     rig.run(10)
     assert counted(rig, "r")[:10] == list(range(1, 11))
+
+
+def test_the_gap_is_true_when_a_point_returns_to_its_old_host(make_rig):
+    rig = make_rig(fork())
+    rig.submit(program("r", AT_A), settle_s=5)
+    for is_drained in True, False:
+        rig.controller.caretaker.set_drained("a", is_drained)
+        rig.run(10)
+    times = [sample.time.timestamp() for sample in rig.page("r").samples]
+    longest_s = max(later - earlier for earlier, later in itertools.pairwise(times))
+    (resumed,) = rig.logged("point.resumed")
+    assert resumed["gap_s"] == pytest.approx(longest_s, abs=0.01)
+    assert longest_s > 9
