@@ -147,10 +147,14 @@ class BlockedHost(BaseModel):
     obstacles: list[Obstacle]
 
 
+MAX_POINTS_EXPLAINED = 50
+
+
 class BlockedPoint(BaseModel):
     point: int
     position: tuple[float, float]
     hosts: list[BlockedHost]  # every node that covers it
+    text: str = ""
 
 
 class Suggestions(BaseModel):

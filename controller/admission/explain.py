@@ -1,14 +1,17 @@
 """Why a request was rejected, in a tenant's words."""
 
+import difflib
+
 from controller.admission.decide import opened
 from controller.admission.decision import Decision
 from controller.model.draft import Budget, Draft, Shortfall
 from controller.model.ledger import Ledger
 from controller.model.network import Network
-from controller.views import BlockedHost, BlockedPoint, Obstacle
+from controller.model.request import Request
+from controller.views import MAX_POINTS_EXPLAINED, BlockedHost, BlockedPoint, Obstacle
 
-MAX_POINTS_EXPLAINED = 50
 _NODES_IN_SUMMARY = 4
+_SENSORS_LISTED = 12
 _POOR_QUALITY = 0.5
 _PHRASES = {  # each with the least amount that it shows
     Budget.POINTS_PER_NODE: ("has reached points_per_node", 1),
@@ -24,7 +27,7 @@ def blocked_points(decision: Decision, extra_s: float = 0) -> list[BlockedPoint]
 
     Running points stay where they are. Those with fewest candidates choose first.
     """
-    if decision.refusal:
+    if decision.refusal or _unknown_sensor(decision):
         return []
     request, name = decision.request, decision.request.id
     draft = opened(decision.ledger, request, extra_s)
@@ -43,6 +46,7 @@ def blocked_points(decision: Decision, extra_s: float = 0) -> list[BlockedPoint]
             point=point,
             position=request.points[point],
             hosts=[_blocked_host(draft, name, point, host) for host in in_range[point]],
+            text=_headline(request, point, is_covered=bool(in_range[point])),
         )
         for point in sorted(blocked)[:MAX_POINTS_EXPLAINED]
     ]
@@ -51,13 +55,12 @@ def blocked_points(decision: Decision, extra_s: float = 0) -> list[BlockedPoint]
 def rejection_reason(decision: Decision, blocked: list[BlockedPoint] | None = None) -> str:
     """One line, about the first blocked point."""
     blocked = blocked_points(decision) if blocked is None else blocked
-    if decision.refusal or not blocked:
-        return decision.refusal or f"{decision.strategy} found no hosts for all the points together"
-    first, sensor = blocked[0], decision.request.sensor
-    place = "point {} at ({:g}, {:g})".format(first.point, *first.position)
-    if not first.hosts:
-        return f"no node{f' with sensor {sensor!r}' if sensor else ''} covers {place}"
-    return f"no room for {place}: {_causes(first.hosts)}"
+    if refusal := decision.refusal or _unknown_sensor(decision):
+        return refusal
+    if not blocked:
+        return f"{decision.strategy} found no hosts for all the points together"
+    first = blocked[0]
+    return f"{first.text}: {_causes(first.hosts)}" if first.hosts else first.text
 
 
 def lack_of_host(ledger: Ledger, name: str, point: int) -> str:
@@ -65,6 +68,28 @@ def lack_of_host(ledger: Ledger, name: str, point: int) -> str:
     draft = Draft(ledger)
     in_range = ledger.network.covering(ledger.leases[name].request, reachable_only=False)[point]
     return _causes([_blocked_host(draft, name, point, host) for host in in_range])
+
+
+def _unknown_sensor(decision: Decision) -> str:
+    if (sensor := decision.request.sensor) is None:
+        return ""
+    known = sorted({name for node in decision.ledger.network.nodes for name in node.sensors})
+    if sensor in known:
+        return ""
+    nearest_first = sorted(known, key=lambda name: -_likeness(name, sensor))
+    listed = ", ".join(map(repr, nearest_first[:_SENSORS_LISTED])) or "none"
+    more = f", and {unsaid} more" if (unsaid := len(known) - _SENSORS_LISTED) > 0 else ""
+    return f"no node has the sensor {sensor!r}; the site has {listed}{more}"
+
+
+def _likeness(a: str, b: str) -> float:
+    return difflib.SequenceMatcher(a=a.casefold(), b=b.casefold()).ratio()
+
+
+def _headline(request: Request, point: int, is_covered: bool) -> str:
+    place = "point {} at ({:g}, {:g})".format(point, *request.points[point])
+    equipped = f" with sensor {request.sensor!r}" if request.sensor else ""
+    return f"no room for {place}" if is_covered else f"no node{equipped} covers {place}"
 
 
 def _causes(hosts: list[BlockedHost]) -> str:

@@ -17,6 +17,9 @@ EXIT_REJECTED = 3
 
 app = typer.Typer()
 RequestFile = Annotated[Path, typer.Argument(help="The request (TOML or JSON).")]
+Explain = Annotated[
+    bool, typer.Option("--explain", help="In a rejection, list every blocked point and node.")
+]
 
 
 @app.command()
@@ -26,6 +29,7 @@ def submit(
     queue: Annotated[
         str | None, typer.Option(metavar="DURATION", help="Keep trying for this long, such as 2h.")
     ] = None,
+    explain: Explain = False,
     as_json: Json = False,
 ) -> None:
     """Ask for a lease. Exits with 3 if it is rejected."""
@@ -34,7 +38,7 @@ def submit(
     with Client() as client:
         outcome = client.submit(request, queue_s)
         if not as_json:
-            print_outcome(outcome, "admitted", "rejected")
+            print_outcome(outcome, "admitted", "rejected", explain=explain)
         failure = _await_start(client, outcome) if wait and outcome.state else ""
     if as_json:
         print(outcome.model_dump_json())
@@ -47,20 +51,20 @@ def submit(
 
 
 @app.command()
-def plan(file: RequestFile, as_json: Json = False) -> None:
+def plan(file: RequestFile, explain: Explain = False, as_json: Json = False) -> None:
     """Show what submit would do, and change nothing. Exits with 3 for a rejection."""
     start_logging()
     request = read_request(file)
     with Client() as client:
-        _finish(
-            client.plan(request), as_json, "would be admitted", "would be rejected", in_full=True
-        )
+        verdicts = "would be admitted", "would be rejected"
+        _finish(client.plan(request), as_json, explain, *verdicts, in_full=True)
 
 
 @app.command()
 def extend(
     name: LeaseId,
     duration: Annotated[str, typer.Argument(help="How much longer, such as 90min.")],
+    explain: Explain = False,
     as_json: Json = False,
 ) -> None:
     """Ask for a lease to end later. If that is refused, it stays as it was."""
@@ -69,6 +73,7 @@ def extend(
         _finish(
             client.extend(name, extra_s),
             as_json,
+            explain,
             f"{format_duration(extra_s)} more granted",
             "not extended",
         )
@@ -82,11 +87,13 @@ def cancel(name: LeaseId, as_json: Json = False) -> None:
     print(lease.model_dump_json() if as_json else f"{lease.id}: {lease.state}")
 
 
-def _finish(outcome: Outcome, as_json: bool, yes: str, no: str, in_full: bool = False) -> None:
+def _finish(
+    outcome: Outcome, as_json: bool, explain: bool, yes: str, no: str, in_full: bool = False
+) -> None:
     if as_json:
         print(outcome.model_dump_json())
     else:
-        print_outcome(outcome, yes, no, in_full)
+        print_outcome(outcome, yes, no, in_full, explain)
     if not outcome.admitted:
         raise typer.Exit(EXIT_REJECTED)
 

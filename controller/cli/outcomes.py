@@ -2,12 +2,16 @@
 
 from collections.abc import Iterator
 
-from controller.cli.output import print_table
+from controller.cli.output import print_table, printable
 from controller.model.duration import format_duration
-from controller.views import LeaseState, MoveView, Outcome
+from controller.views import MAX_POINTS_EXPLAINED, LeaseState, MoveView, Outcome
+
+_POINTS_SHOWN, _HOSTS_SHOWN = 3, 4
 
 
-def print_outcome(outcome: Outcome, yes: str, no: str, in_full: bool = False) -> None:
+def print_outcome(
+    outcome: Outcome, yes: str, no: str, in_full: bool = False, explain: bool = False
+) -> None:
     if outcome.repeated:
         advice = (
             "; give it another id to run it again"
@@ -25,7 +29,7 @@ def print_outcome(outcome: Outcome, yes: str, no: str, in_full: bool = False) ->
     else:
         verdict = "queued" if outcome.state is LeaseState.QUEUED else no
         print(f"{outcome.id}: {verdict}{'' if outcome.blocked else f': {outcome.reason}'}")
-        for line in (*_obstacles(outcome), *_advice(outcome)):
+        for line in (*_obstacles(outcome, explain), *_advice(outcome)):
             print(f"  {line}")
     if in_full and outcome.woken:
         print(f"  wakes {', '.join(outcome.woken)}")
@@ -42,13 +46,22 @@ def describe_move(move: MoveView) -> str:
     return f"{point} goes to {move.target}" if move.target else f"{point} has no host left"
 
 
-def _obstacles(outcome: Outcome) -> Iterator[str]:
-    for blocked in outcome.blocked:
-        place = "point {} at ({:g}, {:g})".format(blocked.point, *blocked.position)
-        yield f"no room for {place}:" if blocked.hosts else f"no node covers {place}"
-        for host in blocked.hosts:
+def _obstacles(outcome: Outcome, explain: bool) -> Iterator[str]:
+    """Points that nobody covers go first, since no waiting mends those."""
+    points = sorted(outcome.blocked, key=lambda blocked: bool(blocked.hosts))
+    most_points, most_hosts = (None, None) if explain else (_POINTS_SHOWN, _HOSTS_SHOWN)
+    for blocked in points[:most_points]:
+        text = blocked.text or f"no host for point {blocked.point}"  # an older controller has none
+        yield printable(f"{text}:" if blocked.hosts else text)
+        for host in (shown := blocked.hosts[:most_hosts]):
             causes = (obstacle.text.removeprefix(f"{host.node} ") for obstacle in host.obstacles)
             yield f"  {host.node}: {'; '.join(causes)}"
+        if unsaid := len(blocked.hosts) - len(shown):
+            yield f"  and {unsaid} more, which --explain lists"
+    if unsaid := len(points) - len(points[:most_points]):
+        yield f"further blocked points: {unsaid}, which --explain lists"
+    if len(points) == MAX_POINTS_EXPLAINED:
+        yield f"only the first {MAX_POINTS_EXPLAINED} blocked points are counted"
 
 
 def _advice(outcome: Outcome) -> Iterator[str]:

@@ -22,9 +22,9 @@ function placement(outcome) {
 
 function obstacles({ blocked, reason }) {
   if (!blocked.length) return h("p", null, reason);
-  return blocked.map(({ point, position, hosts }) =>
+  return blocked.map(({ text, hosts }) =>
     h("div", null,
-      `${hosts.length ? "No room for" : "No node covers"} point ${point} at ${place(position)}`,
+      text[0].toUpperCase() + text.slice(1),
       h("ul", { class: "causes" }, hosts.map((host) => {
         const own = `${host.node} `;
         const causes = host.obstacles.map(({ text }) => (text.startsWith(own) ? text.slice(own.length) : text));

@@ -84,10 +84,16 @@ def test_a_proposal_survives_the_end_of_a_lease_that_it_moves():
     [
         (chain(), request("r", (0, 0), (45, 0)), "no node covers point 1 at (45, 0)"),
         (
-            chain(),
+            chain(nodes={"c": {"sensors": ["mic"]}}),
             request("r", (0, 0), sensor="mic"),
             "no node with sensor 'mic' covers point 0 at (0, 0)",
         ),
+        (
+            chain(nodes={"s": {"sensors": ["camera", "temperature"]}}),
+            request("r", (0, 0), sensor="Temprature"),
+            "no node has the sensor 'Temprature'; the site has 'temperature', 'camera'",
+        ),
+        (chain(), request("r", (0, 0), sensor="mic"), "the site has none"),
         (
             chain(nodes={"c": {"z": 99}}),
             request("r", (90, 0)),
