@@ -8,7 +8,7 @@ from typing import Annotated
 import typer
 
 from controller.cli.options import LeaseId
-from controller.cli.output import printable, warn
+from controller.cli.output import warn
 from controller.client import Client
 from controller.errors import InputError
 from controller.views import DataTotals, LeaseState, SampleView
@@ -37,9 +37,10 @@ def data(
             table.writerow(SampleView.model_fields)
         for sample in client.samples(name, follow=follow):
             if as_csv:
-                cells = sample.model_dump(mode="json").values()
-                quoted += not raw and any(inert(cell) != cell for cell in cells)
-                table.writerow(cells if raw else map(inert, cells))
+                cells = list(sample.model_dump(mode="json").values())
+                row = cells if raw else list(map(inert, cells))
+                quoted += row != cells
+                table.writerow(row)
             else:
                 print(sample.model_dump_json())
             if follow:
@@ -49,7 +50,7 @@ def data(
     if quoted:
         warn(f"rows with a ' before what looks like a formula: {quoted:,}; --raw leaves it out")
     for line in [*losses(lease.data), *lease.data.last_error.splitlines()]:
-        print(f"warning: {printable(line)}", file=sys.stderr)
+        warn(line)
     if lease.state is LeaseState.FAILED:
         print(f"warning: {lease.id} has failed: {lease.reason}", file=sys.stderr)
 

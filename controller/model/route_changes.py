@@ -42,9 +42,9 @@ def _cause(before: Network, after: Network, name: str, source: str) -> str:
         return f"{source} does not answer"
     around, parent = after.links.around(after.index[name]), after.index[source]
     was, now = before.quality[before.index[name]], around.forward[parent] * around.backward[parent]
-    if now < _FADED * was and before.measured_quality(before.index[name]) is None:
-        return f"the link to {source}, not measured before, has a quality of {now:.0%}"
     if now < _FADED * was:
+        if before.measured_quality(before.index[name]) is None:
+            return f"the link to {source}, not measured before, has a quality of {now:.0%}"
         return f"the quality of the link to {source} fell from {was:.0%} to {now:.0%}"
     if not after.reachable[parent]:
         return f"{source} has no route"

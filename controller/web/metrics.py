@@ -52,7 +52,7 @@ class Metrics(Collector):
         yield GaugeMetricFamily("vsn_broker_connected", "1 while connected", site.broker_connected)
         yield GaugeMetricFamily("vsn_surveying", "1 during a survey of the links", site.surveying)
         changes = controller.books.route_changes
-        yield CounterMetricFamily("vsn_route_changes", "Parents changed or lost", changes)
+        yield CounterMetricFamily("vsn_route_changes", "Parents got, changed or lost", changes)
         yield CounterMetricFamily("vsn_samples", "Stored", controller.samples.stored)
         for name, (meaning, field, factor) in _NODE_GAUGES.items():
             gauge = GaugeMetricFamily(f"vsn_node_{name}", meaning, labels=["node"])

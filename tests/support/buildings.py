@@ -7,6 +7,9 @@ from random import Random
 from controller.model.site import Measurement
 from tests.support.sites import site
 
+# `c` reaches the sink through `a`, or a little worse through `b`; `d` only through `c`.
+DIAMOND = [("s", "a", 1), ("s", "b", 0.85), ("a", "c", 1), ("b", "c", 0.8), ("c", "d", 1)]
+
 
 def table(*links):
     """Each is (a, b, ratio both ways) or (a, b, from a, from b)."""

@@ -227,8 +227,8 @@ class MeshManager:
         self._bridges.take(sink, state)
         if is_first:
             self._enrol()
-        if is_first and not self._estimates.is_listener(sink):
-            self._unsettled_at = self._clock.time()
+            if not self._estimates.is_listener(sink):
+                self._unsettled_at = self._clock.time()
         if (module := self._bridges.module()) != self._module:
             self._module = module
             self.revision += 1

@@ -62,7 +62,8 @@ class Polling:
         if not beat.links:
             self.radios.pop(node, None)
         elif (radio := self.radios.get(node)) and radio.boot == beat.boot:
-            radio.unanswered *= radio.period_s == beat.period_s
+            if beat.period_s != radio.period_s:  # so a probe has reached it
+                radio.unanswered = 0
             radio.announced, radio.period_s = beat.links, beat.period_s
         else:
             self.radios[node] = Radio(beat.boot, beat.links, beat.period_s)

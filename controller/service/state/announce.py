@@ -47,7 +47,7 @@ def ending(record: LeaseRecord) -> None:
 
 
 def routes(before: Network, network: Network) -> int:
-    """Returns how many nodes have lost their parent or got another."""
+    """Returns how many nodes have lost a parent, got one, or changed it."""
     changes = list(route_changes(before, network))
     for change in changes:
         log.info("route.changed", **change._asdict())

@@ -5,21 +5,11 @@ import pytest
 from controller.testbed.rehearsal import rehearsal
 from tests.support.buildings import close_together, table
 
-AIR = table(("s", "a", 0.95), ("a", "b", 0.9), ("b", "c", 0.9), ("s", "d", 1), ("d", "a", 0.8))
-
-
-@pytest.fixture
-def formed(make_rig):
-    def form(seed=0):
-        rig = make_rig(close_together("sabcd"), air=AIR, seed=seed)
-        rig.until(lambda: not rig.controller.mesh.is_surveying)
-        return rig
-
-    return form
+LINKS = [("s", "a", 0.95), ("a", "b", 0.9), ("b", "c", 0.9), ("s", "d", 1), ("d", "a", 0.8)]
 
 
 def test_a_lost_bridge_is_named_until_it_is_back(formed):
-    rig = formed()
+    rig = formed(LINKS)
     rig.stop_bridge("s")
     rig.run(30)
     assert rig.status().bridge_faults == ["the bridge at s is not heard"]
@@ -30,7 +20,7 @@ def test_a_lost_bridge_is_named_until_it_is_back(formed):
 
 @pytest.mark.parametrize("seed", range(4))
 def test_a_lost_module_is_named_and_costs_no_link(formed, seed):
-    rig = formed(seed)
+    rig = formed(LINKS, seed=seed)
     parents = rig.controller.books.ledger.network.radio_parents
     rig.radios.modules["s"].set_power(False)
     rig.run(45)
@@ -43,7 +33,7 @@ def test_a_lost_module_is_named_and_costs_no_link(formed, seed):
 
 @pytest.mark.parametrize("seed", range(4))
 def test_modules_that_come_after_their_agents_spoil_no_route(events, seed):
-    with rehearsal(close_together("sabcd"), AIR, seed) as rehearsed:
+    with rehearsal(close_together("sabcd"), table(*LINKS), seed) as rehearsed:
         rig = rehearsed.rig
         for is_on, seconds in (False, 35), (True, 200):
             for module in rig.radios.modules.values():

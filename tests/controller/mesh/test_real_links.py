@@ -7,28 +7,13 @@ from controller.model.network import Network
 from controller.model.site import Site
 from controller.service import status
 from node_agent.radio import timing
-from tests.support.buildings import close_together, corridor, place_of, table
+from tests.support.buildings import DIAMOND, close_together, corridor, place_of, table
 from tests.support.sites import request
-
-# `c` reaches the sink through `a`, or a little worse through `b`; `d` only through `c`.
-DIAMOND = [("s", "a", 1), ("s", "b", 0.85), ("a", "c", 1), ("b", "c", 0.8), ("c", "d", 1)]
 
 
 @pytest.fixture(params=["xbee", "slip"])
 def radio(request):
     return request.param
-
-
-@pytest.fixture
-def formed(make_rig):
-    def form(links=DIAMOND, names="sabcd", known=None, **options):
-        rig = make_rig(close_together(names).with_link_table(known), air=table(*links), **options)
-        rig.until(lambda: not rig.controller.mesh.is_surveying)
-        rig.run(5)
-        rig.events.clear()
-        return rig
-
-    return form
 
 
 def charged(rig):
