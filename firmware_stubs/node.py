@@ -3,6 +3,7 @@
 from random import Random
 
 from firmware_stubs.board import DataSheet, Field
+from firmware_stubs.card import SimulatedCard
 from node_agent.agent import CHUNK_BYTES, Agent
 from node_agent.clock import Clock
 from node_agent.link import Link
@@ -25,6 +26,7 @@ class SimulatedNode:
         self.board = field.add(sheet)
         self.board.on_empty = self.power_off
         self.link = link
+        self.card = SimulatedCard(clock)
         self.agent: Agent | None = None
         self._clock = clock
         self._field = field
@@ -34,9 +36,10 @@ class SimulatedNode:
         self._chunk_bytes = chunk_bytes
 
     def power_on(self) -> None:
-        """Boot a new agent, which remembers nothing."""
+        """Boot a new agent, which knows only what is on the card."""
         if self.agent is None and self.board.charge_j > 0:
             self.board.set_power(True)
+            self.card.power_on()
             self.agent = Agent(
                 self.board.sheet.id,
                 self._clock,
@@ -47,12 +50,13 @@ class SimulatedNode:
                 lease_clock=self._field.clock,
                 runner=self._runner,
                 chunk_bytes=self._chunk_bytes,
+                card=self.card,
             )
             self.link.open(self.agent)
 
-    def power_off(self) -> None:
+    def power_off(self, *, in_order: bool = False) -> None:
         if self.agent is not None:
             self.link.close()
-            self.agent.close()
+            self.agent.close(save=in_order)
             self.agent = None
             self.board.set_power(False)

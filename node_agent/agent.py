@@ -11,10 +11,11 @@ import structlog
 
 from node_agent.board import Board
 from node_agent.clock import Alarm, Clock
-from node_agent.outbox import Outbox
+from node_agent.output.outbox import Outbox
 from node_agent.protocol.limits import HEARTBEAT_S
 from node_agent.protocol.messages import (
     KINDS,
+    PROGRAM_MISSING,
     STALE,
     Ack,
     Activate,
@@ -30,12 +31,15 @@ from node_agent.protocol.messages import (
     Remove,
     Route,
     Sleep,
+    Time,
     Transfer,
     Upward,
     route_tag,
 )
 from node_agent.running import Listener, Run, Runner
 from node_agent.sampler import Sampler
+from node_agent.saving.autosave import Autosave
+from node_agent.saving.card import Card
 from node_agent.task import Task
 
 _ENDED_KEPT = 32
@@ -58,12 +62,14 @@ class Agent:
         lease_clock: Clock | None = None,
         runner: Runner | None = None,
         chunk_bytes: int = CHUNK_BYTES,
+        card: Card | None = None,
     ) -> None:
         """A simulation may count leases down on a faster clock than the one that paces messages."""
         self._random = random or SystemRandom()
         self.boot = self._fresh_id()
         self.tasks: dict[int, Task] = {}
-        self.outbox = Outbox(clock, send, self.boot, heartbeat_s, chunk_bytes)
+        self.outbox = Outbox(clock, send, self._fresh_id, self.boot, heartbeat_s, chunk_bytes)
+        self.outbox.on_delivered = self._delivered
         self._node = node
         self._runner = runner
         self._chunk_bytes = chunk_bytes
@@ -80,6 +86,9 @@ class Agent:
         self._site_offset_s: float | None = None
         self._obeyed = (0, 0)
         self._outcome: tuple[str, Handover | None, Transfer | None] = ("", None, None)
+        self._autosave = Autosave(clock, card, self.tasks, self.outbox)
+        # What was saved is only held. Whether it runs again is for the controller to say.
+        self._autosave.restore(self._new_task, self._fresh_id)
         self._pulse = Alarm(clock, self._keep_beating)
         # A random phase keeps nodes that were switched on together from reporting together.
         self._pulse.set(heartbeat_s * self._random.random())
@@ -93,6 +102,8 @@ class Agent:
         match message:
             case Command():
                 self._obey(message)
+            case Probe(mark=mark) if mark:
+                self._send(Time(self.boot, mark, self.outbox.clock_ms()))
             case Probe(period_s=period_s):
                 if period_s:
                     self._set_period(period_s)
@@ -100,10 +111,13 @@ class Agent:
             case Receipt():
                 self.outbox.confirm(message)
 
-    def close(self) -> None:
+    def close(self, *, save: bool = True) -> None:
+        """Without `save`, as a power cut would."""
         self._pulse.cancel()
-        for number in list(self.tasks):
-            self._remove(number)
+        for task in self.tasks.values():
+            task.close()
+        self._board.set_load(())
+        self._autosave.close(save=save)
         self.outbox.close()
 
     def _obey(self, command: Command) -> None:
@@ -118,7 +132,8 @@ class Agent:
             except (CommandError, OSError) as error:
                 self._outcome = (str(error), None, None)
                 self._log.warning("agent.refused", command=KINDS[type(command)], reason=str(error))
-        self._send(Ack(command.epoch, command.seq, self._report(), *self._outcome))
+        task = self.tasks.get(command.task) if isinstance(command, Deploy) else None
+        self._send(Ack(*order, self._report(), *self._outcome, task.spec.revision if task else 0))
 
     def _execute(self, command: Command) -> tuple[Handover | None, Transfer | None]:
         match command:
@@ -139,7 +154,7 @@ class Agent:
                 received = self._programs().cache.receive(program, size, offset, data)
                 return None, Transfer(received, self._chunk_bytes)
             case Remove():
-                self._remove(command.task)
+                self._remove(command.task, command.remaining_s)
         return None, None
 
     def _programs(self) -> Runner:
@@ -161,19 +176,38 @@ class Agent:
         if not self._awake:
             raise CommandError("the node is asleep")
         held = self.tasks.get(spec.task)
-        task = held or Task(spec, self._lease_clock, self.outbox, self._end, self._crashed)
+        task = held or self._new_task(spec)
+        if task.is_running:
+            task.end_in(spec.remaining_s)
+        if task.is_running and task.is_outdated_by(spec):
+            if spec.program and self._programs().cache.read(spec.program) is None:
+                raise CommandError(PROGRAM_MISSING)  # the old one runs until it is here
+            task.stop()
         if not task.is_running:
-            handover = spec.handover
-            if not handover.series:
-                known = held.handover() if held else self._just_ended.pop(spec.task, None)
-                handover = known or replace(handover, series=self._fresh_id())
-            task.start(handover, self._launch)
-            self.tasks[spec.task] = task
-            self._board.set_load(self._running())
-            self._log.info("task.started", request=spec.request, point=spec.point)
-        task.end_in(spec.remaining_s)
+            self._start(task, spec, task.handover() if held else self._just_ended.get(spec.task))
         if spec.site_s is not None:
             self._site_offset_s = spec.site_s - self._lease_clock.time()
+
+    def _start(self, task: Task, spec: Deploy, known: Handover | None) -> None:
+        """A handover from another host is newer than the one that this node knows."""
+        handover = told = spec.handover
+        if not told.series:
+            known = known or replace(told, series=self._fresh_id())
+            next_number, done = max(known.next_number, told.next_number), max(known.done, told.done)
+            handover = replace(known, next_number=next_number, done=done)
+        try:
+            task.start(spec, handover, self._launch)
+            task.end_in(spec.remaining_s)
+            self.tasks[spec.task] = task
+        finally:
+            self._board.set_load(self._running())
+        self._just_ended.pop(spec.task, None)
+        self._autosave.soon()
+        self._log.info("task.started", request=spec.request, point=spec.point)
+
+    def _new_task(self, spec: Deploy) -> Task:
+        lane = self.outbox.lane(spec.task)
+        return Task(spec, self._clock, self._lease_clock, lane, self._end, self._exited)
 
     def _hand_over(self, command: Migrate) -> Handover | None:
         if (task := self.tasks.get(command.task)) is None:  # its lease has just ended
@@ -183,21 +217,32 @@ class Agent:
             self._board.set_load(self._running())
         return task.handover()
 
-    def _remove(self, number: int) -> None:
-        if task := self.tasks.pop(number, None):
-            task.close()
-            self._board.set_load(self._running())
-            self._log.info("task.stopped", request=task.spec.request, point=task.spec.point)
+    def _remove(self, number: int, remaining_s: float | None) -> None:
+        if (task := self.tasks.pop(number, None)) is None:
+            return
+        task.close()
+        task.lane.wind_up(remaining_s or 0)
+        if remaining_s == 0:  # an extension may be on its way, or an update of a failed lease
+            self._just_ended[number] = task.handover()
+            if len(self._just_ended) > _ENDED_KEPT:
+                del self._just_ended[next(iter(self._just_ended))]
+        self._board.set_load(self._running())
+        self._autosave.soon()
+        self._log.info("task.stopped", request=task.spec.request, point=task.spec.point)
 
     def _end(self, task: Task) -> None:
-        self._remove(task.spec.task)
-        self._just_ended[task.spec.task] = task.handover()  # an extension may be on its way
-        if len(self._just_ended) > _ENDED_KEPT:
-            del self._just_ended[next(iter(self._just_ended))]
+        self._remove(task.spec.task, 0)
         self._send(self._report())
 
-    def _crashed(self, task: Task, error: str) -> None:
-        spec, cause = task.spec, error.partition("\n")[0]
+    def _delivered(self) -> None:
+        self._autosave.soon()
+        self._send(self._report())
+
+    def _exited(self, task: Task, cause: str) -> None:
+        spec = task.spec
+        if not cause:
+            self._autosave.soon()
+            return
         self._log.info("task.crashed", request=spec.request, point=spec.point, reason=cause)
         if task.has_failed:
             self._board.set_load(self._running())
@@ -234,6 +279,7 @@ class Agent:
             failed=tuple(sorted(n for n, task in self.tasks.items() if task.has_failed)),
             guards=int(self._runner.guards) if self._runner else 0,
             site_s=None if offset_s is None else round(self._lease_clock.time() + offset_s, 2),
+            unsent=tuple(sorted(self.outbox.tasks() - self.tasks.keys())),
         )
 
     def _fresh_id(self) -> int:

@@ -25,6 +25,7 @@ from node_agent.link import Link, MqttLink
 from node_agent.linux_board import LinuxBoard
 from node_agent.notify import stay_ready
 from node_agent.programs.runner import ProgramRunner
+from node_agent.saving.card import FolderCard
 from node_agent.signals import run_until_stopped
 from node_agent.toml_text import ConfigError
 
@@ -118,8 +119,9 @@ async def _serve(config: Config) -> None:
     board.set_awake(False)  # an agent starts asleep, whatever the last one left switched on
     link, chunk_bytes = _link(config)
     heartbeat_s = config.board.heartbeat_s
+    card = FolderCard(programs.cache_dir, config.site, config.node)
     agent = Agent(
-        config.node, loop, board, link.send, heartbeat_s, runner=runner, chunk_bytes=chunk_bytes
+        config.node, loop, board, link.send, heartbeat_s, None, None, runner, chunk_bytes, card
     )
     link.open(agent)
     log.info(
@@ -135,6 +137,7 @@ async def _serve(config: Config) -> None:
         await asyncio.gather(stay_ready(), *explaining)
     finally:
         agent.close()
+        card.close()
         link.close()
         runner.close()
         board.set_awake(False)

@@ -20,14 +20,19 @@ class Sampler:
         self._spec = spec
         self._emit = emit
         self._alarm = Alarm(clock, self._sample)
-        if spec.rate_bps > 0:
-            self._alarm.set(0)
+        self.resume()
 
     def checkpoint(self) -> bytes:
         return b""
 
-    def stop(self) -> None:
+    def halt(self) -> None:
         self._alarm.cancel()
+
+    def resume(self) -> None:
+        if self._spec.rate_bps > 0:
+            self._alarm.set(0)
+
+    stop = halt
 
     def _sample(self) -> None:
         value = self._board.sense(self._spec.x, self._spec.y)

@@ -1,63 +1,155 @@
-"""One point of one lease, on this node."""
+"""One point of one lease, on this node, through its crashes and restarts."""
 
 from collections.abc import Callable
 
 from node_agent.clock import Alarm, Clock
-from node_agent.outbox import Outbox
+from node_agent.output.lane import Lane
 from node_agent.protocol.messages import Deploy, Handover, Trouble
 from node_agent.running import Listener, Run
+
+BACKOFF_S = (0.25, 0.5, 1.0, 2.0)  # one crash more than this in a row, and the task has failed
+STEADY_S = 60  # a run this long ends a row of crashes
 
 
 class Task:
     def __init__(
         self,
         spec: Deploy,
+        clock: Clock,
         lease_clock: Clock,
-        outbox: Outbox,
+        lane: Lane,
         on_end: Callable[["Task"], None],
-        on_crash: Callable[["Task", str], None],
+        on_exit: Callable[["Task", str], None],
     ) -> None:
         self.spec = spec
-        self.is_running = False
+        self.lane = lane
+        self.bucket = lane.bucket
+        self.is_running = False  # one whose program is done counts as running
         self.has_failed = False
-        self._outbox = outbox
-        self._on_crash = on_crash
+        self._clock = clock
+        self._on_exit = on_exit
         self._end = Alarm(lease_clock, lambda: on_end(self))
+        self._restart = Alarm(clock, self._resume)
+        self._watchdog = Alarm(clock, self._check_silence)
         self._run: Run | None = None
-        self._series = self._next_number = 0
+        self._checkpoint = b""
+        self._series = self._next_number = self._done = self._crashes = 0
+        self._started_at = self._heard_at = 0.0
+        self._unsaved_from: int | None = None
 
-    def start(self, handover: Handover, launch: Callable[[Deploy, bytes, Listener], Run]) -> None:
-        self._run = launch(self.spec, handover.checkpoint, self)
+    def is_outdated_by(self, spec: Deploy) -> bool:
+        old, new = ((max(s.revision, 1), s.program, s.settings) for s in (self.spec, spec))
+        return old != new
+
+    def hold(self, handover: Handover, unsaved_from: int | None = None) -> None:
+        """After a cut, the samples from number `unsaved_from` on are no longer on this node."""
         self._series, self._next_number = handover.series, handover.next_number
-        self.is_running, self.has_failed = True, False
+        self._checkpoint, self._done = handover.checkpoint, handover.done
+        self._unsaved_from = unsaved_from
+        self.lane.open(self.spec.rate_bps, is_rich=self.spec.revision > 0)
+
+    def start(
+        self, spec: Deploy, handover: Handover, launch: Callable[[Deploy, bytes, Listener], Run]
+    ) -> None:
+        is_done = handover.done == max(spec.revision, 1)
+        self._run = None if is_done else launch(spec, handover.checkpoint, self)
+        if self._unsaved_from is not None:  # the controller says how many of those it has
+            lost = self._next_number - max(self._unsaved_from, spec.handover.next_number)
+            if lost > 0:
+                self.lane.report(Trouble(spec.task, lost=lost))
+        self.spec, self.is_running, self.has_failed, self._crashes = spec, True, False, 0
+        self.hold(handover)
+        if not is_done:
+            self._watch()
+        if spec.program and not is_done:
+            how = "from its checkpoint" if handover.checkpoint else "with no checkpoint"
+            self.lane.note(f"program {spec.program[:8]} started {how}")
 
     def end_in(self, remaining_s: float) -> None:
         """The lease ends on this node's own clock, even with the controller gone."""
         self._end.set(remaining_s)
 
     def handover(self) -> Handover:
-        checkpoint = self._run.checkpoint() if self._run else b""  # may add samples
-        return Handover(self._series, self._next_number, checkpoint)
+        checkpoint = self._run.checkpoint() if self._run else self._checkpoint  # may add samples
+        return Handover(self._series, self._next_number, checkpoint, self._done)
 
     def stop(self) -> None:
+        self._restart.cancel()
+        self._watchdog.cancel()
         if self._run and self.is_running:
-            self.is_running = False
             self._run.stop()
+        self.is_running = False
 
     def close(self) -> None:
         self.stop()
         self._end.cancel()
 
-    def on_sample(self, value: str) -> None:
-        self._outbox.add(self.spec.task, self._series, self._next_number, value)
+    def on_sample(self, value: str | bytes) -> None:
+        self._heard_at = self._clock.time()
+        self.lane.add_sample(self._series, self._next_number, value)
         self._next_number += 1
 
     def on_dropped(self, count: int) -> None:
-        self._outbox.note(Trouble(self.spec.task, dropped=count))
+        self._heard_at = self._clock.time()
+        self.lane.report(Trouble(self.spec.task, dropped=count))
 
-    def on_crash(self, error: str, gave_up: bool) -> None:
-        self._outbox.note(Trouble(self.spec.task, error=error))
-        if gave_up:
+    def on_log(self, lines: list[str], skipped: int = 0) -> None:
+        self.lane.add_lines(lines, skipped)
+
+    def on_file(self, name: str, size: int, read: Callable[[], bytes]) -> None:
+        self._heard_at = self._clock.time()
+        self.lane.add_file(name, size, read)
+
+    def on_file_lost(self, name: str, why: str) -> None:
+        self.lane.lose_file(name, why)
+
+    def on_fault(self, error: str) -> None:
+        self.lane.report(Trouble(self.spec.task, error=error))
+        self.lane.note(error)
+
+    def on_exit(self, error: str) -> None:
+        self._watchdog.cancel()
+        if error:
+            self._crash(error, was_steady=self._clock.time() - self._started_at >= STEADY_S)
+            return
+        self._done = max(self.spec.revision, 1)
+        self.lane.report(Trouble(self.spec.task, done=self._done))
+        self.lane.note("the program exited with 0, and is done")
+        self._on_exit(self, "")
+
+    def _crash(self, error: str, *, was_steady: bool) -> None:
+        self._crashes = 1 if was_steady else self._crashes + 1
+        cause = error.partition("\n")[0]
+        self.lane.report(Trouble(self.spec.task, error=error))
+        if self._crashes > len(BACKOFF_S):
             self.stop()
             self.has_failed = True
-        self._on_crash(self, error)
+            self.lane.note(f"{cause}; given up after {self._crashes} crashes in a row")
+        else:
+            self._restart.set(pause_s := BACKOFF_S[self._crashes - 1])
+            self.lane.note(f"{cause}; restarting in {pause_s:g} s")
+        self._on_exit(self, cause)
+
+    def _resume(self) -> None:
+        assert self._run is not None
+        self._watch()
+        try:
+            self._run.resume()
+        except OSError as error:
+            self.on_exit(f"cannot start the program: {error}")
+
+    def _watch(self) -> None:
+        self._started_at = self._heard_at = self._clock.time()
+        if self.spec.max_silence_s:
+            self._watchdog.set(self.spec.max_silence_s)
+
+    def _check_silence(self) -> None:
+        assert self._run is not None
+        limit_s = self.spec.max_silence_s
+        self._run.checkpoint()  # takes in what it has printed while the agent was held up
+        if (left_s := self._heard_at + limit_s - self._clock.time()) > 1e-3:
+            self._watchdog.set(left_s)
+            return
+        had_spoken = self._heard_at > self._started_at  # so a restart helps, and is worth repeating
+        self._run.halt()
+        self._crash(f"silent for {limit_s:g} s, which is max_silence_s", was_steady=had_spoken)

@@ -26,7 +26,6 @@ class Senders:
 
     def __init__(self, folder: Path, clock: Clock) -> None:
         self.cache = ProgramCache(folder)
-        self._clock = clock
         self._meters: dict[int, Meter] = {}  # by task
         self._alarm = Alarm(clock, self._sample)
         self._interval_s, self._left = 0.0, 0
@@ -34,8 +33,7 @@ class Senders:
     def start(self, node: str, spec: Deploy, checkpoint: bytes, listener: Listener) -> "_Run":
         if self.cache.read(spec.program) is None:
             raise OSError(PROGRAM_MISSING)
-        self._meters[spec.task] = Meter(self._clock, spec.rate_bps, listener)
-        return _Run(self._meters, spec.task)
+        return _Run(self._meters, spec.task, Meter(spec.rate_bps, listener))
 
     def send(self, rate_bps: float, seconds: float, random: Random) -> int:
         """Returns the samples that this amounts to. One that falls due with no point is lost."""
@@ -55,12 +53,19 @@ class Senders:
 
 
 class _Run:
-    def __init__(self, meters: dict[int, Meter], task: int) -> None:
+    def __init__(self, meters: dict[int, Meter], task: int, meter: Meter) -> None:
         self._meters = meters
         self._task = task
+        self._meter = meter
+        self.resume()
 
     def checkpoint(self) -> bytes:
         return b""
 
-    def stop(self) -> None:
+    def halt(self) -> None:
         self._meters.pop(self._task, None)
+
+    def resume(self) -> None:
+        self._meters[self._task] = self._meter
+
+    stop = halt

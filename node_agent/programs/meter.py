@@ -1,46 +1,62 @@
-"""A program's output, cut into samples and held to its rate by a token bucket."""
+"""A program's two streams, cut into lines: samples within its rate, and its log."""
 
-from node_agent.clock import Clock
-from node_agent.protocol.limits import MAX_SAMPLE_BYTES, SAMPLE_OVERHEAD_BYTES
+from node_agent.protocol.limits import MAX_LINE_BYTES, MAX_SAMPLE_BYTES, SAMPLE_OVERHEAD_BYTES
 from node_agent.running import Listener
 
-BURST_S = 2.0
 LONGEST_SAMPLE_S = 30  # of the granted rate; more would hold up the neighbours' samples on a radio
 SHORT_SAMPLE_BYTES = 56  # holds nobody up at any rate, since it fits one frame
+_LINES_AT_ONCE = 500  # of error output; a flood beyond that is only counted
 
 
 class Meter:
-    def __init__(self, clock: Clock, rate_bps: float, listener: Listener) -> None:
-        self._clock = clock
+    def __init__(self, rate_bps: float, listener: Listener) -> None:
         self._listener = listener
-        self._bytes_per_s = rate_bps / 8
-        self._tokens = self._burst = self._bytes_per_s * BURST_S
         self._longest_bytes = min(
-            MAX_SAMPLE_BYTES, max(self._bytes_per_s * LONGEST_SAMPLE_S, SHORT_SAMPLE_BYTES)
+            MAX_SAMPLE_BYTES, max(rate_bps / 8 * LONGEST_SAMPLE_S, SHORT_SAMPLE_BYTES)
         )
-        self._filled_at = clock.time()
-        self._partial = b""
+        self._partial = self._partial_error = b""
 
     def take(self, output: bytes) -> None:
-        now = self._clock.time()
-        self._tokens = min(self._tokens + (now - self._filled_at) * self._bytes_per_s, self._burst)
-        self._filled_at = now
         *lines, partial = (self._partial + output).split(b"\n")
         self._partial = partial[: MAX_SAMPLE_BYTES + 1]
-        passed = 0
+        bucket, passed = self._listener.bucket, 0
         for line in lines:
-            # The last line may overdraw the bucket, or one larger than a burst could never pass.
-            if self._tokens <= 0:
+            if not bucket.has_room():
                 break
             if len(line) <= self._longest_bytes:
-                self._tokens -= len(line) + SAMPLE_OVERHEAD_BYTES
-                self._listener.on_sample(line.removesuffix(b"\r").decode(errors="replace"))
+                bucket.spend(len(line) + SAMPLE_OVERHEAD_BYTES)
+                self._listener.on_sample(_value(line))
                 passed += 1
         if passed < len(lines):
             self._listener.on_dropped(len(lines) - passed)
 
+    def take_errors(self, output: bytes) -> None:
+        *lines, self._partial_error = (self._partial_error + output).split(b"\n")
+        if len(self._partial_error) >= MAX_LINE_BYTES:
+            lines.append(self._partial_error)
+            self._partial_error = b""
+        texts = (line.decode(errors="backslashreplace") for line in lines[-_LINES_AT_ONCE:])
+        pieces = [
+            text[start : start + MAX_LINE_BYTES].removesuffix("\r")
+            for text in texts
+            for start in range(0, len(text) or 1, MAX_LINE_BYTES)
+        ]
+        if pieces:
+            self._listener.on_log(pieces, max(len(lines) - _LINES_AT_ONCE, 0))
+
     def end(self, *, keep_last: bool) -> None:
         """The output has ended, perhaps in the middle of a line."""
-        if keep_last and self._partial:
+        if self._partial and keep_last:
             self.take(b"\n")
+        elif self._partial:
+            self._listener.on_dropped(1)
+        if self._partial_error:
+            self.take_errors(b"\n")
         self._partial = b""
+
+
+def _value(line: bytes) -> str | bytes:
+    try:
+        return line.decode().removesuffix("\r")
+    except UnicodeDecodeError:
+        return line

@@ -63,11 +63,13 @@ class Process:
         workspace: Workspace,
         spec: Deploy,
         on_output: Callable[[bytes], None],
+        on_errors: Callable[[bytes], None],
         on_exit: Callable[[str], None],
     ) -> None:
         """`on_exit` gets the cause and the last error output, or nothing after a clean exit."""
         self.started_at = loop.time()
         self._loop, self._spec, self._on_exit = loop, spec, on_exit
+        self._on_errors = on_errors
         self._user = workspace.user
         self._errors = b""
         memory_bytes = round(1000 * spec.memory_kb)
@@ -129,6 +131,7 @@ class Process:
 
     def _keep_errors(self, data: bytes) -> None:
         self._errors = (self._errors + data)[-MAX_ERROR_BYTES:]
+        self._on_errors(data)
 
     def _kill_strays(self) -> None:
         """Without the seccomp filter, a child can have left the process group."""

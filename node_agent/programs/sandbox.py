@@ -10,10 +10,10 @@ from pathlib import Path
 
 from node_agent.programs.cgroups import CgroupTree
 from node_agent.programs.users import User, device_groups
+from node_agent.protocol.limits import MAX_FILE_BYTES
 from node_agent.protocol.messages import Guard
 
 MAX_PROCESSES = 16  # threads count too
-MAX_FILE_BYTES = 4_000_000
 _STACK_BYTES = 2_000_000
 _READABLE = (
     *("/usr", "/lib", "/lib64", "/bin", "/sys", "/proc"),

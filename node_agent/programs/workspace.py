@@ -19,6 +19,7 @@ class Workspace:
         self.user = User() if own_user else None
         self.folder = Path(tempfile.mkdtemp(prefix=f"task-{spec.task}-", dir=parent))
         self.program = self.folder / "program"
+        self.outbox = self.folder / "outbox"
         self._checkpoint = self.folder / "checkpoint"
         self.environment = {
             "PATH": "/usr/local/bin:/usr/bin:/bin",
@@ -34,11 +35,13 @@ class Workspace:
             "VSN_RATE_BPS": str(spec.rate_bps),
             "VSN_SETTINGS": spec.settings or "{}",
             "VSN_CHECKPOINT": str(self._checkpoint),
+            "VSN_OUTBOX": str(self.outbox),
         }
 
     def furnish(self, code: bytes, checkpoint: bytes) -> None:
         """Only before the program first runs: after that, these paths are the tenant's."""
         self.program.write_bytes(code)
+        self.outbox.mkdir()
         if checkpoint:
             self._checkpoint.write_bytes(checkpoint)
         if self.user:

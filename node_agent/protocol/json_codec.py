@@ -10,7 +10,7 @@ import json
 import types
 import typing
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeVar
 
 from node_agent.protocol import bridging
 from node_agent.protocol.bridging import FromBridge, ToBridge
@@ -23,6 +23,7 @@ _BRIDGING_TYPES: dict[str, Any] = {kind: each for each, kind in bridging.KINDS.i
 _NAMES = {each: kind for kind, each in (_TYPES | _BRIDGING_TYPES).items()}
 
 _Reader = Callable[[Any], Any]
+_Record = TypeVar("_Record")
 
 
 class ProtocolError(ValueError):
@@ -30,8 +31,17 @@ class ProtocolError(ValueError):
 
 
 def encode(message: Message | ToBridge | FromBridge) -> bytes:
-    body = {"v": VERSION, "type": _NAMES[type(message)], **vars(message)}
-    return json.dumps(body, default=_plain, separators=(",", ":"), ensure_ascii=False).encode()
+    return dump({"v": VERSION, "type": _NAMES[type(message)], **vars(message)})
+
+
+def dump(record: object) -> bytes:
+    return json.dumps(record, default=_plain, separators=(",", ":"), ensure_ascii=False).encode()
+
+
+def load(kind: type[_Record], payload: bytes) -> _Record:
+    """A record that `dump` wrote. Raises ValueError."""
+    record: _Record = _reader(kind)(json.loads(payload))
+    return record
 
 
 def decode(payload: bytes) -> Message:

@@ -7,3 +7,5 @@ MAX_SAMPLE_BYTES = 16_000
 SAMPLE_OVERHEAD_BYTES = 8  # counted against the rate, for the number and time that go with it
 MAX_SETTINGS_BYTES = 2000
 MAX_ERROR_BYTES = 1000
+MAX_LINE_BYTES = 1000  # of a log; a longer line goes on in the next
+MAX_FILE_BYTES = 4_000_000

@@ -4,8 +4,8 @@ The controller knows what a node should run, the node reports what it does run, 
 close the difference, one at a time. Any message may be lost, repeated or late, so each is
 harmless twice and nothing depends on what a broker keeps.
 
-A task is one point of one lease, under a number that the controller never reuses. Times are
-spans in seconds, never dates, because a board has no clock battery.
+A task is one point of one lease, under a number that the controller never reuses. A board has no
+clock battery, so times are spans on the node's clock, and only the controller knows the date.
 
 To stay compatible with released agents, only add fields, at the end and with a default.
 """
@@ -37,6 +37,7 @@ class Handover:
     series: int  # 0 asks the node to begin a new series
     next_number: int
     checkpoint: bytes = b""
+    done: int = 0  # the revision whose program has exited with 0, and is not run again
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -65,7 +66,7 @@ class Route(Command):
 
 @dataclass(frozen=True, kw_only=True)
 class Deploy(Command):
-    """Run a task. For one that already runs, only its end changes."""
+    """Run a task. One that already runs gets the new end, and starts again if it was updated."""
 
     task: int
     request: str
@@ -83,6 +84,9 @@ class Deploy(Command):
     settings: str = ""  # JSON
     cpu_share: float = 1.0  # of the node's CPU
     site_s: float | None = None  # the controller's lease clock, which the node keeps for it
+    # From 1, and up with each update. 0 is from release 0.1, which takes no logs or files.
+    revision: int = 0
+    max_silence_s: float = 0.0  # 0 for no limit
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -106,6 +110,7 @@ class Migrate(Command):
 @dataclass(frozen=True, kw_only=True)
 class Remove(Command):
     task: int
+    remaining_s: float | None = None  # of its lease: the time in which its files may still go
 
 
 @dataclass(frozen=True)
@@ -115,6 +120,7 @@ class Probe:
     period_s: float = 0.0  # for a radio node: the heartbeat period to keep from now on
     links: bool = False  # for one that measures links: report them too
     survey: bool = False  # and measure them afresh
+    mark: int = 0  # asks for the node's `Time` in place of a heartbeat
 
 
 @dataclass(frozen=True)
@@ -123,6 +129,16 @@ class Receipt:
 
     boot: int
     batch: int
+    zero_ms: int = 0  # Unix time when the node's clock read 0, to date what outlives that clock
+
+
+@dataclass(frozen=True)
+class Time:
+    """The answer to a probe with a mark."""
+
+    boot: int
+    mark: int
+    clock_ms: int
 
 
 @dataclass(frozen=True)
@@ -145,6 +161,7 @@ class Heartbeat:
     # These two only in a heartbeat of its own, from a radio node that measures links.
     links: int = 0  # the `revision` of its report on them
     failing: bool = False  # its parent acknowledges hardly any frame
+    unsent: tuple[int, ...] = ()  # tasks that are gone, but still have output here
 
 
 @dataclass(frozen=True)
@@ -163,6 +180,7 @@ class Ack:
     error: str = ""
     handover: Handover | None = None
     transfer: Transfer | None = None
+    revision: int = 0  # after a deploy: the one that the task now has
 
 
 @dataclass(frozen=True)
@@ -172,16 +190,54 @@ class Sample:
     number: int
     age_s: float
     value: str
+    raw: bytes = b""  # in place of the value, for a line that is not UTF-8
+    unix_ms: int = 0  # in place of the age, for what was taken before this boot
+
+
+@dataclass(frozen=True)
+class Line:
+    """Of a task's log."""
+
+    task: int
+    series: int
+    number: int
+    age_s: float
+    text: str
+    is_note: bool = False  # by the agent, and not the program's error output
+    unix_ms: int = 0
+
+
+@dataclass(frozen=True)
+class Label:
+    name: str
+    digest: str  # SHA-256
+    age_s: float
+    unix_ms: int = 0
+
+
+@dataclass(frozen=True)
+class Part:
+    """Of a file. They go in order, and the last has the label."""
+
+    task: int
+    file: int  # random
+    offset: int
+    data: bytes
+    label: Label | None = None
 
 
 @dataclass(frozen=True)
 class Trouble:
-    """What went wrong for a task since the last batch."""
+    """What has become of a task, and of its output, since the last batch."""
 
     task: int
     dropped: int = 0  # lines over the rate, or too long
     lost: int = 0  # samples that the buffer had no room for
     error: str = ""  # of the latest crash
+    lost_files: int = 0
+    lost_lines: int = 0  # of its log
+    cuts: int = 0  # times that the agent stopped without saving
+    done: int = 0  # as in a handover
 
 
 @dataclass(frozen=True)
@@ -192,6 +248,9 @@ class Samples:
     batch: int
     samples: tuple[Sample, ...]
     troubles: tuple[Trouble, ...] = ()
+    clock_ms: int = 0  # the node's clock, from which the ages count back; 0 from release 0.1
+    lines: tuple[Line, ...] = ()
+    parts: tuple[Part, ...] = ()
 
 
 @dataclass(frozen=True)
@@ -219,7 +278,7 @@ class Links:
 
 
 Downward = Command | Probe | Receipt
-Upward = Heartbeat | Ack | Samples | Gone | Links
+Upward = Heartbeat | Ack | Samples | Gone | Links | Time
 Message = Downward | Upward
 
 # The binary encoding numbers kinds by their place here, so a new one goes at the end.
@@ -238,6 +297,7 @@ KINDS: dict[type[Message], str] = {
     Samples: "samples",
     Gone: "gone",
     Links: "links",
+    Time: "time",
 }
 
 

@@ -172,6 +172,5 @@ class RadioLink:
         return max(self._period_s / 10, min(self._period_s / 4, _LEAST_TIMEOUT_S))
 
     def _pause_s(self) -> float:
-        tasks = self._agent.tasks.values() if self._agent else ()
-        granted_bps = sum(task.spec.rate_bps for task in tasks)
+        granted_bps = self._agent.outbox.granted_bps if self._agent else 0
         return 1 / (_CATCH_UP * granted_bps / _PART_BITS + _EXTRA_FRAMES / self._period_s)

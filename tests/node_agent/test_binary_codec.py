@@ -43,7 +43,7 @@ def test_a_sample_takes_no_more_than_it_is_charged():
 
 def test_fields_of_a_later_release_are_ignored():
     assert encode(Receipt(1, 300)) == bytes([0x28, 1, 0xAC, 2])
-    assert decode(encode(Receipt(1, 300)) + b"new") == Receipt(1, 300)
+    assert decode(encode(Receipt(1, 300, 5)) + b"new") == Receipt(1, 300, 5)
 
 
 @given(messages(), st.integers(0, 200), st.binary(max_size=40))

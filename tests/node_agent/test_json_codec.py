@@ -19,7 +19,7 @@ def test_every_message_survives_the_trip(message):
 
 
 def test_the_wire_form_is_plain_json():
-    assert encode(Receipt(1, 2)) == b'{"v":1,"type":"receipt","boot":1,"batch":2}'
+    assert encode(Receipt(1, 2)) == b'{"v":1,"type":"receipt","boot":1,"batch":2,"zero_ms":0}'
 
 
 def test_fields_of_a_later_release_are_ignored():

@@ -26,14 +26,28 @@ class CountingRunner:
 class Counter:
     def __init__(self, clock, spec, code, count, listener):
         self.spec, self.code, self.count, self.listener = spec, code, count, listener
+        self._clock = clock
         self._alarm = Alarm(clock, self._tick)
-        self._alarm.set(0.3)
+        self.resume()
 
     def checkpoint(self):
         return str(self.count).encode()
 
-    def stop(self):
+    def halt(self):
         self._alarm.cancel()
+
+    def resume(self):
+        self._alarm.set(0.3)
+
+    stop = halt
+
+    def exit(self, error=""):
+        self.halt()
+        self.listener.on_exit(error)
+
+    def keep_crashing(self, error):
+        self.resume = lambda: self._clock.call_later(0, lambda: self.exit(error))
+        self.exit(error)
 
     def _tick(self):
         self._alarm.set(1)

@@ -19,7 +19,7 @@ def test_samples_survive_an_outage_once_each_with_the_time_that_they_were_taken(
 
 
 def test_a_full_buffer_costs_the_loud_tenant_and_the_loss_is_counted(make_rig, mocker):
-    mocker.patch("node_agent.outbox.BUFFER_BYTES", 20_000)
+    mocker.patch("node_agent.output.backlog.BUFFER_BYTES", 20_000)
     rig = make_rig(fork())
     rig.submit(request("loud", AT_A).with_code(b"x"))
     rig.submit(request("quiet", AT_A))

@@ -85,8 +85,8 @@ def test_a_point_that_its_host_refuses_runs_on_another(make_rig):
 def test_a_program_that_keeps_crashing_fails_its_lease_and_frees_it(make_rig):
     rig = make_rig(fork(cpu_mips=100))
     rig.submit(program("r", AT_A, (0, 0)))
-    rig.runners["a"].runs[0].listener.on_crash("exited with 1\nKeyError: 'gain'", gave_up=True)
-    rig.run(2)
+    rig.runners["a"].runs[0].keep_crashing("exited with 1\nKeyError: 'gain'")
+    rig.run(6)
     (lease,) = rig.status().applications
     assert (lease.state, lease.reason) == ("failed", "the program keeps crashing on a")
     assert lease.data.last_error.endswith("KeyError: 'gain'")

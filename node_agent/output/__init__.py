@@ -1,0 +1,1 @@
+"""What tasks produce, on its way to the controller: samples, logs and files."""

@@ -1,0 +1,122 @@
+"""`VSN_OUTBOX`: takes each file that a program has put there, and only once it is whole.
+
+One that is renamed into the folder is whole. One that is written there may be a draft, so it is
+taken only after it has been closed and left alone for a while.
+"""
+
+import asyncio
+import contextlib
+import os
+import secrets
+import stat
+from pathlib import Path
+
+from node_agent.clock import Alarm
+from node_agent.programs import inotify
+from node_agent.protocol.limits import MAX_FILE_BYTES
+from node_agent.running import Listener
+
+REST_S = 1.0
+_WATCHED = (
+    inotify.MODIFY | inotify.CLOSE_WRITE | inotify.MOVED_FROM | inotify.MOVED_TO | inotify.DELETE
+)
+_TAKEN = ".taken-"
+
+
+class DropFolder:
+    def __init__(self, loop: asyncio.AbstractEventLoop, path: Path, listener: Listener) -> None:
+        """Before the program first runs: after that, the path may lead anywhere."""
+        self._loop, self._listener = loop, listener
+        self._closed_at: dict[str, float] = {}
+        self._rested = Alarm(loop, self._take_rested)
+        self._inotify = inotify.Inotify.of(loop)
+        self._watch = self._inotify.watch(path, _WATCHED, self._on_events)
+        self._folder = os.open(path, os.O_RDONLY | os.O_DIRECTORY)
+
+    def collect(self) -> None:
+        self._inotify.read()
+
+    def collect_all(self) -> None:
+        """The program has ended in good order, so all that is here is whole."""
+        self.collect()
+        self._closed_at.clear()
+        for name in self._names():
+            self._take(name)
+
+    def drop_unfinished(self) -> None:
+        """The program was cut short, and with it any file that it was writing here."""
+        self.collect()
+        self._closed_at.clear()
+        for name in self._names():
+            self._listener.on_file_lost(name, "it was written in place, and may not be whole")
+            self._remove(name)
+
+    def close(self) -> None:
+        self._rested.cancel()
+        self._inotify.forget(self._watch)
+        os.close(self._folder)
+
+    def _on_events(self, events: inotify.Events) -> None:
+        arrived: dict[str, None] = {}  # a set that keeps its order
+        for mask, name in events:
+            self._closed_at.pop(name, None)
+            if mask & inotify.OVERFLOW:
+                self._closed_at = dict.fromkeys(self._names(), self._loop.time())
+            elif mask & inotify.MOVED_TO and not name.startswith(_TAKEN):
+                if name in arrived:
+                    self._listener.on_file_lost(name, "another of that name replaced it at once")
+                arrived[name] = None
+            elif mask & inotify.CLOSE_WRITE and not name.startswith("."):
+                self._closed_at[name] = self._loop.time()
+        for name in arrived:
+            self._take(name)
+        if self._closed_at and not self._rested.is_set:
+            self._rested.set(REST_S)
+
+    def _take_rested(self) -> None:
+        self.collect()
+        for name, closed_at in list(self._closed_at.items()):
+            if (left_s := closed_at + REST_S - self._loop.time()) > 0:
+                self._rested.set(left_s)
+                return
+            del self._closed_at[name]
+            self._take(name)
+
+    def _take(self, name: str) -> None:
+        """Under another name, or removing it afterwards could hit the program's next file."""
+        aside = _TAKEN + secrets.token_hex(4)
+        shown = os.fsencode(name).decode(errors="backslashreplace")
+        try:
+            os.rename(name, aside, src_dir_fd=self._folder, dst_dir_fd=self._folder)
+            # It may be a link or a pipe, put there to make the agent read for the program.
+            flags = os.O_RDONLY | os.O_NOFOLLOW | os.O_NONBLOCK
+            descriptor = os.open(aside, flags, dir_fd=self._folder)
+        except FileNotFoundError:
+            return
+        except OSError as error:
+            self._listener.on_file_lost(shown, f"it is no plain file to read: {error.strerror}")
+        else:
+            self._read(shown, descriptor)
+        self._remove(aside)
+
+    def _read(self, name: str, descriptor: int) -> None:
+        try:
+            found = os.fstat(descriptor)
+            if not stat.S_ISREG(found.st_mode) or found.st_nlink > 1:
+                self._listener.on_file_lost(name, "it is no plain file")
+            elif (size := found.st_size) > MAX_FILE_BYTES:
+                self._listener.on_file_lost(name, f"it has over {MAX_FILE_BYTES:,} bytes")
+            else:
+                self._listener.on_file(name, size, lambda: os.read(descriptor, size))
+        finally:
+            os.close(descriptor)
+
+    def _names(self) -> list[str]:
+        with contextlib.suppress(OSError):
+            names = os.listdir(self._folder)  # noqa: PTH208 (a descriptor)
+            return sorted(name for name in names if not name.startswith("."))
+        return []
+
+    def _remove(self, name: str) -> None:
+        with contextlib.suppress(OSError):
+            os.unlink(name, dir_fd=self._folder)

@@ -1,0 +1,80 @@
+"""One point's program in its workspace, which lasts through restarts."""
+
+import asyncio
+
+from node_agent.programs.drop_folder import DropFolder
+from node_agent.programs.meter import Meter
+from node_agent.programs.process import Process
+from node_agent.programs.sandbox import Sandbox
+from node_agent.programs.workspace import Workspace
+from node_agent.protocol.messages import Deploy
+from node_agent.running import Listener
+
+
+class Program:
+    def __init__(
+        self,
+        loop: asyncio.AbstractEventLoop,
+        sandbox: Sandbox,
+        workspace: Workspace,
+        spec: Deploy,
+        checkpoint: bytes,
+        listener: Listener,
+    ) -> None:
+        self._loop, self._sandbox, self._spec, self._listener = loop, sandbox, spec, listener
+        self._workspace: Workspace | None = workspace
+        self._checkpoint = checkpoint
+        self._has_warned = False
+        self._meter = Meter(spec.rate_bps, listener)
+        self._process: Process | None = None
+        self._files = DropFolder(loop, workspace.outbox, listener)
+        try:
+            self.resume()
+        except (OSError, ValueError):
+            self._files.close()
+            raise
+
+    def checkpoint(self) -> bytes:
+        if self._workspace:
+            try:
+                self._checkpoint = self._workspace.read_checkpoint() or self._checkpoint
+            except ValueError as error:
+                if not self._has_warned:
+                    self._listener.on_fault(str(error))
+                self._has_warned = True
+            self._files.collect()
+        if self._process:
+            self._process.output.read()
+        return self._checkpoint
+
+    def halt(self) -> None:
+        if process := self._process:
+            self.checkpoint()  # in case the kill catches the program rewriting it
+            self._process = None
+            process.kill()
+            self._meter.end(keep_last=False)
+            self._files.drop_unfinished()
+
+    def resume(self) -> None:
+        assert self._workspace is not None
+        streams = self._meter.take, self._meter.take_errors
+        self._process = Process(
+            self._loop, self._sandbox, self._workspace, self._spec, *streams, self._exited
+        )
+
+    def stop(self) -> None:
+        self.halt()
+        if workspace := self._workspace:
+            self.checkpoint()
+            self._workspace = None
+            self._files.close()
+            workspace.remove()
+
+    def _exited(self, error: str) -> None:
+        self._process = None
+        self._meter.end(keep_last=not error)
+        if error:
+            self._files.drop_unfinished()
+        else:
+            self._files.collect_all()
+        self._listener.on_exit(error)

@@ -1,0 +1,143 @@
+"""When an agent writes its state, and what it makes of it at the next start.
+
+An orderly stop saves everything. In between, the card is spared: tasks are written only when a
+checkpoint has changed, and output only when it has had to wait, within a budget.
+"""
+
+import math
+from collections.abc import Callable
+from dataclasses import replace
+from typing import TypeVar
+
+import structlog
+
+from node_agent.clock import Alarm, Clock
+from node_agent.output.entries import SAMPLE
+from node_agent.output.outbox import Batch, Outbox
+from node_agent.protocol.messages import Deploy, Trouble
+from node_agent.saving import unsent
+from node_agent.saving.card import Card
+from node_agent.saving.formats import SavedOutput, SavedTasks, pack, unpack
+from node_agent.task import Task
+
+SAVE_EVERY_S = 30.0
+OUTPUT_BYTES_PER_S = 2000
+_FIRST_PAUSE_S = 1.0  # after a change of tasks; the pauses double from there
+_ENTRY_BYTES = 16  # compressed, beside its text
+_TASKS, _OUTPUT = "tasks", "output"
+_CUT = (
+    "the agent crashed or lost power: what it had neither sent nor saved is lost, "
+    f"and the checkpoint may be {SAVE_EVERY_S:g} s older"
+)
+
+_Record = TypeVar("_Record")
+
+log = structlog.get_logger(__name__)
+
+
+class Autosave:
+    def __init__(
+        self, clock: Clock, card: Card | None, tasks: dict[int, Task], outbox: Outbox
+    ) -> None:
+        self._clock, self._card, self._tasks, self._outbox = clock, card, tasks, outbox
+        self._alarm = Alarm(clock, self._save)
+        self._pause_s = _FIRST_PAUSE_S
+        self._written: object = []
+        self._has_output = False  # on the card
+        self._output_taken_at = clock.time()
+        self._output_at = -math.inf  # when the budget next allows a write
+
+    def soon(self) -> None:
+        if self._card and not (self._alarm.is_set and self._pause_s == _FIRST_PAUSE_S):
+            self._pause_s = _FIRST_PAUSE_S
+            self._alarm.set(0.1)
+
+    def close(self, *, save: bool) -> None:
+        self._alarm.cancel()
+        if not (self._card and save):
+            return
+        outbox = self._outbox
+        if self._has_output or not outbox.is_empty:
+            self._write_output(self._card)
+        if self._written != [] or self._tasks or not outbox.is_empty:
+            batch = outbox.open or Batch(0, 0, ())
+            pending = tuple(outbox.troubles.values())
+            record = SavedTasks(self._specs(), (), pending, *batch[:3])
+            self._card.write(_TASKS, lambda: pack(record))
+
+    def restore(self, new_task: Callable[[Deploy], Task], fresh_id: Callable[[], int]) -> None:
+        if (card := self._card) is None:
+            return
+        outbox, saved = self._outbox, _read(card, _TASKS, SavedTasks)
+        if output := _read(card, _OUTPUT, SavedOutput):
+            unsent.set_up(outbox, *output, self._clock.time(), card.wall_s())
+            self._has_output = True
+        tasks = saved[0] if saved else SavedTasks((), ())
+        if tasks.open_troubles:
+            outbox.open = Batch(tasks.open_boot, tasks.open_batch, tasks.open_troubles)
+        for trouble in tasks.troubles:
+            outbox.note(trouble)
+        kept = {each.task: each.number + 1 for each in outbox.entries() if each.kind == SAMPLE}
+        for spec in tasks.tasks:
+            task = self._tasks[spec.task] = new_task(spec)
+            # Numbers that were used after the last save will be used again, so the series is new.
+            handover, was_cut = replace(spec.handover, series=fresh_id()), spec.task in tasks.busy
+            task.hold(handover, kept.get(spec.task, 0) if was_cut else None)
+            if spec.program and not was_cut:
+                task.lane.note("the agent was restarted")
+        for number in tasks.busy:
+            outbox.note(Trouble(number, cuts=1))
+            outbox.lane(number).note(_CUT)
+        if output or tasks != SavedTasks((), ()):
+            self._written = None
+            self.soon()
+
+    def _save(self) -> None:
+        assert self._card is not None
+        specs = self._specs()
+        has_waited = self._save_output(self._card)
+        held = {number for number, task in self._tasks.items() if not task.is_running}
+        busy = tuple(sorted((self._tasks.keys() - held) | self._outbox.tasks()))
+        state = [
+            *((s.task, s.revision, s.handover.checkpoint, s.handover.done) for s in specs),
+            *busy,
+        ]
+        if state != self._written or has_waited:
+            self._written = state
+            self._card.write(_TASKS, lambda: pack(SavedTasks(specs, busy)))
+        if self._tasks or self._has_output or not self._outbox.is_empty:
+            self._pause_s = min(2 * self._pause_s, SAVE_EVERY_S)
+            self._alarm.set(self._pause_s)
+
+    def _save_output(self, card: Card) -> bool:
+        """Returns whether any has had to wait."""
+        outbox, now = self._outbox, self._clock.time()
+        entries, parcels = list(outbox.entries()), list(outbox.parcels())
+        times = [each.taken_at for each in entries] + [each.taken_at for each in parcels]
+        oldest_at = min(times, default=math.inf)
+        # On a healthy link a sample is stored within a period.
+        has_waited = oldest_at < now - 2 * outbox.period_s
+        if has_waited and now >= self._output_at:
+            size = sum(len(each.value) + _ENTRY_BYTES for each in entries)
+            size += sum(len(each.data) for each in parcels)
+            self._output_at = now + size / OUTPUT_BYTES_PER_S
+            self._write_output(card)
+        elif self._has_output and oldest_at > self._output_taken_at:  # all of it has been stored
+            self._has_output = False
+            card.write(_OUTPUT, bytes)
+        return has_waited
+
+    def _write_output(self, card: Card) -> None:
+        self._has_output, self._output_taken_at = True, self._clock.time()
+        card.write(_OUTPUT, unsent.take_down(self._outbox, self._clock.time(), card.wall_s()))
+
+    def _specs(self) -> tuple[Deploy, ...]:
+        return tuple(replace(task.spec, handover=task.handover()) for task in self._tasks.values())
+
+
+def _read(card: Card, name: str, kind: type[_Record]) -> tuple[_Record, bytes] | None:
+    try:
+        return unpack(kind, content) if (content := card.read(name)) else None
+    except (OSError, ValueError) as error:
+        log.warning("state.unreadable", file=name, reason=str(error))
+        return None

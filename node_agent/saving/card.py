@@ -1,0 +1,78 @@
+"""Where an agent's state is kept."""
+
+import hashlib
+import os
+import queue
+import threading
+import time
+from collections.abc import Callable
+from pathlib import Path
+from typing import Protocol
+
+import structlog
+
+from node_agent.logs import Throttle
+
+
+class Card(Protocol):
+    def read(self, name: str) -> bytes:
+        """Empty if there is nothing. Raises OSError."""
+
+    def write(self, name: str, make: Callable[[], bytes]) -> None:
+        """In order, and each whole or not at all. `make` may run later, in another thread."""
+
+    def wall_s(self) -> float:
+        """The board's own date, which a reboot may set to anything."""
+
+
+class FolderCard:
+    """Writes in a thread of its own, since an SD card can take seconds to sync."""
+
+    def __init__(self, parent: Path, site: str, node: str) -> None:
+        # By the node, so that a board with a copy of another's card takes nothing from it.
+        owner = hashlib.sha256(f"{site}/{node}".encode()).hexdigest()[:12]
+        self._folder = parent / f"saved-{owner}"
+        self._warnings = Throttle(structlog.get_logger(__name__).bind(node=node))
+        self._writes: queue.SimpleQueue[tuple[str, Callable[[], bytes]] | None] = (
+            queue.SimpleQueue()
+        )
+        self._writer = threading.Thread(target=self._keep_writing, daemon=True)
+        self._writer.start()
+
+    def wall_s(self) -> float:
+        return time.time()
+
+    def read(self, name: str) -> bytes:
+        path = self._folder / name
+        return path.read_bytes() if path.exists() else b""
+
+    def write(self, name: str, make: Callable[[], bytes]) -> None:
+        self._writes.put((name, make))
+
+    def close(self) -> None:
+        """All is on the card on return."""
+        self._writes.put(None)
+        self._writer.join()
+
+    def _keep_writing(self) -> None:
+        for name, make in iter(self._writes.get, None):
+            try:
+                self._replace(self._folder / name, make())
+            except OSError as error:
+                self._warnings.warning("state.unsaved", reason=f"{self._folder}: {error.strerror}")
+
+    def _replace(self, path: Path, content: bytes) -> None:
+        self._folder.parent.mkdir(parents=True, exist_ok=True, mode=0o700)
+        self._folder.mkdir(exist_ok=True, mode=0o700)
+        draft = path.with_suffix(".new")
+        with draft.open("wb") as file:
+            file.write(content)
+            file.flush()
+            os.fsync(file.fileno())
+        draft.replace(path)
+        # A card loses a rename in a power cut unless its folder is synced too.
+        folder = os.open(self._folder, os.O_RDONLY)
+        try:
+            os.fsync(folder)
+        finally:
+            os.close(folder)
