@@ -27,3 +27,7 @@ class BusyError(VsnError):
 
 class UnavailableError(VsnError):
     """The controller cannot be reached, or cannot serve for now."""
+
+
+class IncompleteError(VsnError):
+    """A lease has ended, but a host that may still hold output of it is not heard."""

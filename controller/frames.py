@@ -17,11 +17,14 @@ def to_frame(samples: Iterable[SampleView]) -> pd.DataFrame:
         name: pd.Series([getattr(row, name) for row in rows], dtype=kind)
         for name, kind in _TYPES.items()
     }
-    parsed = [_parsed(row.value) for row in rows]
+    parsed = [None if row.value_base64 else _parsed(row.value) for row in rows]
     if rows and all(type(value) in (int, float) for value in parsed):
         columns["value"] = _column(parsed)
     else:
         columns["value"] = pd.Series([row.value for row in rows], dtype="string")
+
+    if any(row.value_base64 for row in rows):
+        columns["raw"] = pd.Series([row.raw for row in rows], dtype="object")
 
     fields = [dict(_leaves(value)) if isinstance(value, dict) else {} for value in parsed]
     for path in dict.fromkeys(path for each in fields for path in each):

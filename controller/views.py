@@ -1,5 +1,6 @@
 """What the HTTP API answers, shared by the server and its client."""
 
+import base64
 from datetime import datetime
 from enum import StrEnum
 from typing import Annotated, Literal
@@ -18,7 +19,7 @@ class LeaseState(StrEnum):
     COMPLETED = "completed"  # every point was confirmed to its end
     EXPIRED = "expired"  # time ran out without that confirmation
     CANCELLED = "cancelled"
-    FAILED = "failed"  # its program kept crashing
+    FAILED = "failed"  # its program kept crashing; an update starts it again
 
     @property
     def holds_resources(self) -> bool:
@@ -31,10 +32,16 @@ class LeaseState(StrEnum):
 
 class DataTotals(BaseModel):
     stored: int = 0
-    dropped: int = 0  # lines over the granted rate, or too long
-    lost: int = 0  # to a node's full buffer
+    dropped: int = 0  # lines over the granted rate, too long, or cut off by the program's end
+    lost: int = 0  # to a node's full buffer, or known to be lost in a cut
     pruned: int = 0  # to the retention limit
     last_error: str = ""
+    altered: int = 0  # samples in which an agent of release 0.1 may have replaced bytes
+    cuts: int = 0  # times that a host stopped without saving what it had not sent
+    files: int = 0
+    lost_files: int = 0
+    pruned_files: int = 0
+    lost_lines: int = 0  # of the log
 
 
 class SampleView(BaseModel):
@@ -43,13 +50,55 @@ class SampleView(BaseModel):
     number: int
     node: str
     value: str
+    # Only for a line that is not UTF-8, whose `value` has U+FFFD for the bytes that are not.
+    value_base64: str | None = Field(None, exclude_if=lambda text: text is None)
+
+    @property
+    def raw(self) -> bytes:
+        """Exactly as it was sent."""
+        return base64.b64decode(self.value_base64) if self.value_base64 else self.value.encode()
 
 
-class DataPage(BaseModel):
-    samples: list[SampleView]
+LogSource = Literal["program", "agent", "controller"]
+
+
+class LogLine(BaseModel):
+    time: datetime
+    point: int
+    node: str | None
+    source: LogSource
+    text: str
+
+
+class FileView(BaseModel):
+    id: int
+    time: datetime  # when the program handed it in
+    point: int
+    node: str
+    name: str  # as the program gave it, so never use it as a path
+    size: int
+    sha256: str
+
+
+class Page(BaseModel):
     cursor: int  # pass it as `after` for the next page
     state: LeaseState
     totals: DataTotals
+    complete: bool = False  # the lease has ended, and no node has more to deliver
+    awaited: list[str] = []  # former hosts that may have
+    offline: list[str] = []  # those of them that are not heard
+
+
+class DataPage(Page):
+    samples: list[SampleView]
+
+
+class LogPage(Page):
+    lines: list[LogLine]
+
+
+class FilePage(Page):
+    files: list[FileView]
 
 
 class LeaseView(BaseModel):
@@ -62,6 +111,11 @@ class LeaseView(BaseModel):
     remaining_s: float  # of the lease, or in the queue
     reason: str = ""
     data: DataTotals
+    revision: int = 1  # up with each update
+    last_sample_at: list[datetime | None] = []  # for each point; a file counts too
+    last_sample_age_s: list[float | None] = []
+    done: list[int] = []  # points whose program has exited with 0
+    left_out: list[int] = []  # points whose program kept crashing
 
 
 class NodeView(BaseModel):
@@ -84,11 +138,11 @@ class NodeView(BaseModel):
     memory_kb: int | None
     running: list[str]  # the request ids that the node itself reports
     guards: list[str]  # what holds programs in there
+    sensors: list[str] = []
+    sensing_range_m: float = 0
 
 
 class NodeDetail(NodeView):
-    sensors: list[str]
-    sensing_range_m: float
     free_memory_kb: float
     free_cpu_mips: float
     residual_j: float | None  # once every lease that it serves has ended

@@ -56,7 +56,7 @@ class SimulatedNode:
 
     def power_off(self, *, in_order: bool = False) -> None:
         if self.agent is not None:
-            self.link.close()
             self.agent.close(save=in_order)
+            self.link.close()
             self.agent = None
             self.board.set_power(False)

@@ -26,6 +26,7 @@ from node_agent.protocol.messages import (
     Heartbeat,
     Message,
     Migrate,
+    Parting,
     Probe,
     Receipt,
     Remove,
@@ -79,7 +80,7 @@ class Agent:
         self._send = send
         self.heartbeat_s = heartbeat_s
         self._log = structlog.get_logger(__name__).bind(node=node)
-        self._awake = False
+        self._awake = self._is_closed = False
         self._route = 0
         self._beat = 0
         self._just_ended: dict[int, Handover] = {}
@@ -95,10 +96,13 @@ class Agent:
 
     def connected(self) -> None:
         """The link is up, for the first time or again."""
-        self._send(self._report())
-        self.outbox.flush()
+        if not self._is_closed:
+            self._send(self._report())
+            self.outbox.flush()
 
     def receive(self, message: Message) -> None:
+        if self._is_closed:
+            return
         match message:
             case Command():
                 self._obey(message)
@@ -113,10 +117,14 @@ class Agent:
 
     def close(self, *, save: bool = True) -> None:
         """Without `save`, as a power cut would."""
+        self._is_closed = True
         self._pulse.cancel()
         for task in self.tasks.values():
             task.close()
         self._board.set_load(())
+        left = {number: task.handover() for number, task in self.tasks.items() if task.spec.program}
+        if save and left:
+            self._send(Parting(self.boot, tuple(left), tuple(left.values())))
         self._autosave.close(save=save)
         self.outbox.close()
 
@@ -133,7 +141,8 @@ class Agent:
                 self._outcome = (str(error), None, None)
                 self._log.warning("agent.refused", command=KINDS[type(command)], reason=str(error))
         task = self.tasks.get(command.task) if isinstance(command, Deploy) else None
-        self._send(Ack(*order, self._report(), *self._outcome, task.spec.revision if task else 0))
+        ack = Ack(command.epoch, command.seq, self._report(), *self._outcome)
+        self._send(replace(ack, revision=task.spec.revision) if task else ack)
 
     def _execute(self, command: Command) -> tuple[Handover | None, Transfer | None]:
         match command:

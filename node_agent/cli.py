@@ -32,6 +32,7 @@ from node_agent.toml_text import ConfigError
 EXIT_FAILED = 1
 EXIT_BAD_INPUT = 2
 EXIT_INTERRUPTED = 130
+_PARTING_S, _RADIO_PARTING_S = 0.1, 3.0  # for the last message to leave
 
 log = structlog.get_logger(__name__)
 
@@ -137,7 +138,9 @@ async def _serve(config: Config) -> None:
         await asyncio.gather(stay_ready(), *explaining)
     finally:
         agent.close()
-        card.close()
+        if agent.tasks:
+            await asyncio.sleep(_PARTING_S if isinstance(link, MqttLink) else _RADIO_PARTING_S)
         link.close()
+        card.close()
         runner.close()
         board.set_awake(False)

@@ -38,7 +38,7 @@ class Task:
         self._unsaved_from: int | None = None
 
     def is_outdated_by(self, spec: Deploy) -> bool:
-        old, new = ((max(s.revision, 1), s.program, s.settings) for s in (self.spec, spec))
+        old, new = ((s.revision, s.program, s.settings) for s in (self.spec, spec))
         return old != new
 
     def hold(self, handover: Handover, unsaved_from: int | None = None) -> None:

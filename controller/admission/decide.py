@@ -10,7 +10,7 @@ from dataclasses import dataclass, replace
 
 from controller.admission.decision import Decision, moves_between
 from controller.model.draft import Draft, Placement
-from controller.model.ledger import Ledger
+from controller.model.ledger import Hosts, Ledger
 from controller.model.request import Request
 from controller.strategies.base import Refusal, Strategy, StrategyError
 from controller.strategies.greedy import Greedy
@@ -31,16 +31,24 @@ def decide(ledger: Ledger, request: Request, strategy: Strategy) -> Decision:
 
 
 def propose(
-    ledger: Ledger, request: Request, strategy: Strategy, *, learn: bool = True, extra_s: float = 0
+    ledger: Ledger,
+    request: Request,
+    strategy: Strategy,
+    *,
+    learn: bool = True,
+    extra_s: float = 0,
+    hosts: Hosts | None = None,
 ) -> Proposal:
     """Ask the strategy, or the greedy when the strategy has no answer.
 
-    With `extra_s`, the request is a running lease that wants to end so much later. It stays on
-    its hosts if they can carry that.
+    If the ledger has a lease of that id, the request replaces it, and ends `extra_s` later. It
+    stays on its hosts, or goes to `hosts`, if they can carry that.
     """
     started = time.perf_counter()
-    if extra_s:
-        staying = {request.id: ledger.leases[request.id].hosts}
+    if held := ledger.leases.get(request.id):
+        hosts = held.hosts
+    if hosts:
+        staying = {request.id: hosts}
         if not _objection(opened(ledger, request, extra_s), request.id, staying):
             return Proposal(request, staying, strategy.name, _since_ms(started), extra_s=extra_s)
     try:
@@ -86,9 +94,9 @@ def judge(ledger: Ledger, proposal: Proposal) -> Decision:
 
 
 def opened(ledger: Ledger, request: Request, extra_s: float = 0) -> Draft:
-    """A draft in which the request has no hosts yet. It starts now, or is being extended."""
+    """A draft in which the request has no hosts yet. It starts now, or replaces its lease."""
     draft, end_s = Draft(ledger), ledger.now_s + request.duration_s
-    if extra_s:
+    if request.id in ledger.leases:
         end_s = ledger.leases[request.id].end_s + extra_s
         for point in range(len(request.points)):
             draft.lift(request.id, point)
@@ -108,9 +116,17 @@ def _objection(draft: Draft, name: str, answer: Placement) -> str:
         for other, hosts in current.items()
         for point, host in enumerate(hosts)
     )
-    if dropped or None in leases[name].hosts:
+    if dropped or not _excused(draft, name).issuperset(leases[name].open_points()):
         return "the ledger refused the answer: it leaves a point without a host"
     return ""
+
+
+def _excused(draft: Draft, name: str) -> set[int]:
+    """The points that need no host: those left out, and in an update those that had none."""
+    before, lease = draft.base.leases.get(name), draft.books.leases[name]
+    if before and lease.end_s <= before.end_s:
+        return set(before.open_points())
+    return set(lease.request.shunned.left_out if lease.request.shunned else ())
 
 
 def _fall_back(

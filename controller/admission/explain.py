@@ -33,7 +33,8 @@ def blocked_points(decision: Decision, extra_s: float = 0) -> list[BlockedPoint]
     draft = opened(decision.ledger, request, extra_s)
     in_range = draft.network.covering(request, reachable_only=False)
     candidates, blocked = draft.books.leases[name].candidates, []
-    for point in sorted(range(len(candidates)), key=lambda point: len(candidates[point])):
+    points = set(range(len(candidates))) - set(request.shunned.left_out if request.shunned else ())
+    for point in sorted(points, key=lambda point: (len(candidates[point]), point)):
         home = draft.home(name, point)
         hosts = sorted(candidates[point], key=lambda host: (host != home, draft.network.hops[host]))
         host = next((host for host in hosts if draft.fits(name, point, host)), None)

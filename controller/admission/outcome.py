@@ -22,9 +22,11 @@ def outcome_of(before: Ledger, decision: Decision, extra_s: float = 0) -> Outcom
         outcome.reason = rejection_reason(decision, outcome.blocked)
         return outcome
 
-    hosts = [host for host in after.leases[name].hosts if host is not None]
     outcome.hosts = list(after.host_ids(name))
-    outcome.routes = [[network.ids[node] for node in network.routes[host].nodes] for host in hosts]
+    outcome.routes = [
+        [] if host is None else [network.ids[node] for node in network.routes[host].nodes]
+        for host in after.leases[name].hosts
+    ]
     outcome.moves = [MoveView(**move._asdict()) for move in decision.moves]
     outcome.woken = list(decision.woken)
     outcome.energy = [

@@ -1,65 +1,96 @@
-"""A lease's samples."""
+"""What a lease has produced: samples, files and its log."""
 
 import csv
 import functools
+import io
 import sys
+from collections.abc import Iterable
+from pathlib import Path
 from typing import Annotated
 
 import typer
 
-from controller.cli.options import LeaseId
-from controller.cli.output import warn
+from controller.cli.downloads import save_files
+from controller.cli.options import Json, LeaseId
+from controller.cli.output import print_json, printable, warn
 from controller.client import Client
 from controller.errors import InputError
-from controller.views import DataTotals, LeaseState, SampleView
+from controller.views import DataPage, DataTotals, LeaseState, LogLine, SampleView
+
+_COLUMNS = ("time", "point", "number", "node", "value")
+_PAST_THE_END = 2**62  # a cursor
 
 app = typer.Typer()
+Follow = Annotated[bool, typer.Option("--follow", help="Go on until there will be no more.")]
 
 
 @app.command()
 def data(
     name: LeaseId,
-    follow: Annotated[bool, typer.Option("--follow", help="Go on until the lease ends.")] = False,
+    follow: Follow = False,
     as_csv: Annotated[bool, typer.Option("--csv", help="Print CSV.")] = False,
     raw: Annotated[
-        bool,
-        typer.Option("--raw", help="In CSV, put no quote before what looks like a formula."),
+        bool, typer.Option("--raw", help="In CSV, give each value exactly as it was sent.")
     ] = False,
+    folder: Annotated[
+        Path | None,
+        typer.Option(
+            "--files", metavar="DIR", help="Save its files there, and list those instead."
+        ),
+    ] = None,
     as_json: Annotated[bool, typer.Option("--json", help="Print JSON Lines (default).")] = False,
 ) -> None:
-    """Print a lease's samples. Losses and crashes are told on standard error."""
-    if as_csv and as_json:
-        raise InputError("choose --csv or --json, not both")
+    """Print a lease's samples, or save its files. Losses and crashes are told on standard error."""
+    if as_csv and (as_json or folder):
+        raise InputError(f"choose --csv or {'--json' if as_json else '--files'}, not both")
     with Client() as client:
         client.lease(name)  # so that an unknown id prints no heading
-        table, quoted = csv.writer(sys.stdout), 0
-        if as_csv:
-            table.writerow(SampleView.model_fields)
-        for sample in client.samples(name, follow=follow):
-            if as_csv:
-                cells = list(sample.model_dump(mode="json").values())
-                row = cells if raw else list(map(inert, cells))
-                quoted += row != cells
-                table.writerow(row)
+        if folder:
+            save_files(client, name, folder, follow)
+        elif as_csv:
+            _print_csv(client.samples(name, follow=follow), raw, follow)
+        else:
+            _print_json_lines(client.samples(name, follow=follow), follow)
+        end = _standing(client, name, follow)
+        for line in [*losses(end.totals), *end.totals.last_error.splitlines()]:
+            warn(line)
+        if end.totals.files and not folder:
+            print(f"files: {end.totals.files:,}, which --files DIR saves", file=sys.stderr)
+        if end.state is LeaseState.FAILED:
+            warn(f"{name} has failed: {client.lease(name).reason}; see `vsn logs`")
+
+
+@app.command()
+def logs(
+    name: LeaseId,
+    follow: Follow = False,
+    point: Annotated[int | None, typer.Option(min=0, help="Only this point's.")] = None,
+    as_json: Json = False,
+) -> None:
+    """Print a lease's error output, with its programs' starts, exits and moves."""
+    with Client() as client:
+        if (point or 0) >= (count := len(client.lease(name).points)):
+            raise InputError(f"--point: the points of {name} are 0 to {count - 1}")
+        lines = (each for each in client.logs(name, follow=follow) if point in (None, each.point))
+        for line in lines if follow else sorted(lines, key=lambda each: each.time):
+            if as_json:
+                print_json(line)
             else:
-                print(sample.model_dump_json())
-            if follow:
-                sys.stdout.flush()
-        read = functools.partial(client.lease, name)
-        lease = client.patiently(read) if follow else read()
-    if quoted:
-        warn(f"rows with a ' before what looks like a formula: {quoted:,}; --raw leaves it out")
-    for line in [*losses(lease.data), *lease.data.last_error.splitlines()]:
-        warn(line)
-    if lease.state is LeaseState.FAILED:
-        print(f"warning: {lease.id} has failed: {lease.reason}", file=sys.stderr)
+                print(_log_line(line))
+            sys.stdout.flush()
+        if lost := _standing(client, name, follow).totals.lost_lines:
+            warn(f"log lines left out, being over rate_bps or too old: {lost:,}")
 
 
 def losses(totals: DataTotals) -> list[str]:
     counts = {
-        "lines were dropped, being over rate_bps or too long": totals.dropped,
-        "samples were lost when a node's buffer overflowed": totals.lost,
+        "lines were dropped, being over rate_bps, too long or unfinished": totals.dropped,
+        "samples were lost to a node's full buffer, or to its crash": totals.lost,
         "old samples were deleted to keep within the retention limit": totals.pruned,
+        "samples from agents of release 0.1 have U+FFFD, perhaps for other bytes": totals.altered,
+        "times a host crashed or lost power, with its unsent output; see `vsn logs`": totals.cuts,
+        "files were dropped; `vsn logs` says why": totals.lost_files,
+        "old files were deleted to keep within the retention limit": totals.pruned_files,
     }
     return [f"{count:,} {what}" for what, count in counts.items() if count]
 
@@ -73,3 +104,54 @@ def inert(cell: object) -> object:
     except ValueError:
         return f"'{cell}"
     return cell
+
+
+def _standing(client: Client, name: str, follow: bool) -> DataPage:
+    """Warns of hosts that may have more."""
+    read = functools.partial(client.data, name, _PAST_THE_END)
+    page = client.patiently(read) if follow else read()
+    if page.offline:
+        warn(f"former hosts that are offline may hold more: {', '.join(page.offline)}")
+    elif page.state.is_final and not page.complete:
+        warn(f"{', '.join(page.awaited)} may still deliver more; --follow waits for it")
+    return page
+
+
+def _print_json_lines(samples: Iterable[SampleView], follow: bool) -> None:
+    binary = 0
+    for sample in samples:
+        binary += sample.value_base64 is not None
+        print_json(sample)
+        if follow:
+            sys.stdout.flush()
+    if binary:
+        warn(f"samples that are not UTF-8: {binary:,}; value_base64 has their bytes")
+
+
+def _print_csv(samples: Iterable[SampleView], raw: bool, follow: bool) -> None:
+    on_terminal = sys.stdout.isatty()
+    if raw and not on_terminal and isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(encoding="utf-8", errors="surrogateescape")
+    table, quoted, escaped = csv.writer(sys.stdout), 0, 0
+    table.writerow(_COLUMNS)
+    for sample in samples:
+        *cells, _ = sample.model_dump(mode="json", include=set(_COLUMNS)).values()
+        exact = sample.raw.decode(errors="surrogateescape")
+        value = exact if raw and not on_terminal else sample.raw.decode(errors="backslashreplace")
+        cells.append(printable(value) if on_terminal else value)
+        row = cells if raw else list(map(inert, cells))
+        quoted, escaped = quoted + (row != cells), escaped + (cells[-1] != exact)
+        table.writerow(row)
+        if follow:
+            sys.stdout.flush()
+    if quoted:
+        warn(f"rows with a ' before what looks like a formula: {quoted:,}; --raw leaves it out")
+    if escaped:
+        warn(f"rows with bytes shown as escapes: {escaped:,}; --raw into a file keeps them")
+
+
+def _log_line(line: LogLine) -> str:
+    """The mark stands before anything that a program wrote, so that none can fake it."""
+    when = line.time.astimezone().strftime("%Y-%m-%d %H:%M:%S")
+    mark = "|" if line.source == "program" else "*"
+    return printable(f"{when} [{line.point}] {line.node or '-'} {mark} {line.text.expandtabs(4)}")

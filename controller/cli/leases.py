@@ -7,6 +7,7 @@ import typer
 
 from controller.cli.options import Json, LeaseId, seconds, start_logging
 from controller.cli.outcomes import print_outcome
+from controller.cli.output import print_json
 from controller.client import Client
 from controller.errors import VsnError
 from controller.inputs.files import read_request
@@ -40,14 +41,7 @@ def submit(
         if not as_json:
             print_outcome(outcome, "admitted", "rejected", explain=explain)
         failure = _await_start(client, outcome) if wait and outcome.state else ""
-    if as_json:
-        print(outcome.model_dump_json())
-    elif wait and outcome.state:
-        print(f"{outcome.id}: {outcome.state}", *filter(None, outcome.hosts))
-    if failure:
-        raise VsnError(failure)
-    if not outcome.admitted and outcome.state is not LeaseState.QUEUED:
-        raise typer.Exit(EXIT_REJECTED)
+    _conclude(outcome, as_json, wait and bool(outcome.state), failure)
 
 
 @app.command()
@@ -58,6 +52,28 @@ def plan(file: RequestFile, explain: Explain = False, as_json: Json = False) -> 
     with Client() as client:
         verdicts = "would be admitted", "would be rejected"
         _finish(client.plan(request), as_json, explain, *verdicts, in_full=True)
+
+
+@app.command()
+def update(
+    file: RequestFile,
+    wait: Annotated[bool, typer.Option("--wait", help="Return only once it runs anew.")] = False,
+    explain: Explain = False,
+    as_json: Json = False,
+) -> None:
+    """Give the lease of this id a new program, settings or needs. Exits with 3 if refused."""
+    start_logging()
+    request = read_request(file, needs_id=True)
+    with Client() as client:
+        outcome = client.update(request)
+        is_queued = outcome.state is LeaseState.QUEUED
+        if not as_json and (outcome.repeated or is_queued):
+            print(f"{outcome.id}: {'updated in the queue' if is_queued else 'nothing has changed'}")
+        elif not as_json:
+            print_outcome(outcome, "updated", "not updated", explain=explain)
+        is_granted = outcome.admitted or is_queued
+        failure = _await_start(client, outcome) if wait and is_granted else ""
+    _conclude(outcome, as_json, wait and is_granted, failure)
 
 
 @app.command()
@@ -84,7 +100,21 @@ def cancel(name: LeaseId, as_json: Json = False) -> None:
     """End a lease now, or take a request out of the queue."""
     with Client() as client:
         lease = client.cancel(name)
-    print(lease.model_dump_json() if as_json else f"{lease.id}: {lease.state}")
+    if as_json:
+        print_json(lease)
+    else:
+        print(f"{lease.id}: {lease.state}")
+
+
+def _conclude(outcome: Outcome, as_json: bool, has_waited: bool, failure: str) -> None:
+    if as_json:
+        print(outcome.model_dump_json())
+    elif has_waited:
+        print(f"{outcome.id}: {outcome.state}", *filter(None, outcome.hosts))
+    if failure:
+        raise VsnError(failure)
+    if not outcome.admitted and outcome.state is not LeaseState.QUEUED:
+        raise typer.Exit(EXIT_REJECTED)
 
 
 def _finish(

@@ -1,5 +1,6 @@
 """The operator's commands: nodes, tokens and backups."""
 
+import json
 from collections.abc import Callable
 from pathlib import Path
 from typing import Annotated
@@ -8,14 +9,15 @@ import typer
 
 from controller.cli.options import Json, seconds
 from controller.cli.outcomes import describe_move
-from controller.cli.watch import print_tenants
+from controller.cli.output import print_table
+from controller.cli.watch import node_state, print_tenants
 from controller.client import Client
 from controller.errors import InputError
 from controller.inputs.validation import validated
 from controller.views import NodeChange, Quota
 
 app = typer.Typer()
-node_app = typer.Typer(help="Take a node out of service, or back in.", no_args_is_help=True)
+node_app = typer.Typer(help="List the nodes, or take one out of service.", no_args_is_help=True)
 token_app = typer.Typer(help="Tenants' tokens and quotas.", no_args_is_help=True)
 app.add_typer(node_app, name="node")
 app.add_typer(token_app, name="token")
@@ -25,6 +27,28 @@ Tenant = Annotated[str, typer.Argument(help="The tenant's name.")]
 Points = Annotated[str | None, typer.Option(metavar="N", help="At a time, or none.")]
 Duration = Annotated[str | None, typer.Option(metavar="DURATION", help="Of one lease, or none.")]
 Energy = Annotated[str | None, typer.Option(metavar="JOULES", help="In all, or none.")]
+
+
+@node_app.command("list")
+def list_nodes(as_json: Json = False) -> None:
+    """Show where each node is, how far it senses, and its sensors. Any tenant may."""
+    with Client() as client:
+        nodes = client.status().nodes
+    if as_json:
+        print(json.dumps([node.model_dump(mode="json") for node in nodes]))
+        return
+    rows = (
+        [
+            node.id,
+            f"{node.x:g}",
+            f"{node.y:g}",
+            f"{node.sensing_range_m:g} m",
+            node_state(node),
+            ", ".join(node.sensors) or None,
+        ]
+        for node in nodes
+    )
+    print_table(["node", ">x", ">y", ">range", "state", "sensors"], rows)
 
 
 @node_app.command()

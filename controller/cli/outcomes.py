@@ -21,9 +21,9 @@ def print_outcome(
         print(f"{outcome.id}: submitted before, and {outcome.state}{advice}")
     elif outcome.admitted:
         print(f"{outcome.id}: {yes} ({outcome.strategy}, {outcome.decision_ms:g} ms)")
-        for point, (host, *onward) in enumerate(outcome.routes):
-            via = f", via {' > '.join(onward)}" if onward else ""
-            print(f"  point {point} on {host}{via}")
+        for point, route in enumerate(outcome.routes):
+            via = f", via {' > '.join(route[1:])}" if route[1:] else ""
+            print(f"  point {point} on {route[0] if route else 'no host yet'}{via}")
         for move in outcome.moves:
             print(f"  {describe_move(move)}")
     else:

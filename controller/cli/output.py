@@ -4,6 +4,7 @@ import json
 import sys
 from collections.abc import Iterable, Mapping, Sequence
 
+from pydantic import BaseModel
 from rich import box
 from rich.console import Console
 from rich.table import Table
@@ -13,6 +14,14 @@ from rich.text import Text
 def printable(text: str) -> str:
     """Text from tenants and nodes must not steer the terminal."""
     return "".join(char if char.isprintable() else repr(char)[1:-1] for char in text)
+
+
+def print_json(view: BaseModel, *, only_set: bool = False) -> None:
+    """JSON itself escapes only some of the characters that steer a terminal."""
+    text = view.model_dump_json(exclude_unset=only_set)
+    if not text.isprintable():
+        text = "".join(char if char.isprintable() else json.dumps(char)[1:-1] for char in text)
+    print(text.replace("\x7f", "\\u007f"))
 
 
 def print_table(headings: Sequence[str], rows: Iterable[Sequence[object]]) -> None:

@@ -11,7 +11,7 @@ import typer
 from controller.cli import options
 from controller.cli.options import LogLevel, broker_address, start_logging
 from controller.cli.output import print_summary
-from controller.client import DEFAULT_PORT
+from controller.connection import DEFAULT_PORT
 from controller.errors import InputError
 from controller.inputs.files import read_site, read_workload
 from controller.strategies.names import DEFAULT_STRATEGY, DEFAULT_TIME_LIMIT_S

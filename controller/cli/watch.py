@@ -2,14 +2,16 @@
 
 import functools
 import json
+import sys
 import time
 from typing import Annotated
 
 import typer
 
 from controller.cli.options import Json
-from controller.cli.output import print_table, printable
-from controller.client import POLL_S, Client
+from controller.cli.output import print_json, print_table, printable
+from controller.client import Client
+from controller.connection import POLL_S
 from controller.model.duration import format_duration
 from controller.views import EventView, LeaseView, Level, NodeView, TenantView
 
@@ -22,7 +24,7 @@ def status(as_json: Json = False) -> None:
     with Client() as client:
         site = client.status()
     if as_json:
-        print(site.model_dump_json())
+        print_json(site)
         return
     online = sum(node.online for node in site.nodes)
     broker = "" if site.broker_connected else "; NO BROKER, so reports are stale"
@@ -36,7 +38,7 @@ def status(as_json: Json = False) -> None:
     print_table([*headings, "running"], map(_node_row, site.nodes))
     if site.applications:
         print()
-        headings = ["lease", "tenant", "state", ">left", ">samples", "hosts", "note"]
+        headings = ["lease", "tenant", "state", ">left", ">samples", "hosts", "last sample", "note"]
         print_table(headings, map(_lease_row, site.applications))
 
 
@@ -55,8 +57,11 @@ def events(
         page = read(limit=last)
         while True:
             for event in page.events:
-                line = event.model_dump_json(exclude_unset=True) if as_json else _event_line(event)
-                print(line, flush=follow)
+                if as_json:
+                    print_json(event, only_set=True)
+                else:
+                    print(_event_line(event))
+            sys.stdout.flush()
             if not follow:
                 return
             time.sleep(POLL_S)
@@ -104,6 +109,9 @@ def _lease_row(lease: LeaseView) -> list[object]:
         lease.reason,
         *lease.data.last_error.splitlines()[-1:],
         f"{missed:,} missed" if missed else "",
+        f"{lease.data.files:,} files" if lease.data.files else "",
+        f"{lease.data.lost_files:,} files dropped" if lease.data.lost_files else "",
+        "output lost in a crash or power cut" if lease.data.cuts else "",
     ]
     return [
         lease.id,
@@ -112,17 +120,30 @@ def _lease_row(lease: LeaseView) -> list[object]:
         None if lease.state.is_final else format_duration(lease.remaining_s),
         f"{lease.data.stored:,}",
         " ".join(host or "-" for host in lease.hosts),
+        _last_samples(lease),
         "; ".join(filter(None, notes)),
     ]
 
 
+def _last_samples(lease: LeaseView) -> str | None:
+    """For each point, in the order of the hosts."""
+    if not lease.state.holds_resources:
+        return None
+    ages = lease.last_sample_age_s
+    told = ["none" if age_s is None else f"{format_duration(age_s)} ago" for age_s in ages]
+    return ", ".join("done" if point in lease.done else text for point, text in enumerate(told))
+
+
+def node_state(node: NodeView) -> str:
+    if node.drained or not node.online:
+        return "drained" if node.drained else "offline"
+    return "no route" if node.hops is None else "awake" if node.awake else "asleep"
+
+
 def _node_row(node: NodeView) -> list[object]:
-    state = "awake" if node.awake else "asleep"
-    if node.hops is None:
-        state = "no route"
     return [
         node.id,
-        "drained" if node.drained else state if node.online else "offline",
+        node_state(node),
         "(sink)" if node.sink else "(IP)" if node.link == "ip" else node.parent,
         None if node.link_quality is None else f"{node.link_quality:.0%}",
         None if node.airtime is None else f"{node.airtime:.0%}",

@@ -49,10 +49,12 @@ def named_links_path(site_file: Path) -> Path | None:
         return None
 
 
-def read_request(path: Path) -> Request:
+def read_request(path: Path, *, needs_id: bool = False) -> Request:
     text = read_text(path, _MAX_REQUEST_BYTES)
     is_json = path.suffix.lower() == ".json" or text.lstrip().startswith("{")
     data = (parse_json if is_json else parse_toml)(text, str(path))
+    if needs_id and isinstance(data, dict) and "id" not in data:
+        raise InputError(f"{path}: id: is required, to say which lease is meant")
     return _with_program(Request, data, _new_id(), str(path), path.parent, read_program)
 
 

@@ -15,7 +15,7 @@ import numpy as np
 
 from controller.model.arrays import Floats
 from controller.model.network import Network
-from controller.model.request import Request
+from controller.model.request import Request, Shunned
 
 Hosts = tuple[int | None, ...]  # one per point; None while a point has no host
 
@@ -126,6 +126,13 @@ class Ledger:
                 self._keep_awake(node, max(ends_s, default=self.now_s))
             if not others and self.residual_j[node] < 0 and left_s <= 0:  # it ran out on the way
                 self.residual_j[node] = 0
+
+    def shun(self, name: str, shunned: Shunned) -> None:
+        lease = self.leases[name]
+        request = lease.request.shunning(shunned)
+        self.leases[name] = lease._replace(
+            request=request, candidates=self.network.covering(request)
+        )
 
     def close(self, name: str) -> None:
         for point in range(len(self.leases[name].hosts)):

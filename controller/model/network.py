@@ -126,6 +126,11 @@ class Network:
     def covering(self, request: Request, *, reachable_only: bool = True) -> tuple[list[int], ...]:
         """For each point, the nodes that can sense it, in site order."""
         in_range = self.covering_places(np.array(request.points), reachable_only)
+        if shunned := request.shunned:
+            in_range = tuple(
+                [node for node in nodes if not shunned.bars(point, self.ids[node])]
+                for point, nodes in enumerate(in_range)
+            )
         if request.sensor is None:
             return in_range
         return tuple(

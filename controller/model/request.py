@@ -2,7 +2,8 @@
 
 import hashlib
 import json
-from typing import Annotated, Any, Self
+from collections.abc import Mapping, Sequence, Set
+from typing import Annotated, Any, Literal, NamedTuple, Self
 
 from pydantic import BeforeValidator, Field, PrivateAttr, model_validator
 
@@ -49,6 +50,16 @@ def _small_json(value: object) -> object:
 Point = Annotated[tuple[Coordinate, Coordinate], BeforeValidator(_pair)]
 
 
+class Shunned(NamedTuple):
+    """Where points have kept crashing."""
+
+    hosts: Mapping[int, Sequence[str]]  # by point
+    left_out: Set[int]  # points that get no other
+
+    def bars(self, point: int, host: str) -> bool:
+        return point in self.left_out or host in self.hosts.get(point, ())
+
+
 class Request(Record):
     """Points to sense, for how long, and what sensing one of them takes."""
 
@@ -63,7 +74,20 @@ class Request(Record):
     sensor: Name | None = None
     program: Annotated[str, Field(pattern="^[0-9a-f]{64}$")] | None = None  # its SHA-256
     settings: Annotated[dict[str, Any], BeforeValidator(_small_json)] | None = None
+    max_silence_s: Annotated[Positive, Field(ge=1, le=MAX_DURATION_S)] | None = None
+    on_crash: Literal["fail_lease", "drop_point"] = "fail_lease"
     _code: bytes | None = PrivateAttr(None)
+    _shunned: Shunned | None = PrivateAttr(None)
+
+    @property
+    def shunned(self) -> Shunned | None:
+        """Only the ledger's copy of a request has any."""
+        return self._shunned
+
+    def shunning(self, shunned: Shunned) -> Self:
+        twin = self.model_copy()
+        twin._shunned = shunned if shunned.hosts else None
+        return twin
 
     @property
     def code(self) -> bytes | None:
@@ -78,16 +102,18 @@ class Request(Record):
 
     @model_validator(mode="before")
     @classmethod
-    def _read_typed_duration(cls, data: Any) -> Any:
-        if not isinstance(data, dict) or "duration" not in data:
-            return data
-        if "duration_s" in data:
-            raise ValueError("give duration or duration_s, not both")
-        rest = {key: value for key, value in data.items() if key != "duration"}
-        try:
-            return rest | {"duration_s": parse_duration(str(data["duration"]))}
-        except ValueError as error:
-            raise ValueError(f"duration: {error}") from None
+    def _read_typed_durations(cls, data: Any) -> Any:
+        for name in ("duration", "max_silence"):
+            if not isinstance(data, dict) or name not in data:
+                continue
+            if f"{name}_s" in data:
+                raise ValueError(f"give {name} or {name}_s, not both")
+            rest = {key: value for key, value in data.items() if key != name}
+            try:
+                data = rest | {f"{name}_s": parse_duration(str(data[name]))}
+            except ValueError as error:
+                raise ValueError(f"{name}: {error}") from None
+        return data
 
 
 class Arrival(Request):

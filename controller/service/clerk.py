@@ -62,6 +62,15 @@ class Clerk:
             case = self._desk.open_extension(name, extra_s, caller)
             return self._desk.conclude(case, await asyncio.to_thread(case.propose, self.strategy))
 
+    async def update(self, request: Request, caller: str) -> Outcome:
+        async with self._turn():
+            updates = self._controller.updates
+            while not isinstance(case := updates.open(request, caller), Outcome):
+                proposal = await asyncio.to_thread(case.propose, self.strategy)
+                if outcome := updates.conclude(case, proposal):
+                    return outcome
+            return case
+
     async def change_site(self, site: Site) -> None:
         """Between decisions, since it renumbers the nodes."""
         async with self._lock:

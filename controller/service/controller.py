@@ -15,18 +15,23 @@ from controller.service.desk import Desk
 from controller.service.mesh.manager import MeshManager
 from controller.service.nodes.batteries import Batteries
 from controller.service.nodes.caretaker import Caretaker
+from controller.service.nodes.clocks import NodeClocks
+from controller.service.nodes.completion import Completion
 from controller.service.nodes.courier import Courier
 from controller.service.nodes.fleet import Fleet, Member
 from controller.service.nodes.steering import Steering
-from controller.service.state import announce, data
+from controller.service.state import announce, retention
+from controller.service.state.batches import Dated, tasks_of
 from controller.service.state.books import Books
 from controller.service.state.database import StoreError
 from controller.service.state.journal import Journal
+from controller.service.state.lease_logs import LeaseNotes
 from controller.service.state.records import LeaseRecord
 from controller.service.state.samples import SampleIntake
 from controller.service.state.site_clock import SiteClock
 from controller.service.state.store import Store
 from controller.service.state.tenants import Tenants
+from controller.service.updates import Updates
 from node_agent.clock import Alarm
 from node_agent.logs import Throttle
 from node_agent.protocol.bridging import ToBridge
@@ -37,14 +42,16 @@ from node_agent.protocol.messages import (
     Heartbeat,
     Links,
     Message,
+    Parting,
     Probe,
     Samples,
+    Time,
 )
 
 TICK_S = 0.2
 # How long a starting controller waits to hear from every node: on MQTT, and with radios.
 ROLL_CALL_S, RADIO_ROLL_CALL_S = 5.0, 20.0
-_TICKS_PER_SWEEP = 300
+_TICKS_PER_REVIEW, _TICKS_PER_SWEEP = 3, 300
 _STALL_S = 2.0
 
 log = EventLog(__name__)
@@ -71,14 +78,28 @@ class Controller:
         self.mesh = MeshManager(books, self.fleet, clock.real, random, send, tell_bridges)
         self.courier = Courier(clock.real, send, epoch=store.fact("epoch", 0) + 1)
         self.samples = SampleIntake(store, clock, books.owner_of, send)
+        self.notes = notes = LeaseNotes(store.database, clock.wall_s)
+        self.completion = Completion(books, self.fleet, self.courier, clock.real, store.database)
+        self._clocks = NodeClocks(
+            clock, store, random, send, self.samples.take, self._dated_roughly
+        )
         self.batteries = Batteries(books)
         self.tenants = Tenants(store.database, books)
-        self._steering = Steering(books, self.fleet, self.courier, clock, store)
+        self._steering = Steering(books, self.fleet, self.courier, clock, store, notes)
         self.caretaker = Caretaker(
-            books, self.fleet, self._steering, self.samples, store, clock, self.mesh, self._steer
+            books,
+            self.fleet,
+            self._steering,
+            self.samples,
+            notes,
+            store,
+            clock,
+            self.mesh,
+            self._steer,
         )
         self.desk = Desk(books, self.caretaker, self.tenants)
-        self.retention_bytes: float = data.RETENTION_MB * 1e6
+        self.updates = Updates(books, self.caretaker, self.tenants, self.desk)
+        self.retention_bytes: float = retention.RETENTION_MB * 1e6
         self.connected = False
         self.ready = False  # the roll call is over
         self.on_ready: Callable[[], None] = lambda: None
@@ -91,7 +112,7 @@ class Controller:
         self._send = send
         self._warnings = Throttle(log, clock.real.time)
         self._ticks, self._ticked_at = 0, clock.real.time()
-        self._pruned_at = -1  # samples stored, when they were last within the limit
+        self._pruned_at = -1  # commits of output, when it was last within the limit
         self._roll_call = Alarm(clock.real, self._end_roll_call)
         self._ticker = Alarm(clock.real, self._tick)
         self._ticker.set(TICK_S)
@@ -107,6 +128,7 @@ class Controller:
             if self.books.has_unsaved:
                 self.books.commit(self.books.ledger)
             self.journal.save()
+            self.notes.save()
 
     def set_connected(self, connected: bool) -> None:
         self.connected = connected
@@ -128,29 +150,49 @@ class Controller:
     def _take(self, member: Member, message: Message) -> None:
         match message:
             case Heartbeat():
-                log.debug("node.heartbeat", node=member.id, **vars(message))
-                has_changed = self._steering.hear(member, message)
-                self.caretaker.fail_crashing(member)
-                if message is member.report:
-                    self.mesh.hear(member, message)
-                    if self.ready:
-                        self.batteries.take_reading(member.id, message.battery_j)
-                if has_changed:
-                    self._steer()
+                self._take_heartbeat(member, message)
             case Ack():
                 self._steering.acknowledged(member, message)
                 self.caretaker.fail_crashing(member)
                 self._steer()
             case Samples():
-                self.fleet.note_life(member, message.boot)
-                if self.mesh.is_radio(member.id):
-                    self._steering.progress.lag.take(member, message)
-                self.samples.take(member.id, message)
+                self._take_batch(member, message)
+            case Time():
+                self._clocks.hear(member.id, message)
+            case Parting():
+                self._steering.hear_parting(member, message)
             case Links():
                 self.mesh.take_links(member.id, message)
             case Gone() if member.report and member.report.boot == message.boot:
                 self.fleet.suspect(member)
                 self._send(member.id, Probe())
+
+    def _take_heartbeat(self, member: Member, report: Heartbeat) -> None:
+        log.debug("node.heartbeat", node=member.id, **vars(report))
+        has_changed = self._steering.hear(member, report)
+        self.caretaker.fail_crashing(member)
+        if report is member.report:
+            self.mesh.hear(member, report)
+            if self.ready:
+                self.batteries.take_reading(member.id, report.battery_j)
+        if has_changed:
+            self._steer()
+
+    def _take_batch(self, member: Member, batch: Samples) -> None:
+        self.fleet.note_life(member, batch.boot)
+        if member.report and member.report.boot == batch.boot:
+            member.is_release_0_1 = not batch.clock_ms
+        if on_radio := self.mesh.is_radio(member.id):
+            self._steering.progress.lag.take(member, batch)
+        self.completion.hear_output(member.id, tasks_of(batch))
+        self._clocks.take(member.id, batch, on_radio=on_radio)
+
+    def _dated_roughly(self, dated: Dated, error_s: float) -> None:
+        log.warning("clock.uncertain", node=dated.node, error_s=round(error_s, 2))
+        text = f"the link is so slow that times may be off by up to {error_s:.2f} s"
+        for task in sorted(tasks_of(dated.batch).union(self.fleet.members[dated.node].running)):
+            if record := self.books.owner_of(task):
+                self.notes.add(record, task - record.first_task, dated.node, text)
 
     def _steer(self) -> None:
         if self.books.ledger.network is not self._network:
@@ -195,6 +237,8 @@ class Controller:
             self._steering.review_leases()
             with self._tolerating_disk():
                 self.caretaker.mend()
+                if self._ticks % _TICKS_PER_REVIEW == 0:
+                    self.completion.review()
         with self._tolerating_disk():
             self.desk.expire_queued()
             self._sweep()
@@ -204,12 +248,12 @@ class Controller:
                 self._steer()
 
     def _sweep(self) -> None:
-        if self.samples.stored != self._pruned_at and not data.prune_samples(
+        if self.samples.commits != self._pruned_at and not retention.prune_output(
             self.store.database, self.retention_bytes
         ):
-            self._pruned_at = self.samples.stored
+            self._pruned_at = self.samples.commits
         if self._ticks % _TICKS_PER_SWEEP == 0:
-            data.prune_history(self.store.database)
+            retention.prune_history(self.store.database)
             if self.books.ledger.leases:  # so that a power cut loses little of the time
                 self.books.commit(self.books.ledger)
 

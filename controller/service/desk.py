@@ -34,13 +34,20 @@ class Case:
     tenant: str
     ledger: Ledger  # a copy
     allowance: Allowance
-    record: LeaseRecord | None = None  # of a queued request, or of a lease to extend
+    record: LeaseRecord | None = None  # of a queued request, or of a lease to change
     extra_s: float = 0
+    update: Request | None = None  # as the tenant gave it
 
     def propose(self, strategy: Strategy, *, learn: bool = False) -> Proposal:
-        if objection := self.allowance.objection(self.request, self.extra_s):
+        takes_more = self.extra_s > 0 or self.request.id not in self.ledger.leases
+        if takes_more and (objection := self.allowance.objection(self.request, self.extra_s)):
             return Proposal(self.request, Refusal(objection), strategy.name, 0)
-        return propose(self.ledger, self.request, strategy, learn=learn, extra_s=self.extra_s)
+        index = self.ledger.network.index
+        former = self.record.hosts if self.record and self.update else ()
+        hosts = tuple(index.get(host or "") for host in former)
+        return propose(
+            self.ledger, self.request, strategy, learn=learn, extra_s=self.extra_s, hosts=hosts
+        )
 
     def suggest(self, strategy: Strategy) -> Suggestions:
         return suggest(self.ledger, self.request, strategy.quick(), self.allowance)
@@ -66,7 +73,10 @@ class Desk:
         if (record := self._books.find(request.id)) is None:
             return None
         if record.tenant != tenant or record.request != request.with_code(None):
-            raise DuplicateError(f"duplicate id {request.id!r}: it belongs to a different request")
+            advice = "; an update changes it" if record.tenant == tenant else ""
+            raise DuplicateError(
+                f"duplicate id {request.id!r}: it belongs to a different request{advice}"
+            )
         was_admitted = record.duration_s > 0 and record.state not in _CUT_SHORT
         hosts = list(record.hosts) if was_admitted else []
         return Outcome(
@@ -96,9 +106,8 @@ class Desk:
         if record.duration_s + extra_s > MAX_DURATION_S:
             raise InputError("a lease may last ten years at most")
         allowance = self._tenants.allowance(record.tenant, record)
-        return Case(
-            record.request, record.tenant, self._books.ledger.copy(), allowance, record, extra_s
-        )
+        ledger = self._books.ledger.copy()
+        return Case(record.placeable, record.tenant, ledger, allowance, record, extra_s)
 
     def preview(self, case: Case, proposal: Proposal) -> Outcome:
         decision = case.allowance.applied(case.ledger, judge(case.ledger, proposal))

@@ -18,9 +18,9 @@ from controller.service.controller import Controller
 from controller.service.presence import Presence, ensure_alone
 from controller.service.solver_process import SolverProcess
 from controller.service.state import announce
-from controller.service.state.data import RETENTION_MB
 from controller.service.state.database import Database
 from controller.service.state.journal import Journal
+from controller.service.state.retention import RETENTION_MB
 from controller.service.state.site_clock import SiteClock
 from controller.service.state.store import Store
 from controller.service.state.tokens import operator_token

@@ -3,7 +3,7 @@
 from controller.model.links import measured
 from controller.service.controller import Controller
 from controller.service.nodes.fleet import Member
-from controller.service.state import data
+from controller.service.state import data, totals
 from controller.service.state.journal import EventFilter
 from controller.service.state.records import OPERATOR, LeaseRecord
 from controller.views import (
@@ -20,7 +20,7 @@ from controller.views import (
 from node_agent.protocol.messages import Guard
 
 FINAL_LEASES_SHOWN = 20
-_PUBLIC_CAUSES = ("recovery", "refusal", "drain", "reload")
+_PUBLIC_CAUSES = ("recovery", "refusal", "drain", "reload", "crash")
 
 
 def status(controller: Controller, strategy: str, caller: str = OPERATOR) -> Status:
@@ -47,6 +47,9 @@ def status(controller: Controller, strategy: str, caller: str = OPERATOR) -> Sta
 
 def lease_view(controller: Controller, record: LeaseRecord) -> LeaseView:
     left_s = 0 if record.state.is_final else record.end_s - controller.clock.now_s()
+    database, now = controller.store.database, controller.clock.wall_s()
+    points = totals.points(database, record)
+    left_out = f"points {sorted(record.left_out)} kept crashing, and are left out"
     return LeaseView(
         id=record.id,
         tenant=record.tenant,
@@ -55,8 +58,13 @@ def lease_view(controller: Controller, record: LeaseRecord) -> LeaseView:
         hosts=list(record.hosts),
         duration_s=record.duration_s,
         remaining_s=round(max(left_s, 0), 1),
-        reason=record.reason,
-        data=data.totals(controller.store.database, record),
+        reason="; ".join(filter(None, [record.reason, left_out if record.left_out else ""])),
+        data=totals.of(database, record),
+        revision=record.revision,
+        last_sample_at=[None if at is None else data.date(at) for at, _ in points],
+        last_sample_age_s=[None if at is None else round(max(now - at, 0), 1) for at, _ in points],
+        done=[point for point, (_, is_done) in enumerate(points) if is_done],
+        left_out=sorted(record.left_out),
     )
 
 
@@ -88,6 +96,8 @@ def node_view(controller: Controller, member: Member, caller: str) -> NodeView:
         guards=[
             str(guard.name).lower() for guard in Guard if report and report.guards & guard.value
         ],
+        sensors=list(node.sensors),
+        sensing_range_m=node.sensing_range_m,
     )
 
 
@@ -100,8 +110,6 @@ def node_detail(controller: Controller, name: str, caller: str) -> NodeDetail:
     history = controller.batteries.history(name) if node.on_battery else []
     return NodeDetail(
         **dict(view),
-        sensors=list(node.sensors),
-        sensing_range_m=node.sensing_range_m,
         free_memory_kb=round(ledger.free_memory_kb[number], 1),
         free_cpu_mips=round(ledger.free_cpu_mips[number], 2),
         residual_j=round(ledger.residual_j[number], 1) if node.on_battery else None,

@@ -9,7 +9,7 @@ from fastapi.responses import JSONResponse
 
 from controller.errors import BusyError, ForbiddenError, InputError, NotFoundError, VsnError
 from controller.service.runtime import Service
-from controller.web import dashboard_page, operator_routes, tenant_routes
+from controller.web import dashboard_page, operator_routes, output_routes, tenant_routes
 from controller.web.access import Caller, RateLimit, Served
 from controller.web.metrics import Metrics
 
@@ -38,8 +38,9 @@ def create_app(service: Service) -> FastAPI:
     app = FastAPI(title="vsn-controller", version=version, openapi_url=None, redirect_slashes=False)
     app.state.service, app.state.rate_limit = service, RateLimit()
     app.state.metrics = Metrics(service.controller)
-    for router in (routes, tenant_routes.routes, operator_routes.routes, dashboard_page.routes):
-        app.include_router(router)
+    app.include_router(routes)
+    for group in (tenant_routes, output_routes, operator_routes, dashboard_page):
+        app.include_router(group.routes)
     app.add_exception_handler(VsnError, _explain)
     app.add_exception_handler(RequestValidationError, _explain_parameter)
     return app

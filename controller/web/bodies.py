@@ -32,5 +32,6 @@ def described(model: type[BaseModel]) -> dict[str, Any]:
         del schema["properties"]["program"]
         schema["properties"]["program_base64"] = {"type": "string", "contentEncoding": "base64"}
         schema["properties"]["duration"] = {"type": "string", "examples": ["90 min"]}
+        schema["properties"]["max_silence"] = {"type": "string", "examples": ["5 min"]}
         schema["required"] = ["points"]
     return {"requestBody": {"required": True, "content": {"application/json": {"schema": schema}}}}

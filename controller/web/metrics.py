@@ -11,7 +11,7 @@ from prometheus_client.registry import Collector
 from controller.admission.decision import Decision
 from controller.service import status
 from controller.service.controller import Controller
-from controller.views import LeaseState
+from controller.views import LeaseState, LeaseView
 
 # By metric: its help, the field of a node's view, and the factor to base units.
 _NODE_GAUGES = {
@@ -66,6 +66,7 @@ class Metrics(Collector):
         for state in (state for state in LeaseState if not state.is_final):
             leases.add_metric([state], states[state])
         yield leases
+        yield _last_samples(site.applications)
         energy = CounterMetricFamily("vsn_tenant_energy_joules", "Used", labels=["tenant"])
         hours = CounterMetricFamily("vsn_tenant_point_seconds", "Sensed", labels=["tenant"])
         for tenant in map(controller.tenants.view, controller.tenants.names()):
@@ -78,3 +79,13 @@ class Metrics(Collector):
         self._migrations.inc(len(decision.moves))
         self._fallbacks.inc(bool(decision.fallback))
         self._seconds.observe(decision.elapsed_ms / 1000)
+
+
+def _last_samples(leases: list[LeaseView]) -> Metric:
+    name, meaning = "vsn_point_last_sample_timestamp_seconds", "0 before its first"
+    gauge = GaugeMetricFamily(name, meaning, labels=["request", "point"])
+    for lease in (lease for lease in leases if lease.state.holds_resources):
+        for point, at in enumerate(lease.last_sample_at):
+            if point not in lease.done:
+                gauge.add_metric([lease.id, str(point)], at.timestamp() if at else 0)
+    return gauge

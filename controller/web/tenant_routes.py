@@ -4,15 +4,14 @@ from typing import Annotated, Any
 
 from fastapi import APIRouter, Query, Request, Response
 
+from controller.errors import InputError
 from controller.inputs.files import parse_request
 from controller.inputs.validation import validated
 from controller.model import request as model
 from controller.service import status
-from controller.service.state import data
 from controller.service.state.journal import PAGE_EVENTS, EventFilter
 from controller.service.state.records import OPERATOR
 from controller.views import (
-    DataPage,
     EventPage,
     Extension,
     LeaseState,
@@ -83,12 +82,17 @@ async def extend(
     return status.censored(service.controller, outcome, caller)
 
 
-@routes.get("/leases/{name}/data")
-async def read_data(
-    name: str, service: Served, caller: Caller, after: Annotated[int, Query(ge=0, lt=2**63)] = 0
-) -> DataPage:
-    controller = service.controller
-    return data.page(controller.store.database, controller.desk.lease(name, caller), after)
+@routes.put("/leases/{name}", responses=_REJECTED, openapi_extra=described(model.Request))
+async def update(
+    name: str, http: Request, response: Response, service: Served, caller: Caller
+) -> Outcome:
+    body = await read_json(http)
+    request = parse_request({"id": name} | body if isinstance(body, dict) else body, "request")
+    if request.id != name:
+        raise InputError(f"request: id: is {request.id!r}, but the route names {name!r}")
+    outcome = await service.clerk.update(request, caller)
+    response.status_code = 200 if outcome.admitted or outcome.state is LeaseState.QUEUED else 409
+    return status.censored(service.controller, outcome, caller)
 
 
 @routes.get("/events")

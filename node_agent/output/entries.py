@@ -50,7 +50,7 @@ class Parcel:
     data: bytes
     taken_at: float
     unix_ms: int = 0
-    paid: int = 0  # bytes that the rate has covered, and that may go; -1 before the first
+    paid: int = -1  # bytes that the rate has covered, and that may go; -1 before the first
     confirmed: int = 0
 
     @property

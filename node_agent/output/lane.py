@@ -38,7 +38,8 @@ class Queue(Protocol):
 
 
 class Lane:
-    def __init__(self, clock: Clock, task: int, queue: Queue, fresh_id: Callable[[], int]) -> None:
+    def __init__(self, clock: Clock, task: int, queue: Queue, series: int) -> None:
+        """`series` is random, to keep its numbers apart from those of the task's other lanes."""
         self.task = task
         self.bucket = Bucket(clock)
         self.is_open = False  # its task is on the node
@@ -47,8 +48,7 @@ class Lane:
         self.lines: deque[Entry] = deque()  # that wait for the rate
         self._clock = clock
         self._queue = queue
-        self._fresh_id = fresh_id
-        self._series, self._next_line = fresh_id(), 0
+        self._series, self._next_line, self._next_file = series, 0, series << 24
         self._line_bytes = 0
         self._log_credit, self._file_credit = float(LOG_BURST_BYTES), 0.0
         self._paced_at = clock.time()
@@ -98,7 +98,8 @@ class Lane:
             self.pace()  # what has spilt so far is not this file's
             data, now = read(), self._clock.time()
             digest = hashlib.sha256(data).hexdigest()
-            self.parcels.append(Parcel(self.task, self._fresh_id(), name, digest, data, now, 0, -1))
+            self._next_file += 1
+            self.parcels.append(Parcel(self.task, self._next_file, name, digest, data, now))
             self.pace()
 
     def lose_file(self, name: str, why: str) -> None:

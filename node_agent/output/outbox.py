@@ -72,7 +72,7 @@ class Outbox:
             if not (lane.is_open or lane.task in owing):
                 self.lanes.pop(lane.task).close()
         if task not in self.lanes:
-            self.lanes[task] = Lane(self._clock, task, self, self._fresh_id)
+            self.lanes[task] = Lane(self._clock, task, self, self._fresh_id())
         return self.lanes[task]
 
     def tasks(self) -> set[int]:

@@ -40,7 +40,7 @@ def dump(record: object) -> bytes:
 
 def load(kind: type[_Record], payload: bytes) -> _Record:
     """A record that `dump` wrote. Raises ValueError."""
-    record: _Record = _reader(kind)(json.loads(payload))
+    record: _Record = _record_reader(kind)(json.loads(payload))
     return record
 
 

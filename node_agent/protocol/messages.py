@@ -220,7 +220,7 @@ class Part:
     """Of a file. They go in order, and the last has the label."""
 
     task: int
-    file: int  # random
+    file: int
     offset: int
     data: bytes
     label: Label | None = None
@@ -261,6 +261,15 @@ class Gone:
 
 
 @dataclass(frozen=True)
+class Parting:
+    """At an orderly stop, in case the node stays away so long that its points are placed anew."""
+
+    boot: int
+    tasks: tuple[int, ...]
+    handovers: tuple[Handover, ...]
+
+
+@dataclass(frozen=True)
 class Sighting:
     address: int  # of a radio
     heard: int  # of its latest beacons
@@ -278,7 +287,7 @@ class Links:
 
 
 Downward = Command | Probe | Receipt
-Upward = Heartbeat | Ack | Samples | Gone | Links | Time
+Upward = Heartbeat | Ack | Samples | Gone | Links | Time | Parting
 Message = Downward | Upward
 
 # The binary encoding numbers kinds by their place here, so a new one goes at the end.
@@ -298,6 +307,7 @@ KINDS: dict[type[Message], str] = {
     Gone: "gone",
     Links: "links",
     Time: "time",
+    Parting: "parting",
 }
 
 

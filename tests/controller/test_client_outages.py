@@ -6,22 +6,24 @@ import sys
 import httpx
 import pytest
 
-from controller.client import Client, ForbiddenError, UnavailableError, VsnError
+from controller.client import Client, ForbiddenError, IncompleteError, UnavailableError, VsnError
 
 DOWN = httpx.ConnectError("refused")
 
 
-def page(*numbers, state="running"):
+def page(*numbers, state="running", awaited=(), offline=()):
     keys = {"time": "2026-03-01T09:30:00Z", "point": 0, "node": "a", "value": "1"}
     samples = [{"number": number, **keys} for number in numbers]
-    body = {"samples": samples, "cursor": max(numbers, default=0), "state": state, "totals": {}}
+    body = {"samples": samples, "cursor": max(numbers, default=0), "state": state}
+    is_complete = state == "completed" and not awaited
+    body |= {"totals": {}, "complete": is_complete, "awaited": awaited, "offline": offline}
     return httpx.Response(200, json=body)
 
 
 @pytest.fixture
 def scripted(mocker):
     """Time passes only in the client's pauses. The last answer is repeated."""
-    clock = mocker.patch("controller.client.time")
+    clock = mocker.patch("controller.connection.time")
     clock.monotonic.side_effect = lambda: sum(call.args[0] for call in clock.sleep.call_args_list)
 
     def make(*answers, outage_s=math.inf):
@@ -76,9 +78,16 @@ def test_a_revoked_token_is_no_outage(scripted):
 
 
 def test_a_backlog_that_trickles_in_after_the_end_is_followed(scripted):
-    quiet = [page(state="completed")] * 5
-    trickle = [each for n in range(1, 6) for each in (page(n, state="completed"), *quiet)]
-    assert followed(scripted(*trickle)) == [1, 2, 3, 4, 5]
+    quiet = [page(state="completed", awaited=["a"])] * 1000
+    assert followed(scripted(*quiet, page(1), page(state="completed"))) == [1]
+
+
+def test_a_host_that_stays_offline_after_the_end_is_an_error_and_no_end(scripted, caplog):
+    cut_off = page(state="completed", awaited=["a"], offline=["a"])
+    assert followed(scripted(*[cut_off] * 200, page(1), page(state="completed"))) == [1]
+    assert "waiting for offline hosts: a" in caplog.text
+    with pytest.raises(IncompleteError, match="offline hosts: a"):
+        followed(scripted(cut_off))
 
 
 def test_a_frame_without_pandas_says_what_to_install(scripted, mocker):

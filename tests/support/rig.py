@@ -3,9 +3,9 @@
 import asyncio
 
 from controller.service.clerk import Clerk
-from controller.service.state import data
+from controller.service.state import data, files
 from controller.service.state.records import OPERATOR
-from controller.service.status import status
+from controller.service.status import lease_view, status
 from controller.strategies.catalog import make_strategy
 from controller.testbed import rig
 from controller.testbed.rig import LATENCY_S
@@ -68,6 +68,9 @@ class Rig(rig.Rig):
     def extend(self, name, extra_s, settle_s=1, tenant=OPERATOR):
         return self._ask(lambda clerk: clerk.extend(name, extra_s, tenant), settle_s)
 
+    def update(self, request, settle_s=1, tenant=OPERATOR):
+        return self._ask(lambda clerk: clerk.update(request, tenant), settle_s)
+
     def retry_queue(self):
         """What the service does a few times a second."""
         self._ask(lambda clerk: clerk._retry_queue(), 1)
@@ -104,7 +107,19 @@ class Rig(rig.Rig):
         return [entry for entry in self.events if entry["event"] == event]
 
     def page(self, name, after=0):
-        return data.page(self.database, self.lease(name), after)
+        return data.samples(self.database, self.lease(name), data.Paging(after))
+
+    def log(self, name):
+        return data.logs(self.database, self.lease(name), data.Paging()).lines
+
+    def files(self, name):
+        """Each name with its content."""
+        record = self.lease(name)
+        found = data.files(self.database, record, data.Paging()).files
+        return [(file.name, files.content(self.database, record, file.id)) for file in found]
+
+    def view(self, name):
+        return lease_view(self.controller, self.lease(name))
 
     def sample_numbers(self, name, point=0):
         query = "SELECT number FROM samples WHERE task = ? ORDER BY cursor"

@@ -8,6 +8,7 @@ from controller.admission.recovery import restore, snapshot
 from controller.errors import InputError, NotFoundError
 from controller.events import EventLog
 from controller.model.network import Network
+from controller.model.request import Shunned
 from controller.model.site import Site
 from controller.service.nodes.courier import Order
 from controller.service.nodes.fleet import Fleet, Member
@@ -15,12 +16,15 @@ from controller.service.nodes.steering import Steering
 from controller.service.nodes.upkeep import MeshSource, Upkeep
 from controller.service.state import announce
 from controller.service.state.books import Books
+from controller.service.state.lease_logs import LeaseNotes
 from controller.service.state.records import LeaseRecord
 from controller.service.state.samples import SampleIntake
 from controller.service.state.site_clock import SiteClock
 from controller.service.state.store import Store
 from controller.views import LeaseState
 from node_agent.protocol.messages import STALE, Activate, Code, Deploy
+
+_HOSTS_TRIED = 2  # by a point that keeps crashing
 
 log = EventLog(__name__)
 
@@ -32,6 +36,7 @@ class Caretaker:
         fleet: Fleet,
         steering: Steering,
         samples: SampleIntake,
+        notes: LeaseNotes,
         store: Store,
         clock: SiteClock,
         mesh: MeshSource,
@@ -43,6 +48,7 @@ class Caretaker:
         self._fleet = fleet
         self._steering = steering
         self._samples = samples
+        self.notes = notes
         self._store = store
         self._steer = steer
 
@@ -64,6 +70,7 @@ class Caretaker:
             source = self._fleet.members.get(move.source or "")
             if not (source and source.online and move.target):
                 self._books.interrupt(record)
+            self.notes.add(record, move.point, move.target or move.source, _said(move, source))
             if move.target:
                 self._samples.watch_move(record, move.point, move.target)
             self._steering.progress.review(record)
@@ -81,8 +88,39 @@ class Caretaker:
     def fail_crashing(self, member: Member) -> None:
         for task in member.report.failed if member.report else ():
             record = self._books.leases.by_task.get(task)
-            if record and record.state.holds_resources and member.id in record.hosts:
-                self.close(record, LeaseState.FAILED, f"the program keeps crashing on {member.id}")
+            if not (record and record.state.holds_resources):
+                continue
+            point = task - record.first_task
+            if record.hosts[point] != member.id or member.revisions.get(task, 1) != record.revision:
+                continue
+            if record.request.on_crash == "fail_lease" or not self._drop(record, point, member.id):
+                hosts = " and ".join([*record.crashed_on.get(point, []), member.id])
+                self.close(record, LeaseState.FAILED, f"the program keeps crashing on {hosts}")
+
+    def _drop(self, record: LeaseRecord, point: int, host: str) -> bool:
+        """Try a point on another host, or leave it out. Returns False if that would leave none."""
+        self._books.advance()
+        if not record.state.holds_resources:
+            return True
+        tried = [*record.crashed_on.get(point, []), host]
+        shunned = Shunned({**record.crashed_on, point: tried}, record.left_out)
+        ledger = self._books.ledger.copy()
+        ledger.release(record.id, point)
+        if len(tried) < _HOSTS_TRIED:
+            ledger.shun(record.id, shunned)
+            ledger = self.upkeep.refilled(ledger)
+        if ledger.leases[record.id].hosts[point] is None:
+            shunned = shunned._replace(left_out=record.left_out | {point})
+            ledger.shun(record.id, shunned)
+        if len(shunned.left_out) == len(record.hosts):
+            return False
+        changes = {"crashed_on": shunned.hosts, "left_out": shunned.left_out}
+        moves = self._books.commit(ledger, {record: changes})
+        self.follow_up(moves, cause="crash")
+        if point in record.left_out:
+            log.warning("point.left_out", request=record.id, point=point, hosts=tried)
+            self.notes.add(record, point, host, "left out: no other host is tried until an update")
+        return True
 
     def take_refusal(self, member: Member, order: Order, reason: str) -> None:
         """A node that cannot wake, take code or start a point gives its new points up."""
@@ -134,7 +172,7 @@ class Caretaker:
         taken = snapshot(before)
         # As they were asked for, since the overhead that the ledger adds may have changed.
         asked = [
-            each._replace(request=self._books.leases.by_id[each.request.id].request)
+            each._replace(request=self._books.leases.by_id[each.request.id].placeable)
             for each in taken.holdings
         ]
         energy_j = self._books.known_j | dict(taken.energy_j)
@@ -148,3 +186,10 @@ class Caretaker:
         self.upkeep.removed = removed
         self._books.route_changes += announce.routes(before.network, network)
         self.follow_up(moves, cause="reload")
+
+
+def _said(move: Move, source: Member | None) -> str:
+    if move.source is None:
+        return f"placed on {move.target}"
+    left = move.source if source and source.online else f"{move.source}, which is offline,"
+    return f"moves from {left} to {move.target}" if move.target else f"taken off {left.rstrip(',')}"

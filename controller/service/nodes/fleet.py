@@ -34,6 +34,8 @@ class Member:
     former_boots: deque[int] = field(default_factory=lambda: deque(maxlen=16))
     # The end of each task as this boot acknowledged it, in site time.
     deadlines: dict[int, float] = field(default_factory=dict)
+    revisions: dict[int, int] = field(default_factory=dict)  # of each task, where it is known
+    is_release_0_1: bool | None = None  # or behind a bridge that is; None until it shows
     # Tasks whose deploy was given up unanswered. Until its next answer, the node may run them.
     doubtful: set[int] = field(default_factory=set)
     # By SHA-256: how far a program has come, or None once the node has all of it.
@@ -41,6 +43,9 @@ class Member:
 
     def has_program(self, digest: str | None) -> bool:
         return digest is None or (digest in self.programs and self.programs[digest] is None)
+
+    def is_behind(self, task: int, revision: int) -> bool:
+        return self.revisions.get(task, revision) != revision
 
     @property
     def period_s(self) -> float:
@@ -64,7 +69,7 @@ class News:
     rebooted: bool  # or heard for the first time
     returned: bool
     tasks: frozenset[int]  # that started, stopped or went
-    vanished: frozenset[int]  # that went within the same boot
+    vanished: frozenset[int]  # that ran, and went within the same boot
 
 
 class Fleet:
@@ -108,7 +113,9 @@ class Fleet:
         self._index(member, tasks - tasks_before, tasks_before - tasks)
         if rebooted:
             member.deadlines.clear()
+            member.revisions.clear()
             member.programs.clear()
+            member.is_release_0_1 = None
             member.booted_at = self._clock.time()
         if rebooted and last is not None:
             member.former_boots.append(last.boot)
@@ -123,7 +130,7 @@ class Fleet:
             rebooted,
             returned=not was_online,
             tasks=frozenset(changed | tasks if rebooted or not was_online else changed),
-            vanished=frozenset(() if rebooted else tasks_before - tasks),
+            vanished=frozenset(() if rebooted else running_before - tasks),
         )
 
     def note_life(self, member: Member, boot: int) -> None:
@@ -165,6 +172,7 @@ class Fleet:
             self._holders[task].append(member)
         for task in removed:
             member.deadlines.pop(task, None)
+            member.revisions.pop(task, None)
             self._holders[task].remove(member)
             if not self._holders[task]:
                 del self._holders[task]

@@ -77,7 +77,7 @@ class Progress:
         ):
             return
         record.explained = (grounds, now)
-        if points := [point for point, host in enumerate(record.hosts) if host is None]:
+        if points := _unhosted(record):
             causes = lack_of_host(ledger, record.id, points[0])
             reason = f"no host for points {points}{causes and ': '}{causes}{record.refusal}"
         else:
@@ -93,14 +93,13 @@ class Progress:
         record.reason = reason  # not worth a write of its own
 
     def _live_state(self, record: LeaseRecord) -> LeaseState:
-        hosts = [self._fleet.members[host] for host in record.hosts if host is not None]
-        if len(hosts) < len(record.hosts) or self._starved(record):
+        if _unhosted(record) or self._starved(record):
             return LeaseState.DEGRADED
+        hosts = {n: self._fleet.members[host] for n, host in enumerate(record.hosts) if host}
         unconfirmed = [
             host
-            for point, host in enumerate(hosts)
-            if point not in record.finished
-            and not (host.online and record.tasks[point] in host.running)
+            for point, host in hosts.items()
+            if point not in record.finished and not _runs(host, record, point)
         ]
         if not unconfirmed:
             return LeaseState.RUNNING
@@ -113,10 +112,19 @@ class Progress:
     def _review_ending(self, record: LeaseRecord, may_expire: bool) -> None:
         if any(self._fleet.holders(task) for task in record.tasks):
             return
-        points = [point for point in range(len(record.hosts)) if point not in record.finished]
+        points = sorted(set(range(len(record.hosts))) - record.finished - record.left_out)
         if not points:
             reason = "a point was interrupted by a fault" if record.interrupted else ""
             self._books.set_state(record, LeaseState.COMPLETED, reason)
         elif may_expire:
             reason = f"no node confirmed the end of points {points}"
             self._books.set_state(record, LeaseState.EXPIRED, reason)
+
+
+def _unhosted(record: LeaseRecord) -> list[int]:
+    return [n for n, host in enumerate(record.hosts) if host is None and n not in record.left_out]
+
+
+def _runs(host: Member, record: LeaseRecord, point: int) -> bool:
+    task = record.tasks[point]
+    return host.online and task in host.running and not host.is_behind(task, record.revision)

@@ -8,6 +8,7 @@
 | runs a point that has moved            | migrate; remove once the new host runs it        |
 | runs a point of no open lease          | remove, unless it is about to end by itself      |
 | lacks a point, or knows another end    | deploy, with the old host's handover if it lives |
+| runs a point from before an update     | deploy; in release 0.1, migrate and remove first |
 | lacks the program of a point           | code, chunk by chunk, after all else             |
 | is awake for nothing                   | sleep                                            |
 
@@ -16,6 +17,7 @@ Nothing here changes any state. One instance serves one pass over unchanged book
 
 import json
 from collections.abc import Iterator
+from dataclasses import replace
 from enum import Enum, auto
 from functools import cached_property
 
@@ -93,7 +95,7 @@ class Reconciler:
                 yield self._retire(member, node, task)
         for task in sorted(wanted):
             yield from self._start(member, node, task)
-        for task in sorted(wanted - set(member.running)):
+        for task in sorted(wanted):
             yield from self._deliver(member, task)
         if member.report.awake and not ledger.is_awake(node) and not member.running:
             yield Order(Sleep())
@@ -101,9 +103,10 @@ class Reconciler:
     def _retire(self, member: Member, node: int, task: int) -> Step:
         record = self._leases.by_task.get(task)
         if record is None:
-            return Order(Remove(task=task))
+            return Order(Remove(task=task, remaining_s=0))
         point = task - record.first_task
-        remove = Order(Remove(task=task), record.id, point)
+        remaining_s = max(round(self._clock.real_seconds_until(record.end_s)), 0)
+        remove = Order(Remove(task=task, remaining_s=remaining_s), record.id, point)
         running = task in member.running
         in_the_way = running and self._crowding.affects(record.request, node)
 
@@ -116,6 +119,8 @@ class Reconciler:
         target = self._fleet.members[host]
         if task in target.running or point in record.finished:
             return remove
+        if not running and any(task in other.running for other in self._fleet.holders(task)):
+            return remove  # its copy is the older one
         if self._is_ready(target, record) and (in_the_way or point not in record.handovers):
             return Order(Migrate(task=task, stop=in_the_way), record.id, point)
         return Wait.WAIT
@@ -123,7 +128,10 @@ class Reconciler:
     def _start(self, member: Member, node: int, task: int) -> Iterator[Step]:
         record = self._leases.by_task[task]
         point = task - record.first_task
-        if task in member.running:
+        is_behind = member.is_behind(task, record.revision)
+        if is_behind and task in member.tasks and (step := self._renew(member, node, task)):
+            yield step
+        elif task in member.running:
             if member.deadlines.get(task) != record.end_s:
                 yield self._deploy(record, point, Handover(0, 0))
         elif point not in record.finished:
@@ -133,12 +141,33 @@ class Reconciler:
             if not is_ready or self._crowding.affects(record.request, node):
                 yield Wait.WAIT
             else:
-                yield self._deploy(
-                    record, point, handover or Handover(0, self._store.next_number(task))
-                )
+                yield self._deploy(record, point, handover or self._as_stored(record, point))
+
+    def _renew(self, member: Member, node: int, task: int) -> Step | None:
+        """None where the usual steps serve. The old program runs until the new one is there."""
+        record = self._leases.by_task[task]
+        point = task - record.first_task
+        if not self._is_ready(member, record):
+            return None
+        if self._crowding.affects(record.request, node) and task in member.running:
+            return Wait.WAIT
+        if not member.is_release_0_1:
+            return self._deploy(record, point, Handover(0, 0)) if task in member.running else None
+        has_handed_over = task not in member.running and point in record.handovers
+        command = Remove(task=task) if has_handed_over else Migrate(task=task, stop=True)
+        return Order(command, record.id, point)
+
+    def _as_stored(self, record: LeaseRecord, point: int) -> Handover:
+        """Its series is 0, so a node that has kept the point's state goes by that."""
+        next_number, done = self._store.progress(record.tasks[point])
+        left = record.partings.get(point, Handover(0, 0))
+        next_number, done = max(next_number, left.next_number), max(done, left.done)
+        return replace(left, series=0, next_number=next_number, done=done)
 
     def _deliver(self, member: Member, task: int) -> Iterator[Order]:
         record = self._leases.by_task[task]
+        if task in member.running and not member.is_behind(task, record.revision):
+            return
         if (digest := record.request.program) and not member.has_program(digest):
             so_far = member.programs.get(digest) or Transfer(0, 0)
             count = min(so_far.chunk_bytes, _LARGEST_CHUNK_BYTES)
@@ -172,6 +201,8 @@ class Reconciler:
             program=request.program or "",
             settings=json.dumps(request.settings) if request.settings else "",
             cpu_share=request.cpu_mips / host.cpu_mips if host.cpu_mips else 0.0,
+            revision=record.revision,
+            max_silence_s=request.max_silence_s or 0.0,
         )
         return Order(command, request.id, point)
 

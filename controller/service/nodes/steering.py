@@ -1,12 +1,14 @@
 """Keeps the nodes to the books: takes in their reports, and sends what the reconciler asks."""
 
 from collections.abc import Callable, Iterable
+from dataclasses import replace
 
 from controller.service.nodes.courier import Courier, Delivery, Order
 from controller.service.nodes.fleet import Fleet, Member
 from controller.service.nodes.progress import Progress
 from controller.service.nodes.reconciler import Reconciler
 from controller.service.state.books import Books
+from controller.service.state.lease_logs import LeaseNotes
 from controller.service.state.site_clock import SiteClock
 from controller.service.state.store import Store
 from node_agent.protocol.messages import (
@@ -14,14 +16,21 @@ from node_agent.protocol.messages import (
     Ack,
     Code,
     Deploy,
+    Handover,
     Heartbeat,
     Migrate,
+    Parting,
     Remove,
     Sleep,
 )
 
 _PROGRAMS_REMEMBERED = 256  # for each node; about others, it is asked again
 _ATTEMPTS_TO_DOUBT = 3
+_OLD_AGENT = (
+    "this host's agent or bridge is of release 0.1: it sends no log or files, ignores "
+    "max_silence_s, saves nothing, and a delay on the way makes its samples' times late"
+)
+_FORGOTTEN = "the host restarted with nothing saved: unsent output and the checkpoint are lost"
 
 
 class Steering:
@@ -32,6 +41,7 @@ class Steering:
         courier: Courier,
         clock: SiteClock,
         store: Store,
+        notes: LeaseNotes,
     ) -> None:
         self.progress = Progress(books, fleet, clock)
         self.on_refused: Callable[[Member, Order, str], None] = lambda *_: None
@@ -40,6 +50,7 @@ class Steering:
         self._courier = courier
         self._clock = clock
         self._store = store
+        self._notes = notes
         self._unsettled: dict[str, None] = {}  # a set that keeps its order
         self._resting_until: dict[str, float] = {}
         # For the log, which names a request in commands that outlive its record.
@@ -66,6 +77,7 @@ class Steering:
                 point = task - record.first_task
                 if record.hosts[point] == member.id and task in member.running:
                     record.handovers.pop(point, None)
+                    record.partings.pop(point, None)
                 self.progress.review(record)
         self._unsettled[member.id] = None
         return True
@@ -78,6 +90,8 @@ class Steering:
         self._unsettled[member.id] = None
         member.doubtful.clear()
         command = delivery.order.command
+        if isinstance(command, Deploy) and command.task in member.tasks:
+            self._note_deployed(member, command, ack, delivery.end_s)
         if ack.error == PROGRAM_MISSING and isinstance(command, Deploy):
             member.programs.pop(command.program, None)  # its cache has dropped it since
         elif ack.error:
@@ -86,17 +100,20 @@ class Steering:
             # Without a rest, a command that keeps failing would be sent at the link's speed.
             self._resting_until[member.id] = self._clock.real.time() + member.period_s / 5
             self.on_refused(member, delivery.order, ack.error)
-        elif isinstance(command, Deploy) and command.task in member.tasks:
-            self._note_deadline(member, command.task, delivery.end_s)
         elif isinstance(command, Code) and ack.transfer:
             is_whole = ack.transfer.received >= command.size
             member.programs[command.program] = None if is_whole else ack.transfer
             if len(member.programs) > _PROGRAMS_REMEMBERED:
                 del member.programs[next(iter(member.programs))]
         elif isinstance(command, Migrate) and ack.handover:
-            record = self._books.leases.by_task.get(command.task)
-            if record and record.hosts[point := command.task - record.first_task] != member.id:
-                record.handovers[point] = ack.handover
+            self._keep_handover(member, command.task, ack.handover)
+
+    def hear_parting(self, member: Member, parting: Parting) -> None:
+        if member.report is None or member.report.boot != parting.boot:
+            return
+        for task, handover in zip(parting.tasks, parting.handovers, strict=False):
+            if (record := self._books.leases.by_task.get(task)) and task in member.running:
+                record.partings[task - record.first_task] = handover
 
     def unsettle(self, nodes: Iterable[str]) -> None:
         self._unsettled.update(dict.fromkeys(nodes))
@@ -143,8 +160,27 @@ class Steering:
         for record in self._books.leases:
             self.progress.review(record, may_expire=awaited.isdisjoint(record.tasks))
 
-    def _note_deadline(self, member: Member, task: int, end_s: float) -> None:
-        record = self._books.leases.by_task.get(task)
+    def _keep_handover(self, member: Member, task: int, handover: Handover) -> None:
+        if (record := self._books.leases.by_task.get(task)) is None:
+            return
+        if task not in member.running:  # it may have been saved before a crash
+            next_number = max(handover.next_number, self._store.progress(task)[0])
+            handover = replace(handover, next_number=next_number)
+        point = task - record.first_task
+        if record.hosts[point] != member.id or member.is_behind(task, record.revision):
+            record.handovers[point] = handover
+
+    def _note_deployed(self, member: Member, command: Deploy, ack: Ack, end_s: float) -> None:
+        if ack.error not in ("", PROGRAM_MISSING) or (
+            ack.error and command.task not in member.running
+        ):
+            return
+        task, record = command.task, self._books.leases.by_task.get(command.task)
+        member.is_release_0_1 = not (ack.revision or ack.error)
+        # That release does not say, so unless this deploy started the task, it may be the first.
+        member.revisions[task] = ack.revision or member.revisions.get(task, 1)
+        if record and member.is_release_0_1 and task not in member.deadlines:
+            self._notes.add(record, command.point, member.id, _OLD_AGENT)
         came_late = member.deadlines.get(task, end_s) < min(self._clock.now_s(), end_s)
         if record and came_late:  # an extension, after the node had stopped the point
             self._books.interrupt(record)
@@ -156,8 +192,12 @@ class Steering:
         network, node = ledger.network, ledger.network.index[member.id]
         records = [self._books.leases.by_task.get(task) for task in before.running]
         lost = [record for record in records if record and record.state.holds_resources]
-        for record in lost:
+        for record in dict.fromkeys(lost):
             self._books.interrupt(record)
+            for task in set(before.running).difference(member.tasks).intersection(record.tasks):
+                self._notes.add(
+                    record, task - record.first_task, member.id, _FORGOTTEN, is_cut=True
+                )
         if before.awake and ledger.is_awake(node):
             ledger.residual_j[node] -= (
                 network.wake_j[node] + len(lost) * network.code_transfer_j[node]
@@ -185,6 +225,8 @@ class Steering:
         deployed = self._deployed.get(member.id, {})
         if isinstance(command, Deploy):
             end_s = self._books.leases.by_task[command.task].end_s
+            if command.task not in member.tasks:
+                member.revisions[command.task] = command.revision
             kept = {task: deployed[task] for task in member.tasks if task in deployed}
             self._deployed[member.id] = kept | {command.task: order}
         elif isinstance(command, Remove) and command.task in deployed:

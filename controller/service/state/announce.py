@@ -27,6 +27,15 @@ def decision(outcome: Outcome, tenant: str, extra_s: float = 0) -> None:
         log.info("request.rejected", **how, reason=outcome.reason)
 
 
+def update(outcome: Outcome, record: LeaseRecord) -> None:
+    fallback(outcome.id, outcome.fallback)
+    how = {"request": outcome.id, **_whose(record.tenant)}
+    if outcome.admitted:
+        log.info("lease.updated", **how, revision=record.revision, hosts=outcome.hosts)
+    else:
+        log.info("update.rejected", **how, reason=outcome.reason)
+
+
 def queued(record: LeaseRecord) -> None:
     log.info("request.queued", request=record.id, **_whose(record.tenant), reason=record.reason)
 

@@ -32,6 +32,8 @@ class Books:
                 f"not {site.name!r}; give each site a state folder of its own"
             )
         self.leases = OpenLeases(store.open_leases())
+        # By id: leases that have ended, while a node may still hold output of theirs.
+        self.draining = {record.id: record for record in store.draining_leases()}
         self.revision = 0  # rises whenever room may have come free
         self.route_changes = 0  # since the start
         self.on_final: Callable[[LeaseRecord], None] = lambda record: None
@@ -62,7 +64,7 @@ class Books:
         return bool(self._unsaved) or self._corrected
 
     def find(self, name: str) -> LeaseRecord | None:
-        return self.leases.by_id.get(name) or self._store.find(name)
+        return self.leases.by_id.get(name) or self.draining.get(name) or self._store.find(name)
 
     def owner_of(self, task: int) -> LeaseRecord | None:
         return self.leases.by_task.get(task) or self._store.owner_of(task)
@@ -102,12 +104,18 @@ class Books:
         record.interrupted = True
         self._unsaved.add(record)
 
+    def release_sender(self, record: LeaseRecord, node: str) -> None:
+        record.senders -= {node}
+        self._unsaved.add(record)
+
     def close(self, record: LeaseRecord, state: LeaseState, reason: str = "") -> None:
         """End a lease before its time."""
         ledger = self.ledger.copy()
+        changes = {"state": state, "reason": reason, "end_s": ledger.now_s}
         if record.id in ledger.leases:
+            changes["unused_s"] = record.end_s - ledger.now_s
             ledger.close(record.id)
-        self.commit(ledger, {record: {"state": state, "reason": reason, "end_s": ledger.now_s}})
+        self.commit(ledger, {record: changes})
 
     def commit(self, ledger: Ledger, changes: Changes | None = None) -> list[Move]:
         """Store a ledger and changes to records, then adopt both. On a StoreError, neither is."""
@@ -117,7 +125,9 @@ class Books:
         for record in records:
             lease = ledger.leases.get(record.id)
             if lease and (ledger.host_ids(record.id), lease.end_s) != (record.hosts, record.end_s):
-                placed = {"hosts": ledger.host_ids(record.id), "end_s": lease.end_s}
+                hosts = ledger.host_ids(record.id)
+                senders = record.senders.union(filter(None, hosts))
+                placed = {"hosts": hosts, "end_s": lease.end_s, "senders": senders}
                 updates[record] = {**updates.get(record, {}), **placed}
         promised = _promises(ledger, records)
         # The site may have been edited since the last run, so its promises count as it stored them.
@@ -172,15 +182,22 @@ class Books:
         moves = [Move(record.id, point, old, new) for point, (old, new) in pairs if old != new]
         if record.state is LeaseState.QUEUED:
             moves = []  # its first hosts
-            record.request = record.request.with_code(None)
             self.leases.add(record)
         # That of a point with no host is all that is left of it if its node is switched off.
         for move in (move for move in moves if move.source):
             record.handovers.pop(move.point, None)
         vars(record).update(values)
-        if record.state.is_final:
+        if record.request.code:
+            record.request = record.request.with_code(None)
+        was_open = self.leases.by_id.get(record.id) is record
+        self.draining.pop(record.id, None)
+        if record.state.is_final and record.senders:
+            self.draining[record.id] = record
+        if record.state.is_final and was_open:
             self.leases.discard(record)
             self.on_final(record)
+        elif not (record.state.is_final or was_open):  # it had failed, and was updated
+            self.leases.add(record)
         return moves
 
 

@@ -1,94 +1,85 @@
-"""Stored samples: reading them, and keeping them within a bound."""
+"""A lease's stored samples, log and files, a page at a time.
 
+Each is in the order of storing, so that a reader who follows the cursor misses nothing.
+"""
+
+import base64
+from collections.abc import Collection
 from datetime import UTC, datetime
+from typing import Any, NamedTuple
 
+from controller.service.state import totals
 from controller.service.state.database import Database
 from controller.service.state.records import LeaseRecord
-from controller.service.state.samples import ROW_BYTES
-from controller.service.state.store import FINAL_STATES
-from controller.views import DataPage, DataTotals, SampleView
+from controller.views import DataPage, FilePage, FileView, LogLine, LogPage, SampleView
 
-RETENTION_MB = 1000
-FINAL_LEASES_KEPT = 10_000
-PAGE_SAMPLES = 2000
+PAGE_ROWS = 2000
 _PAGE_BYTES = 2_000_000
-_PRUNED_AT_ONCE = 5000  # keeps the loop responsive
 _LAST_DATE_S = 4e9
 
 
-def totals(database: Database, record: LeaseRecord) -> DataTotals:
-    columns = list(DataTotals.model_fields)
-    rows = database.query(
-        f"SELECT {', '.join(columns)} FROM data_totals WHERE lease = ?", [record.first_task]
-    )
-    return DataTotals(**dict(zip(columns, rows[0], strict=True))) if rows else DataTotals()
+class Paging(NamedTuple):
+    after: int = 0
+    last: int | None = None  # only so many, the latest
+    offline: Collection[str] = ()  # of the lease's senders
 
 
-def page(database: Database, record: LeaseRecord, after: int) -> DataPage:
-    """In the order of storing, so that a reader who follows the cursor misses nothing."""
-    rows = database.query(
-        "SELECT cursor, task, number, node, at, value FROM samples "
-        "WHERE lease = ? AND cursor > ? ORDER BY cursor LIMIT ?",
-        [record.first_task, after, PAGE_SAMPLES],
-    )
-    samples, size = [], 0
-    for cursor, task, number, node, at, value in rows:
-        after = cursor
-        time = datetime.fromtimestamp(min(max(at, 0), _LAST_DATE_S), UTC)
-        samples.append(
-            SampleView(
-                time=time, point=task - record.first_task, number=number, node=node, value=value
-            )
-        )
+def date(at: float) -> datetime:
+    return datetime.fromtimestamp(min(max(at, 0), _LAST_DATE_S), UTC)
+
+
+def samples(database: Database, record: LeaseRecord, paging: Paging) -> DataPage:
+    found, size, cursor = [], 0, paging.after
+    for row in _rows(database, record, paging, "samples", "number, value"):
+        cursor, origin, (number, value) = row
+        exact = base64.b64encode(value).decode() if isinstance(value, bytes) else None
+        text = value if exact is None else value.decode(errors="replace")
+        found.append(SampleView(**origin, number=number, value=text, value_base64=exact))
         if (size := size + len(value)) > _PAGE_BYTES:
             break
-    return DataPage(
-        samples=samples, cursor=after, state=record.state, totals=totals(database, record)
+    return DataPage(samples=found, **_standing(database, record, paging, cursor))
+
+
+def logs(database: Database, record: LeaseRecord, paging: Paging) -> LogPage:
+    rows = _rows(database, record, paging, "logs", "source, text")
+    lines = [LogLine(**origin, source=source, text=text) for _, origin, (source, text) in rows]
+    cursor = rows[-1][0] if rows else paging.after
+    return LogPage(lines=lines, **_standing(database, record, paging, cursor))
+
+
+def files(database: Database, record: LeaseRecord, paging: Paging) -> FilePage:
+    rows = _rows(database, record, paging, "files", "name, size, digest")
+    found = [
+        FileView(**origin, id=number, name=name, size=size, sha256=digest)
+        for number, origin, (name, size, digest) in rows
+    ]
+    cursor = rows[-1][0] if rows else paging.after
+    return FilePage(files=found, **_standing(database, record, paging, cursor))
+
+
+def _rows(
+    database: Database, record: LeaseRecord, paging: Paging, table: str, columns: str
+) -> list[tuple[int, dict[str, Any], list[Any]]]:
+    """Each with its cursor, its origin, and the `columns`."""
+    rows = database.query(
+        f"SELECT cursor, task, node, at, {columns} FROM {table} WHERE lease = ? AND cursor > ? "
+        f"ORDER BY cursor {'DESC' if paging.last else ''} LIMIT ?",
+        [record.first_task, paging.after, paging.last or PAGE_ROWS],
     )
+    return [
+        (cursor, {"time": date(at), "point": task - record.first_task, "node": node}, rest)
+        for cursor, task, node, at, *rest in (reversed(rows) if paging.last else rows)
+    ]
 
 
-def prune_samples(database: Database, limit_bytes: float) -> bool:
-    """The lease that takes most room loses its oldest, so a quiet one keeps all of its own.
-
-    Returns whether there was anything to do, in which case there may be more.
-    """
-    ((used,),) = database.query("SELECT total(bytes) FROM data_totals")
-    if used <= limit_bytes:
-        return False
-    ((lease,),) = database.query("SELECT lease FROM data_totals ORDER BY bytes DESC LIMIT 1")
-    oldest = database.query(
-        "SELECT cursor, length(CAST(value AS BLOB)) FROM samples "
-        "WHERE lease = ? ORDER BY cursor LIMIT ?",
-        [lease, _PRUNED_AT_ONCE],
-    )
-    count = freed = last = 0
-    while count < len(oldest) and used - freed > limit_bytes:
-        last, size = oldest[count]
-        count, freed = count + 1, freed + size + ROW_BYTES
-    with database.transaction() as connection:
-        connection.execute("DELETE FROM samples WHERE lease = ? AND cursor <= ?", [lease, last])
-        connection.execute(
-            "UPDATE data_totals SET stored = stored - ?1, pruned = pruned + ?1, "
-            "bytes = bytes - ?2 WHERE lease = ?3",
-            [count, freed, lease],
-        )
-    return True
-
-
-def prune_history(database: Database, kept: int = FINAL_LEASES_KEPT) -> None:
-    """Forget the oldest ended leases with their samples, and programs that no open lease runs."""
-    old = database.query(
-        f"SELECT first_task FROM leases WHERE state IN ({FINAL_STATES}) "
-        "ORDER BY end_s DESC LIMIT 500 OFFSET ?",
-        [kept],
-    )
-    unused = database.query(
-        "SELECT digest FROM programs EXCEPT SELECT json_extract(request, '$.program') "
-        f"FROM leases WHERE state NOT IN ({FINAL_STATES})"
-    )
-    if old or unused:
-        with database.transaction() as connection:
-            connection.executemany("DELETE FROM samples WHERE lease = ?", old)
-            connection.executemany("DELETE FROM data_totals WHERE lease = ?", old)
-            connection.executemany("DELETE FROM leases WHERE first_task = ?", old)
-            connection.executemany("DELETE FROM programs WHERE digest = ?", unused)
+def _standing(
+    database: Database, record: LeaseRecord, paging: Paging, cursor: int
+) -> dict[str, Any]:
+    return {
+        "cursor": cursor,
+        "state": record.state,
+        "totals": totals.of(database, record),
+        "complete": record.state.is_final and not record.senders,
+        "awaited": record.awaited,
+        "offline": sorted(paging.offline),
+    }

@@ -3,7 +3,7 @@
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
 
-from controller.model.request import Request
+from controller.model.request import Request, Shunned
 from controller.views import LeaseState
 from node_agent.protocol.messages import Handover
 
@@ -21,16 +21,31 @@ class LeaseRecord:
     interrupted: bool = False  # a point was lost with its host at some time
     tenant: str = OPERATOR
     duration_s: float = 0.0  # as granted, with extensions; 0 until it is admitted
+    revision: int = 1  # up with each update
+    unused_s: float = 0.0  # the time that it had left when it was cut short
+    crashed_on: dict[int, list[str]] = field(default_factory=dict)  # by point
+    left_out: frozenset[int] = frozenset()
+    senders: frozenset[str] = frozenset()  # its hosts, and former ones that may hold output
     # The rest is not stored: after a restart, the nodes' reports tell it again.
     was_running: bool = False  # when the controller last stopped
     refusal: str = ""  # to append to the reason, if a node would not start a point
     explained: tuple[object, float] = (None, 0)  # on what grounds it is degraded, and as of when
     finished: set[int] = field(default_factory=set)  # points confirmed to their end
     handovers: dict[int, Handover] = field(default_factory=dict)  # by point, while it moves
+    partings: dict[int, Handover] = field(default_factory=dict)  # by point, from a host that left
 
     @property
     def id(self) -> str:
         return self.request.id
+
+    @property
+    def placeable(self) -> Request:
+        """The request, kept off the hosts on which it has crashed."""
+        return self.request.shunning(Shunned(self.crashed_on, self.left_out))
+
+    @property
+    def awaited(self) -> list[str]:
+        return sorted(self.senders.difference(self.hosts if self.state.holds_resources else ()))
 
     @property
     def tasks(self) -> range:

@@ -1,28 +1,18 @@
-"""Samples from the nodes: stored in groups, and receipted only once they are on disk."""
+"""Batches from the nodes: stored in groups, and receipted only once they are on disk."""
 
-import sqlite3
 from collections.abc import Callable
 
 from controller.events import EventLog
+from controller.service.state.batches import BatchWriter, Dated
 from controller.service.state.database import StoreError
 from controller.service.state.records import LeaseRecord
 from controller.service.state.site_clock import SiteClock
 from controller.service.state.store import Store
 from node_agent.clock import Alarm
 from node_agent.logs import Throttle
-from node_agent.protocol.limits import MAX_ERROR_BYTES, MAX_SAMPLE_BYTES
-from node_agent.protocol.messages import Receipt, Samples, Trouble
+from node_agent.protocol.messages import Receipt
 
-ROW_BYTES = 100  # what a sample takes on disk beside its text, indexes included
 _GATHER_S = 0.1  # one commit serves all the batches that arrive within this time
-
-_ADD_TO_TOTALS = """
-INSERT INTO data_totals (lease, stored, bytes, dropped, lost, last_error) VALUES (?, ?, ?, ?, ?, ?)
-ON CONFLICT DO UPDATE SET
-    stored = stored + excluded.stored, bytes = bytes + excluded.bytes,
-    dropped = min(dropped + excluded.dropped, 1 << 53), lost = min(lost + excluded.lost, 1 << 53),
-    last_error = iif(excluded.last_error = '', last_error, excluded.last_error)
-"""
 
 log = EventLog(__name__)
 
@@ -35,20 +25,20 @@ class SampleIntake:
         owner_of: Callable[[int], LeaseRecord | None],
         send: Callable[[str, Receipt], None],
     ) -> None:
-        self.stored = 0
+        self.stored = self.commits = 0
         self._database = store.database
         self._clock = clock
         self._owner_of = owner_of
         self._send = send
-        self._batches: dict[str, tuple[Samples, float]] = {}  # a node has one batch open
+        self._batches: dict[str, Dated] = {}  # a node has one batch open
         self._moving: dict[int, tuple[LeaseRecord, str, float]] = {}  # by task: whereto, since when
         self._commit = Alarm(clock.real, self._store)
         self._warnings = Throttle(log, clock.real.time)
 
-    def take(self, node: str, batch: Samples) -> None:
-        waiting = self._batches.get(node)
-        if waiting is None or waiting[0].boot != batch.boot or waiting[0].batch < batch.batch:
-            self._batches[node] = (batch, self._clock.wall_s())
+    def take(self, dated: Dated) -> None:
+        waiting, batch = self._batches.setdefault(dated.node, dated).batch, dated.batch
+        if waiting.boot != batch.boot or waiting.batch < batch.batch:
+            self._batches[dated.node] = dated
         if not self._commit.is_set:
             self._commit.set(_GATHER_S)
 
@@ -64,64 +54,17 @@ class SampleIntake:
         batches, self._batches = self._batches, {}
         try:
             with self._database.transaction() as connection:
-                added = [self._insert(connection, node, *batches[node]) for node in batches]
-            self.stored += sum(added)
-            for node, (batch, _) in batches.items():
-                self._send(node, Receipt(batch.boot, batch.batch))
+                added = [
+                    BatchWriter(connection, dated, self._owner_of, self._warnings).write()
+                    for dated in batches.values()
+                ]
+            self.stored, self.commits = self.stored + sum(added), self.commits + 1
+            for node, batch, _, _, zero_ms in batches.values():
+                self._send(node, Receipt(batch.boot, batch.batch, zero_ms))
                 for task in self._moving.keys() & {sample.task for sample in batch.samples}:
                     self._report_gap(task, node)
         except StoreError as error:
             self._warnings.warning("store.failed", reason=str(error))
-
-    def _insert(self, connection: sqlite3.Connection, node: str, batch: Samples, at: float) -> int:
-        """Returns how many samples were new."""
-        last = connection.execute(
-            "SELECT boot, batch FROM batches WHERE node = ?", [node]
-        ).fetchone()
-        if last and last[0] == batch.boot and last[1] >= batch.batch:
-            return 0
-        connection.execute("REPLACE INTO batches VALUES (?, ?, ?)", [node, batch.boot, batch.batch])
-        tasks = {sample.task for sample in batch.samples} | {each.task for each in batch.troubles}
-        owners = {task: record for task in tasks if (record := self._owner_of(task))}
-        added = 0
-        for sample in batch.samples:
-            if (record := owners.get(sample.task)) is None:
-                continue
-            value = sample.value[:MAX_SAMPLE_BYTES]
-            row = (
-                record.first_task,
-                sample.task,
-                sample.number,
-                sample.series,
-                node,
-                at - sample.age_s,
-                value,
-            )
-            if connection.execute(
-                "INSERT OR IGNORE INTO samples VALUES (NULL, ?, ?, ?, ?, ?, ?, ?)", row
-            ).rowcount:
-                size = len(value.encode()) + ROW_BYTES
-                connection.execute(_ADD_TO_TOTALS, (record.first_task, 1, size, 0, 0, ""))
-                added += 1
-        for trouble in batch.troubles:
-            if record := owners.get(trouble.task):
-                self._note(connection, node, record, trouble)
-        return added
-
-    def _note(
-        self, connection: sqlite3.Connection, node: str, record: LeaseRecord, trouble: Trouble
-    ) -> None:
-        error = trouble.error[: 2 * MAX_ERROR_BYTES]
-        totals = (record.first_task, 0, 0, trouble.dropped, trouble.lost, error)
-        connection.execute(_ADD_TO_TOTALS, totals)
-        where = {"request": record.id, "point": trouble.task - record.first_task, "node": node}
-        if error:
-            lines = error.splitlines()
-            log.warning(
-                "program.crashed", **where, reason=": ".join(dict.fromkeys([lines[0], lines[-1]]))
-            )
-        if trouble.lost:
-            self._warnings.warning("samples.lost", **where, count=trouble.lost)
 
     def _report_gap(self, task: int, node: str) -> None:
         record, target, since = self._moving[task]

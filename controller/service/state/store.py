@@ -1,7 +1,7 @@
 """Leases and batteries on disk."""
 
 import json
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any
 
 from controller.admission.quota import Outlook
@@ -22,7 +22,18 @@ _COLUMNS = (
     "interrupted",
     "tenant",
     "duration_s",
+    "revision",
+    "unused_s",
+    "crashed_on",
+    "left_out",
+    "senders",
 )
+_IN_JSON: dict[str, Callable[[Any], object]] = {
+    "hosts": tuple,
+    "crashed_on": lambda hosts: {int(point): hosts[point] for point in hosts},
+    "left_out": frozenset,
+    "senders": frozenset,
+}
 _SELECT = f"SELECT {', '.join(_COLUMNS)} FROM leases"
 _REPLACE = f"REPLACE INTO leases (id, {', '.join(_COLUMNS)}) VALUES (:id, :{', :'.join(_COLUMNS)})"
 _OPEN = ", ".join(f"'{state}'" for state in LeaseState if not state.is_final)
@@ -69,12 +80,20 @@ class Store:
             raise StoreError(f"{self.database.path}: the program {digest} is missing")
         return rows[0][0], rows[0][1] or b""
 
-    def next_number(self, task: int) -> int:
-        """Of a task's samples."""
-        ((highest,),) = self.database.query(
-            "SELECT max(number) FROM samples WHERE task = ?", [task]
+    def progress(self, task: int) -> tuple[int, int]:
+        """The number of a task's next sample, and the revision whose program is done."""
+        ((highest, done),) = self.database.query(
+            "SELECT max(number), (SELECT done FROM points WHERE task = ?1) "
+            "FROM samples WHERE task = ?1",
+            [task],
         )
-        return 0 if highest is None else int(highest) + 1
+        return 0 if highest is None else int(highest) + 1, done or 0
+
+    def node_clock(self, node: str, boot: int) -> tuple[float, float] | None:
+        """What it read in the last batch, and the Unix time at which it read 0."""
+        query = "SELECT clock_ms, zero_ms FROM batches WHERE node = ? AND boot = ? AND zero_ms"
+        rows = self.database.query(query, [node, boot])
+        return (rows[0][0] / 1000, rows[0][1] / 1000) if rows else None
 
     def find(self, name: str) -> LeaseRecord | None:
         return next(iter(self._records("WHERE id = ?", name)), None)
@@ -86,6 +105,9 @@ class Store:
     def open_leases(self) -> list[LeaseRecord]:
         return self._records(f"WHERE state IN ({_OPEN}) ORDER BY first_task")
 
+    def draining_leases(self) -> list[LeaseRecord]:
+        return self._records(f"WHERE state NOT IN ({_OPEN}) AND senders != '[]'")
+
     def latest_final(self, count: int, tenant: str | None) -> list[LeaseRecord]:
         clause = f"WHERE state NOT IN ({_OPEN}) AND coalesce(tenant = ?, 1)"
         return self._records(f"{clause} ORDER BY end_s DESC LIMIT ?", tenant, count)[::-1]
@@ -95,7 +117,7 @@ class Store:
         if (saved := self.fact("books")) is None:
             return None
         holdings = [
-            Holding(record.request, record.end_s, record.hosts)
+            Holding(record.placeable, record.end_s, record.hosts)
             for record in records
             if record.state.holds_resources
         ]
@@ -119,14 +141,15 @@ def books_fact(taken: Snapshot, clock: SiteClock) -> dict[str, object]:
 
 
 def _row(record: LeaseRecord) -> dict[str, object]:
-    encoded = {"request": record.request.model_dump_json(), "hosts": json.dumps(record.hosts)}
+    encoded = {name: json.dumps(getattr(record, name), default=sorted) for name in _IN_JSON}
+    encoded["request"] = record.request.model_dump_json()
     return {column: getattr(record, column) for column in ("id", *_COLUMNS)} | encoded
 
 
 def _record(row: Sequence[Any]) -> LeaseRecord:
     values = dict(zip(_COLUMNS, row, strict=True))
     values["request"] = Request.model_validate(json.loads(values["request"]))
-    values["hosts"] = tuple(json.loads(values["hosts"]))
+    values |= {name: read(json.loads(values[name])) for name, read in _IN_JSON.items()}
     values["interrupted"] = bool(values["interrupted"])
     values["state"] = LeaseState(values["state"])
     was_running = (

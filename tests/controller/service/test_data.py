@@ -1,7 +1,7 @@
 import pytest
 
 from controller.errors import NotFoundError
-from controller.service.state import data
+from controller.service.state import retention
 from tests.support.rig import LATENCY_S
 from tests.support.sites import AT_A, fork, request
 
@@ -51,7 +51,7 @@ def test_retention_trims_the_oldest_of_the_largest_lease(make_rig):
 
 
 def test_a_cursor_pages_through_every_sample(make_rig, mocker):
-    mocker.patch("controller.service.state.data.PAGE_SAMPLES", 4)
+    mocker.patch("controller.service.state.data.PAGE_ROWS", 4)
     rig = make_rig(fork())
     rig.submit(request("r", AT_A, duration_s=9.5), settle_s=15)
     numbers, cursor = [], 0
@@ -65,7 +65,7 @@ def test_the_oldest_ended_leases_are_forgotten(make_rig):
     rig.submit(request("open", AT_A))
     for name in ("first", "second"):
         rig.submit(request(name, AT_A, duration_s=2), settle_s=5)
-    data.prune_history(rig.database, kept=1)
+    retention.prune_history(rig.database, kept=1)
     with pytest.raises(NotFoundError):
         rig.lease("first")
     assert rig.database.query("SELECT count(DISTINCT lease) FROM samples") == [(2,)]

@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 
 from controller.admission.decide import decide
 from controller.errors import DuplicateError, ForbiddenError, InputError, NotFoundError
-from controller.service.state import data
+from controller.service.state import retention
 from controller.views import Quota
 from tests.support import reckoning
 from tests.support.rig import Rig
@@ -219,5 +219,5 @@ def test_ended_leases_are_kept_and_shown_by_when_they_ended(make_rig):
     rig.controller.desk.cancel("cancelled")
     assert not rig.submit(request("cancelled", AT_A), settle_s=25).admitted
     assert [lease.id for lease in rig.status().applications] == ["cancelled", "long"]
-    data.prune_history(rig.database, kept=1)
+    retention.prune_history(rig.database, kept=1)
     assert [lease.id for lease in rig.status().applications] == ["long"]

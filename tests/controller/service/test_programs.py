@@ -5,7 +5,7 @@ import random
 
 import pytest
 
-from controller.service.state import data
+from controller.service.state import retention
 from node_agent.protocol.messages import Code, Deploy, Migrate
 from tests.support.rig import LATENCY_S
 from tests.support.sites import AT_A, MIDDLE, fork, request
@@ -101,7 +101,7 @@ def test_a_program_is_stored_only_while_a_lease_needs_it(make_rig):
     rig.submit(program("r", AT_A, duration_s=100), settle_s=90)
     assert rig.database.query("SELECT code FROM programs") == [(CODE,)]
     rig.run(15)
-    data.prune_history(rig.database)
+    retention.prune_history(rig.database)
     assert rig.database.query("SELECT count(*) FROM programs") == [(0,)]
 
 

@@ -1,0 +1,70 @@
+"""Each lease's log: its programs' error output, and what agents and the controller add to it."""
+
+import sqlite3
+from collections import deque
+from collections.abc import Callable, Iterable
+from typing import NamedTuple
+
+from controller.service.state import totals
+from controller.service.state.database import Database
+from controller.service.state.records import LeaseRecord
+from controller.views import LogSource
+from node_agent.protocol.limits import MAX_LINE_BYTES
+
+LINES_KEPT = 1000  # for each point
+_UNSAVED_KEPT = 10_000
+SIZE = f"length(CAST(text AS BLOB)) + {totals.ROW_BYTES}"
+
+
+class LogRow(NamedTuple):
+    lease: int
+    task: int
+    series: int | None
+    number: int | None
+    node: str | None
+    at: float
+    source: LogSource
+    text: str
+
+
+def store(connection: sqlite3.Connection, rows: Iterable[LogRow]) -> None:
+    added: dict[tuple[int, int], int] = {}  # bytes, by lease and task
+    for row in rows:
+        text = row.text[:MAX_LINE_BYTES]
+        insert = "INSERT OR IGNORE INTO logs VALUES (NULL, ?, ?, ?, ?, ?, ?, ?, ?)"
+        if connection.execute(insert, row._replace(text=text)).rowcount:
+            key = row.lease, row.task
+            added[key] = added.get(key, 0) + len(text.encode()) + totals.ROW_BYTES
+    for (lease, task), size in added.items():
+        oldest = connection.execute(
+            "DELETE FROM logs WHERE cursor IN "
+            "(SELECT cursor FROM logs WHERE task = ? ORDER BY cursor DESC LIMIT -1 OFFSET ?) "
+            f"RETURNING {SIZE}",
+            [task, LINES_KEPT],
+        ).fetchall()
+        freed = sum(size for (size,) in oldest)
+        totals.add(connection, lease, {"bytes": size - freed, "lost_lines": len(oldest)})
+
+
+class LeaseNotes:
+    """The controller's own lines. They reach the disk with the next tick."""
+
+    def __init__(self, database: Database, wall_s: Callable[[], float]) -> None:
+        self._database = database
+        self._wall_s = wall_s
+        self._unsaved: deque[tuple[LogRow, bool]] = deque(maxlen=_UNSAVED_KEPT)
+
+    def add(
+        self, record: LeaseRecord, point: int, node: str | None, text: str, *, is_cut: bool = False
+    ) -> None:
+        where = record.first_task, record.tasks[point], None, None, node
+        self._unsaved.append((LogRow(*where, self._wall_s(), "controller", text), is_cut))
+
+    def save(self) -> None:
+        if not self._unsaved:
+            return
+        with self._database.transaction() as connection:
+            store(connection, (row for row, _ in self._unsaved))
+            for row in (row for row, is_cut in self._unsaved if is_cut):
+                totals.add(connection, row.lease, {"cuts": 1})
+        self._unsaved.clear()

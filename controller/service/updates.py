@@ -1,0 +1,95 @@
+"""A new program, settings or needs for a lease that keeps its id, checkpoints and data."""
+
+from controller.admission.decide import Proposal, judge
+from controller.admission.outcome import outcome_of
+from controller.errors import InputError
+from controller.model.duration import format_duration
+from controller.model.request import Request
+from controller.service.desk import Case, Desk
+from controller.service.nodes.caretaker import Caretaker
+from controller.service.state import announce
+from controller.service.state.books import Books
+from controller.service.state.records import LeaseRecord
+from controller.service.state.tenants import Tenants
+from controller.views import LeaseState, Outcome
+
+
+class Updates:
+    def __init__(self, books: Books, caretaker: Caretaker, tenants: Tenants, desk: Desk) -> None:
+        self._books, self._caretaker, self._tenants, self._desk = books, caretaker, tenants, desk
+
+    def open(self, request: Request, caller: str) -> Case | Outcome:
+        """An outcome where there is nothing to decide."""
+        self._caretaker.mend()
+        record = self._desk.lease(request.id, caller)
+        if request.points != record.request.points:
+            raise InputError(f"{record.id}: points: cannot be changed; ask for another lease")
+        if record.state is LeaseState.QUEUED:
+            self._books.commit(self._books.ledger, {record: {"request": request}})
+            self._books.revision += 1
+            return Outcome(id=record.id, admitted=False, state=record.state, reason="updated")
+        _require_updatable(record)
+        has_failed = record.state is LeaseState.FAILED
+        if not (has_failed or record.crashed_on) and request.with_code(None) == record.request:
+            hosts, state = list(record.hosts), record.state
+            return Outcome(id=record.id, admitted=True, state=state, repeated=True, hosts=hosts)
+
+        ledger, extra_s = self._books.ledger.copy(), _extra_s(record, request)
+        left_s = record.unused_s if has_failed else record.end_s - ledger.now_s
+        if left_s + extra_s <= 0:
+            run = format_duration(record.duration_s - left_s)
+            raise InputError(f"{record.id}: duration: it has already run for {run}")
+        if has_failed:
+            allowance = self._tenants.allowance(record.tenant)
+            allowance = allowance._replace(
+                duration_s=allowance.duration_s - (record.duration_s - left_s)
+            )
+            rest = request.model_copy(update={"duration_s": left_s + extra_s})
+            return Case(rest, record.tenant, ledger, allowance, record, update=request)
+        allowance = self._tenants.allowance(record.tenant, record)
+        return Case(request, record.tenant, ledger, allowance, record, extra_s, request)
+
+    def conclude(self, case: Case, proposal: Proposal) -> Outcome | None:
+        """Any change is on disk on return. None if the lease has ended or failed meanwhile."""
+        self._books.advance()
+        before, record, request = self._books.ledger, case.record, case.update
+        assert record is not None
+        assert request is not None
+        if (record.id in before.leases) != (record.id in case.ledger.leases):
+            return None
+        decision = case.allowance.applied(before, judge(before, proposal))
+        outcome = outcome_of(before, decision, case.extra_s)
+        if decision.admitted:
+            changes = {
+                "request": request,
+                "revision": record.revision + 1,
+                "duration_s": record.duration_s + _extra_s(record, request),
+                "state": LeaseState.DEPLOYING,
+                "reason": "",
+                "crashed_on": {},
+                "left_out": frozenset(),
+            }
+            moves = self._books.commit(decision.ledger, {record: changes})
+            record.finished.clear()
+            for point, host in enumerate(record.hosts):
+                self._caretaker.notes.add(
+                    record, point, host, f"updated to revision {record.revision}"
+                )
+        announce.update(outcome, record)
+        if decision.admitted:
+            self._caretaker.disturb(record)
+            self._caretaker.follow_up(moves, cause=record.id)
+        outcome.state = record.state
+        return outcome
+
+
+def _extra_s(record: LeaseRecord, request: Request) -> float:
+    """A duration that is as it was submitted leaves any extensions in place."""
+    is_changed = request.duration_s != record.request.duration_s
+    return request.duration_s - record.duration_s if is_changed else 0
+
+
+def _require_updatable(record: LeaseRecord) -> None:
+    has_time = record.state is LeaseState.FAILED and record.unused_s > 0
+    if not (record.state.holds_resources or has_time):
+        raise InputError(f"{record.id} is {record.state}, and cannot be updated")
