@@ -113,7 +113,7 @@ def _with_program(
         return validated(model, data, source, written)
     request = validated(model, data | {"program": None}, source, written)
     if not isinstance(name, str) or not name.isprintable():
-        raise InputError(f"{source}: program: must be the name of a file")
+        raise InputError(f"{source}: program: must be the name of a file or a folder")
     try:
         return request.with_code(read(folder / name.replace("\\", "/")))
     except InputError as error:

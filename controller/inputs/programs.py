@@ -1,37 +1,28 @@
 """A tenant's program, checked before it is sent anywhere."""
 
-import ast
 import base64
 import binascii
 import io
-import warnings
+import os
 import zipfile
 from pathlib import Path
 
 from controller.errors import InputError
-from controller.inputs.text import decode, read_bytes
+from controller.inputs.folders import pack_folder
+from controller.inputs.scripts import checked_script
+from controller.inputs.text import read_bytes
 from node_agent.protocol.limits import MAX_PROGRAM_BYTES
 
 
 def read_program(path: Path) -> bytes:
+    """A script or a zipapp as it is, or a folder packed into a zipapp."""
+    if os.path.isdir(path):  # noqa: PTH112 (`Path.is_dir` raises where it may not look)
+        return pack_folder(path)
     code = read_bytes(path, MAX_PROGRAM_BYTES)
     if zipfile.is_zipfile(io.BytesIO(code)):
         _check_zipapp(code, path)
         return code
-    if code.startswith((b"\xff\xfe", b"\xfe\xff")):  # UTF-16, which Python does not run
-        code = decode(code, str(path)).encode()
-    try:
-        with warnings.catch_warnings(action="ignore"):
-            is_empty = not ast.parse(code).body
-    except SyntaxError as error:
-        raise InputError(
-            f"{path}: line {error.lineno or 1}: not valid Python: {error.msg}"
-        ) from None
-    except (ValueError, RecursionError, MemoryError):
-        raise InputError(f"{path}: neither a Python script nor a zipapp") from None
-    if is_empty:
-        raise InputError(f"{path}: the program is empty")
-    return code
+    return checked_script(code, str(path))
 
 
 def decode_program(text: object, source: str) -> bytes:
