@@ -12,7 +12,7 @@ from packaging.requirements import InvalidRequirement, Requirement
 from packaging.utils import canonicalize_name
 
 from controller.errors import InputError
-from controller.inputs.text import read_text
+from controller.inputs.text import decode, read_bytes
 
 _MAX_BYTES = 1_000_000
 _OPTION = re.compile(r"(--[\w-]+|-\w)[\s=]*(.*)")
@@ -51,13 +51,15 @@ def _read(found: Requirements, path: Path, into: list[str]) -> None:
     if (real := Path(os.path.realpath(path))) in found.files:
         return
     found.files.add(real)
-    for number, line in _logical_lines(read_text(path, _MAX_BYTES)):
+    # Requirements are ASCII. A wrong code page spoils a comment, or a path that is then refused.
+    text = decode(read_bytes(path, _MAX_BYTES), str(path), "latin-1")
+    for number, line in _logical_lines(text):
         try:
             if option := _OPTION.fullmatch(line):
                 _take_option(found, option[1], option[2].strip("\"'"), path.parent, into)
             else:
-                text, *hashes = re.split(r"\s+(?=--hash)", line)
-                into.append(" ".join([_requirement(found, text), *hashes]))
+                wanted, *hashes = re.split(r"\s+(?=--hash)", line)
+                into.append(" ".join([_requirement(found, wanted), *hashes]))
         except InputError as error:
             raise InputError(f"{path}: line {number}: {error}") from None
 

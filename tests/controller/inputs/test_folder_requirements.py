@@ -36,7 +36,7 @@ def packages(folder):
     return {name.split(".dist-info")[0] for name in packed(folder, "packages") if "-info/" in name}
 
 
-def test_however_it_is_asked_for_the_bytes_are_the_same(tmp_path, folder, caplog):
+def test_however_it_is_asked_for_the_bytes_are_the_same(tmp_path, folder, caplog, capsys):
     expected = read_program(needing(folder, "alpha==1.0"))
     moved = shutil.move(folder, tmp_path / "moved é")
     digest = hashlib.sha256((moved / ALPHA).read_bytes()).hexdigest()
@@ -44,10 +44,11 @@ def test_however_it_is_asked_for_the_bytes_are_the_same(tmp_path, folder, caplog
         f"# é\n{LOCAL}Alpha == 1.0  # why\n".replace("\n", "\r\n").encode("utf-16"),
         f"{LOCAL}alpha==1.0 \\\n  --hash=sha256:{digest}\n".encode("utf-8-sig"),
         f"{LOCAL}./{ALPHA}; os_name == 'posix'".replace("/", "\\"),
+        f"# café\n{LOCAL}alpha==1.0".encode("cp1252"),
         f"{LOCAL}alpha @ file:{ALPHA}",
     ]:
         assert read_program(write_folder(moved, {"requirements.txt": text})) == expected
-    assert caplog.messages == []
+    assert (caplog.messages, capsys.readouterr().out) == ([], "")
 
 
 def test_wheels_are_packed_once_and_without_an_installer_s_traces(folder):
