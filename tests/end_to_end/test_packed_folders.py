@@ -49,12 +49,13 @@ def test_modules_data_and_packages_are_found(tmp_path, node, monkeypatch):
 def test_a_folder_s_names_collide_with_none_of_the_node_s(tmp_path, node):
     main = """
         import os, random
-        print(random.OWN, open("checkpoint").read(), sorted(os.listdir(os.environ["HOME"])))
+        outbox, checkpoint = os.environ["VSN_OUTBOX"], os.environ["VSN_CHECKPOINT"]
+        print(random.OWN, open("checkpoint").read(), os.listdir(outbox), os.path.exists(checkpoint))
     """
     files = {"__main__.py": main, "main.py": "print('second')", "random.py": "OWN = 1"}
     files |= dict.fromkeys(["program", "checkpoint", "outbox/x"], "mine")
     value = first_value(node, write_folder(tmp_path / "app", files))
-    assert value == "1 mine ['program', 'program.files']"
+    assert value == "1 mine [] False"
 
 
 def test_a_crash_shows_the_tenant_s_lines_and_the_program_starts_again(tmp_path, node):

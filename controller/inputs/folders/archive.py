@@ -8,9 +8,8 @@ from dataclasses import dataclass
 from importlib import resources
 
 from controller.errors import InputError
-from node_agent.protocol.limits import MAX_PROGRAM_BYTES
+from node_agent.protocol.limits import MAX_FILE_BYTES, MAX_PROGRAM_BYTES
 
-MAX_FILE_BYTES = 4_000_000  # the sandbox's; its module imports only on Unix
 MAX_UNPACKED_BYTES = 16_000_000  # a node unpacks into its memory
 _HEADER_BYTES = 76
 _UNIX = 3

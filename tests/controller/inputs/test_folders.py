@@ -8,9 +8,7 @@ from pathlib import Path
 import pytest
 
 from controller.inputs.files import read_request
-from controller.inputs.folders import archive
 from controller.inputs.programs import read_program
-from node_agent.programs import sandbox
 from tests.support.folders import packed, refusal, write_folder
 
 FILES = {
@@ -121,7 +119,3 @@ def test_too_much_names_the_largest_parts(folder):
     assert "limit of 16,000,000; largest: zeros/ (16,000,000), data/" in refusal(folder)
     write_folder(folder, {"zeros/0": bytes(4_000_001)})
     assert "limit of 4,000,000 bytes; largest: zeros/0 " in refusal(folder)
-
-
-def test_the_limit_on_a_file_is_the_sandbox_s():
-    assert archive.MAX_FILE_BYTES == sandbox.MAX_FILE_BYTES
