@@ -200,7 +200,9 @@ class Agent:
     def _start(self, task: Task, spec: Deploy, known: Handover | None) -> None:
         """A handover from another host is newer than the one that this node knows."""
         handover = told = spec.handover
-        if not told.series:
+        if told.series and known and not told.checkpoint:
+            handover = replace(told, checkpoint=known.checkpoint)
+        elif not told.series:
             known = known or replace(told, series=self._fresh_id())
             next_number, done = max(known.next_number, told.next_number), max(known.done, told.done)
             handover = replace(known, next_number=next_number, done=done)

@@ -19,8 +19,11 @@ class CountingRunner:
             raise OSError(self.refusal)
         if (code := self.cache.read(spec.program)) is None:
             raise OSError(PROGRAM_MISSING)
-        self.runs.append(Counter(self.clock, spec, code, int(checkpoint or 0), listener))
+        self.runs.append(self.launch(self.clock, spec, code, int(checkpoint or 0), listener))
         return self.runs[-1]
+
+    def launch(self, *arguments):
+        return Counter(*arguments)
 
 
 class Counter:
@@ -44,6 +47,9 @@ class Counter:
     def exit(self, error=""):
         self.halt()
         self.listener.on_exit(error)
+
+    def send_file(self, name, content):
+        self.listener.on_file(name, len(content), lambda: content)
 
     def keep_crashing(self, error):
         self.resume = lambda: self._clock.call_later(0, lambda: self.exit(error))

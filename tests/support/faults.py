@@ -14,6 +14,7 @@ from controller.errors import InputError
 from controller.service.state.database import Database, StoreError
 from controller.strategies.base import Strategy, StrategyError
 from node_agent.protocol.messages import route_tag
+from tests.support import witness
 from tests.support.rig import LATENCY_S, Rig
 from tests.support.sites import request, site
 
@@ -29,7 +30,7 @@ class BrokenSolver(Strategy):
 
 
 def run_schedule(seed, folder=None):
-    """Returns how often each step was taken. Raises AssertionError for a broken invariant."""
+    """Returns a tally of steps and of what was checked. Raises AssertionError for a broken invariant."""
     with (
         tempfile.TemporaryDirectory(dir=folder) as scratch,
         structlog.testing.capture_logs() as events,
@@ -54,7 +55,11 @@ class Schedule:
         described = site(
             self.places, sensing_range_m=27, battery_j=random.choice([600, 32_400]), **limits
         )
-        self.rig = Rig(described, state, events, random.choice(["priced", "greedy"]), seed)
+        strategy = random.choice(["priced", "greedy"])
+        self.rig = Rig(described, state, events, strategy, seed, runner=witness.WitnessRunner)
+        self.wall_offsets_s = {self.rig.wall_offset_s}
+        for name, node in self.rig.nodes.items():
+            self.watch_power(name, node)
         self.rig.after_message = self.check_nodes
         self.acknowledged = {}  # by id: the time of its end, or None once cancelled
         self.samples = Counter()
@@ -82,6 +87,7 @@ class Schedule:
             self.heal()
             self.check_books()
             self.check_at_rest()
+            self.check_output(taken)
         return taken
 
     def node(self):
@@ -103,7 +109,7 @@ class Schedule:
             (random.uniform(0, 56), random.uniform(0, 22)) for _ in range(random.randint(1, 3))
         ]
         asked = request(name, *points, duration_s=random.choice([5, 60, 900]))
-        asked = asked.with_code(random.choice([None, b"one", b"two"]))
+        asked = asked.with_code(random.choice([None, b"one", b"two", witness.ONCE]))
         if self.rig.submit(asked, settle_s=0).admitted:
             self.acknowledged[name] = self.rig.clock.time() + asked.duration_s
 
@@ -121,6 +127,11 @@ class Schedule:
         with contextlib.suppress(InputError):
             if (name := self.open_lease()) and self.rig.extend(name, 30, settle_s=0).admitted:
                 self.acknowledged[name] += 30
+
+    def step_update(self):
+        if (name := self.open_lease()) and (asked := self.rig.lease(name).request).program:
+            with contextlib.suppress(InputError):
+                self.rig.update(asked.with_code(self.random.randbytes(4)), settle_s=0)
 
     def step_drain_or_resume(self):
         if self.is_serving():
@@ -145,10 +156,25 @@ class Schedule:
         node = self.rig.nodes[self.node()]
         (node.power_off if node.agent else node.power_on)()
 
-    def step_reboot_a_node(self):
+    def step_shut_down_or_revive_a_node(self):
         node = self.rig.nodes[self.node()]
-        node.power_off()
-        node.power_on()
+        node.power_off(in_order=True) if node.agent else node.power_on()
+
+    def step_reboot_a_node(self):
+        self.rig.reboot(self.node(), in_order=False)
+
+    def step_restart_an_agent(self):
+        self.rig.reboot(self.node())
+
+    def watch_power(self, name, node):
+        power_off = node.power_off
+
+        def noting_cuts(in_order=False):
+            for run in self.rig.runners[name].runs if node.agent and not in_order else ():
+                run.cut_at = run.cut_at or self.rig.clock.time()
+            power_off(in_order=in_order)
+
+        node.power_off = node.board.on_empty = noting_cuts
 
     def step_cut_or_mend_a_link(self):
         self.rig.cut ^= {self.node()}
@@ -166,6 +192,7 @@ class Schedule:
 
     def step_jump_the_wall_clock(self):
         self.rig.wall_offset_s += self.random.choice([-1e8, -3600, 3600, 1e8])
+        self.wall_offsets_s.add(self.rig.wall_offset_s)
 
     def step_fill_or_free_the_disk(self):
         self.is_disk_full = not self.is_disk_full
@@ -219,6 +246,21 @@ class Schedule:
                 return
             self.rig.run(3)
         raise AssertionError(difference)
+
+    def check_output(self, tally):
+        """Every lease is ended, and then gives up all its data, unless a battery has run out."""
+        for name in list(self.rig.controller.books.ledger.leases):
+            self.rig.controller.desk.cancel(name)
+
+        def is_awaited(name):
+            return any(self.rig.nodes[node].agent for node in self.rig.lease(name).senders)
+
+        self.rig.until(lambda: not any(map(is_awaited, self.acknowledged)), within_s=120)
+        self.rig.controller.flush()
+        for name in self.acknowledged:
+            witness.check_checkpoints(self.rig, name)
+            if not self.rig.lease(name).senders:
+                tally.update(witness.check_output(self.rig, name, self.wall_offsets_s))
 
     def difference(self):
         self.rig.controller.books.advance()

@@ -14,7 +14,17 @@ from tests.support.counting import CountingRunner
 
 
 class Rig(rig.Rig):
-    def __init__(self, site, state, events, strategy="greedy", seed=0, radio="xbee", air=None):
+    def __init__(
+        self,
+        site,
+        state,
+        events,
+        strategy="greedy",
+        seed=0,
+        radio="xbee",
+        air=None,
+        runner=CountingRunner,
+    ):
         self.events = events
         self.strategy = make_strategy(strategy)
         self.transcript = []  # (node, message), as sent
@@ -22,7 +32,7 @@ class Rig(rig.Rig):
         # Gives the delay of each copy of a message that arrives.
         self.delays = lambda node, message: [LATENCY_S]
         self.after_message = lambda: None
-        super().__init__(site, state, CountingRunner, seed, radio, air)
+        super().__init__(site, state, runner, seed, radio, air)
         self.run(1)
         if self.radios:
             self.until(lambda: self.controller.ready)
@@ -41,6 +51,11 @@ class Rig(rig.Rig):
         self.run(after_s)
         self.start_controller()
         self.run(1)
+
+    def reboot(self, name, after_s=0, *, in_order=True):
+        self.nodes[name].power_off(in_order=in_order)
+        self.run(after_s)
+        self.nodes[name].power_on()
 
     def set_broker(self, is_up):
         self.has_broker = is_up
@@ -117,6 +132,13 @@ class Rig(rig.Rig):
         record = self.lease(name)
         found = data.files(self.database, record, data.Paging()).files
         return [(file.name, files.content(self.database, record, file.id)) for file in found]
+
+    def counts(self, name):
+        """What a counting program has printed."""
+        return [int(sample.value) for sample in self.page(name).samples]
+
+    def said(self, name):
+        return "\n".join(line.text for line in self.log(name))
 
     def view(self, name):
         return lease_view(self.controller, self.lease(name))

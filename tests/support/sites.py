@@ -44,6 +44,10 @@ def request(name, *points, **keys):
     return Request(**{"id": name, "duration_s": HOUR, "points": points} | keys)
 
 
+def program(name, *points, code=b"count", **keys):
+    return request(name, *points, **keys).with_code(code)
+
+
 def ledger_of(described, *requests, strategy="greedy"):
     """A ledger on which all of `requests` were admitted."""
     ledger = Ledger(Network(described))

@@ -1,3 +1,5 @@
+from collections import Counter
+
 import pytest
 
 from tests.support.faults import run_schedule
@@ -7,6 +9,11 @@ from tests.support.sites import AT_A, MIDDLE, fork, request
 @pytest.mark.parametrize("seed", range(40))
 def test_a_schedule_of_faults_breaks_no_invariant(seed):
     assert run_schedule(seed).total() > 0
+
+
+def test_the_schedules_check_samples_files_and_cuts():
+    tally = sum(map(run_schedule, range(100, 104)), Counter())
+    assert min(tally["samples"], tally["files"], tally["leases with a cut"]) > 0
 
 
 def test_a_flapping_node_causes_no_storm_of_migrations(make_rig):
