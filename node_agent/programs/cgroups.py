@@ -19,9 +19,17 @@ class Cgroup:
             ("memory.swap.max", 0),
             ("memory.oom.group", 1),
             ("pids.max", processes),
+            ("cpu.max", "max"),
         ):
             with contextlib.suppress(OSError):
                 (path / name).write_text(str(value))
+        # An earlier run's cgroup stays, with its count, if a process was stuck in it.
+        self._earlier_s = self._cpu_count_s() or 0.0
+
+    def used_cpu_s(self) -> float | None:
+        """None if the kernel does not say."""
+        count_s = self._cpu_count_s()
+        return None if count_s is None else count_s - self._earlier_s
 
     def limit_cpu(self, share: float) -> None:
         period_us = 100_000 if share >= 0.01 else 1_000_000
@@ -35,13 +43,21 @@ class Cgroup:
         return False
 
     def members(self) -> list[int]:
+        """Never 0, since a signal to that would go to the agent's own process group."""
         with contextlib.suppress(OSError):
-            return [int(pid) for pid in (self.path / "cgroup.procs").read_text().split()]
+            listed = map(int, (self.path / "cgroup.procs").read_text().split())
+            return [pid for pid in listed if pid > 0]
         return []
 
     def remove(self) -> None:
         with contextlib.suppress(OSError):
             self.path.rmdir()
+
+    def _cpu_count_s(self) -> float | None:
+        with contextlib.suppress(OSError, ValueError):
+            words = (self.path / "cpu.stat").read_text().split()
+            return int(words[words.index("usage_usec") + 1]) / 1e6
+        return None
 
 
 class CgroupTree:

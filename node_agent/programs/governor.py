@@ -10,7 +10,6 @@ import signal
 from collections.abc import Iterator
 from pathlib import Path
 
-STARTUP_CPU_S = 2.0  # free, or an interpreter with a small share would take minutes to start
 _SAVED_S = 2.0  # a program may save up its share for this long
 _TICKS_PER_S = os.sysconf("SC_CLK_TCK")
 
@@ -20,22 +19,31 @@ def process_ids() -> Iterator[int]:
 
 
 class Governor:
-    def __init__(self, group: int, cpu_share: float, memory_bytes: int, now: float) -> None:
+    def __init__(
+        self, group: int, cpu_share: float, memory_bytes: int, free_s: float, now: float
+    ) -> None:
+        """The first `free_s` of CPU time do not count. If that is negative, it is a debt."""
         self._group = group
         self._cpu_share = cpu_share
         self._memory_bytes = memory_bytes
-        self._started_at = self._looked_at = now
-        self._credit_s = STARTUP_CPU_S
-        self._used_s = 0.0
+        self._looked_at = now
+        self._free_s, self._credit_s = max(free_s, 0), min(free_s, 0)
+        self._shown_s = self._used_s = 0.0
         self._paused = False
+
+    def used_s(self) -> float:
+        """With what the members that have gone were seen to use."""
+        return self._used_s + max(self._usage()[0] - self._shown_s, 0)
 
     def look(self, now: float) -> bool:
         """Pause or resume the group. Returns False if it is over its memory."""
-        used_s, memory_bytes = self._usage()
-        self._credit_s += self._cpu_share * (now - self._looked_at) - max(used_s - self._used_s, 0)
-        if now - self._started_at > STARTUP_CPU_S:
-            self._credit_s = min(self._credit_s, self._cpu_share * _SAVED_S)
-        self._looked_at, self._used_s = now, used_s
+        shown_s, memory_bytes = self._usage()
+        spent_s = max(shown_s - self._shown_s, 0)
+        charged_s = min(spent_s, max(self._used_s + spent_s - self._free_s, 0))
+        self._credit_s += self._cpu_share * (now - self._looked_at) - charged_s
+        self._credit_s = min(self._credit_s, self._cpu_share * _SAVED_S)
+        self._looked_at, self._shown_s = now, shown_s
+        self._used_s += spent_s
         in_debt = self._credit_s < 0
         if in_debt or self._paused:
             with contextlib.suppress(ProcessLookupError):

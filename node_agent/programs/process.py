@@ -11,8 +11,9 @@ from pathlib import Path
 from typing import IO
 
 from node_agent.clock import Alarm
+from node_agent.programs.allowance import Allowance
 from node_agent.programs.cgroups import Cgroup
-from node_agent.programs.governor import STARTUP_CPU_S, Governor, process_ids
+from node_agent.programs.governor import Governor, process_ids
 from node_agent.programs.sandbox import MAX_PROCESSES, Sandbox
 from node_agent.programs.workspace import Workspace
 from node_agent.protocol.limits import MAX_ERROR_BYTES
@@ -62,12 +63,13 @@ class Process:
         sandbox: Sandbox,
         workspace: Workspace,
         spec: Deploy,
+        allowance: Allowance,
         on_output: Callable[[bytes], None],
         on_errors: Callable[[bytes], None],
         on_exit: Callable[[str], None],
     ) -> None:
         """`on_exit` gets the cause and the last error output, or nothing after a clean exit."""
-        self.started_at = loop.time()
+        self._allowance, self._free_s = allowance, allowance.left_s(loop.time())
         self._loop, self._spec, self._on_exit = loop, spec, on_exit
         self._on_errors = on_errors
         self._user = workspace.user
@@ -90,13 +92,16 @@ class Process:
         assert self._popen.stderr is not None
         self.output = _Pipe(loop, self._popen.stdout, on_output)
         self._error_output = _Pipe(loop, self._popen.stderr, self._keep_errors)
-        self._governor = Governor(self._popen.pid, spec.cpu_share, memory_bytes, self.started_at)
+        self._governor = Governor(
+            self._popen.pid, spec.cpu_share, memory_bytes, self._free_s, loop.time()
+        )
         self._cpu_is_limited = False
         self._watch = Alarm(loop, self._look)
-        self._watch.set(_LOOK_S)
+        self._watch.set(_LOOK_S if self._free_s > 0 else 0)
 
     def kill(self) -> None:
         self._watch.cancel()
+        self._allowance.settle(self._used_s(), self._loop.time())
         with contextlib.suppress(ProcessLookupError):
             os.killpg(self._popen.pid, signal.SIGKILL)
         with contextlib.suppress(subprocess.TimeoutExpired):  # stuck in a driver
@@ -116,9 +121,13 @@ class Process:
         elif self._cgroup is None:
             if not self._governor.look(now):
                 self._end(out_of_memory=True)
-        elif not self._cpu_is_limited and now - self.started_at >= STARTUP_CPU_S:
+        elif not self._cpu_is_limited and self._used_s() >= self._free_s:
             self._cgroup.limit_cpu(self._spec.cpu_share)
             self._cpu_is_limited = True
+
+    def _used_s(self) -> float:
+        used_s = self._cgroup.used_cpu_s() if self._cgroup else None
+        return self._governor.used_s() if used_s is None else used_s
 
     def _end(self, out_of_memory: bool) -> None:
         self.kill()

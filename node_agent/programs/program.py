@@ -2,6 +2,7 @@
 
 import asyncio
 
+from node_agent.programs.allowance import Allowance
 from node_agent.programs.drop_folder import DropFolder
 from node_agent.programs.meter import Meter
 from node_agent.programs.process import Process
@@ -26,6 +27,7 @@ class Program:
         self._checkpoint = checkpoint
         self._has_warned = False
         self._meter = Meter(spec.rate_bps, listener)
+        self._allowance = Allowance(spec.cpu_share, loop.time())
         self._process: Process | None = None
         self._files = DropFolder(loop, workspace.outbox, listener)
         try:
@@ -57,9 +59,9 @@ class Program:
 
     def resume(self) -> None:
         assert self._workspace is not None
-        streams = self._meter.take, self._meter.take_errors
+        callbacks = self._meter.take, self._meter.take_errors, self._exited
         self._process = Process(
-            self._loop, self._sandbox, self._workspace, self._spec, *streams, self._exited
+            self._loop, self._sandbox, self._workspace, self._spec, self._allowance, *callbacks
         )
 
     def stop(self) -> None:

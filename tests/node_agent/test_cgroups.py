@@ -47,3 +47,8 @@ def test_grants_become_limits(tmp_path, share, limit):
     Cgroup(tmp_path, 12_842_000, 16).limit_cpu(share)
     assert (tmp_path / "memory.max").read_text() == "12842000"
     assert (tmp_path / "cpu.max").read_text() == limit
+
+
+def test_0_is_no_member(tmp_path):
+    (tmp_path / "cgroup.procs").write_text("0\n42\n")
+    assert Cgroup(tmp_path, 1000, 16).members() == [42]

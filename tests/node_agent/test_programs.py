@@ -8,7 +8,6 @@ from pathlib import Path
 
 import pytest
 
-from node_agent.programs.governor import STARTUP_CPU_S
 from node_agent.programs.sandbox import Sandbox
 from node_agent.protocol.messages import Guard, Handover, Migrate, Remove
 from tests.support.bench_node import BenchNode
@@ -94,7 +93,8 @@ def test_a_memory_hog_is_stopped(shared, source):
     assert "MemoryError" in error or "over its 20,000 kB of memory" in error
 
 
-def test_a_cpu_hog_gets_its_share_and_no_more(shared):
+def test_a_cpu_hog_gets_its_share_and_no_more(shared, mocker):
+    free_s = mocker.patch("node_agent.programs.allowance.STARTUP_CPU_S", 1)
     source = """
         import time
         start, told = time.monotonic(), 0
@@ -106,7 +106,7 @@ def test_a_cpu_hog_gets_its_share_and_no_more(shared):
     shared.start(1, source)
     shared.until(lambda: any(float(line.split()[0]) > 7 for line in shared.values(1)))
     for passed_s, used_s in (map(float, line.split()) for line in shared.values(1)):
-        assert used_s <= STARTUP_CPU_S + 0.2 * passed_s + 1.5
+        assert used_s <= free_s + 0.2 * passed_s + 1.5
 
 
 def test_an_output_flood_is_held_to_its_rate_and_counted(shared):
