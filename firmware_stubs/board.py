@@ -10,7 +10,8 @@ import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
-from node_agent.board import Reading
+from firmware_stubs.sensors import number, simulated_source
+from node_agent.board import Outcome, Reading
 from node_agent.clock import Alarm, Clock
 from node_agent.protocol.messages import Deploy
 
@@ -28,6 +29,7 @@ class DataSheet:
     code_transfer_j: float = 10
     idle_w: float = 0
     sleep_w: float = 0
+    sensors: tuple[str, ...] = ()
 
 
 class Field:
@@ -69,6 +71,7 @@ class SimulatedBoard:
         self.parent: SimulatedBoard | None = None
         self.own_bps = 0.0
         self.on_empty: Callable[[], None] = lambda: None
+        self.sensors = {name: simulated_source(name, *sheet.position[:2]) for name in sheet.sensors}
         self._field = field
         self._awake = False
         self._running: Sequence[Deploy] = ()
@@ -103,9 +106,19 @@ class SimulatedBoard:
 
     def sense(self, x: float, y: float) -> str:
         """A temperature that varies over the ground and through the simulated day."""
-        days = self._field.clock.time() / 86_400
-        celsius = 18 + 6 * math.sin(math.tau * days) + 2 * math.sin(x / 25) * math.cos(y / 25)
-        return json.dumps({"temperature_c": round(celsius, 2)})
+        return json.dumps({"temperature_c": number("temperature", x, y, self._field.clock.time())})
+
+    def has_sensor(self, name: str) -> bool:
+        return name in self.sensors
+
+    def read_sensor(self, name: str, on_reading: Callable[[Outcome], None]) -> None:
+        outcome: Outcome | None
+        try:
+            outcome = self.sensors[name](self._field.clock.time())
+        except OSError as error:
+            outcome = error
+        if outcome is not None:
+            on_reading(outcome)
 
     def set_awake(self, awake: bool) -> None:
         self._awake = awake

@@ -67,6 +67,45 @@ class SysfsTree:
         raw = {f"in_voltage{channel}_raw": min(max(round(pin_volts / 1.8 * 4095), 0), 4095)}
         return self._write("sys/bus/iio/devices/iio:device0", name="TI-am335x-adc.0.auto", **raw)
 
+    def iio(self, number: int, name: str, address: str, **files: object) -> Path:
+        """As in the kernel, it lies within its I2C device and has no `device` link."""
+        device = self._write(f"sys/devices/i2c/{address}/iio:device{number}", name=name, **files)
+        self._link(f"sys/bus/iio/devices/{device.name}", device)
+        return device
+
+    def hwmon(self, number: int, name: str, address: str, **files: object) -> Path:
+        folder = f"sys/class/hwmon/hwmon{number}"
+        self._link(f"{folder}/device", self._write(f"sys/bus/i2c/devices/{address}"))
+        return self._write(folder, name=name, **files)
+
+    def ds18b20(self, serial: str, celsius: float | None, crc_fits: bool = True) -> Path:
+        """With None, it has not measured since it got power."""
+        count = round(16 * (85 if celsius is None else celsius))
+        remainder = 0x0C if celsius is None else 0x10 - (count & 0x0F)
+        data = count.to_bytes(2, "little", signed=True) + bytes([75, 70, 127, 255, remainder, 16])
+        crc = 0
+        for bit in (byte >> place & 1 for byte in data for place in range(8)):
+            crc = crc >> 1 ^ (0x8C if (crc ^ bit) & 1 else 0)
+        shown = (data + bytes([crc if crc_fits else crc ^ 1])).hex(" ")
+        verdict = f"{shown} : crc={crc:02x} {'YES' if crc_fits else 'NO'}"
+        self._write("sys/bus/w1/devices/w1_bus_master1")
+        text = f"{verdict}\n{shown} t={int(count * 1000 / 16)}"
+        return self._write(f"sys/bus/w1/devices/28-{serial}", name=f"28-{serial}", w1_slave=text)
+
+    def webcam(self, number: int, port: str = "1-1") -> Path:
+        """Returns its device, which is a plain file. The next number is for its metadata."""
+        for index in (0, 1):
+            folder = f"sys/class/video4linux/video{number + index}"
+            self._link(f"{folder}/device", self._write(f"sys/bus/usb/devices/{port}:1.0"))
+            self._write(folder, name="USB Camera", index=index)
+        return self._write("dev", **{f"video{number}": ""}) / f"video{number}"
+
+    def _link(self, name: str, target: Path) -> None:
+        link = self.root / name
+        link.parent.mkdir(parents=True, exist_ok=True)
+        link.unlink(missing_ok=True)
+        link.symlink_to(target)
+
     def _write(self, folder: str, /, **files: object) -> Path:
         path = self.root / folder
         path.mkdir(parents=True, exist_ok=True)

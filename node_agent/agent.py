@@ -41,6 +41,8 @@ from node_agent.running import Listener, Run, Runner
 from node_agent.sampler import Sampler
 from node_agent.saving.autosave import Autosave
 from node_agent.saving.card import Card
+from node_agent.sensors.hub import SensorHub
+from node_agent.sensors.sampler import SensorSampler
 from node_agent.task import Task
 
 _ENDED_KEPT = 32
@@ -77,6 +79,7 @@ class Agent:
         self._clock = clock
         self._lease_clock = lease_clock or clock
         self._board = board
+        self._sensors = SensorHub(node, clock, board)
         self._send = send
         self.heartbeat_s = heartbeat_s
         self._log = structlog.get_logger(__name__).bind(node=node)
@@ -174,7 +177,9 @@ class Agent:
     def _launch(self, spec: Deploy, checkpoint: bytes, listener: Listener) -> Run:
         if spec.program:
             return self._programs().start(self._node, spec, checkpoint, listener)
-        return Sampler(self._clock, self._board, spec, listener.on_sample)
+        if self._board.has_sensor(spec.sensor):
+            return SensorSampler(self._clock, spec, listener)
+        return Sampler(self._clock, self._board, spec, listener)
 
     def _set_awake(self, awake: bool) -> None:
         if awake != self._awake:
@@ -218,7 +223,9 @@ class Agent:
 
     def _new_task(self, spec: Deploy) -> Task:
         lane = self.outbox.lane(spec.task)
-        return Task(spec, self._clock, self._lease_clock, lane, self._end, self._exited)
+        return Task(
+            spec, self._clock, self._lease_clock, lane, self._sensors, self._end, self._exited
+        )
 
     def _hand_over(self, command: Migrate) -> Handover | None:
         if (task := self.tasks.get(command.task)) is None:  # its lease has just ended

@@ -3,12 +3,14 @@
 A BeagleBone has none of its own. A source raises OSError when it has no honest figure.
 """
 
-import errno
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from itertools import pairwise
 from pathlib import Path
+
+from node_agent.sensors import sysfs
+from node_agent.sensors.sysfs import ADC_FULL_SCALE, ADC_REFERENCE_V, read_if_there, read_number
 
 Curve = tuple[tuple[float, float], ...]  # volts and percent of the energy left, both rising
 Source = Callable[[], float]  # joules
@@ -23,11 +25,10 @@ SOURCES = {
 # The folder that lists such devices, and the file and prefix by which one is known.
 _DEVICES = {
     "gauge": ("sys/class/power_supply", "type", "Battery"),
-    "ina2xx": ("sys/class/hwmon", "name", "ina2"),
-    "adc": ("sys/bus/iio/devices", "name", "TI-am335x-adc"),
+    "ina2xx": (sysfs.HWMON, "name", "ina2"),
+    "adc": (sysfs.IIO, "name", sysfs.ADC_NAME),
 }
 _J_PER_UWH = 3.6e-3
-_ADC_FULL_SCALE, _ADC_REFERENCE_V = 4095, 1.8
 _ADC_READS, _ADC_ATTEMPTS = 3, 8
 
 
@@ -63,11 +64,7 @@ def _device(config: BatteryConfig, root: Path) -> Path:
     """Looked up at each reading, since a driver may load after the agent has started."""
     folder = root / _DEVICES[config.source][0]
     if config.device:
-        # hwmon numbers change between boots, but an I2C address such as 2-0040 does not.
-        for path in [folder / config.device, *folder.glob("*")]:
-            if path.is_dir() and config.device in (path.name, (path / "device").resolve().name):
-                return path
-        raise OSError(f"{folder} has no device {config.device!r}")
+        return sysfs.devices_called(folder, config.device)[0]
     found = find_devices(config.source, root)
     if len(found) > 1:
         names = ", ".join(path.name for path in found)
@@ -75,24 +72,6 @@ def _device(config: BatteryConfig, root: Path) -> Path:
     if not found:
         raise OSError(f"{folder} has no {config.source} device")
     return found[0]
-
-
-def _read(path: Path) -> int:
-    try:
-        return int(path.read_bytes())
-    except ValueError:
-        raise OSError(f"{path} holds no number") from None
-
-
-def _read_if_there(path: Path) -> int | None:
-    try:
-        return _read(path)
-    except OSError as error:
-        # Drivers also list values that they cannot give. Any other failure must show, or the
-        # figure would jump between two ways of reckoning it.
-        if error.errno in (errno.ENOENT, errno.ENODATA, errno.EINVAL):
-            return None
-        raise
 
 
 def _by_curve(volts: float, config: BatteryConfig) -> float:
@@ -110,8 +89,8 @@ def _by_curve(volts: float, config: BatteryConfig) -> float:
 def _read_gauge(device: Path, config: BatteryConfig) -> float:
     """By the most direct way that this gauge's files allow."""
 
-    def value(name: str) -> int | None:
-        return _read_if_there(device / name)
+    def value(name: str) -> float | None:
+        return read_if_there(device / name)
 
     if value("present") == 0:
         raise OSError(f"{device} says that no battery is present")
@@ -132,21 +111,21 @@ def _read_gauge(device: Path, config: BatteryConfig) -> float:
 
 def _read_adc_v(device: Path, config: BatteryConfig) -> float:
     path = device / f"in_voltage{config.channel}_raw"
-    counts: list[int] = []
+    counts: list[float] = []
     for _ in range(_ADC_ATTEMPTS):
         try:
-            counts.append(_read(path))
+            counts.append(read_number(path))
         except OSError as error:
-            if error.errno not in (errno.EAGAIN, errno.EBUSY):
+            if error.errno not in sysfs.BUSY:
                 raise
         if len(counts) == _ADC_READS:
             break
     if not counts:
         raise OSError(f"{path} stays busy; another program may be sampling the ADC")
     median = sorted(counts)[len(counts) // 2]
-    if median >= _ADC_FULL_SCALE:
-        raise OSError(f"{path} is at full scale; the pin must stay below {_ADC_REFERENCE_V} V")
-    return median / _ADC_FULL_SCALE * _ADC_REFERENCE_V * config.divider
+    if median >= ADC_FULL_SCALE:
+        raise OSError(f"{path} is at full scale; the pin must stay below {ADC_REFERENCE_V} V")
+    return median / ADC_FULL_SCALE * ADC_REFERENCE_V * config.divider
 
 
 class _PowerMonitor:
@@ -168,7 +147,7 @@ class _PowerMonitor:
 
     def read_j(self) -> float:
         device, capacity_j = _device(self._config, self._root), self._config.capacity_j
-        left_j = curve_j = _by_curve(_read(device / "in1_input") / 1e3, self._config)
+        left_j = curve_j = _by_curve(read_number(device / "in1_input") / 1e3, self._config)
         now, power_w = self._now(), self._read_power_w(device)
         if self._last is not None:
             then, earlier_w, earlier_j = self._last
@@ -183,7 +162,9 @@ class _PowerMonitor:
 
     def _read_power_w(self, device: Path) -> float:
         """Negative while charging, which only the current's sign shows."""
-        power_w = math.copysign(_read(device / "power1_input") / 1e6, _read(device / "curr1_input"))
+        power_w = math.copysign(
+            read_number(device / "power1_input") / 1e6, read_number(device / "curr1_input")
+        )
         if self._config.shunt_ohm:  # the driver assumes 10 milliohms unless it was told otherwise
-            power_w *= _read(device / "shunt_resistor") / 1e6 / self._config.shunt_ohm
+            power_w *= read_number(device / "shunt_resistor") / 1e6 / self._config.shunt_ohm
         return power_w

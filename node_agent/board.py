@@ -1,9 +1,13 @@
 """What the agent needs from the hardware under it."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple, Protocol
 
+from node_agent.programs.vsn import Picture
 from node_agent.protocol.messages import Deploy
+
+Value = float | Picture
+Outcome = Value | OSError
 
 
 class Reading(NamedTuple):
@@ -16,7 +20,12 @@ class Board(Protocol):
     def read(self) -> Reading: ...
 
     def sense(self, x: float, y: float) -> str:
-        """One value for the built-in sampler."""
+        """One value for the built-in sampler, when it has no sensor to read."""
+
+    def has_sensor(self, name: str) -> bool: ...
+
+    def read_sensor(self, name: str, on_reading: Callable[[Outcome], None]) -> None:
+        """Never blocks. It calls back on the agent's loop: at once, later, or never if it hangs."""
 
     def set_awake(self, awake: bool) -> None: ...
 

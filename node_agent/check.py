@@ -23,6 +23,7 @@ from node_agent.programs.runner import ProgramRunner
 from node_agent.programs.sandbox import Sandbox
 from node_agent.protocol import topics
 from node_agent.protocol.messages import Guard
+from node_agent.sensors.trial import try_sensors
 
 _BROKER_WAIT_S = 10
 _COPY_AGAIN = "copy this node's folder from `vsn deploy config` again"
@@ -78,6 +79,8 @@ def _findings(config: Config, root: Path) -> Iterator[Finding]:
     else:
         yield from _broker(config, config.uplink)
     yield _battery(config.board.battery, root)
+    for verdict, fact, remedy in asyncio.run(try_sensors(config.board.sensors, root)):
+        yield Finding(verdict, "sensors", fact, remedy)
     yield from _hooks(config.board.hooks)
     yield from _programs(config.board.programs)
     yield _limits(root)

@@ -12,11 +12,13 @@ from node_agent.hooks import MAX_TIMEOUT_S, Commands, Hooks
 from node_agent.programs.cache import CACHE_BYTES
 from node_agent.protocol import topics
 from node_agent.protocol.limits import HEARTBEAT_S, MAX_PROGRAM_BYTES
+from node_agent.sensors.config import KEYS as SENSOR_KEYS
+from node_agent.sensors.config import SensorConfig, sensor_config
 from node_agent.toml_table import Table, is_number, is_text, suggest
 from node_agent.toml_text import read_text, read_toml
 
 DEFAULT_PATH = Path("/etc/vsn-agent/agent.toml")
-BOARD_KEYS = ("heartbeat_s", "battery", "hooks", "programs", "radio")
+BOARD_KEYS = ("heartbeat_s", "battery", "hooks", "programs", "radio", "sensors")
 MESH_KEYS = ("address", "parent", "key_file", "pan_id", "channel", "baud")
 BAUD_RATES = (9600, 19_200, 38_400, 57_600, 115_200)
 MODULES = ("xbee", "slip")
@@ -57,6 +59,7 @@ class BoardConfig:
     hooks: Hooks = field(default_factory=Hooks)
     programs: ProgramsConfig = field(default_factory=ProgramsConfig)
     radio: RadioConfig = field(default_factory=RadioConfig)
+    sensors: dict[str, SensorConfig] = field(default_factory=dict)
 
 
 @dataclass(frozen=True)
@@ -102,7 +105,19 @@ def board_config(top: Table, folder: Path) -> BoardConfig:
         _hooks(top.table("hooks", _keys(Hooks))),
         _programs(top.table("programs", _keys(ProgramsConfig)), folder),
         _radio(top.table("radio", _keys(RadioConfig))),
+        {name: sensor_config(table) for name, table in sensor_tables(top).items()},
     )
+
+
+def sensor_tables(top: Table) -> dict[str, Table]:
+    sensors, tables = top.table("sensors", None), {}
+    for key, values in sensors.values.items():
+        if not isinstance(values, dict):
+            raise sensors.error(key, "each sensor needs a table of its own, headed [sensors.NAME]")
+        if not (name := plain_name(key)) or name in tables:
+            raise sensors.error(key, "the name is empty, or is given twice")
+        tables[name] = sensors.table(key, SENSOR_KEYS)
+    return tables
 
 
 def plain_name(name: str) -> str:

@@ -10,7 +10,7 @@ from pathlib import Path
 import structlog
 
 from node_agent.battery import open_battery
-from node_agent.board import Reading
+from node_agent.board import Outcome, Reading
 from node_agent.config import BoardConfig
 from node_agent.hooks import run_hook
 from node_agent.logs import Throttle
@@ -39,6 +39,11 @@ class LinuxBoard:
         self._ticks = (0, 0)
         self._reading = Reading(None, 0.0, 0)
         self._read_at = -math.inf
+        self._sensors: dict[str, Callable[[Callable[[Outcome], None]], None]] = {}
+        if config.sensors:  # a node with none keeps the memory
+            from node_agent.sensors.worker import Worker
+
+            self._sensors = {name: Worker(each, root).read for name, each in config.sensors.items()}
 
     def read(self) -> Reading:
         """Never raises: a node that cannot measure must still be heard."""
@@ -57,6 +62,12 @@ class LinuxBoard:
             with contextlib.suppress(OSError, ValueError):
                 return json.dumps({"temperature_c": int((zone / "temp").read_bytes()) / 1000})
         return json.dumps({"cpu_percent": self.read().cpu_percent})
+
+    def has_sensor(self, name: str) -> bool:
+        return name in self._sensors
+
+    def read_sensor(self, name: str, on_reading: Callable[[Outcome], None]) -> None:
+        self._sensors[name](on_reading)
 
     def set_awake(self, awake: bool) -> None:
         """The board itself is never suspended, since it has to hear the next command."""

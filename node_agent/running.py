@@ -6,12 +6,16 @@ from typing import Protocol
 from node_agent.output.bucket import Bucket
 from node_agent.programs.cache import ProgramCache
 from node_agent.protocol.messages import Deploy, Guard
+from node_agent.sensors.hub import SensorHub
 
 
 class Listener(Protocol):
     @property
     def bucket(self) -> Bucket:
         """What is left of the granted rate."""
+
+    @property
+    def sensors(self) -> SensorHub: ...
 
     def on_sample(self, value: str | bytes) -> None:
         """Bytes only for what is not UTF-8."""

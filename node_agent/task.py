@@ -6,6 +6,7 @@ from node_agent.clock import Alarm, Clock
 from node_agent.output.lane import Lane
 from node_agent.protocol.messages import Deploy, Handover, Trouble
 from node_agent.running import Listener, Run
+from node_agent.sensors.hub import SensorHub
 
 BACKOFF_S = (0.25, 0.5, 1.0, 2.0)  # one crash more than this in a row, and the task has failed
 STEADY_S = 60  # a run this long ends a row of crashes
@@ -18,12 +19,14 @@ class Task:
         clock: Clock,
         lease_clock: Clock,
         lane: Lane,
+        sensors: SensorHub,
         on_end: Callable[["Task"], None],
         on_exit: Callable[["Task", str], None],
     ) -> None:
         self.spec = spec
         self.lane = lane
         self.bucket = lane.bucket
+        self.sensors = sensors
         self.is_running = False  # one whose program is done counts as running
         self.has_failed = False
         self._clock = clock

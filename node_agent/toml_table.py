@@ -46,10 +46,12 @@ class Table:
             if key not in self.values:
                 raise self.error(key, "is required")
 
-    def table(self, key: str, keys: Collection[str]) -> "Table":
+    def table(self, key: str, keys: Collection[str] | None) -> "Table":
+        """With None for `keys`, any will do."""
         values = self.values.get(key, {})
         if not isinstance(values, dict):
             raise self.error(key, f"must be a table, headed [{key}]")
+        keys = values if keys is None else keys
         return Table(values, keys, f"{self._place}{key}.", (self._document, (*self._path, key)))
 
     def text(self, key: str) -> str:

@@ -45,12 +45,11 @@ def demo(
 ) -> None:
     """Run a broker, the controller and simulated nodes in one process."""
     from controller.service.runtime import Settings
-    from controller.simulation.scenario import Scenario
     from controller.testbed.demo import Demo
-    from controller.testbed.nodes import Emulation
+    from controller.testbed.nodes import Emulation, default_site
 
     start_logging(level)
-    described = read_site(site) if site else Scenario(1).generate(seed=0)[0]
+    described = read_site(site) if site else default_site()
     described = described.with_link(link).with_module(radio)
     with tempfile.TemporaryDirectory(prefix="vsn-demo-") as scratch:
         settings = Settings(

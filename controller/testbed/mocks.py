@@ -13,8 +13,7 @@ import structlog
 from controller.errors import NotFoundError
 from controller.inputs.files import read_site
 from controller.service.runtime import Settings
-from controller.simulation.scenario import Scenario
-from controller.testbed.nodes import Emulation, simulated_site
+from controller.testbed.nodes import Emulation, default_site, simulated_site
 from controller.testbed.waiting import until_online
 from controller.web.server import Listening, serving
 from firmware_stubs.node import SimulatedNode
@@ -24,7 +23,7 @@ _HEARTBEAT_S = 1.0  # short, so that a test sees a failure within seconds
 
 class Mocks:
     def __init__(self, site: Path | None, state: Path, link: str | None, radio: str) -> None:
-        described = read_site(Path(site)) if site else Scenario(1).generate(seed=0)[0]
+        described = read_site(Path(site)) if site else default_site()
         self._settings = Settings(described.with_link(link), state, broker_port=0)
         self._emulation = Emulation(_HEARTBEAT_S, radio)
         self._started: concurrent.futures.Future[None] = concurrent.futures.Future()

@@ -14,6 +14,7 @@ from random import SystemRandom
 from controller.bridge.layout import Layout
 from controller.bridge.runtime import running_bridge
 from controller.model.site import Node, Site
+from controller.simulation.scenario import Scenario
 from controller.testbed.radio import EmulatedRadios
 from firmware_stubs.board import DataSheet, Field
 from firmware_stubs.modules import Module
@@ -43,6 +44,13 @@ class SimulatedSite:
     radios: EmulatedRadios | None
 
 
+def default_site() -> Site:
+    """The paper's smallest scenario, with the sensors that the examples ask for."""
+    site, sensors = Scenario(1).generate(seed=0)[0], {"sensors": ("temperature", "camera")}
+    nodes = tuple(node.model_copy(update=sensors) for node in site.nodes)
+    return site.model_copy(update={"nodes": nodes})
+
+
 def data_sheet(node: Node) -> DataSheet:
     return DataSheet(
         node.id,
@@ -53,6 +61,7 @@ def data_sheet(node: Node) -> DataSheet:
         node.code_transfer_j,
         node.idle_w,
         node.sleep_w,
+        node.sensors,
     )
 
 

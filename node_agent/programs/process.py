@@ -15,6 +15,7 @@ from node_agent.programs.allowance import Allowance
 from node_agent.programs.cgroups import Cgroup
 from node_agent.programs.governor import Governor, process_ids
 from node_agent.programs.sandbox import MAX_PROCESSES, Sandbox
+from node_agent.programs.sensor_channel import SensorChannel
 from node_agent.programs.workspace import Workspace
 from node_agent.protocol.limits import MAX_ERROR_BYTES
 from node_agent.protocol.messages import Deploy
@@ -64,6 +65,7 @@ class Process:
         workspace: Workspace,
         spec: Deploy,
         allowance: Allowance,
+        channel: SensorChannel,
         on_output: Callable[[bytes], None],
         on_errors: Callable[[bytes], None],
         on_exit: Callable[[str], None],
@@ -71,7 +73,7 @@ class Process:
         """`on_exit` gets the cause and the last error output, or nothing after a clean exit."""
         self._allowance, self._free_s = allowance, allowance.left_s(loop.time())
         self._loop, self._spec, self._on_exit = loop, spec, on_exit
-        self._on_errors = on_errors
+        self._on_errors, self._channel = on_errors, channel
         self._user = workspace.user
         self._errors = b""
         memory_bytes = round(1000 * spec.memory_kb)
@@ -82,7 +84,8 @@ class Process:
         self._popen = subprocess.Popen(
             sandbox.command(workspace.program, memory_bytes, self._user, path),
             cwd=workspace.folder,
-            env=workspace.environment,
+            env=workspace.environment | channel.environment,
+            pass_fds=[channel.descriptor],
             stdin=subprocess.DEVNULL,
             stdout=subprocess.PIPE,
             stderr=subprocess.PIPE,
@@ -109,6 +112,7 @@ class Process:
         self._kill_strays()
         self.output.close()
         self._error_output.close()
+        self._channel.close()
         if self._cgroup:
             self._cgroup.remove()
 

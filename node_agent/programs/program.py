@@ -7,6 +7,7 @@ from node_agent.programs.drop_folder import DropFolder
 from node_agent.programs.meter import Meter
 from node_agent.programs.process import Process
 from node_agent.programs.sandbox import Sandbox
+from node_agent.programs.sensor_channel import SensorChannel
 from node_agent.programs.workspace import Workspace
 from node_agent.protocol.messages import Deploy
 from node_agent.running import Listener
@@ -60,9 +61,15 @@ class Program:
     def resume(self) -> None:
         assert self._workspace is not None
         callbacks = self._meter.take, self._meter.take_errors, self._exited
-        self._process = Process(
-            self._loop, self._sandbox, self._workspace, self._spec, self._allowance, *callbacks
-        )
+        loop, spec = self._loop, self._spec
+        channel = SensorChannel(loop, self._listener.sensors, spec.sensor)
+        try:
+            self._process = Process(
+                loop, self._sandbox, self._workspace, spec, self._allowance, channel, *callbacks
+            )
+        except (OSError, ValueError):
+            channel.close()
+            raise
 
     def stop(self) -> None:
         self.halt()

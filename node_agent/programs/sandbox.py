@@ -62,7 +62,7 @@ class Sandbox:
                 python, ["-c", "import json"], guards, user, {}, None, probe=True
             )
             output = subprocess.check_output(
-                command, stderr=subprocess.DEVNULL, cwd="/usr", timeout=60
+                command, stderr=subprocess.DEVNULL, cwd="/usr", env={}, timeout=60
             )
             return Guard(sum(Guard[name] for name in output.decode().split()))
         return None
@@ -78,7 +78,8 @@ class Sandbox:
         probe: bool = False,
     ) -> list[str]:
         plan = {
-            "command": [python, "-I", "-B", "-u", "-X", "utf8", *arguments],
+            # As -I, but for PYTHONPATH, which leads to `vsn`. The agent sets the whole environment.
+            "command": [python, "-s", "-P", "-B", "-u", "-X", "utf8", *arguments],
             "guards": [guard.name for guard in guards],
             "probe": probe,
             "uid": user and user.uid,

@@ -7,6 +7,7 @@ import stat
 import subprocess
 import tempfile
 import time
+from importlib import resources
 from pathlib import Path
 
 from node_agent.programs.users import User
@@ -21,11 +22,13 @@ class Workspace:
         self.program = self.folder / "program"
         self.outbox = self.folder / "outbox"
         self._checkpoint = self.folder / "checkpoint"
+        self._library = self.folder / ".lib"
         self.environment = {
             "PATH": "/usr/local/bin:/usr/bin:/bin",
             "LANG": "C.UTF-8",
             "HOME": str(self.folder),
             "TMPDIR": str(self.folder),
+            "PYTHONPATH": str(self._library),
             "VSN_REQUEST": spec.request,
             "VSN_POINT": str(spec.point),
             "VSN_X": str(spec.x),
@@ -42,10 +45,13 @@ class Workspace:
         """Only before the program first runs: after that, these paths are the tenant's."""
         self.program.write_bytes(code)
         self.outbox.mkdir()
+        self._library.mkdir()
+        module = self._library / "vsn.py"
+        module.write_bytes((resources.files(__package__) / module.name).read_bytes())
         if checkpoint:
             self._checkpoint.write_bytes(checkpoint)
         if self.user:
-            for path in (*self.folder.iterdir(), self.folder):
+            for path in (module, *self.folder.iterdir(), self.folder):
                 os.chown(path, self.user.uid, self.user.uid)
 
     def read_checkpoint(self) -> bytes | None:

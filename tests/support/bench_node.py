@@ -17,13 +17,15 @@ SPEC = Deploy(
 
 
 class BenchNode:
-    def __init__(self, folder, sandbox, **options):
+    def __init__(self, folder, sandbox, board=None, **options):
         self.loop = asyncio.new_event_loop()
         self.runner = ProgramRunner(
             self.loop, folder / "cache", folder / "work", sandbox=sandbox, **options
         )
-        board = Field(self.loop).add(DataSheet("n", (0, 0, 0), None))
-        self.agent = Agent("n", self.loop, board, self._hear, heartbeat_s=1, runner=self.runner)
+        sheet = DataSheet("n", (0, 0, 0), None, sensors=("temperature", "camera"))
+        self.board = board or Field(self.loop).add(sheet)
+        self.agent = Agent("n", self.loop, self.board, self._hear, 1, runner=self.runner)
+        self.parts = []
         self.samples, self.troubles, self._seq, self._ack = [], [], 0, None
         self.command(Activate())
 
@@ -55,6 +57,15 @@ class BenchNode:
     def values(self, task):
         return [sample.value for sample in self.samples if sample.task == task]
 
+    def files(self, task):
+        """The name and content of each that has come whole."""
+        parts = [part for part in self.parts if part.task == task]
+        return [
+            (last.label.name, b"".join(part.data for part in parts if part.file == last.file))
+            for last in parts
+            if last.label
+        ]
+
     def errors(self, task):
         return [each.error for each in self.troubles if each.task == task and each.error]
 
@@ -67,4 +78,5 @@ class BenchNode:
         elif isinstance(message, Samples):
             self.samples += message.samples
             self.troubles += message.troubles
+            self.parts += message.parts
             self.loop.call_soon(self.agent.receive, Receipt(message.boot, message.batch))

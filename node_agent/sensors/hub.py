@@ -1,0 +1,66 @@
+"""Shares each of a board's sensors among the tasks, and gives up on a reading that never comes."""
+
+import math
+from collections.abc import Callable
+
+import structlog
+
+from node_agent.board import Board, Outcome
+from node_agent.clock import Clock
+from node_agent.logs import Throttle
+
+TIMEOUT_S = 10.0
+
+OnReading = Callable[[Outcome], None]
+
+
+class SensorHub:
+    def __init__(self, node: str, clock: Clock, board: Board) -> None:
+        self._node, self._clock, self._board = node, clock, board
+        self._waiting: dict[str, list[OnReading]] = {}
+        self._warnings = Throttle(structlog.get_logger(__name__).bind(node=node), clock.time)
+
+    def lack(self, name: str) -> str:
+        """Why there is no such sensor to read, or nothing if there is."""
+        if not name:
+            return "the request names no `sensor`"
+        if not self._board.has_sensor(name):
+            return f"the operator has given {self._node} no source for the sensor {name!r}"
+        return ""
+
+    def read(self, name: str, on_reading: OnReading) -> None:
+        """Calls back once, perhaps at once. Whoever asks during a reading gets that one."""
+        if lack := self.lack(name):
+            on_reading(OSError(lack))
+        elif name in self._waiting:
+            self._waiting[name].append(on_reading)
+        else:
+            self._begin(name, [on_reading])
+
+    def forget(self, name: str, on_reading: OnReading) -> None:
+        if on_reading in (waiting := self._waiting.get(name, [])):
+            waiting.remove(on_reading)
+
+    def _begin(self, name: str, waiting: list[OnReading]) -> None:
+        def finish(outcome: Outcome) -> None:
+            if self._waiting.get(name) is not waiting:  # it was given up on
+                return
+            del self._waiting[name]
+            timer.cancel()
+            outcome = self._checked(name, outcome)
+            for on_reading in waiting:
+                on_reading(outcome)
+
+        self._waiting[name] = waiting
+        silence = TimeoutError(f"it gave no answer for {TIMEOUT_S:g} s")
+        timer = self._clock.call_later(TIMEOUT_S, lambda: finish(silence))
+        self._board.read_sensor(name, finish)
+
+    def _checked(self, name: str, outcome: Outcome) -> Outcome:
+        if isinstance(outcome, float) and not math.isfinite(outcome):
+            outcome = OSError(f"it gave {outcome}")
+        if not isinstance(outcome, OSError):
+            return outcome
+        error = OSError(f"cannot read the sensor {name!r}: {outcome}")
+        self._warnings.warning("board.unreadable", reason=str(error))
+        return error

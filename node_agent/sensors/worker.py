@@ -1,0 +1,69 @@
+"""Reads one sensor on a thread of its own, which lasts only while the sensor is in use.
+
+A device that hangs keeps that one thread, and holds up neither other sensors nor the agent's exit.
+"""
+
+import asyncio
+import contextlib
+import threading
+from collections.abc import Callable
+from pathlib import Path
+
+from node_agent.board import Outcome, Value
+from node_agent.sensors.config import SensorConfig
+from node_agent.sensors.sources import measure
+
+IDLE_S = 10.0  # then a camera is closed, which saves its power and frees it for others
+
+
+class Worker:
+    def __init__(self, config: SensorConfig, root: Path) -> None:
+        self._read: Callable[[], Value] = lambda: measure(config, root)
+        self._rest: Callable[[], None] = lambda: None
+        if config.source == "camera":
+            from node_agent.sensors.camera import Camera
+
+            camera = Camera(config, root)
+            self._read, self._rest = camera.read, camera.close
+        self._changed = threading.Condition()
+        self._asker: tuple[asyncio.AbstractEventLoop, Callable[[Outcome], None]] | None = None
+        self._has_thread = False
+
+    def read(self, on_reading: Callable[[Outcome], None]) -> None:
+        """Calls back on the running loop. It replaces an earlier call that has not had its turn."""
+        with self._changed:
+            self._asker = (asyncio.get_running_loop(), on_reading)
+            self._changed.notify()
+            if self._has_thread:
+                return
+            self._has_thread = True
+        try:
+            threading.Thread(target=self._serve, name="vsn-sensor", daemon=True).start()
+        except RuntimeError as error:
+            self._has_thread = False
+            on_reading(OSError(str(error)))
+
+    def _serve(self) -> None:
+        while True:
+            with self._changed:
+                self._changed.wait_for(lambda: self._asker, IDLE_S)
+                asker, self._asker = self._asker, None
+            if asker:
+                loop, on_reading = asker
+                outcome = self._outcome()
+                with contextlib.suppress(RuntimeError):  # the loop has closed
+                    loop.call_soon_threadsafe(on_reading, outcome)
+                continue
+            self._rest()  # outside the lock, since closing can hang too
+            with self._changed:
+                if not self._asker:
+                    self._has_thread = False
+                    return
+
+    def _outcome(self) -> Outcome:
+        try:
+            return self._read()
+        except OSError as error:
+            return error
+        except Exception as error:  # or the sensor would be without its thread for good
+            return OSError(repr(error))
