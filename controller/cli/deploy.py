@@ -31,7 +31,7 @@ def config(
     ],
     out: Annotated[Path, typer.Option(file_okay=False, help="Secrets already in it are kept.")],
     boards: Annotated[
-        Path | None, typer.Option(help="The boards' batteries, hooks and limits (TOML).")
+        Path | None, typer.Option(help="The boards' batteries, sensors, hooks and limits (TOML).")
     ] = None,
     port: Annotated[int, typer.Option(min=1, max=65535, help="The broker's.")] = 8883,
     listen: Annotated[
@@ -58,3 +58,5 @@ def config(
     if done.other_module:
         names = ", ".join(done.other_module)
         warn(f"{boards}: radio.module is not the site's [radio] module for {names}")
+    for warning in done.sensor_warnings:
+        warn(warning)

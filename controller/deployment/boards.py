@@ -5,6 +5,7 @@ from pathlib import Path
 from typing import Any
 
 from controller.bridge.layout import Layout
+from controller.deployment import sensors
 from controller.errors import InputError
 from controller.inputs.text import parse_toml, read_text
 from controller.model.site import Node, Site
@@ -15,8 +16,8 @@ from node_agent.toml_text import ConfigError
 Settings = dict[str, Any]
 
 
-def read_boards(path: Path | None, site: Site) -> dict[str, Settings]:
-    """By node id, and checked as the agent will check them."""
+def read_boards(path: Path | None, site: Site) -> tuple[dict[str, Settings], list[str]]:
+    """By node id, and checked as the agent will check them; and warnings about sensors."""
     data = parse_toml(read_text(path), str(path)) if path else {}
     if isinstance(data.get("nodes"), dict):
         data["nodes"] = {plain_name(name): own for name, own in data["nodes"].items()}
@@ -24,15 +25,18 @@ def read_boards(path: Path | None, site: Site) -> dict[str, Settings]:
         top = Table(data, (*BOARD_KEYS, "nodes"), f"{path}: ")
         nodes = top.table("nodes", {node.id for node in site.nodes})
         shared = {key: value for key, value in data.items() if key != "nodes"}
-        boards = {}
+        boards, shared_sensors, own_sensors = {}, sensors.sensors_in(top), {}
         for node in site.nodes:
-            boards[node.id] = _merged(node, shared, nodes.table(node.id, BOARD_KEYS).values)
+            own = nodes.table(node.id, BOARD_KEYS)
+            own_sensors[node.id] = sensors.sensors_in(own)
+            fitted = sensors.sensors_of(node, shared_sensors, own_sensors[node.id])
+            boards[node.id] = _merged(node, shared, own.values) | {"sensors": fitted}
             if node.on_radio and isinstance(radio := boards[node.id].get("radio", {}), dict):
                 boards[node.id]["radio"] = {"module": site.radio.module} | radio
             board_config(Table(boards[node.id], BOARD_KEYS, f"{path}: node {node.id}: "), Path())
     except ConfigError as error:
         raise InputError(str(error)) from None
-    return boards
+    return boards, sensors.mismatches(site, shared_sensors, own_sensors)
 
 
 def broker_uplink(url: str) -> Settings:
@@ -47,7 +51,8 @@ def mesh_uplink(layout: Layout, node: str) -> Settings:
 
 
 def agent_toml(site: Site, node: str, uplink: Settings, settings: Settings) -> str:
-    values = {"site": site.name, "node": node} | settings | uplink
+    values: Settings = {"site": site.name, "node": node} | settings | uplink
+    values |= {sensors.header(name): table for name, table in values.pop("sensors", {}).items()}
     lines = _pairs({key: value for key, value in values.items() if not isinstance(value, dict)})
     for key, table in values.items():
         if isinstance(table, dict):

@@ -54,13 +54,14 @@ class Provisioned(NamedTuple):
     unreachable: list[str]  # nodes that seem to reach no sink, and that the controller leaves out
     astray: list[str]  # the same on the radio, where the mesh may yet find a way
     other_module: list[str]  # radio nodes whose module is not the site's
+    sensor_warnings: list[str]
 
 
 def provision(
     site_file: Path, boards_file: Path | None, gateway: Gateway, out: Path
 ) -> Provisioned:
     site = read_site(site_file)
-    boards, layout = read_boards(boards_file, site), Layout(site)
+    (boards, sensor_warnings), layout = read_boards(boards_file, site), Layout(site)
     folders = {node: out / "nodes" / topics.escape(node) for node in boards}
     for node, folder in folders.items():
         if len(folder.name) > _MAX_FILE_NAME:
@@ -108,6 +109,7 @@ def provision(
         other_module=[
             node for node in layout.parents if boards[node]["radio"]["module"] != site.radio.module
         ],
+        sensor_warnings=sensor_warnings,
     )
 
 
