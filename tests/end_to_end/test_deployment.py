@@ -52,7 +52,7 @@ def systemd():
 
 def example(name, point, **changes):
     asked = read_request(EXAMPLES / f"{name}.toml")
-    settings = {"period_s": 0.1, "camera": "/dev/absent"}
+    settings = {"period_s": 0.1}
     usual = {"points": (point,), "duration_s": 3600, "rate_bps": 12_000, "settings": settings}
     return asked.model_copy(update=usual | changes)
 
@@ -70,7 +70,9 @@ def test_an_example_counts_on_through_a_migration(deployment, systemd):
 
     assert client.submit(example("counter", MIDDLE, power_w=0.2)).hosts == ["a"]
     wait_for(lambda: len(counts("a")) >= 5)
-    assert client.submit(example("motion", AT_A)).hosts == ["a"]
+    # These boards have no camera. The program shows that the zipapp can give it `vsn`.
+    rival = example("motion", AT_A, sensor=None).with_code(b"import vsn; print(vsn.Picture)")
+    assert client.submit(rival).hosts == ["a"]
     wait_for(lambda: len(counts(B)) >= 5)
     wait_for(lambda: client.data("motion").samples)
 
