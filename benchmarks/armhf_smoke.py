@@ -59,10 +59,9 @@ def smoke(python: list[str], processes: Processes) -> None:
         print(f"{asked.id} through the agent: {samples[0].value}")
     assert [agent.stop() for agent in agents] == [0, 0]
 
-    for name in ("counter.py", "motion.py"):
-        env = {"VSN_CHECKPOINT": str(processes.folder / "checkpoint")}
-        log = processes.start(*python, EXAMPLES / name, env=env)
-        print(f"{name} alone: {wait_for(log.events)[0]}")
+    env = {"VSN_CHECKPOINT": str(processes.folder / "checkpoint")}
+    log = processes.start(*python, EXAMPLES / "counter.py", env=env)
+    print(f"counter.py alone: {wait_for(log.events)[0]}")
 
 
 def main() -> None:

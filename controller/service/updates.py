@@ -1,5 +1,7 @@
 """A new program, settings or needs for a lease that keeps its id, checkpoints and data."""
 
+from dataclasses import replace
+
 from controller.admission.decide import Proposal, judge
 from controller.admission.outcome import outcome_of
 from controller.errors import InputError
@@ -57,7 +59,10 @@ class Updates:
         assert request is not None
         if (record.id in before.leases) != (record.id in case.ledger.leases):
             return None
-        decision = case.allowance.applied(before, judge(before, proposal))
+        decision = judge(before, proposal)
+        if decision.admitted and record.left_out:
+            decision = replace(decision, ledger=self._caretaker.upkeep.refilled(decision.ledger))
+        decision = case.allowance.applied(before, decision)
         outcome = outcome_of(before, decision, case.extra_s)
         if decision.admitted:
             changes = {
@@ -71,6 +76,7 @@ class Updates:
             }
             moves = self._books.commit(decision.ledger, {record: changes})
             record.finished.clear()
+            self._caretaker.notes.forget_error(record)
             for point, host in enumerate(record.hosts):
                 self._caretaker.notes.add(
                     record, point, host, f"updated to revision {record.revision}"

@@ -7,7 +7,6 @@ taken only after it has been closed and left alone for a while.
 import asyncio
 import contextlib
 import os
-import secrets
 import stat
 from pathlib import Path
 
@@ -30,7 +29,12 @@ class DropFolder:
         self._closed_at: dict[str, float] = {}
         self._rested = Alarm(loop, self._take_rested)
         self._inotify = inotify.Inotify.of(loop)
-        self._watch = self._inotify.watch(path, _WATCHED, self._on_events)
+        self._watches = [
+            self._inotify.watch(path, _WATCHED, self._on_events),
+            # The kernel merges equal events that follow each other. These come between two
+            # renames to one name, so that the file that was replaced can be counted.
+            self._inotify.watch(path.parent, inotify.MOVED_FROM, lambda _: None),
+        ]
         self._folder = os.open(path, os.O_RDONLY | os.O_DIRECTORY)
 
     def collect(self) -> None:
@@ -48,28 +52,34 @@ class DropFolder:
         self.collect()
         self._closed_at.clear()
         for name in self._names():
-            self._listener.on_file_lost(name, "it was written in place, and may not be whole")
+            self._listener.on_file_lost(
+                _shown(name), "it was written in place, and may not be whole"
+            )
             self._remove(name)
 
     def close(self) -> None:
         self._rested.cancel()
-        self._inotify.forget(self._watch)
+        for watch in self._watches:
+            self._inotify.forget(watch)
         os.close(self._folder)
 
     def _on_events(self, events: inotify.Events) -> None:
-        arrived: dict[str, None] = {}  # a set that keeps its order
+        arrived: list[str] = []
+        moved = None
         for mask, name in events:
             self._closed_at.pop(name, None)
             if mask & inotify.OVERFLOW:
                 self._closed_at = dict.fromkeys(self._names(), self._loop.time())
             elif mask & inotify.MOVED_TO and not name.startswith(_TAKEN):
-                if name in arrived:
-                    self._listener.on_file_lost(name, "another of that name replaced it at once")
-                arrived[name] = None
+                if moved in arrived:  # renamed within the folder
+                    arrived.remove(moved)
+                arrived.append(name)
             elif mask & inotify.CLOSE_WRITE and not name.startswith("."):
                 self._closed_at[name] = self._loop.time()
+            moved = name if mask & inotify.MOVED_FROM else None
         for name in arrived:
-            self._take(name)
+            if not self._take(name):
+                self._listener.on_file_lost(_shown(name), "it was replaced or removed at once")
         if self._closed_at and not self._rested.is_set:
             self._rested.set(REST_S)
 
@@ -82,22 +92,23 @@ class DropFolder:
             del self._closed_at[name]
             self._take(name)
 
-    def _take(self, name: str) -> None:
-        """Under another name, or removing it afterwards could hit the program's next file."""
-        aside = _TAKEN + secrets.token_hex(4)
-        shown = os.fsencode(name).decode(errors="backslashreplace")
+    def _take(self, name: str) -> bool:
+        """Returns whether it was there."""
+        # Under another name, or removing it afterwards could hit the program's next file.
+        aside, shown = _TAKEN + os.urandom(4).hex(), _shown(name)
         try:
             os.rename(name, aside, src_dir_fd=self._folder, dst_dir_fd=self._folder)
             # It may be a link or a pipe, put there to make the agent read for the program.
             flags = os.O_RDONLY | os.O_NOFOLLOW | os.O_NONBLOCK
             descriptor = os.open(aside, flags, dir_fd=self._folder)
         except FileNotFoundError:
-            return
+            return False
         except OSError as error:
             self._listener.on_file_lost(shown, f"it is no plain file to read: {error.strerror}")
         else:
             self._read(shown, descriptor)
         self._remove(aside)
+        return True
 
     def _read(self, name: str, descriptor: int) -> None:
         try:
@@ -120,3 +131,7 @@ class DropFolder:
     def _remove(self, name: str) -> None:
         with contextlib.suppress(OSError):
             os.unlink(name, dir_fd=self._folder)
+
+
+def _shown(name: str) -> str:
+    return os.fsencode(name).decode(errors="backslashreplace")

@@ -13,7 +13,7 @@ from node_agent.clock import Alarm
 # From linux/inotify.h.
 MODIFY, CLOSE_WRITE, MOVED_FROM, MOVED_TO, DELETE, OVERFLOW = 0x2, 0x8, 0x40, 0x80, 0x200, 0x4000
 _EVENT = struct.Struct("iIII")  # watch, mask, cookie, length of the name
-_READ_PAUSE_S = 0.02
+_READ_PAUSE_S = 0.005
 
 Events = list[tuple[int, str]]  # each mask with its name
 
@@ -50,7 +50,8 @@ class Inotify:
             os.close(self._descriptor)
             del self._by_loop[self._loop]
 
-    def read(self) -> None:
+    def read(self) -> int:
+        """Returns the size of the events."""
         data, at = b"", 0
         with contextlib.suppress(BlockingIOError):
             data = os.read(self._descriptor, 65_536)
@@ -63,11 +64,11 @@ class Inotify:
                 found.setdefault(each, []).append((mask, name))
         for watch in found.keys() & self._watches.keys():
             self._watches[watch](found[watch])
+        return len(data)
 
     def _on_readable(self) -> None:
         self._loop.remove_reader(self._descriptor)
-        self._resume.set(_READ_PAUSE_S)
-        self.read()
+        self._resume.set(_READ_PAUSE_S * (1 + self.read() / 1000))
 
     def _checked(self, result: int) -> int:
         if result < 0:

@@ -14,6 +14,7 @@ __all__ = ["Picture", "read_sensor", "send_file"]
 _CHANNEL = "_VSN_CHANNEL"  # holds the descriptor and its inode
 _HEAD, _NUMBER, _SIZE = struct.Struct("=dc"), struct.Struct("=d"), struct.Struct("=HH")
 _MAX_PIXELS = 320 * 240
+_PATIENCE_S = 5  # for the agent to take an earlier file of the same name
 
 
 class Picture:
@@ -72,6 +73,9 @@ def send_file(name: str, data: bytes) -> None:
     try:
         with open(draft, "xb") as file:  # noqa: PTH123 (pathlib is slow to import)
             file.write(data)
+        give_up_at = time.monotonic() + _PATIENCE_S
+        while os.access(f"{outbox}/{name}", os.F_OK) and time.monotonic() < give_up_at:
+            time.sleep(0.005)
         os.rename(draft, f"{outbox}/{name}")  # noqa: PTH104
     finally:
         if os.access(draft, os.F_OK):

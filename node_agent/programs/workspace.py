@@ -20,7 +20,7 @@ class Workspace:
         self.user = User() if own_user else None
         self.folder = Path(tempfile.mkdtemp(prefix=f"task-{spec.task}-", dir=parent))
         self.program = self.folder / "program"
-        self.outbox = self.folder / "outbox"
+        self.outbox = self.folder / ".outbox"
         self._checkpoint = self.folder / "checkpoint"
         self._library = self.folder / ".lib"
         self.environment = {

@@ -33,13 +33,23 @@ def run_guide(testbed, tmp_path):
     return run
 
 
-def test_the_tenants_guide(run_guide, testbed):
+def test_the_tenants_guide(run_guide, testbed, tmp_path):
     output = run_guide("tenant.md", testbed.client.create_token("ada").token)
     assert "counter: would be admitted" in output
     assert "counter: running" in output
     leases = {lease.id: lease for lease in testbed.client.status().applications}
     assert (leases["counter"].state, leases["counter"].duration_s) == ("cancelled", 49.5 * 3600)
-    assert set(leases) == {"counter", "temperature", "motion"}
+    assert set(leases) == {"counter", "temperature", "motion", "warmth"}
+
+    told = re.search(
+        r"units.py.*NameError.*given up.*warmth: updated.*fahrenheit", output, re.DOTALL
+    )
+    assert told
+    assert (leases["warmth"].state, leases["warmth"].revision) == ("completed", 2)
+    frame = testbed.client.frame("warmth")
+    assert len(frame) > 3
+    assert list(frame.fahrenheit) == pytest.approx(list(frame.celsius * 1.8 + 32), abs=0.1)
+    assert min((tmp_path / "pictures").iterdir()).read_bytes().startswith(b"\x89PNG")
 
 
 def test_the_operators_guide(run_guide, testbed, tmp_path):

@@ -122,3 +122,23 @@ def test_old_and_new_agents_share_a_mesh_and_the_old_client_reads_it(
         "parents": PARENTS,
         "senders": {name: [name] for name in PLACES},
     }
+
+
+def test_an_old_agent_takes_an_update_and_what_it_cannot_do_is_said(
+    release, processes, mosquitto, tmp_path
+):
+    lab = Lab(processes, mosquitto, site({"s": (0, 0)}))
+    lab.start_controller()
+    lab.start_agent("s", PYTHON, release)
+    lab.wait_in_service(["s"])
+    client, first = lab.client, b"import os\nos.write(1, b'\\xff\\n')\n"
+    assert client.submit(program("r", (0, 0), code=first)).admitted
+    wait_for(lambda: client.lease("r").data.altered)
+    for code in (COUNTER, COUNTER + b"# again"):
+        pids = {sample.value.split()[-1] for sample in client.samples("r")}
+        assert client.update(program("r", (0, 0), code=code)).admitted
+        wait_for(lambda old=pids: client.data("r").samples[-1].value.split()[-1] not in old)
+    client.cancel("r")
+    counts = [int(sample.value.split()[0]) for sample in list(client.samples("r", follow=True))[1:]]
+    assert {b - a for a, b in itertools.pairwise(counts)} <= {0, 1}
+    assert any("release 0.1" in line.text for line in client.logs("r"))

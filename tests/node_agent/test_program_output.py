@@ -101,8 +101,15 @@ def test_files_arrive_whole_under_any_name_even_from_a_program_that_ends_at_once
 
 def test_each_file_of_one_name_arrives_or_is_counted(node):
     node.run("for n in range(200):\n    send('latest', b'%d' % n)\n    time.sleep(n % 3 / 200)")
-    node.until(lambda: ("latest", b"199") in node.files() and node.agent.outbox.is_empty)
-    assert len(node.files()) + node.lost_files() == 200
+    node.until(lambda: any("is done" in line for line in node.said()))
+    node.until(lambda: node.agent.outbox.is_empty)
+    assert (len(node.files()) + node.lost_files(), node.files()[-1][1]) == (200, b"199")
+
+
+def test_send_file_loses_none_of_them(node):
+    node.run("import vsn\nfor n in range(50):\n    vsn.send_file('latest', b'%d' % n)")
+    node.until(lambda: len(node.files()) + node.lost_files() == 50)
+    assert [int(content) for _, content in node.files()] == list(range(50))
 
 
 def test_a_file_that_is_written_in_place_is_taken_once_it_is_closed(node):

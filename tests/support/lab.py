@@ -53,15 +53,15 @@ class Lab:
             self.site, *options, env=self.clock_of("gateway")
         )
 
-    def start_agent(self, name):
+    def start_agent(self, name, python=(sys.executable,), env=None):
         config = self.folder / f"{name}.toml"
         config.write_text(
             f'site = "lab"\nnode = "{name}"\nheartbeat_s = {HEARTBEAT_S}\n'
             f'broker.url = "{self.broker.url}"\nprograms.allow_unconfined = true\n'
             f'programs.cache_dir = "cache-{name}"\nprograms.work_dir = "work-{name}"\n'
         )
-        command = (sys.executable, "-m", "node_agent", "--config", config)
-        self.agents[name] = self.processes.start(*command, env=self.clock_of(name))
+        command = (*python, "-m", "node_agent", "--config", config)
+        self.agents[name] = self.processes.start(*command, env=env or self.clock_of(name))
 
     def clock_of(self, machine):
         path = os.pathsep.join(

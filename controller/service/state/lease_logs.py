@@ -1,12 +1,13 @@
 """Each lease's log: its programs' error output, and what agents and the controller add to it."""
 
+import contextlib
 import sqlite3
 from collections import deque
 from collections.abc import Callable, Iterable
 from typing import NamedTuple
 
 from controller.service.state import totals
-from controller.service.state.database import Database
+from controller.service.state.database import Database, StoreError
 from controller.service.state.records import LeaseRecord
 from controller.views import LogSource
 from node_agent.protocol.limits import MAX_LINE_BYTES
@@ -59,6 +60,11 @@ class LeaseNotes:
     ) -> None:
         where = record.first_task, record.tasks[point], None, None, node
         self._unsaved.append((LogRow(*where, self._wall_s(), "controller", text), is_cut))
+
+    def forget_error(self, record: LeaseRecord) -> None:
+        """The last one is no longer the lease's, and stays in its log."""
+        with contextlib.suppress(StoreError), self._database.transaction() as connection:
+            totals.set_error(connection, record.first_task, "")
 
     def save(self) -> None:
         if not self._unsaved:

@@ -109,6 +109,7 @@ def test_an_update_starts_a_failed_lease_again_for_the_time_it_had_left(rig):
     assert rig.update(program("r", MIDDLE, duration_s=100, code=b"new"), 5).hosts == hosts
     assert (rig.view("r").state, round(rig.view("r").remaining_s)) == ("running", 86)
     assert (rig.counts("r"), rig.page("r").complete) == (list(range(1, 11)), False)
+    assert (rig.view("r").data.last_error, "exited with 1" in rig.said("r")) == ("", True)
     rig.run(90)
     assert (rig.view("r").state, rig.page("r").complete) == ("completed", True)
 
