@@ -38,7 +38,7 @@ const nodesPanel = {
 
     const sought = byId("node-search").value.trim().toLowerCase();
     const urgency = (each) => (!each.online ? 0 : isInTrouble(each) ? 1 : 2 + (charge(each) ?? 2));
-    const words = (each) => present([each.id, condition(each), isOnIp(each) && "on IP", grade(each.link_quality)]);
+    const words = (each) => present([each.id, condition(each), isOnIp(each) && "on IP", grade(each.link_quality), each.sensors]);
     const found = state.status.nodes
       .filter((each) => words(each).join(" ").toLowerCase().includes(sought))
       .sort((a, b) => urgency(a) - urgency(b));
@@ -81,7 +81,7 @@ const nodesPanel = {
         ["In use", node.online && node.memory_kb !== null &&
           `${figure(node.cpu_percent)}% CPU, ${figure(node.memory_kb)} kB`],
         ["Free", detail && `${figure(detail.free_cpu_mips)} MIPS, ${figure(detail.free_memory_kb)} kB`],
-        ["Senses", detail && `${detail.sensors.join(", ")} within ${figure(detail.sensing_range_m)} m`.trim()],
+        ["Senses", `${node.sensors.join(", ")} within ${figure(node.sensing_range_m)} m`.trim()],
         ["Link", detail?.link],
         ["Guards", node.guards.join(", ")],
       ]),
