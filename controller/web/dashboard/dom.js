@@ -84,6 +84,9 @@ const table = (headings, rows) =>
 
 const cells = (...values) => values.map((value) => h("td", null, value));
 
+const moment = (time, text = clock(time)) =>
+  h("time", { class: "muted", datetime: time, title: new Date(time).toString() }, text);
+
 const gauge = (share, tone = "") =>
   h("svg", { class: `gauge ${tone}`, "aria-hidden": true },
     h("rect", { width: percent(clamp(share, 0, 1)), height: "100%" }));

@@ -89,9 +89,9 @@ function eventRow({ key, timestamp, level, event, ...fields }) {
   const text = (value) => (Array.isArray(value) ? value.map((item) => item ?? "none").join(", ") : String(value));
   const details = Object.entries(fields).filter(([, value]) => value !== null && text(value));
   return h("li", { "data-key": key },
-    h("time", { class: "muted", datetime: timestamp, title: new Date(timestamp).toString() }, clock(timestamp)),
+    moment(timestamp),
     badge(level, LEVEL_SIGNS[level]),
     h("b", null, event),
     h("span", null, event === "route.changed" ? describeRouteChange(fields) : details.map(([name, value]) =>
-      h("span", { class: "field" }, h("span", { class: "muted" }, name), ` ${text(value)} `))));
+      h("span", { class: "field" }, h("span", { class: "muted" }, name), ` ${printable(text(value).replaceAll("\n", " "))} `))));
 }

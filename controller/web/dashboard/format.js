@@ -4,6 +4,8 @@ const UNIT_SECONDS = { w: 604800, d: 86400, h: 3600, m: 60, s: 1 };
 const DURATION_TERM = /(\d+(?:\.\d+)?)\s*(w(?:eeks?)?|d(?:ays?)?|h(?:ours?|rs?)?|m(?:in(?:ute)?s?)?|s(?:ec(?:ond)?s?)?)\s*/g;
 const FIGURE = new Intl.NumberFormat("en", { maximumFractionDigits: 1 });
 const CLOCK = new Intl.DateTimeFormat("en-GB", { timeStyle: "medium" });
+// Controls, line breaks, and the marks that reorder text.
+const UNPRINTABLE = /(?!\t)[\p{Cc}\p{Zl}\p{Zp}\p{Bidi_Control}]/gu;
 
 const clamp = (value, low, high) => Math.min(Math.max(value, low), high);
 const figure = (value) => FIGURE.format(value);
@@ -11,6 +13,11 @@ const percent = (share) => `${Math.round(100 * share)}%`;
 const counted = (count, noun) => `${figure(count)} ${noun}${count === 1 ? "" : "s"}`;
 const place = ([x, y]) => `(${x}, ${y})`;
 const clock = (time) => CLOCK.format(new Date(time));
+const ago = (seconds) => `${duration(Math.max(seconds, 0))} ago`;
+
+/** A program's text as one line, with escapes for what would act instead of show. */
+const printable = (text) =>
+  text.replace(UNPRINTABLE, (sign) => `\\u${sign.charCodeAt(0).toString(16).padStart(4, "0")}`);
 
 function joules(value) {
   if (Math.abs(value) >= 1e6) return `${figure(value / 1e6)} MJ`;

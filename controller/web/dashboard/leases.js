@@ -16,10 +16,11 @@ const HOSTS_LISTED = 30;
 const leasesPanel = {
   isConfirming: false,
   isBusy: false,
+  listsAll: false, // of the chosen lease's points
   answer: null, // makes the elements that say how the last action went
 
   choose(id) {
-    [state.lease, this.isConfirming, this.answer] = [id, false, null];
+    [state.lease, this.isConfirming, this.listsAll, this.answer] = [id, false, false, null];
     const lease = state.status.applications.find((each) => each.id === id);
     if (lease && holdsResources(lease)) view.reveal(...lease.points[0]);
     render();
@@ -37,8 +38,7 @@ const leasesPanel = {
 
   item(lease) {
     const isChosen = lease.id === state.lease;
-    const { stored, dropped, lost, pruned, last_error } = lease.data;
-    const losses = Object.entries({ lost, dropped, pruned }).filter(([, count]) => count);
+    const errorLines = lease.data.last_error.trim().split("\n").map(printable);
     const about = [counted(lease.points.length, "point"), lease.tenant !== state.status.caller && lease.tenant];
     const classes = present([isChosen && "chosen", !isOpen(lease) && "ended"]).join(" ");
     return h("li", { "data-key": lease.id, class: classes },
@@ -53,24 +53,34 @@ const leasesPanel = {
         h("span", { class: "grow" }, joined(present(about), " · ")),
         `${duration(lease.remaining_s)} left`,
         holdsResources(lease) && gauge(lease.remaining_s / lease.duration_s)),
-      lease.reason && h("p", { class: "muted" }, lease.reason),
-      losses.length > 0 &&
-        h("p", { class: "warn" }, "▲ Samples: ", joined(losses.map(([how, count]) => `${figure(count)} ${how}`))),
-      last_error && h("pre", { class: "bad" }, "Last error: ", isChosen ? last_error : last_error.trim().split("\n").at(-1)),
+      lease.reason && h("p", { class: "muted" }, printable(lease.reason)),
+      losses(lease.data).map((text) => h("p", { class: "warn" }, `▲ ${text}`)),
+      lease.data.last_error &&
+        h("pre", { class: "bad" }, "Last error: ", isChosen ? errorLines.join("\n") : errorLines.at(-1)),
       isChosen && [
         facts([
           ["Tenant", lease.tenant],
           ["Duration", duration(lease.duration_s)],
-          ["Samples", figure(stored)],
-          ...lease.points.slice(0, HOSTS_LISTED).map((point, number) => [`Point ${number}`, [
-            place(point),
-            lease.hosts[number] ? [" on ", nodeLink(lease.hosts[number])] : holdsResources(lease) && " has no host",
-          ]]),
-          ["And", lease.points.length > HOSTS_LISTED && `${lease.points.length - HOSTS_LISTED} more`],
+          ["Samples", figure(lease.data.stored)],
+          ["Files", lease.data.files > 0 && figure(lease.data.files)],
+          ...this.points(lease),
         ]),
         this.actions(lease),
         h("div", { "data-key": "answer", role: "status", class: "advice" }, this.answer?.()),
       ]);
+  },
+
+  points(lease) {
+    const listed = this.listsAll ? lease.points : lease.points.slice(0, HOSTS_LISTED);
+    const unlisted = lease.points.length - listed.length;
+    const listAll = () => {
+      this.listsAll = true;
+      render();
+    };
+    return [
+      ...listed.map((_, number) => [`Point ${number}`, describePoint(lease, number)]),
+      ["And", unlisted > 0 && h("button", { class: "link", onclick: listAll }, `${figure(unlisted)} more`)],
+    ];
   },
 
   actions(lease) {
@@ -115,6 +125,32 @@ const leasesPanel = {
     refreshSoon();
   },
 };
+
+function describePoint(lease, number) {
+  const [host, lastAt] = [lease.hosts[number], lease.last_sample_at[number]];
+  const end = lease.done.includes(number) ? badge("done", ["✓", "good"])
+    : lease.left_out.includes(number) && badge("left out", ["✕", "bad"]);
+  const last = lastAt ? moment(lastAt, `last sample ${ago(lease.last_sample_age_s[number])}`)
+    : h("span", { class: "muted" }, isOpen(lease) && !end ? "no sample yet" : "no sample");
+  return [
+    place(lease.points[number]),
+    host ? [" on ", nodeLink(host)] : holdsResources(lease) && !end && " has no host",
+    h("p", null, joined(present([end, last]), " ")),
+  ];
+}
+
+function losses({ lost, dropped, pruned, altered, lost_files, pruned_files, lost_lines, cuts }) {
+  const line = (what, counts) => {
+    const parts = Object.entries(counts).filter(([, count]) => count).map(([how, count]) => `${figure(count)} ${how}`);
+    return parts.length > 0 && `${what}: ${parts.join(", ")}`;
+  };
+  return present([
+    line("Samples", { lost, dropped, pruned, altered }),
+    line("Files", { lost: lost_files, pruned: pruned_files }),
+    line("Log lines", { lost: lost_lines }),
+    cuts > 0 && `${counted(cuts, "cut")}: a host stopped without saving its output`,
+  ]);
+}
 
 const leaseLink = (id) =>
   h("button", { class: "link", "data-key": id, onclick: () => leasesPanel.choose(id) }, id);
