@@ -7,65 +7,19 @@ import subprocess
 
 import httpx
 import pytest
-from playwright.sync_api import expect, sync_playwright
+from playwright.sync_api import expect
 
 from controller.client import Client
+from tests.support.dashboard import HOSTILE, button, sign_in
 from tests.support.measured_site import write_measured_site
-from tests.support.processes import VSN, system_program
+from tests.support.processes import VSN
 from tests.support.sites import AT_A, AT_B, MIDDLE, fork, request, write_site
-
-HOSTILE = "<img src=x onerror=alert(1)>"
-PATIENCE_MS = 60_000
-
-expect.set_options(timeout=PATIENCE_MS)
 
 
 @pytest.fixture
 def vsn_site(tmp_path):
     """Each node has the CPU for one default request."""
     return write_site(tmp_path / "site.toml", fork(cpu_mips=100))
-
-
-@pytest.fixture(scope="module")
-def browser():
-    program = system_program("chromium")
-    with sync_playwright() as playwright:
-        yield playwright.chromium.launch(executable_path=program, args=["--disable-quic"])
-
-
-@pytest.fixture
-def page(browser, testbed):
-    """Fails the test on a script error, a console error, a dialog or a request to elsewhere."""
-    faults = []
-
-    def note_console(message):
-        # The browser reports the page's own 401, and each call that a test makes fail.
-        failed_load = re.search(r"status of (401|409)|ERR_CONNECTION_REFUSED", message.text)
-        if message.type == "error" and not failed_load:
-            faults.append(message.text)
-
-    def note_request(sent):
-        if not sent.url.startswith(f"{testbed.client.url}/"):
-            faults.append(sent.url)
-
-    with browser.new_context(viewport={"width": 1400, "height": 900}) as context:
-        page = context.new_page()
-        page.set_default_timeout(PATIENCE_MS)
-        page.on("console", note_console)
-        page.on("request", note_request)
-        page.on("pageerror", lambda error: faults.append(error.stack))
-        page.on("dialog", lambda dialog: (faults.append(dialog.message), dialog.dismiss()))
-        yield page
-    assert faults == []
-
-
-def sign_in(page, testbed, token=None):
-    page.goto(f"{testbed.client.url}/#token={token or testbed._mocks.token}")
-    expect(page.locator("#site")).to_have_text("lab")
-
-
-def button(within, name):
-    return within.get_by_role("button", name=name, exact=True)
 
 
 def click_map(page, testbed, point):
