@@ -16,12 +16,13 @@ from fastapi.responses import HTMLResponse
 
 from controller.web.access import identify
 
-_STYLES = ("theme", "layout", "panels")
+_STYLES = ("theme", "layout", "panels", "output")
 # They share one scope, and `main` starts them.
 _SCRIPTS = (
     *("dom", "format", "api", "state"),
     *("viewport", "symbols", "labels", "scene", "map"),
-    *("summary", "leases", "chart", "nodes", "outcome", "request", "events", "main"),
+    *("summary", "leases", "chart", "nodes", "outcome", "request", "events"),
+    *("tail", "readings", "axes", "plot", "samples", "album", "picture", "log", "output", "main"),
 )
 
 routes = APIRouter()

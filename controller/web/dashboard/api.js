@@ -20,25 +20,30 @@ function signOut(reason = "") {
   location.reload();
 }
 
-/** A rejection (409) is an answer. Any other failure throws, in the controller's words. */
-async function call(method, path, body) {
+async function send(method, path, { body, timeoutMs }) {
   // `fetch` throws on some characters in a header, which would look like a lost controller.
   const token = (sessionStorage.getItem(TOKEN_KEY) ?? "").replace(/[^ -~]/g, "?");
+  const response = await fetch(`v1/${path}`, {
+    method,
+    headers: { Authorization: `Bearer ${token}`, "Content-Type": "application/json" },
+    body: body && JSON.stringify(body),
+    cache: "no-store",
+    signal: timeoutMs ? AbortSignal.timeout(timeoutMs) : null,
+  });
+  if (response.status === 401) signOut("The token is not valid, or has been revoked.");
+  return response;
+}
+
+/** A rejection (409) is an answer. Any other failure throws, in the controller's words. */
+async function call(method, path, body) {
   let response, text;
   try {
-    response = await fetch(`v1/${path}`, {
-      method,
-      headers: { Authorization: `Bearer ${token}`, "Content-Type": "application/json" },
-      body: body && JSON.stringify(body),
-      cache: "no-store",
-      // A decision may wait its turn for long, and giving up would not undo it.
-      signal: method === "GET" ? AbortSignal.timeout(READ_TIMEOUT_MS) : null,
-    });
+    // A decision may wait its turn for long, and giving up would not undo it.
+    response = await send(method, path, { body, timeoutMs: method === "GET" ? READ_TIMEOUT_MS : null });
     text = await response.text();
   } catch {
     throw new Error("The controller does not answer");
   }
-  if (response.status === 401) signOut("The token is not valid, or has been revoked.");
   const isJson = response.headers.get("Content-Type")?.includes("json");
   const answer = isJson ? JSON.parse(text) : null;
   if (answer && (response.ok || response.status === 409)) return answer;

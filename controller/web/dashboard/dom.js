@@ -87,6 +87,8 @@ const cells = (...values) => values.map((value) => h("td", null, value));
 const moment = (time, text = clock(time)) =>
   h("time", { class: "muted", datetime: time, title: new Date(time).toString() }, text);
 
+const programText = (text) => h("bdi", { class: "said", dir: "ltr" }, printable(text));
+
 const gauge = (share, tone = "") =>
   h("svg", { class: `gauge ${tone}`, "aria-hidden": true },
     h("rect", { width: percent(clamp(share, 0, 1)), height: "100%" }));

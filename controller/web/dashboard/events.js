@@ -50,7 +50,9 @@ const eventsPanel = {
   filterBy({ request = "", node = "" }) {
     const fields = byId("filters").elements;
     [fields.request.value, fields.node.value] = [request, node];
+    state.dock = "events";
     this.refilter();
+    render();
     byId("events").focus();
   },
 

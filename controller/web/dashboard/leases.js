@@ -21,10 +21,13 @@ const leasesPanel = {
 
   choose(id) {
     [state.lease, this.isConfirming, this.listsAll, this.answer] = [id, false, false, null];
-    const lease = state.status.applications.find((each) => each.id === id);
+    state.dock = id === null ? "events" : "output";
+    const lease = chosenLease();
     if (lease && holdsResources(lease)) view.reveal(...lease.points[0]);
     render();
-    byId("leases").querySelector(".chosen")?.scrollIntoView({ block: "nearest" });
+    // The name last, since the whole item may not fit.
+    for (const part of byId("leases").querySelectorAll(".chosen, .chosen .name")) part.scrollIntoView({ block: "nearest" });
+    refreshSoon();
   },
 
   render() {
@@ -90,6 +93,7 @@ const leasesPanel = {
         h("input", { name: "extra", value: "1h", "aria-label": "Extend by", autocomplete: "off" }),
         h("button", null, "Extend")),
       h("div", { class: "row", "data-key": "actions" },
+        h("button", { onclick: () => outputPanel.reveal() }, "Its output"),
         h("button", { onclick: () => eventsPanel.filterBy({ request: lease.id }) }, "Its events"),
         isOpen(lease) && h("button", { class: "danger", onclick: () => this.cancel(lease) },
           this.isConfirming ? "Yes, cancel it" : "Cancel lease"),

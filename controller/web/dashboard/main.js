@@ -3,18 +3,21 @@
 const POLL_MS = 1000;
 const REST_FACTOR = 4; // a slow controller is left alone this many times as long as it took
 const THEME_KEY = "vsn-theme";
-const PANES = ["nodes", "request"];
+const TABS = { pane: ["nodes", "request"], dock: ["events", "output"] }; // by their key in `state`
 
 const poller = { timer: 0, isRunning: false, isWanted: false };
 
 function render() {
-  for (const pane of PANES) {
-    const isShown = pane === state.pane;
-    byId(`${pane}-pane`).hidden = !isShown;
-    Object.assign(byId(`${pane}-tab`), { ariaSelected: isShown, tabIndex: isShown ? 0 : -1 });
+  for (const [group, panes] of Object.entries(TABS)) {
+    for (const pane of panes) {
+      const isShown = pane === state[group];
+      byId(`${pane}-pane`).hidden = !isShown;
+      Object.assign(byId(`${pane}-tab`), { ariaSelected: isShown, tabIndex: isShown ? 0 : -1 });
+    }
   }
+  document.querySelector("main").dataset.dock = state.dock;
   if (state.status) {
-    for (const panel of [summaryPanel, mapPanel, nodesPanel, requestPanel, leasesPanel, eventsPanel]) {
+    for (const panel of [summaryPanel, mapPanel, nodesPanel, requestPanel, leasesPanel, eventsPanel, outputPanel]) {
       panel.render();
     }
   }
@@ -31,7 +34,10 @@ async function refreshSoon() {
   try {
     const status = await call("GET", "status");
     [state.status, state.nodes] = [status, new Map(status.nodes.map((node) => [node.id, node]))];
-    const reads = await Promise.allSettled([call("GET", "tenants"), nodesPanel.refresh(), eventsPanel.refresh()]);
+    const reads = await Promise.allSettled([
+      call("GET", "tenants"),
+      ...[nodesPanel, eventsPanel, outputPanel].map((panel) => panel.refresh()),
+    ]);
     const failed = reads.find((read) => read.status === "rejected");
     if (failed) throw failed.reason;
     [state.usage, state.heardAt, state.problem] = [reads[0].value, Date.now(), ""];
@@ -44,16 +50,17 @@ async function refreshSoon() {
   render();
 }
 
-function startTabs() {
-  PANES.forEach((pane, number) => {
+function startTabs(group, panes) {
+  panes.forEach((pane, number) => {
     const tab = byId(`${pane}-tab`);
     tab.onclick = () => {
-      state.pane = pane;
+      state[group] = pane;
       render();
+      if (pane === "output") refreshSoon();
     };
     tab.onkeydown = ({ key }) => {
       if (key !== "ArrowLeft" && key !== "ArrowRight") return;
-      const other = byId(`${PANES[1 - number]}-tab`);
+      const other = byId(`${panes[1 - number]}-tab`);
       other.click();
       other.focus();
     };
@@ -91,8 +98,8 @@ function askForToken() {
 function openDashboard() {
   byId("app").hidden = false;
   byId("sign-out").onclick = () => signOut();
-  startTabs();
-  for (const panel of [mapPanel, nodesPanel, requestPanel, eventsPanel]) panel.start();
+  for (const [group, panes] of Object.entries(TABS)) startTabs(group, panes);
+  for (const panel of [mapPanel, nodesPanel, requestPanel, eventsPanel, outputPanel]) panel.start();
   document.onvisibilitychange = refreshSoon;
   render();
   refreshSoon();

@@ -16,6 +16,7 @@ const state = {
   problem: "", // why the last poll failed
   moves: [], // recent `point.moved` events, with `seenAt`
   pane: "nodes",
+  dock: "events", // the pane at the bottom
   node: null, // the chosen id
   detail: null,
   lease: null, // the chosen id
@@ -25,6 +26,7 @@ const state = {
 
 const isOperator = () => state.status.caller === "operator";
 const isOpen = (lease) => OPEN_STATES.includes(lease.state);
+const chosenLease = () => state.status.applications.find((lease) => lease.id === state.lease);
 const holdsResources = (lease) => HOLDING_STATES.includes(lease.state);
 
 /** The share that is left, by the ledger where the node measures nothing. Null on mains. */
