@@ -49,7 +49,7 @@ def test_every_route_with_no_token_another_tenants_and_a_revoked_one(testbed, tm
         names = {"leases": "secret-lease", "nodes": "a", "tenants": "ada"}
         path = re.sub(
             r"(\w+)/\{name\}", lambda found, n=names: f"{found[1]}/{n[found[1]]}", template
-        )
+        ).replace("{number}", "1")
         body = {"extra_s": 1} if "extend" in path else {"duration_s": 9, "points": [AT_A]}
         for token in (None, revoked):
             code = call(testbed, token, method, path, json=body).status_code

@@ -1,5 +1,6 @@
 """The agents and the Python client of release 0.1.0, with today's controller and bridge."""
 
+import itertools
 import json
 import os
 import shutil
@@ -10,9 +11,10 @@ from pathlib import Path
 
 import pytest
 
+from tests.support.lab import COUNTER, Lab
 from tests.support.processes import VSN, wait_for
 from tests.support.ptys import modules_on_ptys
-from tests.support.sites import request, site, write_site
+from tests.support.sites import program, request, site, write_site
 
 RELEASE = "5d48de6"
 PYTHON = (sys.executable, "-P")  # or the working directory, with today's code, would come first

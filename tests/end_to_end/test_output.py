@@ -4,7 +4,6 @@ import json
 import os
 import pty
 import random
-import signal
 import subprocess
 
 import httpx
@@ -40,7 +39,7 @@ def test_an_agent_that_is_restarted_out_of_reach_loses_nothing(lab):
     client.submit(program("once", HERE, code=b"print('job')"))
     client.submit(program("r", HERE, code=COUNTER))
     wait_for(lambda: client.lease("once").done and client.lease("r").data.stored)
-    lab.broker.stop()
+    lab.broker.process.stop()
     lab.agents["s"].wait_for_event("link.failed")  # by which time samples are waiting
     assert lab.agents["s"].stop() == 0
     lab.broker.start()
@@ -55,7 +54,7 @@ def test_an_agent_that_is_restarted_out_of_reach_loses_nothing(lab):
 def test_an_agent_that_is_killed_goes_on_from_a_saved_checkpoint_and_says_so(lab):
     lab.client.submit(program("r", HERE, code=COUNTER))
     lab.counts("r", at_least=40)
-    lab.agents["s"].stop(signal.SIGKILL)
+    lab.agents["s"].kill()
     lab.start_agent("s")
     wait_for(lambda: len(set(list(lab.counts("r"))[1])) == 2)
     counts, pids = lab.counts("r")

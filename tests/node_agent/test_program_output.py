@@ -10,7 +10,11 @@ from node_agent.protocol.messages import Migrate, Samples
 from tests.support.bench_node import BenchNode
 
 HEAD = "import os, pathlib, sys, time\nout = pathlib.Path(os.environ['VSN_OUTBOX'])\n"
-SEND = "def send(name, data):\n    pathlib.Path('t').write_bytes(data)\n    os.rename('t', out / name)\n"
+SEND = """
+def send(name, data):
+    pathlib.Path("t").write_bytes(data)
+    os.rename("t", out / name)
+"""
 
 
 class Node(BenchNode):

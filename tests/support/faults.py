@@ -30,7 +30,7 @@ class BrokenSolver(Strategy):
 
 
 def run_schedule(seed, folder=None):
-    """Returns a tally of steps and of what was checked. Raises AssertionError for a broken invariant."""
+    """Returns a tally of the steps and of what was checked, or raises AssertionError."""
     with (
         tempfile.TemporaryDirectory(dir=folder) as scratch,
         structlog.testing.capture_logs() as events,

@@ -1,5 +1,6 @@
 """Programs on virtual time that keep a record of all they did, to hold the stored data against."""
 
+from itertools import pairwise
 from random import Random
 
 from node_agent.saving.autosave import SAVE_EVERY_S
@@ -59,7 +60,7 @@ def check_checkpoints(rig, name):
     """A point that starts again on the host where it last ran goes on from where it was."""
     for task in rig.lease(name).tasks:
         runs = runs_of(rig, task)
-        for (before, host), (run, next_host) in zip(runs, runs[1:], strict=False):
+        for (before, host), (run, next_host) in pairwise(runs):
             if host != next_host:
                 continue
             assert run.first_count >= before.least_checkpoint(), (name, host, run.started_at)
