@@ -30,6 +30,9 @@ class Listener(Protocol):
 
     def on_file_lost(self, name: str, why: str) -> None: ...
 
+    def on_late(self, late_s: float) -> None:
+        """What has just been passed on may have waited this long for the agent."""
+
     def on_fault(self, error: str) -> None:
         """The tenant has to know, but the run goes on."""
 

@@ -40,6 +40,10 @@ class Task:
         self._started_at = self._heard_at = 0.0
         self._unsaved_from: int | None = None
 
+    @property
+    def is_working(self) -> bool:
+        return self.is_running and self._done != max(self.spec.revision, 1)
+
     def is_outdated_by(self, spec: Deploy) -> bool:
         old, new = ((s.revision, s.program, s.settings) for s in (self.spec, spec))
         return old != new
@@ -105,6 +109,9 @@ class Task:
 
     def on_file_lost(self, name: str, why: str) -> None:
         self.lane.lose_file(name, why)
+
+    def on_late(self, late_s: float) -> None:
+        self.lane.note(f"the agent was held up, so what came now may be up to {late_s:.1f} s older")
 
     def on_fault(self, error: str) -> None:
         self.lane.report(Trouble(self.spec.task, error=error))

@@ -1,6 +1,5 @@
 """The values of one TOML table, checked, with errors that name the key and the line."""
 
-import difflib
 from collections.abc import Collection, Iterable
 from typing import Any
 
@@ -8,6 +7,8 @@ from node_agent.toml_text import ConfigError, Document, KeyPath
 
 
 def suggest(word: str, known: Iterable[str]) -> str:
+    import difflib  # only a faulty file pays for its memory
+
     choices = sorted(known)
     nearest = difflib.get_close_matches(word.lower(), choices, n=1)
     return f"did you mean {nearest[0]!r}?" if nearest else f"choose from {', '.join(choices[:20])}"

@@ -79,7 +79,8 @@ def _dependency_files(name: str, package: str) -> dict[str, bytes]:
 
 def _bytecode(name: str, source: bytes) -> bytes:
     """A zip has no cache, so a board would compile at each start. Other versions ignore this."""
-    code = compile(source, name, "exec", dont_inherit=True, optimize=0)
+    # Docstrings would take memory for nothing.
+    code = compile(source, name, "exec", dont_inherit=True, optimize=2)
     header = importlib.util.MAGIC_NUMBER + _UNCHECKED_HASH + importlib.util.source_hash(source)
     return header + marshal.dumps(code)
 

@@ -65,7 +65,7 @@ class DropFolder:
 
     def _on_events(self, events: inotify.Events) -> None:
         arrived: list[str] = []
-        moved = None
+        moved = ""
         for mask, name in events:
             self._closed_at.pop(name, None)
             if mask & inotify.OVERFLOW:
@@ -76,7 +76,7 @@ class DropFolder:
                 arrived.append(name)
             elif mask & inotify.CLOSE_WRITE and not name.startswith("."):
                 self._closed_at[name] = self._loop.time()
-            moved = name if mask & inotify.MOVED_FROM else None
+            moved = name if mask & inotify.MOVED_FROM else ""
         for name in arrived:
             if not self._take(name):
                 self._listener.on_file_lost(_shown(name), "it was replaced or removed at once")

@@ -21,6 +21,7 @@ from node_agent.protocol.limits import MAX_ERROR_BYTES
 from node_agent.protocol.messages import Deploy
 
 _LOOK_S = 0.25
+_STALL_S = 2 * _LOOK_S
 _PIPE_BYTES = 65_536
 _READ_PAUSE_S = 0.02
 
@@ -99,8 +100,14 @@ class Process:
             self._popen.pid, spec.cpu_share, memory_bytes, self._free_s, loop.time()
         )
         self._cpu_is_limited = False
+        self._looked_at = loop.time()
         self._watch = Alarm(loop, self._look)
         self._watch.set(_LOOK_S if self._free_s > 0 else 0)
+
+    def take_stall_s(self) -> float:
+        """How long the agent has not looked at this process, if that is longer than it should."""
+        away_s, self._looked_at = self._loop.time() - self._looked_at, self._loop.time()
+        return away_s if away_s > _STALL_S else 0
 
     def kill(self) -> None:
         self._watch.cancel()
@@ -118,7 +125,9 @@ class Process:
 
     def _look(self) -> None:
         self._watch.set(_LOOK_S)
-        now = self._loop.time()
+        if (now := self._loop.time()) - self._looked_at > _STALL_S:
+            self.output.read()
+        self._looked_at = now
         # Not reaped yet, so that its group id cannot pass to a stranger before `kill`.
         if os.waitid(os.P_PID, self._popen.pid, os.WEXITED | os.WNOHANG | os.WNOWAIT):
             self._end(out_of_memory=bool(self._cgroup and self._cgroup.ran_out_of_memory()))

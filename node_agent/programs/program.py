@@ -60,7 +60,7 @@ class Program:
 
     def resume(self) -> None:
         assert self._workspace is not None
-        callbacks = self._meter.take, self._meter.take_errors, self._exited
+        callbacks = self._take_output, self._meter.take_errors, self._exited
         loop, spec = self._loop, self._spec
         channel = SensorChannel(loop, self._listener.sensors, spec.sensor)
         try:
@@ -78,6 +78,11 @@ class Program:
             self._workspace = None
             self._files.close()
             workspace.remove()
+
+    def _take_output(self, output: bytes) -> None:
+        self._meter.take(output)
+        if output and self._process and (late_s := self._process.take_stall_s()):
+            self._listener.on_late(late_s)
 
     def _exited(self, error: str) -> None:
         self._process = None

@@ -9,11 +9,9 @@ from pathlib import Path
 
 from node_agent.programs.cache import CACHE_BYTES, ProgramCache
 from node_agent.programs.cgroups import CgroupTree
-from node_agent.programs.program import Program
 from node_agent.programs.sandbox import Sandbox
-from node_agent.programs.workspace import Workspace
 from node_agent.protocol.messages import PROGRAM_MISSING, Deploy, Guard
-from node_agent.running import Listener
+from node_agent.running import Listener, Run
 
 
 class ProgramRunner:
@@ -44,7 +42,11 @@ class ProgramRunner:
         """Whether a program is kept from the agent's files. Landlock alone cannot hold root."""
         return Guard.USER in self.guards or (Guard.LANDLOCK in self.guards and os.geteuid() != 0)
 
-    def start(self, node: str, spec: Deploy, checkpoint: bytes, listener: Listener) -> Program:
+    def start(self, node: str, spec: Deploy, checkpoint: bytes, listener: Listener) -> Run:
+        # A node that only relays is spared their memory.
+        from node_agent.programs.program import Program
+        from node_agent.programs.workspace import Workspace
+
         if not (self.is_confining or self._allow_unconfined):
             raise OSError("this node cannot isolate programs; see `vsn-agent check`")
         if (code := self.cache.read(spec.program)) is None:

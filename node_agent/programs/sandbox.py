@@ -2,10 +2,10 @@
 
 import contextlib
 import json
+import pkgutil
 import subprocess
 import sys
 from collections.abc import Sequence
-from importlib import resources
 from pathlib import Path
 
 from node_agent.programs.cgroups import CgroupTree
@@ -26,7 +26,8 @@ _LAUNCH_GUARDS = (Guard.USER, Guard.LANDLOCK, Guard.SECCOMP)
 class Sandbox:
     def __init__(self, python: str | None = None, cgroups: CgroupTree | None = None) -> None:
         self.cgroups = cgroups
-        self._launcher = (resources.files(__package__) / "launcher.py").read_text()
+        # importlib.resources would load zipfile, and keep it in memory.
+        self._launcher = (pkgutil.get_data(__name__, "launcher.py") or b"").decode()
         # Outside any virtual environment, whose packages a node would not have.
         own = str(Path(sys.executable).resolve())
         # Another user may not be able to reach the agent's interpreter.

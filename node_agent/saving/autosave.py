@@ -96,8 +96,8 @@ class Autosave:
         assert self._card is not None
         specs = self._specs()
         has_waited = self._save_output(self._card)
-        held = {number for number, task in self._tasks.items() if not task.is_running}
-        busy = tuple(sorted((self._tasks.keys() - held) | self._outbox.tasks()))
+        working = {number for number, task in self._tasks.items() if task.is_working}
+        busy = tuple(sorted(working | self._outbox.tasks()))
         state = [
             *((s.task, s.revision, s.handover.checkpoint, s.handover.done) for s in specs),
             *busy,

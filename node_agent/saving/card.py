@@ -37,7 +37,6 @@ class FolderCard:
             queue.SimpleQueue()
         )
         self._writer = threading.Thread(target=self._keep_writing, daemon=True)
-        self._writer.start()
 
     def wall_s(self) -> float:
         return time.time()
@@ -48,11 +47,14 @@ class FolderCard:
 
     def write(self, name: str, make: Callable[[], bytes]) -> None:
         self._writes.put((name, make))
+        if self._writer.ident is None:
+            self._writer.start()
 
     def close(self) -> None:
         """All is on the card on return."""
-        self._writes.put(None)
-        self._writer.join()
+        if self._writer.is_alive():
+            self._writes.put(None)
+            self._writer.join()
 
     def _keep_writing(self) -> None:
         for name, make in iter(self._writes.get, None):

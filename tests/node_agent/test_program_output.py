@@ -95,6 +95,15 @@ def test_a_hung_program_is_restarted_from_its_checkpoint(node):
     assert "silent for 2 s, which is max_silence_s; restarting in 0.25 s" in node.said()
 
 
+def test_lines_that_waited_for_an_agent_that_was_held_up_are_said_to_be_late(node):
+    node.run("while True:\n    print('1\\n' * 100_000)", rate_bps=800)
+    node.until(lambda: node.dropped(1))
+    node.loop.time = lambda time=node.loop.time: time() + 30
+    assert node.until(
+        lambda: [line for line in node.said() if "held up" in line and " 30." in line]
+    )
+
+
 def test_files_arrive_whole_under_any_name_even_from_a_program_that_ends_at_once(node):
     node.run(
         "send('big', b'ab' * 2_000_000)\nsend('.é\\n', b'')\nsend(os.fsdecode(b'\\xff'), b'1')"
