@@ -8,7 +8,7 @@ from collections.abc import Iterator
 from typing import TYPE_CHECKING, Any, TypeVar
 from urllib.parse import quote
 
-from controller.connection import POLL_S, Connection
+from controller.connection import POLL_S, Connection, log
 from controller.errors import (
     BusyError,
     ForbiddenError,
@@ -113,7 +113,13 @@ class Client(Connection):
         except ImportError as error:
             advice = "pip install 'vsn-controller[pandas]'"
             raise VsnError(f"a frame needs pandas ({advice}): {error}") from None
-        return to_frame(self.samples(name, follow=follow))
+        frame = to_frame(self.samples(name, follow=follow))
+        read = functools.partial(self.lease, name)
+        lease = self.patiently(read) if follow else read()
+        for caveat in lease.caveats():
+            log.warning("warning: %s", caveat)
+        frame.attrs = lease.data.model_dump()
+        return frame
 
     def events(
         self,

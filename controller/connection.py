@@ -27,6 +27,7 @@ from controller.views import Page
 DEFAULT_PORT = 8642
 POLL_S = 0.25
 HOST_PATIENCE_S = 60  # after a lease's end, for hosts that are offline
+_POLLS_UNSAID = 20
 _REJECTED = 409
 _ERRORS = {
     401: ForbiddenError,
@@ -107,7 +108,7 @@ class Connection:
 
     def _pages(self, read: Callable[[int], _Page], follow: bool) -> Iterator[_Page]:
         """To the last one there is or, with `follow`, the last one that there will be."""
-        cursor, offline_since = 0, None
+        cursor, offline_since, polls = 0, None, 0
         while True:
             call = functools.partial(read, cursor)
             page = self.patiently(call) if follow else call()
@@ -117,7 +118,11 @@ class Connection:
                 continue
             if page.complete or not follow:
                 return
-            hosts = ", ".join(page.offline)
+            hosts, polls = ", ".join(page.offline), polls + page.state.is_final
+            if polls == _POLLS_UNSAID and not hosts:
+                log.warning(
+                    "the lease has ended; waiting for the rest from %s", ", ".join(page.awaited)
+                )
             if not (page.state.is_final and page.offline and page.offline == page.awaited):
                 offline_since = None
             elif offline_since is None:

@@ -36,6 +36,8 @@ def to_frame(samples: Iterable[SampleView]) -> pd.DataFrame:
 
 
 def _parsed(text: str) -> object:
+    if text in ("nan", "inf", "-inf"):  # as Python prints them
+        return float(text)
     try:
         return json.loads(text)
     except (ValueError, RecursionError):

@@ -68,6 +68,7 @@ class LogLine(BaseModel):
     node: str | None
     source: LogSource
     text: str
+    skipped: int = 0  # lines that were left out before it
 
 
 class FileView(BaseModel):
@@ -111,11 +112,30 @@ class LeaseView(BaseModel):
     remaining_s: float  # of the lease, or in the queue
     reason: str = ""
     data: DataTotals
-    revision: int = 1  # up with each update
+    revision: int = 1  # up with each update that restarts its points
     last_sample_at: list[datetime | None] = []  # for each point; a file counts too
     last_sample_age_s: list[float | None] = []
     done: list[int] = []  # points whose program has exited with 0
     left_out: list[int] = []  # points whose program kept crashing
+
+    def caveats(self) -> list[str]:
+        """What a reader of its samples and files should know."""
+        data = self.data
+        counts = {
+            "lines dropped, being over rate_bps, too long or unfinished": data.dropped,
+            "samples lost to a node's full buffer, or to its crash": data.lost,
+            "old samples deleted to keep within the retention limit": data.pruned,
+            "samples from agents of release 0.1 with U+FFFD, perhaps for other bytes": data.altered,
+            "times that a host crashed or lost power, with its unsent output": data.cuts,
+            "files dropped": data.lost_files,
+            "old files deleted to keep within the retention limit": data.pruned_files,
+        }
+        found = [f"{what}: {count:,}" for what, count in counts.items() if count]
+        if self.reason:
+            found.append(f"{self.id} is {self.state}: {self.reason}")
+        if not (data.stored or data.files or found) and (self.done or self.state.is_final):
+            found.append(f"{self.id} has given no sample or file")
+        return found
 
 
 class NodeView(BaseModel):

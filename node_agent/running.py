@@ -20,8 +20,8 @@ class Listener(Protocol):
     def on_sample(self, value: str | bytes) -> None:
         """Bytes only for what is not UTF-8."""
 
-    def on_dropped(self, count: int) -> None:
-        """Lines that were over the granted rate, or too long."""
+    def on_dropped(self, count: int, why: str) -> None:
+        """Lines that did not become samples."""
 
     def on_log(self, lines: list[str], skipped: int = 0) -> None:
         """Error output, after `skipped` lines that there was no time for."""

@@ -96,9 +96,10 @@ class Task:
         self.lane.add_sample(self._series, self._next_number, value)
         self._next_number += 1
 
-    def on_dropped(self, count: int) -> None:
+    def on_dropped(self, count: int, why: str) -> None:
         self._heard_at = self._clock.time()
         self.lane.report(Trouble(self.spec.task, dropped=count))
+        self.lane.remark(why, f"lines are dropped: {why}")
 
     def on_log(self, lines: list[str], skipped: int = 0) -> None:
         self.lane.add_lines(lines, skipped)
@@ -111,7 +112,7 @@ class Task:
         self.lane.lose_file(name, why)
 
     def on_late(self, late_s: float) -> None:
-        self.lane.note(f"the agent was held up, so what came now may be up to {late_s:.1f} s older")
+        self.lane.note(f"the agent was held up: the last lines may be up to {late_s:.1f} s older")
 
     def on_fault(self, error: str) -> None:
         self.lane.report(Trouble(self.spec.task, error=error))

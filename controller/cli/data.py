@@ -15,7 +15,7 @@ from controller.cli.options import Json, LeaseId
 from controller.cli.output import print_json, printable, warn
 from controller.client import Client
 from controller.errors import InputError
-from controller.views import DataPage, DataTotals, LeaseState, LogLine, SampleView
+from controller.views import DataPage, LogLine, SampleView
 
 _COLUMNS = ("time", "point", "number", "node", "value")
 _PAST_THE_END = 2**62  # a cursor
@@ -51,13 +51,17 @@ def data(
             _print_csv(client.samples(name, follow=follow), raw, follow)
         else:
             _print_json_lines(client.samples(name, follow=follow), follow)
-        end = _standing(client, name, follow)
-        for line in [*losses(end.totals), *end.totals.last_error.splitlines()]:
-            warn(line)
-        if end.totals.files and not folder:
-            print(f"files: {end.totals.files:,}, which --files DIR saves", file=sys.stderr)
-        if end.state is LeaseState.FAILED:
-            warn(f"{name} has failed: {client.lease(name).reason}; see `vsn logs`")
+        _standing(client, name, follow)
+        read = functools.partial(client.lease, name)
+        lease = client.patiently(read) if follow else read()
+    for line in (caveats := lease.caveats()):
+        warn(line)
+    for number, line in enumerate(lease.data.last_error.splitlines()):
+        warn(f"  {line}" if number else f"the last error: {line}")
+    if caveats or lease.data.last_error:
+        print(printable(f"`vsn logs {name}` may say more"), file=sys.stderr)
+    if lease.data.files and not folder:
+        print(f"files: {lease.data.files:,}, which --files DIR saves", file=sys.stderr)
 
 
 @app.command()
@@ -70,29 +74,19 @@ def logs(
     """Print a lease's error output, with its programs' starts, exits and moves."""
     with Client() as client:
         if (point or 0) >= (count := len(client.lease(name).points)):
-            raise InputError(f"--point: the points of {name} are 0 to {count - 1}")
+            raise InputError(f"--point: the last point of {name} is {count - 1}")
         lines = (each for each in client.logs(name, follow=follow) if point in (None, each.point))
         for line in lines if follow else sorted(lines, key=lambda each: each.time):
             if as_json:
                 print_json(line)
             else:
+                if line.skipped:
+                    text = f"lines left out here: {line.skipped:,}"
+                    print(_log_line(line.model_copy(update={"source": "agent", "text": text})))
                 print(_log_line(line))
             sys.stdout.flush()
         if lost := _standing(client, name, follow).totals.lost_lines:
             warn(f"log lines left out, being over rate_bps or too old: {lost:,}")
-
-
-def losses(totals: DataTotals) -> list[str]:
-    counts = {
-        "lines were dropped, being over rate_bps, too long or unfinished": totals.dropped,
-        "samples were lost to a node's full buffer, or to its crash": totals.lost,
-        "old samples were deleted to keep within the retention limit": totals.pruned,
-        "samples from agents of release 0.1 have U+FFFD, perhaps for other bytes": totals.altered,
-        "times a host crashed or lost power, with its unsent output; see `vsn logs`": totals.cuts,
-        "files were dropped; `vsn logs` says why": totals.lost_files,
-        "old files were deleted to keep within the retention limit": totals.pruned_files,
-    }
-    return [f"{count:,} {what}" for what, count in counts.items() if count]
 
 
 def inert(cell: object) -> object:

@@ -1,5 +1,6 @@
 """A tenant's commands on leases."""
 
+import logging
 from pathlib import Path
 from typing import Annotated
 
@@ -34,7 +35,7 @@ def submit(
     as_json: Json = False,
 ) -> None:
     """Ask for a lease. Exits with 3 if it is rejected."""
-    start_logging()
+    _start_logging()
     request, queue_s = read_request(file), seconds(queue, "--queue") if queue else 0
     with Client() as client:
         outcome = client.submit(request, queue_s)
@@ -47,7 +48,7 @@ def submit(
 @app.command()
 def plan(file: RequestFile, explain: Explain = False, as_json: Json = False) -> None:
     """Show what submit would do, and change nothing. Exits with 3 for a rejection."""
-    start_logging()
+    _start_logging()
     request = read_request(file)
     with Client() as client:
         verdicts = "would be admitted", "would be rejected"
@@ -62,7 +63,7 @@ def update(
     as_json: Json = False,
 ) -> None:
     """Give the lease of this id a new program, settings or needs. Exits with 3 if refused."""
-    start_logging()
+    _start_logging()
     request = read_request(file, needs_id=True)
     with Client() as client:
         outcome = client.update(request)
@@ -71,6 +72,8 @@ def update(
             print(f"{outcome.id}: {'updated in the queue' if is_queued else 'nothing has changed'}")
         elif not as_json:
             print_outcome(outcome, "updated", "not updated", explain=explain)
+            if outcome.admitted:
+                print(f"  ends in {format_duration(client.lease(outcome.id).remaining_s)}")
         is_granted = outcome.admitted or is_queued
         failure = _await_start(client, outcome) if wait and is_granted else ""
     _conclude(outcome, as_json, wait and is_granted, failure)
@@ -104,6 +107,14 @@ def cancel(name: LeaseId, as_json: Json = False) -> None:
         print_json(lease)
     else:
         print(f"{lease.id}: {lease.state}")
+
+
+def _start_logging() -> None:
+    """What packing a folder has to say is for a person, and no event."""
+    start_logging()
+    handler, packing = logging.StreamHandler(), logging.getLogger("controller.inputs.folders")
+    handler.setFormatter(logging.Formatter("warning: %(message)s"))
+    packing.handlers, packing.propagate = [handler], False
 
 
 def _conclude(outcome: Outcome, as_json: bool, has_waited: bool, failure: str) -> None:

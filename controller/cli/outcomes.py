@@ -18,6 +18,8 @@ def print_outcome(
             if outcome.state and outcome.state.is_final
             else ""
         )
+        if outcome.state is LeaseState.FAILED:
+            advice = "; `vsn update` starts it again"
         print(f"{outcome.id}: submitted before, and {outcome.state}{advice}")
     elif outcome.admitted:
         print(f"{outcome.id}: {yes} ({outcome.strategy}, {outcome.decision_ms:g} ms)")

@@ -104,14 +104,19 @@ def _event_line(event: EventView) -> str:
 
 
 def _lease_row(lease: LeaseView) -> list[object]:
-    missed = lease.data.dropped + lease.data.lost
+    data = lease.data
+    counts = {
+        "dropped": data.dropped,
+        "lost": data.lost,
+        "cuts": data.cuts,
+        "files": data.files,
+        "files dropped": data.lost_files,
+        "log lines left out": data.lost_lines,
+    }
     notes = [
         lease.reason,
         *lease.data.last_error.splitlines()[-1:],
-        f"{missed:,} missed" if missed else "",
-        f"{lease.data.files:,} files" if lease.data.files else "",
-        f"{lease.data.lost_files:,} files dropped" if lease.data.lost_files else "",
-        "output lost in a crash or power cut" if lease.data.cuts else "",
+        *(f"{what}: {count:,}" for what, count in counts.items() if count),
     ]
     return [
         lease.id,

@@ -86,6 +86,7 @@ class Controller:
         self.batteries = Batteries(books)
         self.tenants = Tenants(store.database, books)
         self._steering = Steering(books, self.fleet, self.courier, clock, store, notes)
+        self.progress = self._steering.progress
         self.caretaker = Caretaker(
             books,
             self.fleet,
@@ -183,7 +184,7 @@ class Controller:
         if member.report and member.report.boot == batch.boot:
             member.is_release_0_1 = not batch.clock_ms
         if on_radio := self.mesh.is_radio(member.id):
-            self._steering.progress.lag.take(member, batch)
+            self.progress.lag.take(member, batch)
         self.completion.hear_output(member.id, tasks_of(batch))
         self._clocks.take(member.id, batch, on_radio=on_radio)
 
@@ -215,7 +216,7 @@ class Controller:
             told_s = [s for member in members if (s := self.fleet.site_time_s(member)) is not None]
             self.clock.settle(statistics.median(told_s) if told_s else None)
         self.books.advance()
-        self._steering.progress.confirm_unseen_ends()
+        self.progress.confirm_unseen_ends()
         if missing := [member.id for member in members if not member.online]:
             log.warning("nodes.missing", count=len(missing), nodes=missing[:20])
         self._ticker.set(0)

@@ -1,5 +1,7 @@
 """The controller's state as one caller may see it: a tenant sees no other tenant's leases."""
 
+from collections.abc import Iterator
+
 from controller.model.links import measured
 from controller.service.controller import Controller
 from controller.service.nodes.fleet import Member
@@ -49,7 +51,6 @@ def lease_view(controller: Controller, record: LeaseRecord) -> LeaseView:
     left_s = 0 if record.state.is_final else record.end_s - controller.clock.now_s()
     database, now = controller.store.database, controller.clock.wall_s()
     points = totals.points(database, record)
-    left_out = f"points {sorted(record.left_out)} kept crashing, and are left out"
     return LeaseView(
         id=record.id,
         tenant=record.tenant,
@@ -58,7 +59,7 @@ def lease_view(controller: Controller, record: LeaseRecord) -> LeaseView:
         hosts=list(record.hosts),
         duration_s=record.duration_s,
         remaining_s=round(max(left_s, 0), 1),
-        reason="; ".join(filter(None, [record.reason, left_out if record.left_out else ""])),
+        reason="; ".join(_reasons(controller, record)),
         data=totals.of(database, record),
         revision=record.revision,
         last_sample_at=[None if at is None else data.date(at) for at, _ in points],
@@ -66,6 +67,17 @@ def lease_view(controller: Controller, record: LeaseRecord) -> LeaseView:
         done=[point for point, (_, is_done) in enumerate(points) if is_done],
         left_out=sorted(record.left_out),
     )
+
+
+def _reasons(controller: Controller, record: LeaseRecord) -> Iterator[str]:
+    if record.reason:
+        yield record.reason
+    if record.left_out:
+        yield f"points {sorted(record.left_out)} kept crashing, and are left out"
+    if record.state.holds_resources and (transfers := controller.progress.transfers(record)):
+        host, received = min(transfers, key=lambda transfer: transfer[1])
+        size, _ = controller.store.program_chunk(record.request.program or "", 0, 0)
+        yield f"{host} has {received:,} of the program's {size:,} bytes"
 
 
 def node_view(controller: Controller, member: Member, caller: str) -> NodeView:

@@ -15,6 +15,8 @@ from controller.service.state.records import LeaseRecord
 from controller.service.state.tenants import Tenants
 from controller.views import LeaseState, Outcome
 
+_QUIET_KEYS = {"duration_s", "on_crash", "points_per_node"}  # no running program depends on these
+
 
 class Updates:
     def __init__(self, books: Books, caretaker: Caretaker, tenants: Tenants, desk: Desk) -> None:
@@ -65,9 +67,12 @@ class Updates:
         decision = case.allowance.applied(before, decision)
         outcome = outcome_of(before, decision, case.extra_s)
         if decision.admitted:
+            changed = _changed(record.request, request)
+            restarts = record.state is LeaseState.FAILED or not _QUIET_KEYS.issuperset(changed)
+            restarts |= bool(record.left_out)
             changes = {
                 "request": request,
-                "revision": record.revision + 1,
+                "revision": record.revision + restarts,
                 "duration_s": record.duration_s + _extra_s(record, request),
                 "state": LeaseState.DEPLOYING,
                 "reason": "",
@@ -76,10 +81,11 @@ class Updates:
             }
             moves = self._books.commit(decision.ledger, {record: changes})
             record.finished.clear()
-            self._caretaker.notes.forget_error(record)
+            if restarts:
+                self._caretaker.notes.forget_error(record)
             for point, host in enumerate(record.hosts):
                 self._caretaker.notes.add(
-                    record, point, host, f"updated to revision {record.revision}"
+                    record, point, host, f"updated: {', '.join(changed) or 'no key'}"
                 )
         announce.update(outcome, record)
         if decision.admitted:
@@ -87,6 +93,10 @@ class Updates:
             self._caretaker.follow_up(moves, cause=record.id)
         outcome.state = record.state
         return outcome
+
+
+def _changed(old: Request, new: Request) -> list[str]:
+    return [key for key in Request.model_fields if getattr(old, key) != getattr(new, key)]
 
 
 def _extra_s(record: LeaseRecord, request: Request) -> float:

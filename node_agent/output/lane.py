@@ -5,6 +5,7 @@ a sample. The log is sure of a tenth, or a flood of samples would hide its own c
 """
 
 import hashlib
+import math
 from collections import deque
 from collections.abc import Callable
 from typing import Protocol
@@ -23,6 +24,8 @@ _LOG_SHARE = 0.1
 _LEAST_PART_BYTES = 512  # smaller ones would be mostly headers
 _PART_OVERHEAD_BYTES, _LABEL_BYTES = 16, 48
 _TICK_S = 0.25
+_REMARK_EVERY_S = 300
+_LONG_WAIT_S = 30
 
 
 class Queue(Protocol):
@@ -48,7 +51,9 @@ class Lane:
         self.lines: deque[Entry] = deque()  # that wait for the rate
         self._clock = clock
         self._queue = queue
-        self._series, self._next_line, self._next_file = series, 0, series << 24
+        self._series, self._next_file = series, series << 24
+        self._next_note = self._next_line = 0
+        self._remarked_at: dict[str, float] = {}
         self._line_bytes = 0
         self._log_credit, self._file_credit = float(LOG_BURST_BYTES), 0.0
         self._paced_at = clock.time()
@@ -74,14 +79,26 @@ class Lane:
     def note(self, text: str) -> None:
         """Free of charge, so only for what a program cannot cause at will."""
         if self.is_rich:
-            self._queue.add(self._line(NOTE, text[:MAX_LINE_BYTES]))
+            self._next_note += 1
+            where, now = (self.task, NOTE, self._series, self._next_note), self._clock.time()
+            self._queue.add(Entry(*where, text[:MAX_LINE_BYTES], now))
+
+    def remark(self, topic: str, text: str) -> None:
+        """A note that a program can cause, and so only once in a while."""
+        if self._clock.time() - self._remarked_at.get(topic, -math.inf) >= _REMARK_EVERY_S:
+            self._remarked_at[topic] = self._clock.time()
+            self.note(text)
 
     def add_lines(self, texts: list[str], skipped: int = 0, kind: int = ERRORS) -> None:
         if not self.is_rich:
             return
         self.pace()
+        self._next_line += skipped
         for text in texts:
-            self.lines.append(line := self._line(kind, text))
+            self._next_line += 1
+            # They wait while notes pass, so they count apart. A gap then shows what was left out.
+            where = self.task, kind, self._series + 1, self._next_line
+            self.lines.append(line := Entry(*where, text, self._clock.time()))
             self._line_bytes += line.sent_bytes
         self.pace()
         self._trim_lines(LOG_QUEUE_BYTES, skipped)
@@ -101,6 +118,7 @@ class Lane:
             self._next_file += 1
             self.parcels.append(Parcel(self.task, self._next_file, name, digest, data, now))
             self.pace()
+            self._foretell(name)
 
     def lose_file(self, name: str, why: str) -> None:
         self.report(Trouble(self.task, lost_files=1))
@@ -141,6 +159,12 @@ class Lane:
         if self.bucket.bytes_per_s and not is_settled and not self._alarm.is_set:
             self._alarm.set(_TICK_S)
 
+    def _foretell(self, name: str) -> None:
+        owed, rate = sum(_cost(e, len(e.data)) for e in self._unpaid()), self.bucket.bytes_per_s
+        if owed > _LONG_WAIT_S * rate:
+            wait = f"at least {owed / rate:,.0f} s at this rate_bps" if rate else "a rate_bps"
+            self.remark("files", f"the file {name!r:.300} needs {wait}")
+
     def _pay(self, parcel: Parcel) -> bool:
         """Returns whether all of it may now go."""
         end = max(parcel.paid, 0) + int(self._file_credit) - _PART_OVERHEAD_BYTES
@@ -159,10 +183,6 @@ class Lane:
     def _log_debt(self) -> float:
         wanted = LOG_BURST_BYTES * self.is_open + self._line_bytes
         return max(wanted - self._log_credit, 0)
-
-    def _line(self, kind: int, text: str) -> Entry:
-        self._next_line += 1
-        return Entry(self.task, kind, self._series, self._next_line, text, self._clock.time())
 
     def _trim_lines(self, most_bytes: float, lost: int = 0) -> None:
         while self._line_bytes > most_bytes:

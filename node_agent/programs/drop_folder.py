@@ -6,6 +6,7 @@ taken only after it has been closed and left alone for a while.
 
 import asyncio
 import contextlib
+import errno
 import os
 import stat
 from pathlib import Path
@@ -104,7 +105,8 @@ class DropFolder:
         except FileNotFoundError:
             return False
         except OSError as error:
-            self._listener.on_file_lost(shown, f"it is no plain file to read: {error.strerror}")
+            why = "it is a link" if error.errno == errno.ELOOP else error.strerror
+            self._listener.on_file_lost(shown, str(why))
         else:
             self._read(shown, descriptor)
         self._remove(aside)

@@ -19,7 +19,7 @@ class Meter:
     def take(self, output: bytes) -> None:
         *lines, partial = (self._partial + output).split(b"\n")
         self._partial = partial[: MAX_SAMPLE_BYTES + 1]
-        bucket, passed = self._listener.bucket, 0
+        bucket, passed, long = self._listener.bucket, 0, 0
         for line in lines:
             if not bucket.has_room():
                 break
@@ -27,8 +27,13 @@ class Meter:
                 bucket.spend(len(line) + SAMPLE_OVERHEAD_BYTES)
                 self._listener.on_sample(_value(line))
                 passed += 1
-        if passed < len(lines):
-            self._listener.on_dropped(len(lines) - passed)
+            else:
+                long += 1
+        if long:
+            why = f"they are over {self._longest_bytes:,.0f} bytes, the most at this rate_bps"
+            self._listener.on_dropped(long, why)
+        if excess := len(lines) - passed - long:
+            self._listener.on_dropped(excess, "they come faster than rate_bps")
 
     def take_errors(self, output: bytes) -> None:
         *lines, self._partial_error = (self._partial_error + output).split(b"\n")
@@ -49,7 +54,7 @@ class Meter:
         if self._partial and keep_last:
             self.take(b"\n")
         elif self._partial:
-            self._listener.on_dropped(1)
+            self._listener.on_dropped(1, "the program was ended in the middle of one")
         if self._partial_error:
             self.take_errors(b"\n")
         self._partial = b""

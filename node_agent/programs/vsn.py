@@ -65,7 +65,7 @@ def read_sensor() -> float | Picture:
 
 def send_file(name: str, data: bytes) -> None:
     """Hands the file to the agent, which sends it as the lease's rate allows."""
-    if not name or name.startswith(".") or "/" in name:
+    if not (name := os.fspath(name)) or name.startswith(".") or "/" in name:
         raise ValueError(f"{name!r} is no name for a file: it is empty, starts with . or has a /")
     if not (outbox := os.environ.get("VSN_OUTBOX")):
         raise OSError("VSN_OUTBOX is not set: only a program that an agent runs can send files")

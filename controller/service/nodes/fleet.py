@@ -44,6 +44,10 @@ class Member:
     def has_program(self, digest: str | None) -> bool:
         return digest is None or (digest in self.programs and self.programs[digest] is None)
 
+    def transfer_of(self, digest: str | None) -> Transfer | None:
+        """Of a program that is on its way here."""
+        return self.programs.get(digest or "")
+
     def is_behind(self, task: int, revision: int) -> bool:
         return self.revisions.get(task, revision) != revision
 

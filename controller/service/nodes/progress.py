@@ -61,6 +61,12 @@ class Progress:
         if state is LeaseState.RUNNING:
             log.info("lease.running", request=record.id, hosts=list(record.hosts))
 
+    def transfers(self, record: LeaseRecord) -> list[tuple[str, int]]:
+        """The hosts to which its program is on its way, each with the bytes that it has."""
+        hosts = (self._fleet.members.get(host or "") for host in dict.fromkeys(record.hosts))
+        digest = record.request.program
+        return [(m.id, got.received) for m in hosts if m and (got := m.transfer_of(digest))]
+
     def _starved(self, record: LeaseRecord) -> dict[int, float]:
         lags_s = map(self.lag.starved_s, record.tasks, record.hosts)
         return {point: lag_s for point, lag_s in enumerate(lags_s) if lag_s}
@@ -118,6 +124,8 @@ class Progress:
             self._books.set_state(record, LeaseState.COMPLETED, reason)
         elif may_expire:
             reason = f"no node confirmed the end of points {points}"
+            if slow := [host for host, _ in self.transfers(record)]:
+                reason += f"; the program had not yet reached {', '.join(slow[:5])}"
             self._books.set_state(record, LeaseState.EXPIRED, reason)
 
 

@@ -41,8 +41,11 @@ def samples(database: Database, record: LeaseRecord, paging: Paging) -> DataPage
 
 
 def logs(database: Database, record: LeaseRecord, paging: Paging) -> LogPage:
-    rows = _rows(database, record, paging, "logs", "source, text")
-    lines = [LogLine(**origin, source=source, text=text) for _, origin, (source, text) in rows]
+    rows = _rows(database, record, paging, "logs", "source, skipped, text")
+    lines = [
+        LogLine(**origin, source=source, skipped=skipped, text=text)
+        for _, origin, (source, skipped, text) in rows
+    ]
     return LogPage(lines=lines, **_standing(database, record, paging, rows))
 
 

@@ -15,6 +15,11 @@ from node_agent.protocol.limits import MAX_LINE_BYTES
 LINES_KEPT = 1000  # for each point
 _UNSAVED_KEPT = 10_000
 SIZE = f"length(CAST(text AS BLOB)) + {totals.ROW_BYTES}"
+_INSERT = """
+INSERT OR IGNORE INTO logs
+SELECT NULL, ?1, ?2, ?3, ?4, ?5, ?6, ?7, ?8, max(coalesce(?4 - 1, 0) - coalesce(max(number), 0), 0)
+FROM logs WHERE task = ?2 AND series = ?3
+"""
 
 
 class LogRow(NamedTuple):
@@ -32,8 +37,7 @@ def store(connection: sqlite3.Connection, rows: Iterable[LogRow]) -> None:
     added: dict[tuple[int, int], int] = {}  # bytes, by lease and task
     for row in rows:
         text = row.text[:MAX_LINE_BYTES]
-        insert = "INSERT OR IGNORE INTO logs VALUES (NULL, ?, ?, ?, ?, ?, ?, ?, ?)"
-        if connection.execute(insert, row._replace(text=text)).rowcount:
+        if connection.execute(_INSERT, row._replace(text=text)).rowcount:
             key = row.lease, row.task
             added[key] = added.get(key, 0) + len(text.encode()) + totals.ROW_BYTES
     for (lease, task), size in added.items():

@@ -21,7 +21,7 @@ class LeaseRecord:
     interrupted: bool = False  # a point was lost with its host at some time
     tenant: str = OPERATOR
     duration_s: float = 0.0  # as granted, with extensions; 0 until it is admitted
-    revision: int = 1  # up with each update
+    revision: int = 1  # up with each update that restarts its points
     unused_s: float = 0.0  # the time that it had left when it was cut short
     crashed_on: dict[int, list[str]] = field(default_factory=dict)  # by point
     left_out: frozenset[int] = frozenset()

@@ -30,9 +30,10 @@ const logPart = {
   },
 };
 
-const logRow = ({ key, time, point, node, source, text }) =>
+const logRow = ({ key, time, point, node, source, text, skipped }) =>
   h("li", { "data-key": key, class: `from-${source}` },
     moment(time),
     h("span", { class: "muted", title: node && `on ${node}` }, `point ${point}`),
     h("span", { class: "source" }, source),
-    programText(text));
+    programText(text),
+    skipped > 0 && h("span", { class: "gap muted" }, `${counted(skipped, "line")} left out before this one`));

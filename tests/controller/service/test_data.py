@@ -27,7 +27,7 @@ def test_a_full_buffer_costs_the_loud_tenant_and_the_loss_is_counted(make_rig, m
     listener = rig.runners["a"].runs[0].listener
     for _ in range(500):
         listener.on_sample("noise")
-    listener.on_dropped(7)
+    listener.on_dropped(7, "too fast")
     rig.run(10)
     rig.cut.clear()
     rig.delays = lambda *_: [LATENCY_S, 0.3]

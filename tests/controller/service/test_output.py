@@ -1,6 +1,7 @@
 """Files and logs within the granted rate, silence, and when a lease's data is complete."""
 
 import random
+import re
 from dataclasses import replace
 
 import pytest
@@ -149,6 +150,7 @@ def test_a_flood_of_errors_is_charged_to_the_rate_and_the_rest_counted(rig, samp
     rig.until(lambda: rig.page("r").complete)
     lines = [each for each in rig.log("r") if each.source == "program"]
     assert len(lines) + rig.page("r").totals.lost_lines == 2000
+    assert len(lines) + sum(line.skipped for line in lines) == 2000
 
 
 def test_each_point_keeps_its_own_latest_lines(rig, mocker):
@@ -207,3 +209,28 @@ def test_a_former_host_that_has_delivered_may_die(rig):
     rig.nodes["a"].power_off()
     rig.run(57)
     assert rig.page("r").complete
+
+
+def test_a_program_that_is_slow_to_arrive_is_named_as_the_cause(make_rig):
+    rig = make_rig(chain(link="radio"))
+    rig.submit(program("r", (90, 0), rate_bps=500, duration_s=30, code=PICTURE * 8), settle_s=20)
+    assert re.fullmatch(r"c has [\d,]+ of the program's 480,000 bytes", rig.view("r").reason)
+    rig.run(30)
+    assert rig.view("r").reason.endswith("the program had not yet reached c")
+
+
+def test_the_log_says_why_lines_are_dropped_and_how_long_a_file_needs(rig):
+    run = started(rig, rate_bps=50)
+    run.halt()
+    for _ in range(20):
+        rig.run(10)
+        Meter(50, run.listener).take(b"x" * 200 + b"\n")
+    run.send_file("p.jpg", PICTURE)
+    rig.run(1)
+    assert rig.said("r").splitlines()[1:] == [
+        "lines are dropped: they are over 188 bytes, the most at this rate_bps",
+        "the file 'p.jpg' needs at least 9,611 s at this rate_bps",
+    ]
+    assert rig.view("r").caveats() == [
+        "lines dropped, being over rate_bps, too long or unfinished: 20"
+    ]

@@ -32,7 +32,7 @@ def test_losses_are_counted_once_though_their_receipt_was_lost_in_a_restart(rig)
     listener = rig.runners["a"].runs[0].listener
     rig.delays = lambda _, message: [] if hasattr(message, "zero_ms") else [LATENCY_S]
     for count in (3, 4):
-        listener.on_dropped(count)
+        listener.on_dropped(count, "too fast")
         rig.run(0.5)
     rig.delays = lambda *_: [LATENCY_S]
     rig.reboot("a")

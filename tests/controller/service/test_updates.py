@@ -80,6 +80,7 @@ def test_a_new_duration_counts_from_the_start(plain, duration_s, left_s):
     plain.submit(program("r", AT_A, duration_s=100), settle_s=50)
     plain.update(program("r", AT_A, duration_s=duration_s))
     assert (plain.view("r").duration_s, plain.view("r").remaining_s) == (duration_s, left_s)
+    assert (len(plain.runners["a"].runs), plain.said("r")[-19:]) == (1, "updated: duration_s")
     plain.run(left_s + 1)
     assert (plain.view("r").state, plain.running()) == ("completed", {})
 

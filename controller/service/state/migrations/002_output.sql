@@ -38,6 +38,7 @@ CREATE TABLE logs (
     at     REAL NOT NULL,
     source TEXT NOT NULL,     -- program, agent or controller
     text   TEXT NOT NULL,
+    skipped INTEGER NOT NULL, -- lines that were left out before it
     UNIQUE (task, series, number)
 );
 CREATE INDEX logs_by_lease ON logs (lease);
