@@ -126,7 +126,7 @@ class LeaseView(BaseModel):
             "samples lost to a node's full buffer, or to its crash": data.lost,
             "old samples deleted to keep within the retention limit": data.pruned,
             "samples from agents of release 0.1 with U+FFFD, perhaps for other bytes": data.altered,
-            "times that a host crashed or lost power, with its unsent output": data.cuts,
+            "times that a host restarted without having saved all, as in a crash": data.cuts,
             "files dropped": data.lost_files,
             "old files deleted to keep within the retention limit": data.pruned_files,
         }
@@ -158,6 +158,7 @@ class NodeView(BaseModel):
     memory_kb: int | None
     running: list[str]  # the request ids that the node itself reports
     guards: list[str]  # what holds programs in there
+    delivering: list[str] = []  # requests that it no longer runs, but still has output of
     sensors: list[str] = []
     sensing_range_m: float = 0
 

@@ -1,5 +1,6 @@
 """A board's SD card in memory, with the wall clock of a board that has no clock battery."""
 
+import math
 from collections.abc import Callable
 
 from node_agent.clock import Clock
@@ -11,6 +12,8 @@ class SimulatedCard:
     def __init__(self, clock: Clock) -> None:
         self.files: dict[str, bytes] = {}
         self.writes = self.bytes_written = 0
+        self.room_bytes = math.inf  # for one file
+        self.fault = ""
         self._clock = clock
         self._booted_at = 0.0
 
@@ -24,6 +27,9 @@ class SimulatedCard:
         return self.files.get(name, b"")
 
     def write(self, name: str, make: Callable[[], bytes]) -> None:
-        self.files[name] = make()
+        if len(content := make()) > self.room_bytes:
+            self.fault = "No space left on device"
+            return
+        self.files[name] = content
         self.writes += 1
         self.bytes_written += len(self.files[name])

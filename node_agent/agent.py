@@ -61,7 +61,7 @@ class Agent:
         self._random = random or SystemRandom()
         self.boot = self._fresh_id()
         self.outbox = Outbox(clock, send, self._fresh_id, self.boot, heartbeat_s, chunk_bytes)
-        self._runner = runner
+        self._runner, self._card = runner, card
         self._chunk_bytes = chunk_bytes
         self._lease_clock = lease_clock or clock
         self._board = board
@@ -94,7 +94,8 @@ class Agent:
             case Command():
                 self._obey(message)
             case Probe(mark=mark) if mark:
-                self._send(Time(self.boot, mark, self.outbox.clock_ms()))
+                unix_ms = max(round(1000 * self._card.wall_s()), 0) if self._card else 0
+                self._send(Time(self.boot, mark, self.outbox.clock_ms(), unix_ms))
             case Probe(period_s=period_s):
                 if period_s:
                     self._set_period(period_s)
@@ -192,6 +193,7 @@ class Agent:
             guards=int(self._runner.guards) if self._runner else 0,
             site_s=None if offset_s is None else round(self._lease_clock.time() + offset_s, 2),
             unsent=tuple(sorted(self.outbox.tasks() - self.tasks.keys())),
+            origin=self._hosting.origin,
         )
 
     def _fresh_id(self) -> int:

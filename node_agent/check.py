@@ -209,4 +209,6 @@ def _folder(path: Path, key: str) -> Finding:
         free_mb = shutil.disk_usage(nearest).free / 1e6
         return Finding("ok", "folders", f"{path} can be written, with {free_mb:,.0f} MB free")
     remedy = f"run as root, as the service does, or set programs.{key}"
+    if not nearest.is_dir():
+        remedy = f"remove {nearest}, which is no folder, or set programs.{key}"
     return Finding("FAIL", "folders", f"{path} cannot be written", remedy)

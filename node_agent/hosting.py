@@ -53,6 +53,10 @@ class Hosting:
     def cache(self) -> ProgramCache:
         return self._programs().cache
 
+    @property
+    def origin(self) -> int:
+        return self._autosave.origin
+
     def running(self) -> list[Deploy]:
         return [task.spec for task in self.tasks.values() if task.is_running]
 

@@ -155,7 +155,7 @@ def _node_row(node: NodeView) -> list[object]:
         _battery(node),
         None if node.cpu_percent is None else f"{node.cpu_percent:.0f}%",
         None if node.memory_kb is None else f"{node.memory_kb:,} kB",
-        " ".join(node.running),
+        " ".join([*node.running, *(f"(delivering {name})" for name in node.delivering)]),
     ]
 
 

@@ -21,7 +21,7 @@ from controller.service.nodes.courier import Courier
 from controller.service.nodes.fleet import Fleet, Member
 from controller.service.nodes.steering import Steering
 from controller.service.state import announce, retention
-from controller.service.state.batches import Dated, tasks_of
+from controller.service.state.batches import tasks_of
 from controller.service.state.books import Books
 from controller.service.state.database import StoreError
 from controller.service.state.journal import Journal
@@ -188,12 +188,12 @@ class Controller:
         self.completion.hear_output(member.id, tasks_of(batch))
         self._clocks.take(member.id, batch, on_radio=on_radio)
 
-    def _dated_roughly(self, dated: Dated, error_s: float) -> None:
-        log.warning("clock.uncertain", node=dated.node, error_s=round(error_s, 2))
+    def _dated_roughly(self, node: str, tasks: set[int], error_s: float) -> None:
+        log.warning("clock.uncertain", node=node, error_s=round(error_s, 2))
         text = f"the link is so slow that times may be off by up to {error_s:.2f} s"
-        for task in sorted(tasks_of(dated.batch).union(self.fleet.members[dated.node].running)):
+        for task in sorted(tasks):
             if record := self.books.owner_of(task):
-                self.notes.add(record, task - record.first_task, dated.node, text)
+                self.notes.add(record, task - record.first_task, node, text)
 
     def _steer(self) -> None:
         if self.books.ledger.network is not self._network:

@@ -84,8 +84,11 @@ def node_view(controller: Controller, member: Member, caller: str) -> NodeView:
     ledger, network = controller.books.ledger, controller.books.ledger.network
     number, report = network.index[member.id], member.report
     node, hops = network.nodes[number], int(network.hops[number])
-    owners = map(controller.books.owner_of, member.running if member.online else ())
-    running = [record.id for record in owners if record and caller in (OPERATOR, record.tenant)]
+
+    def requests(tasks: tuple[int, ...]) -> list[str]:
+        owners = map(controller.books.owner_of, tasks if member.online else ())
+        return list({r.id: None for r in owners if r and caller in (OPERATOR, r.tenant)})
+
     return NodeView(
         id=member.id,
         x=node.x,
@@ -104,7 +107,8 @@ def node_view(controller: Controller, member: Member, caller: str) -> NodeView:
         capacity_j=node.battery_j if node.on_battery else None,
         cpu_percent=report.cpu_percent if report else None,
         memory_kb=report.memory_kb if report else None,
-        running=list(dict.fromkeys(running)),
+        running=requests(member.running),
+        delivering=requests(report.unsent if report else ()),
         guards=[
             str(guard.name).lower() for guard in Guard if report and report.guards & guard.value
         ],

@@ -141,7 +141,7 @@ class Lane:
         if late:
             self.report(Trouble(self.task, lost_files=len(late)))
             names = ", ".join(repr(parcel.name) for parcel in late)
-            self.note(f"dropped, since the lease ended before rate_bps had covered them: {names}")
+            self.note(f"dropped, since rate_bps does not cover them by the lease's end: {names}")
 
     def pace(self) -> None:
         now, spilt, unpaid = self._clock.time(), self.bucket.take_spilt(), self._unpaid()

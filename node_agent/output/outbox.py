@@ -44,7 +44,7 @@ class Outbox:
         self._started_at = clock.time() - 0.001  # 0 stands for no clock
         self._send = send
         self._fresh_id = fresh_id
-        self._boot = boot
+        self.boot = boot
         self._batch_bytes = batch_bytes
         # Small batches mean a slow link, on which each is worth a longer wait.
         self._gather_periods = 0.4 if batch_bytes < _SLOW_BATCH_BYTES else 0.02
@@ -119,7 +119,7 @@ class Outbox:
         batch = self.open
         if batch is None or (receipt.boot, receipt.batch) != (batch.boot, batch.number):
             return
-        if receipt.zero_ms and batch.boot == self._boot:
+        if receipt.zero_ms and batch.boot == self.boot:
             self.zero_ms = receipt.zero_ms
         owing = self.tasks()
         self.open = None
@@ -193,4 +193,4 @@ class Outbox:
             self.lanes[parts[0][0].task] = self.lanes.pop(parts[0][0].task)
         tasks = list(self.troubles)[:_TROUBLES_PER_BATCH]
         troubles = tuple(self.troubles.pop(task) for task in tasks)
-        return Batch(self._boot, self._batches, troubles, entries, tuple(parts))
+        return Batch(self.boot, self._batches, troubles, entries, tuple(parts))

@@ -139,6 +139,7 @@ class Time:
     boot: int
     mark: int
     clock_ms: int
+    unix_ms: int = 0  # by the board, which may be right if it has a time server
 
 
 @dataclass(frozen=True)
@@ -162,6 +163,7 @@ class Heartbeat:
     links: int = 0  # the `revision` of its report on them
     failing: bool = False  # its parent acknowledges hardly any frame
     unsent: tuple[int, ...] = ()  # tasks that are gone, but still have output here
+    origin: int = 0  # the first boot whose saved state this one carries on, if any
 
 
 @dataclass(frozen=True)

@@ -26,8 +26,8 @@ _FIRST_PAUSE_S = 1.0  # after a change of tasks; the pauses double from there
 _ENTRY_BYTES = 16  # compressed, beside its text
 _TASKS, _OUTPUT = "tasks", "output"
 _CUT = (
-    "the agent crashed or lost power: what it had neither sent nor saved is lost, "
-    f"and the checkpoint may be {SAVE_EVERY_S:g} s older"
+    "the agent crashed or lost power, or its card failed: what it had neither sent nor saved "
+    "is lost, and the checkpoint is the last one saved"
 )
 
 _Record = TypeVar("_Record")
@@ -40,12 +40,18 @@ class Autosave:
         self, clock: Clock, card: Card | None, tasks: dict[int, Task], outbox: Outbox
     ) -> None:
         self._clock, self._card, self._tasks, self._outbox = clock, card, tasks, outbox
+        self.origin = 0
         self._alarm = Alarm(clock, self._save)
+        self._fault = ""  # of the card, as last reported
         self._pause_s = _FIRST_PAUSE_S
         self._written: object = []
         self._has_output = False  # on the card
         self._output_taken_at = clock.time()
         self._output_at = -math.inf  # when the budget next allows a write
+
+    @property
+    def _lineage(self) -> int:
+        return self.origin or self._outbox.boot
 
     def soon(self) -> None:
         if self._card and not (self._alarm.is_set and self._pause_s == _FIRST_PAUSE_S):
@@ -57,12 +63,14 @@ class Autosave:
         if not (self._card and save):
             return
         outbox = self._outbox
+        wall_s = self._card.wall_s()
         if self._has_output or not outbox.is_empty:
-            self._write_output(self._card)
+            self._write_output(self._card, wall_s)
         if self._written != [] or self._tasks or not outbox.is_empty:
             batch = outbox.open or Batch(0, 0, ())
             pending = tuple(outbox.troubles.values())
-            record = SavedTasks(self._specs(), (), pending, *batch[:3])
+            busy = tuple(sorted(outbox.tasks()))
+            record = SavedTasks(self._specs(), self._lineage, busy, wall_s, pending, *batch[:3])
             self._card.write(_TASKS, lambda: pack(record))
 
     def restore(self, new_task: Callable[[Deploy], Task], fresh_id: Callable[[], int]) -> None:
@@ -72,7 +80,10 @@ class Autosave:
         if output := _read(card, _OUTPUT, SavedOutput):
             unsent.set_up(outbox, *output, self._clock.time(), card.wall_s())
             self._has_output = True
-        tasks = saved[0] if saved else SavedTasks((), ())
+            self._output_at = self._clock.time() + self._output_bytes() / OUTPUT_BYTES_PER_S
+        tasks = saved[0] if saved else SavedTasks((), 0, ())
+        self.origin = tasks.origin
+        cut = () if output and output[0].wall_s == tasks.output_wall_s else tasks.busy
         if tasks.open_troubles:
             outbox.open = Batch(tasks.open_boot, tasks.open_batch, tasks.open_troubles)
         for trouble in tasks.troubles:
@@ -81,19 +92,22 @@ class Autosave:
         for spec in tasks.tasks:
             task = self._tasks[spec.task] = new_task(spec)
             # Numbers that were used after the last save will be used again, so the series is new.
-            handover, was_cut = replace(spec.handover, series=fresh_id()), spec.task in tasks.busy
+            handover, was_cut = replace(spec.handover, series=fresh_id()), spec.task in cut
             task.hold(handover, kept.get(spec.task, 0) if was_cut else None)
+            if handover.done:  # in case that news was lost
+                outbox.note(Trouble(spec.task, done=handover.done))
             if spec.program and not was_cut:
                 task.lane.note("the agent was restarted")
-        for number in tasks.busy:
+        for number in cut:
             outbox.note(Trouble(number, cuts=1))
             outbox.lane(number).note(_CUT)
-        if output or tasks != SavedTasks((), ()):
+        if output or tasks.tasks or tasks.busy:
             self._written = None
             self.soon()
 
     def _save(self) -> None:
         assert self._card is not None
+        self._report_fault(self._card.fault)
         specs = self._specs()
         has_waited = self._save_output(self._card)
         working = {number for number, task in self._tasks.items() if task.is_working}
@@ -104,7 +118,7 @@ class Autosave:
         ]
         if state != self._written or has_waited:
             self._written = state
-            self._card.write(_TASKS, lambda: pack(SavedTasks(specs, busy)))
+            self._card.write(_TASKS, lambda: pack(SavedTasks(specs, self._lineage, busy)))
         if self._tasks or self._has_output or not self._outbox.is_empty:
             self._pause_s = min(2 * self._pause_s, SAVE_EVERY_S)
             self._alarm.set(self._pause_s)
@@ -118,18 +132,27 @@ class Autosave:
         # On a healthy link a sample is stored within a period.
         has_waited = oldest_at < now - 2 * outbox.period_s
         if has_waited and now >= self._output_at:
-            size = sum(len(each.value) + _ENTRY_BYTES for each in entries)
-            size += sum(len(each.data) for each in parcels)
-            self._output_at = now + size / OUTPUT_BYTES_PER_S
-            self._write_output(card)
+            self._output_at = now + self._output_bytes() / OUTPUT_BYTES_PER_S
+            self._write_output(card, card.wall_s())
         elif self._has_output and oldest_at > self._output_taken_at:  # all of it has been stored
             self._has_output = False
             card.write(_OUTPUT, bytes)
         return has_waited
 
-    def _write_output(self, card: Card) -> None:
+    def _output_bytes(self) -> int:
+        of_files = sum(len(each.data) for each in self._outbox.parcels())
+        return of_files + sum(len(each.value) + _ENTRY_BYTES for each in self._outbox.entries())
+
+    def _report_fault(self, fault: str) -> None:
+        if fault:
+            self._written = None  # so that it is tried again
+        for task in self._tasks.values() if fault not in ("", self._fault) else ():
+            task.on_fault(f"the host cannot save, so a restart would lose more: {fault}")
+        self._fault = fault
+
+    def _write_output(self, card: Card, wall_s: float) -> None:
         self._has_output, self._output_taken_at = True, self._clock.time()
-        card.write(_OUTPUT, unsent.take_down(self._outbox, self._clock.time(), card.wall_s()))
+        card.write(_OUTPUT, unsent.take_down(self._outbox, self._clock.time(), wall_s))
 
     def _specs(self) -> tuple[Deploy, ...]:
         return tuple(replace(task.spec, handover=task.handover()) for task in self._tasks.values())

@@ -1,5 +1,6 @@
 """Where an agent's state is kept."""
 
+import contextlib
 import hashlib
 import os
 import queue
@@ -15,6 +16,10 @@ from node_agent.logs import Throttle
 
 
 class Card(Protocol):
+    @property
+    def fault(self) -> str:
+        """Why the latest write of any file failed, if it did."""
+
     def read(self, name: str) -> bytes:
         """Empty if there is nothing. Raises OSError."""
 
@@ -32,11 +37,16 @@ class FolderCard:
         # By the node, so that a board with a copy of another's card takes nothing from it.
         owner = hashlib.sha256(f"{site}/{node}".encode()).hexdigest()[:12]
         self._folder = parent / f"saved-{owner}"
+        self._faults: dict[str, str] = {}  # by file
         self._warnings = Throttle(structlog.get_logger(__name__).bind(node=node))
         self._writes: queue.SimpleQueue[tuple[str, Callable[[], bytes]] | None] = (
             queue.SimpleQueue()
         )
         self._writer = threading.Thread(target=self._keep_writing, daemon=True)
+
+    @property
+    def fault(self) -> str:
+        return max(self._faults.copy().values(), default="")
 
     def wall_s(self) -> float:
         return time.time()
@@ -60,7 +70,11 @@ class FolderCard:
         for name, make in iter(self._writes.get, None):
             try:
                 self._replace(self._folder / name, make())
+                self._faults.pop(name, None)
             except OSError as error:
+                self._faults[name] = error.strerror or str(error)
+                with contextlib.suppress(OSError):
+                    (self._folder / name).with_suffix(".new").unlink()
                 self._warnings.warning("state.unsaved", reason=f"{self._folder}: {error.strerror}")
 
     def _replace(self, path: Path, content: bytes) -> None:

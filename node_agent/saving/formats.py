@@ -20,8 +20,10 @@ _Record = TypeVar("_Record")
 @dataclass(frozen=True)
 class SavedTasks:
     tasks: tuple[Deploy, ...]  # each with its latest handover
-    busy: tuple[int, ...]  # tasks that ran or had output waiting; none after an orderly stop
-    # Only after an orderly stop, or they could be counted twice.
+    origin: int  # as in a heartbeat
+    busy: tuple[int, ...]  # tasks that ran or had output waiting
+    # The rest only after an orderly stop. Troubles could otherwise be counted twice.
+    output_wall_s: float | None = None  # of the other file, which then holds all that output
     troubles: tuple[Trouble, ...] = ()
     open_boot: int = 0  # the batch that was open, which the controller may have stored
     open_batch: int = 0

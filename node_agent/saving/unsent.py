@@ -5,7 +5,7 @@ The node's clock does not outlive a boot, so each entry is saved with its date b
 
 from collections.abc import Callable
 
-from node_agent.output.entries import Entry, Parcel
+from node_agent.output.entries import NOTE, Entry, Parcel
 from node_agent.output.outbox import Outbox
 from node_agent.saving.formats import SavedEntry, SavedFile, SavedOutput, pack
 
@@ -52,7 +52,7 @@ def set_up(outbox: Outbox, saved: SavedOutput, attached: bytes, now: float, wall
         )
         lane.bucket.set_rate(file.rate_bps)
         lane.pace()
-    undated = {each.task for each in saved.entries if not each.unix_ms}
+    undated = {each.task for each in saved.entries if not each.unix_ms and each.kind != NOTE}
     for task in sorted(undated | {each.task for each in saved.files if not each.unix_ms}):
         outbox.lane(task).note(
             "output from before the agent's restart is dated by the board's own clock, "

@@ -13,7 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from controller.service.state.batches import Dated
+from controller.service.state.batches import Dated, tasks_of
 from controller.service.state.site_clock import SiteClock
 from controller.service.state.store import Store
 from node_agent.protocol.messages import Probe, Samples, Time
@@ -35,7 +35,8 @@ class _NodeClock:
     boot: int
     fixes: list[_Fix] = field(default_factory=list)
     good_until_s: float = -math.inf  # on the node's clock
-    is_rough: bool = False
+    rough_s: float = 0.0  # the most that dates may be off, while that is over the tolerance
+    told: set[int] = field(default_factory=set)  # the tasks that have heard so
 
 
 @dataclass
@@ -46,6 +47,7 @@ class _Attempt:
     lowest_s: float = -math.inf
     highest_s: float = math.inf
     bracketed_s: float = 0.0  # on the node's clock
+    claimed_s: float = math.nan  # the offset by the board's own date
     rounds: int = 0
     round_at: float = -math.inf
 
@@ -58,9 +60,9 @@ class NodeClocks:
         random: Random,
         send: Callable[[str, Probe], None],
         pass_on: Callable[[Dated], None],
-        on_rough: Callable[[Dated, float], None],
+        on_rough: Callable[[str, set[int], float], None],
     ) -> None:
-        """`on_rough` is told once when dates begin to miss the tolerance, and by how much."""
+        """`on_rough` is told once of each task whose dates may miss the tolerance, and how far."""
         self._clock, self._store, self._send = clock, store, send
         self._pass_on, self._on_rough = pass_on, on_rough
         self._mark = random.randrange(2**20)  # clear of an earlier run's
@@ -70,7 +72,7 @@ class NodeClocks:
     def take(self, node: str, batch: Samples, *, on_radio: bool) -> None:
         known, now = self._known.get(node), self._clock.wall_s()
         if known and known.boot == batch.boot and 0 < batch.clock_ms / 1000 < known.good_until_s:
-            self._pass_on(self._dated(node, batch, known))
+            self._date(node, batch, known)
         elif not (batch.clock_ms and (batch.samples or batch.lines or batch.parts)):
             self._pass_on(Dated(node, batch, now, lambda age_s: now - age_s))
         else:
@@ -91,6 +93,7 @@ class NodeClocks:
         attempt.lowest_s = max(attempt.lowest_s - drift_s, asked_at - node_s)
         attempt.highest_s = min(attempt.highest_s + drift_s, now - node_s)
         attempt.bracketed_s = node_s
+        attempt.claimed_s = time.unix_ms / 1000 - self._to_wall_s() - node_s
         error_s = abs(attempt.highest_s - attempt.lowest_s) / 2
         # Probes that queued up behind one fault come back together, and count as one round.
         if is_new_round := asked_at >= attempt.round_at:
@@ -108,25 +111,28 @@ class NodeClocks:
 
     def _conclude(self, node: str, attempt: _Attempt, error_s: float) -> None:
         del self._attempts[node]
+        is_narrow = error_s <= attempt.tolerance_s / 2
         fix = _Fix(attempt.bracketed_s, (attempt.lowest_s + attempt.highest_s) / 2)
+        # A slow link is rarely as slow both ways, and a date that lands in the bracket is no luck.
+        if not is_narrow and attempt.lowest_s <= attempt.claimed_s <= attempt.highest_s:
+            fix = fix._replace(offset_s=attempt.claimed_s)
+            error_s = max(fix.offset_s - attempt.lowest_s, attempt.highest_s - fix.offset_s)
         known = self._known.get(node)
         if known is None or known.boot != attempt.batch.boot:
             known = self._known[node] = _NodeClock(attempt.batch.boot)
             known.fixes = self._stored_fix(node, known.boot, fix)
         # A wide bracket may say less than the last fix does, for all the drift since then.
-        last = known.fixes[-1] if known.fixes and not known.is_rough else None
-        stale_s = _DRIFT * (fix.node_s - last.node_s) if last else math.inf
+        if known.rough_s:
+            known.fixes.clear()
+        stale_s = _DRIFT * (fix.node_s - known.fixes[-1].node_s) if known.fixes else math.inf
         if error_s <= max(stale_s, attempt.tolerance_s / 2):
             known.fixes.append(fix)
             del known.fixes[1:-_FIXES_KEPT]
-        is_narrow = error_s <= attempt.tolerance_s / 2
         lasts_s = attempt.tolerance_s / 2 / _DRIFT if is_narrow else _RETRY_S
         known.good_until_s = fix.node_s + lasts_s
-        dated, error_s = self._dated(node, attempt.batch, known), min(error_s, stale_s)
-        if error_s > attempt.tolerance_s and not known.is_rough:
-            self._on_rough(dated, error_s)
-        known.is_rough = error_s > attempt.tolerance_s
-        self._pass_on(dated)
+        error_s = min(error_s, stale_s)
+        known.rough_s = error_s if error_s > attempt.tolerance_s else 0
+        self._date(node, attempt.batch, known)
 
     def _stored_fix(self, node: str, boot: int, new: _Fix) -> list[_Fix]:
         """From before our own restart, unless the wall clock has been set since."""
@@ -136,7 +142,12 @@ class NodeClocks:
         is_credible = abs(new.offset_s - old.offset_s) < 2 * _DRIFT * (new.node_s - old.node_s)
         return [old] if is_credible else []
 
-    def _dated(self, node: str, batch: Samples, known: _NodeClock) -> Dated:
+    def _date(self, node: str, batch: Samples, known: _NodeClock) -> None:
+        if not known.rough_s:
+            known.told.clear()
+        elif untold := tasks_of(batch) - known.told:
+            known.told |= untold
+            self._on_rough(node, untold, known.rough_s)
         times_s, offsets_s = zip(*known.fixes, strict=True)
         sent_s, to_wall_s, now = batch.clock_ms / 1000, self._to_wall_s(), self._clock.wall_s()
 
@@ -146,7 +157,8 @@ class NodeClocks:
                 offset_s = float(np.interp(node_s, times_s, offsets_s))
             return float(min(node_s + offset_s + to_wall_s, now))
 
-        return Dated(node, batch, now, at_age, max(round(1000 * (offsets_s[-1] + to_wall_s)), 0))
+        zero_ms = max(round(1000 * (offsets_s[-1] + to_wall_s)), 0)
+        self._pass_on(Dated(node, batch, now, at_age, zero_ms))
 
     def _to_wall_s(self) -> float:
         return self._clock.wall_s() - self._clock.real.time()

@@ -58,6 +58,11 @@ class Member:
         return min(max(self.report.period_s, 0.05), 3600)
 
     @property
+    def lineage(self) -> int:
+        """Stays the same through restarts for as long as the agent finds what it saved."""
+        return (self.report.origin or self.report.boot) if self.report else 0
+
+    @property
     def running(self) -> tuple[int, ...]:
         return self.report.running if self.report else ()
 

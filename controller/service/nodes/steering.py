@@ -3,12 +3,13 @@
 from collections.abc import Callable, Iterable
 from dataclasses import replace
 
+from controller.events import EventLog
 from controller.service.nodes.courier import Courier, Delivery, Order
 from controller.service.nodes.fleet import Fleet, Member
 from controller.service.nodes.progress import Progress
 from controller.service.nodes.reconciler import Reconciler
 from controller.service.state.books import Books
-from controller.service.state.lease_logs import LeaseNotes
+from controller.service.state.lease_logs import LeaseNotes, old_agent_row
 from controller.service.state.site_clock import SiteClock
 from controller.service.state.store import Store
 from node_agent.protocol.messages import (
@@ -24,13 +25,11 @@ from node_agent.protocol.messages import (
     Sleep,
 )
 
+log = EventLog(__name__)
+
 _PROGRAMS_REMEMBERED = 256  # for each node; about others, it is asked again
 _ATTEMPTS_TO_DOUBT = 3
-_OLD_AGENT = (
-    "this host's agent or bridge is of release 0.1: it sends no log or files, ignores "
-    "max_silence_s, saves nothing, and a delay on the way makes its samples' times late"
-)
-_FORGOTTEN = "the host restarted with nothing saved: unsent output and the checkpoint are lost"
+_FORGOTTEN = "the host restarted with nothing saved: its checkpoint and any unsent output are lost"
 
 
 class Steering:
@@ -68,6 +67,8 @@ class Steering:
         if same_duties and not (news.tasks or news.returned or news.rebooted):
             return False
         self._books.advance()
+        if news.rebooted:
+            self._note_forgotten(member, before)
         if before is not None and news.rebooted:
             self._charge_reboot(member, before)
         for task in news.vanished:
@@ -179,12 +180,29 @@ class Steering:
         member.is_release_0_1 = not (ack.revision or ack.error)
         # That release does not say, so unless this deploy started the task, it may be the first.
         member.revisions[task] = ack.revision or member.revisions.get(task, 1)
-        if record and member.is_release_0_1 and task not in member.deadlines:
-            self._notes.add(record, command.point, member.id, _OLD_AGENT)
+        if record and member.is_release_0_1:
+            self._notes.add_row(
+                old_agent_row(record.first_task, task, member.id, self._clock.wall_s())
+            )
         came_late = member.deadlines.get(task, end_s) < min(self._clock.now_s(), end_s)
         if record and came_late:  # an extension, after the node had stopped the point
             self._books.interrupt(record)
         member.deadlines[task] = end_s
+
+    def _note_forgotten(self, member: Member, before: Heartbeat | None) -> None:
+        """An agent reports its own cuts, but only of the tasks that it finds on its card."""
+        missing = set(before.running if before else ()).difference(member.tasks)
+        for record in (*self._books.leases, *self._books.draining.values()):
+            if not (lineage := record.senders.get(member.id)):
+                continue
+            is_missed = record.state.holds_resources and not missing.isdisjoint(record.tasks)
+            if lineage != member.lineage or is_missed:
+                points = [n for n, host in enumerate(record.hosts) if host == member.id]
+                self._notes.add(record, min(points, default=0), member.id, _FORGOTTEN, is_cut=True)
+                log.warning(
+                    "point.cut", request=record.id, point=min(points, default=None), node=member.id
+                )
+                self._books.set_sender(record, member.id, 0)
 
     def _charge_reboot(self, member: Member, before: Heartbeat) -> None:
         """It has to wake again and fetch its points again, which no decision paid for."""
@@ -192,12 +210,8 @@ class Steering:
         network, node = ledger.network, ledger.network.index[member.id]
         records = [self._books.leases.by_task.get(task) for task in before.running]
         lost = [record for record in records if record and record.state.holds_resources]
-        for record in dict.fromkeys(lost):
+        for record in lost:
             self._books.interrupt(record)
-            for task in set(before.running).difference(member.tasks).intersection(record.tasks):
-                self._notes.add(
-                    record, task - record.first_task, member.id, _FORGOTTEN, is_cut=True
-                )
         if before.awake and ledger.is_awake(node):
             ledger.residual_j[node] -= (
                 network.wake_j[node] + len(lost) * network.code_transfer_j[node]
@@ -225,6 +239,9 @@ class Steering:
         deployed = self._deployed.get(member.id, {})
         if isinstance(command, Deploy):
             end_s = self._books.leases.by_task[command.task].end_s
+            self._books.set_sender(
+                self._books.leases.by_task[command.task], member.id, member.lineage
+            )
             if command.task not in member.tasks:
                 member.revisions[command.task] = command.revision
             kept = {task: deployed[task] for task in member.tasks if task in deployed}

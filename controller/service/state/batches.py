@@ -65,6 +65,9 @@ class BatchWriter:
         for each in _contents(batch):
             if record := self._owners.get(each.task):
                 self._add(record, each)
+        for task, record in self._owners.items() if not batch.clock_ms else ():
+            at = self._dated.received_at
+            self._lines.insert(0, lease_logs.old_agent_row(record.first_task, task, node, at))
         lease_logs.store(connection, self._lines)
         for task, at in self._latest.items():
             lease = self._owners[task].first_task

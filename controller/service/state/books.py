@@ -104,8 +104,13 @@ class Books:
         record.interrupted = True
         self._unsaved.add(record)
 
+    def set_sender(self, record: LeaseRecord, node: str, lineage: int) -> None:
+        if record.senders.get(node) != lineage:
+            record.senders[node] = lineage
+            self._unsaved.add(record)
+
     def release_sender(self, record: LeaseRecord, node: str) -> None:
-        record.senders -= {node}
+        del record.senders[node]
         self._unsaved.add(record)
 
     def close(self, record: LeaseRecord, state: LeaseState, reason: str = "") -> None:
@@ -126,7 +131,7 @@ class Books:
             lease = ledger.leases.get(record.id)
             if lease and (ledger.host_ids(record.id), lease.end_s) != (record.hosts, record.end_s):
                 hosts = ledger.host_ids(record.id)
-                senders = record.senders.union(filter(None, hosts))
+                senders = dict.fromkeys(filter(None, hosts), 0) | record.senders
                 placed = {"hosts": hosts, "end_s": lease.end_s, "senders": senders}
                 updates[record] = {**updates.get(record, {}), **placed}
         promised = _promises(ledger, records)

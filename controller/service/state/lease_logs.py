@@ -33,6 +33,15 @@ class LogRow(NamedTuple):
     text: str
 
 
+def old_agent_row(lease: int, task: int, node: str, at: float) -> LogRow:
+    """It has a number, in a series that no node uses, and so is stored once."""
+    text = (
+        "this host's agent or bridge is of release 0.1: it sends no log or files, has no module "
+        "vsn, ignores max_silence_s, saves nothing, and a delay makes its samples' times late"
+    )
+    return LogRow(lease, task, 0, 1, node, at, "controller", text)
+
+
 def store(connection: sqlite3.Connection, rows: Iterable[LogRow]) -> None:
     added: dict[tuple[int, int], int] = {}  # bytes, by lease and task
     for row in rows:
@@ -64,6 +73,9 @@ class LeaseNotes:
     ) -> None:
         where = record.first_task, record.tasks[point], None, None, node
         self._unsaved.append((LogRow(*where, self._wall_s(), "controller", text), is_cut))
+
+    def add_row(self, row: LogRow) -> None:
+        self._unsaved.append((row, False))
 
     def forget_error(self, record: LeaseRecord) -> None:
         """The last one is no longer the lease's, and stays in its log."""

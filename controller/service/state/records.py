@@ -25,7 +25,9 @@ class LeaseRecord:
     unused_s: float = 0.0  # the time that it had left when it was cut short
     crashed_on: dict[int, list[str]] = field(default_factory=dict)  # by point
     left_out: frozenset[int] = frozenset()
-    senders: frozenset[str] = frozenset()  # its hosts, and former ones that may hold output
+    # Its hosts, and former ones that may hold output: each with the `lineage` of the agent that
+    # ran a point, or 0 before any did.
+    senders: dict[str, int] = field(default_factory=dict)
     # The rest is not stored: after a restart, the nodes' reports tell it again.
     was_running: bool = False  # when the controller last stopped
     refusal: str = ""  # to append to the reason, if a node would not start a point
@@ -45,7 +47,7 @@ class LeaseRecord:
 
     @property
     def awaited(self) -> list[str]:
-        return sorted(self.senders.difference(self.hosts if self.state.holds_resources else ()))
+        return sorted(self.senders.keys() - (self.hosts if self.state.holds_resources else ()))
 
     @property
     def tasks(self) -> range:

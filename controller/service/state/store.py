@@ -32,7 +32,7 @@ _IN_JSON: dict[str, Callable[[Any], object]] = {
     "hosts": tuple,
     "crashed_on": lambda hosts: {int(point): hosts[point] for point in hosts},
     "left_out": frozenset,
-    "senders": frozenset,
+    "senders": dict,
 }
 _SELECT = f"SELECT {', '.join(_COLUMNS)} FROM leases"
 _REPLACE = f"REPLACE INTO leases (id, {', '.join(_COLUMNS)}) VALUES (:id, :{', :'.join(_COLUMNS)})"
@@ -106,7 +106,7 @@ class Store:
         return self._records(f"WHERE state IN ({_OPEN}) ORDER BY first_task")
 
     def draining_leases(self) -> list[LeaseRecord]:
-        return self._records(f"WHERE state NOT IN ({_OPEN}) AND senders != '[]'")
+        return self._records(f"WHERE state NOT IN ({_OPEN}) AND senders != '{{}}'")
 
     def latest_final(self, count: int, tenant: str | None) -> list[LeaseRecord]:
         clause = f"WHERE state NOT IN ({_OPEN}) AND coalesce(tenant = ?, 1)"

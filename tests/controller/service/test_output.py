@@ -111,7 +111,7 @@ def test_files_beyond_the_queue_or_the_lease_are_counted_and_named(rig, mocker):
     rig.until(lambda: rig.page("r").complete)
     assert (rig.files("r"), rig.page("r").totals.lost_files) == ([("fits", PICTURE)], 2)
     assert "'no room' was dropped: 2 files of 120,000 bytes still wait" in rig.said("r")
-    assert "before rate_bps had covered them: 'too late'" in rig.said("r")
+    assert "by the lease's end: 'too late'" in rig.said("r")
 
 
 def test_a_cancelled_lease_frees_the_air_and_leaves_no_half_file(rig):

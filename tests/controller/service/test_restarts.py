@@ -124,3 +124,49 @@ def test_the_card_is_written_only_for_checkpoints_and_for_output_that_waits(rig)
     rig.set_broker(True)
     rig.run(60)
     assert not cards["a"].files["output"]
+
+
+@pytest.mark.parametrize("lease_ends", [False, True])
+@pytest.mark.parametrize("fault", ["no output", "no tasks", "neither", "full"])
+def test_output_that_the_card_loses_is_told_even_if_the_controller_restarts(rig, fault, lease_ends):
+    rig.submit(program("r", AT_A, duration_s=20 if lease_ends else 900), settle_s=5)
+    rig.set_broker(False)
+    rig.runners["a"].runs[0].send_file("f", bytes(5000))
+    rig.run(5)
+    card = rig.nodes["a"].card
+    card.room_bytes = 2000 if fault == "full" else 1e9
+    rig.nodes["a"].power_off(in_order=True)
+    for name in ("output", "tasks"):
+        if fault in (f"no {name}", "neither"):
+            del card.files[name]
+    rig.set_broker(True)
+    rig.restart_controller(after_s=20)
+    rig.nodes["a"].power_on()
+    rig.run(30)
+    assert rig.page("r").totals.cuts == 1
+
+
+def test_a_card_that_takes_no_more_is_reported_once(rig):
+    rig.nodes["a"].card.room_bytes = 0
+    rig.submit(program("r", AT_A), settle_s=200)
+    assert rig.said("r").count("cannot save") == len(rig.logged("program.crashed")) == 1
+
+
+def test_being_done_is_reported_again_after_a_crash(rig):
+    rig.submit(program("r", MIDDLE), settle_s=3)
+    rig.cut.add("a")
+    rig.runners["a"].runs[0].exit()
+    rig.run(1)
+    rig.reboot("a", in_order=False)
+    rig.cut.clear()
+    rig.run(5)
+    assert rig.view("r").done == [0]
+
+
+def test_a_drained_node_shows_what_it_still_delivers(rig):
+    rig.submit(program("r", MIDDLE))
+    rig.runners["a"].runs[0].send_file("f", bytes(30_000))
+    rig.controller.caretaker.set_drained("a", True)
+    for expected in (["r"], []):
+        rig.run(15)
+        assert (rig.status().nodes[1].running, rig.status().nodes[1].delivering) == ([], expected)

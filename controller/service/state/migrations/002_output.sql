@@ -2,10 +2,14 @@ ALTER TABLE leases ADD revision INTEGER NOT NULL DEFAULT 1;
 ALTER TABLE leases ADD unused_s REAL NOT NULL DEFAULT 0;      -- of a lease that was cut short
 ALTER TABLE leases ADD crashed_on TEXT NOT NULL DEFAULT '{}'; -- JSON: node ids by point
 ALTER TABLE leases ADD left_out TEXT NOT NULL DEFAULT '[]';   -- JSON: points
-ALTER TABLE leases ADD senders TEXT NOT NULL DEFAULT '[]';    -- JSON: nodes that may hold output
+-- JSON: the nodes that may hold output, each with the lineage that ran it, or 0 before any did.
+ALTER TABLE leases ADD senders TEXT NOT NULL DEFAULT '{}';
 UPDATE leases
-SET senders = (SELECT json_group_array(value) FROM json_each(hosts) WHERE value NOT NULL)
-WHERE state IN ('deploying', 'running', 'degraded', 'ending');
+SET senders = (
+    SELECT json_group_object(host.value, coalesce(boot, 0))
+    FROM json_each(hosts) AS host LEFT JOIN batches ON node = host.value WHERE host.value NOT NULL
+)
+WHERE state IN ('deploying', 'running', 'degraded', 'ending', 'expired');
 
 -- From here on, samples.value is a BLOB where it is not UTF-8, and `bytes` counts files and logs.
 ALTER TABLE data_totals ADD altered INTEGER NOT NULL DEFAULT 0;
