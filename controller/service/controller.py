@@ -161,7 +161,7 @@ class Controller:
             case Time():
                 self._clocks.hear(member.id, message)
             case Parting():
-                self._steering.hear_parting(member, message)
+                self._steering.continuity.hear_parting(member, message)
             case Links():
                 self.mesh.take_links(member.id, message)
             case Gone() if member.report and member.report.boot == message.boot:

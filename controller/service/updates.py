@@ -70,6 +70,9 @@ class Updates:
             changed = _changed(record.request, request)
             restarts = record.state is LeaseState.FAILED or not _QUIET_KEYS.issuperset(changed)
             restarts |= bool(record.left_out)
+            old = before.leases[record.id].request if record.id in before.leases else request
+            new = decision.ledger.leases[record.id].request
+            record.has_shrunk |= new.memory_kb < old.memory_kb or new.cpu_mips < old.cpu_mips
             changes = {
                 "request": request,
                 "revision": record.revision + restarts,

@@ -33,11 +33,12 @@ def _add_packages(packages: str) -> None:
     installed = [at for at, path in enumerate(sys.path) if path.endswith("-packages")]
     sys.path.insert(min(installed, default=len(sys.path)), packages)
     site.addsitedir(packages)  # for its .pth files
-    os.environ["PYTHONPATH"] = packages
+    inherited = os.environ.get("PYTHONPATH")  # leads to the module vsn
+    os.environ["PYTHONPATH"] = f"{packages}:{inherited}" if inherited else packages
 
 
 def _shorten_tracebacks(root: str) -> None:
-    """Only the last 1000 bytes of the error output reach the tenant."""
+    """Without our frames and paths, since error output is charged to the rate."""
 
     def show(kind: type[BaseException], error: BaseException, trace: TracebackType | None) -> None:
         while trace and not trace.tb_frame.f_code.co_filename.startswith(root):

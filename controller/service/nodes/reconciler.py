@@ -138,6 +138,7 @@ class Reconciler:
             handover = record.handovers.get(point)
             elsewhere = any(holder is not member for holder in self._fleet.holders(task))
             is_ready = self._is_ready(member, record) and (handover or not elsewhere)
+            is_ready = is_ready and not self._awaits_shrinking(member)
             if not is_ready or self._crowding.affects(record.request, node):
                 yield Wait.WAIT
             else:
@@ -156,6 +157,14 @@ class Reconciler:
         has_handed_over = task not in member.running and point in record.handovers
         command = Remove(task=task) if has_handed_over else Migrate(task=task, stop=True)
         return Order(command, record.id, point)
+
+    def _awaits_shrinking(self, member: Member) -> bool:
+        """The ledger counts an update's smaller needs at once, while the old program runs on."""
+        records = ((task, self._leases.by_task.get(task)) for task in member.running)
+        return any(
+            r and r.has_shrunk and member.id in r.hosts and member.is_behind(task, r.revision)
+            for task, r in records
+        )
 
     def _as_stored(self, record: LeaseRecord, point: int) -> Handover:
         """Its series is 0, so a node that has kept the point's state goes by that."""

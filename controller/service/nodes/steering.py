@@ -1,9 +1,8 @@
 """Keeps the nodes to the books: takes in their reports, and sends what the reconciler asks."""
 
 from collections.abc import Callable, Iterable
-from dataclasses import replace
 
-from controller.events import EventLog
+from controller.service.nodes.continuity import Continuity
 from controller.service.nodes.courier import Courier, Delivery, Order
 from controller.service.nodes.fleet import Fleet, Member
 from controller.service.nodes.progress import Progress
@@ -17,19 +16,14 @@ from node_agent.protocol.messages import (
     Ack,
     Code,
     Deploy,
-    Handover,
     Heartbeat,
     Migrate,
-    Parting,
     Remove,
     Sleep,
 )
 
-log = EventLog(__name__)
-
 _PROGRAMS_REMEMBERED = 256  # for each node; about others, it is asked again
 _ATTEMPTS_TO_DOUBT = 3
-_FORGOTTEN = "the host restarted with nothing saved: its checkpoint and any unsent output are lost"
 
 
 class Steering:
@@ -43,6 +37,7 @@ class Steering:
         notes: LeaseNotes,
     ) -> None:
         self.progress = Progress(books, fleet, clock)
+        self.continuity = Continuity(books, store, notes)
         self.on_refused: Callable[[Member, Order, str], None] = lambda *_: None
         self._books = books
         self._fleet = fleet
@@ -68,7 +63,7 @@ class Steering:
             return False
         self._books.advance()
         if news.rebooted:
-            self._note_forgotten(member, before)
+            self.continuity.hear_boot(member, before)
         if before is not None and news.rebooted:
             self._charge_reboot(member, before)
         for task in news.vanished:
@@ -107,14 +102,7 @@ class Steering:
             if len(member.programs) > _PROGRAMS_REMEMBERED:
                 del member.programs[next(iter(member.programs))]
         elif isinstance(command, Migrate) and ack.handover:
-            self._keep_handover(member, command.task, ack.handover)
-
-    def hear_parting(self, member: Member, parting: Parting) -> None:
-        if member.report is None or member.report.boot != parting.boot:
-            return
-        for task, handover in zip(parting.tasks, parting.handovers, strict=False):
-            if (record := self._books.leases.by_task.get(task)) and task in member.running:
-                record.partings[task - record.first_task] = handover
+            self.continuity.hear_handover(member, command.task, ack.handover)
 
     def unsettle(self, nodes: Iterable[str]) -> None:
         self._unsettled.update(dict.fromkeys(nodes))
@@ -161,20 +149,9 @@ class Steering:
         for record in self._books.leases:
             self.progress.review(record, may_expire=awaited.isdisjoint(record.tasks))
 
-    def _keep_handover(self, member: Member, task: int, handover: Handover) -> None:
-        if (record := self._books.leases.by_task.get(task)) is None:
-            return
-        if task not in member.running:  # it may have been saved before a crash
-            next_number = max(handover.next_number, self._store.progress(task)[0])
-            handover = replace(handover, next_number=next_number)
-        point = task - record.first_task
-        if record.hosts[point] != member.id or member.is_behind(task, record.revision):
-            record.handovers[point] = handover
-
     def _note_deployed(self, member: Member, command: Deploy, ack: Ack, end_s: float) -> None:
-        if ack.error not in ("", PROGRAM_MISSING) or (
-            ack.error and command.task not in member.running
-        ):
+        awaits_program = ack.error == PROGRAM_MISSING and command.task in member.running
+        if ack.error and not awaits_program:  # an update that waits has still moved the end
             return
         task, record = command.task, self._books.leases.by_task.get(command.task)
         member.is_release_0_1 = not (ack.revision or ack.error)
@@ -188,21 +165,6 @@ class Steering:
         if record and came_late:  # an extension, after the node had stopped the point
             self._books.interrupt(record)
         member.deadlines[task] = end_s
-
-    def _note_forgotten(self, member: Member, before: Heartbeat | None) -> None:
-        """An agent reports its own cuts, but only of the tasks that it finds on its card."""
-        missing = set(before.running if before else ()).difference(member.tasks)
-        for record in (*self._books.leases, *self._books.draining.values()):
-            if not (lineage := record.senders.get(member.id)):
-                continue
-            is_missed = record.state.holds_resources and not missing.isdisjoint(record.tasks)
-            if lineage != member.lineage or is_missed:
-                points = [n for n, host in enumerate(record.hosts) if host == member.id]
-                self._notes.add(record, min(points, default=0), member.id, _FORGOTTEN, is_cut=True)
-                log.warning(
-                    "point.cut", request=record.id, point=min(points, default=None), node=member.id
-                )
-                self._books.set_sender(record, member.id, 0)
 
     def _charge_reboot(self, member: Member, before: Heartbeat) -> None:
         """It has to wake again and fetch its points again, which no decision paid for."""
@@ -238,10 +200,9 @@ class Steering:
         command, end_s = order.command, 0.0
         deployed = self._deployed.get(member.id, {})
         if isinstance(command, Deploy):
-            end_s = self._books.leases.by_task[command.task].end_s
-            self._books.set_sender(
-                self._books.leases.by_task[command.task], member.id, member.lineage
-            )
+            record = self._books.leases.by_task[command.task]
+            end_s = record.end_s
+            self._books.set_sender(record, member.id, member.lineage)
             if command.task not in member.tasks:
                 member.revisions[command.task] = command.revision
             kept = {task: deployed[task] for task in member.tasks if task in deployed}

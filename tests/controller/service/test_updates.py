@@ -178,3 +178,15 @@ def test_a_lease_fails_with_its_last_point(plain):
         latest(plain, point=point).keep_crashing("no sensor")
     plain.run(6)
     assert (plain.view("r").state, plain.running()) == ("failed", {})
+
+
+def test_room_that_an_update_frees_is_used_only_once_the_old_program_has_gone(plain):
+    plain.submit(program("r", AT_A))
+    plain.delays = lambda _, message: [] if isinstance(message, Code) else [LATENCY_S]
+    plain.update(program("r", AT_A, code=b"small" * 9, cpu_mips=10), settle_s=0)
+    assert plain.submit(request("next", AT_A), settle_s=0).admitted
+    loads = []
+    plain.after_message = lambda: loads.append(plain.nodes["a"].board.read().cpu_percent)
+    plain.delays = lambda *_: [LATENCY_S]
+    plain.run(10)
+    assert (max(loads), loads[-1]) == (79.2, 79.2)

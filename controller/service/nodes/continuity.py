@@ -1,0 +1,49 @@
+"""Carries a point's state from one run to the next, and tells its tenant where that has failed."""
+
+from dataclasses import replace
+
+from controller.events import EventLog
+from controller.service.nodes.fleet import Member
+from controller.service.state.books import Books
+from controller.service.state.lease_logs import LeaseNotes
+from controller.service.state.store import Store
+from node_agent.protocol.messages import Handover, Heartbeat, Parting
+
+_FORGOTTEN = "the host restarted with nothing saved: its checkpoint and any unsent output are lost"
+
+log = EventLog(__name__)
+
+
+class Continuity:
+    def __init__(self, books: Books, store: Store, notes: LeaseNotes) -> None:
+        self._books, self._store, self._notes = books, store, notes
+
+    def hear_handover(self, member: Member, task: int, handover: Handover) -> None:
+        if (record := self._books.leases.by_task.get(task)) is None:
+            return
+        if task not in member.running:  # it may have been saved before a crash
+            next_number = max(handover.next_number, self._store.progress(task)[0])
+            handover = replace(handover, next_number=next_number)
+        point = task - record.first_task
+        if record.hosts[point] != member.id or member.is_behind(task, record.revision):
+            record.handovers[point] = handover
+
+    def hear_parting(self, member: Member, parting: Parting) -> None:
+        if member.report is None or member.report.boot != parting.boot:
+            return
+        for task, handover in zip(parting.tasks, parting.handovers, strict=False):
+            if (record := self._books.leases.by_task.get(task)) and task in member.running:
+                record.partings[task - record.first_task] = handover
+
+    def hear_boot(self, member: Member, before: Heartbeat | None) -> None:
+        """An agent reports its own cuts, but only of the tasks that it finds on its card."""
+        missing = set(before.running if before else ()).difference(member.tasks)
+        for record in (*self._books.leases, *self._books.draining.values()):
+            if not (lineage := record.senders.get(member.id)):
+                continue
+            is_missed = record.state.holds_resources and not missing.isdisjoint(record.tasks)
+            if lineage != member.lineage or is_missed:
+                point = record.hosts.index(member.id) if member.id in record.hosts else None
+                self._notes.add(record, point or 0, member.id, _FORGOTTEN, is_cut=True)
+                log.warning("point.cut", request=record.id, point=point, node=member.id)
+                self._books.set_sender(record, member.id, 0)
