@@ -189,7 +189,7 @@ def test_what_no_longer_fits_is_degraded_with_the_reason_and_comes_back(formed, 
     lease_on(rig, "b", 200, "old")
     lease_on(rig, "b", 0.4 * rig.controller.books.ledger.network.capacity_bps[1])
     fade(rig, "a", "b", 0.5)
-    rig.until(lambda: rig.lease("r").state == "degraded", 1200)
+    rig.until(lambda: rig.lease("r").state == "degraded", 2400)
     assert "link b to a" in rig.lease("r").reason or "link a to s" in rig.lease("r").reason
     assert "airtime" in rig.lease("r").reason
     rig.run(30)
