@@ -21,9 +21,13 @@ class Continuity:
     def hear_handover(self, member: Member, task: int, handover: Handover) -> None:
         if (record := self._books.leases.by_task.get(task)) is None:
             return
-        if task not in member.running:  # it may have been saved before a crash
-            next_number = max(handover.next_number, self._store.progress(task)[0])
-            handover = replace(handover, next_number=next_number)
+        if (
+            task not in member.running
+            and (stored := self._store.progress(task)[0]) > handover.next_number
+        ):
+            # It was saved before a crash, or the point has run elsewhere since. With no series,
+            # it gives way to a copy that the new host has.
+            handover = replace(handover, series=0, next_number=stored)
         point = task - record.first_task
         if record.hosts[point] != member.id or member.is_behind(task, record.revision):
             record.handovers[point] = handover

@@ -2,7 +2,7 @@
 
 | The node                               | Repair                                           |
 |----------------------------------------|--------------------------------------------------|
-| may have got a deploy that is obsolete | remove                                           |
+| may have got a deploy that is obsolete | remove, or migrate if it held the point before   |
 | has another parent than its route      | route                                            |
 | sleeps, but hosts or relays            | activate                                         |
 | runs a point that has moved            | migrate; remove once the new host runs it        |
@@ -83,8 +83,10 @@ class Reconciler:
         node = network.index[member.id]
         parent = network.ids[network.parent[node]] if network.hops[node] > 0 else ""
         wanted = {self._leases.by_id[name].tasks[point] for name, point in ledger.hosted[node]}
-        for task in sorted(member.doubtful - wanted - set(member.tasks)):
-            yield Order(Remove(task=task))
+        for task in sorted(member.doubtful - wanted - set(member.running)):
+            yield Order(
+                Migrate(task=task, stop=True) if task in member.tasks else Remove(task=task)
+            )
         if network.reachable[node] and member.report.route != route_tag(parent):
             yield Order(Route(parent=parent))
         if ledger.is_awake(node) and not member.report.awake:
