@@ -66,6 +66,7 @@ def test_a_controller_killed_in_the_middle_of_a_migration_finishes_it(lab):
     lab.agents["b"].popen.send_signal(signal.SIGCONT)
     lab.start_controller()
     wait_for(lambda: lab.running() == {"a": ["new"], "b": ["old"]})
+    wait_for(lambda: any(sample.node == "b" for sample in lab.client.samples("old")))
     counts, pids = lab.counts("old", at_least=lab.client.lease("old").data.stored + 10)
     assert (list(counts), len(set(pids))) == (sorted(counts), 2)
 

@@ -51,7 +51,7 @@ def controller(processes, mosquitto, tmp_path, kind):
 @pytest.mark.parametrize("kind", ["xbee", "slip"])
 def test_a_lease_runs_two_hops_from_the_bridge(controller):
     client = controller.client
-    assert client.submit(request("r", (60, 0), (0, 0), duration_s=3, rate_bps=1000)).admitted
+    assert client.submit(request("r", (60, 0), (0, 0), duration_s=12, rate_bps=1000)).admitted
     wait_for(lambda: client.lease("r").state == "completed")
     wait_for(lambda: {sample.node for sample in client.samples("r")} == {"b", "s"})
 
