@@ -114,8 +114,7 @@ class Client(Connection):
             advice = "pip install 'vsn-controller[pandas]'"
             raise VsnError(f"a frame needs pandas ({advice}): {error}") from None
         frame = to_frame(self.samples(name, follow=follow))
-        read = functools.partial(self.lease, name)
-        lease = self.patiently(read) if follow else read()
+        lease = self.patiently(lambda: self.lease(name), only_if=follow)
         for caveat in lease.caveats():
             log.warning("warning: %s", caveat)
         frame.attrs = lease.data.model_dump()

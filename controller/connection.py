@@ -85,14 +85,14 @@ class Connection:
     def __exit__(self, *_: object) -> None:
         self._http.close()
 
-    def patiently(self, read: Callable[[], _View]) -> _View:
+    def patiently(self, read: Callable[[], _View], *, only_if: bool = True) -> _View:
         """Repeats a call through an outage. If none was ever answered, the URL may be wrong."""
         since, pause_s = None, POLL_S
         while True:
             try:
                 view = read()
             except (UnavailableError, BusyError) as error:
-                if not self._was_answered:
+                if not (only_if and self._was_answered):
                     raise
                 if since is None:
                     since = time.monotonic()
@@ -110,8 +110,7 @@ class Connection:
         """To the last one there is or, with `follow`, the last one that there will be."""
         cursor, offline_since, polls = 0, None, 0
         while True:
-            call = functools.partial(read, cursor)
-            page = self.patiently(call) if follow else call()
+            page = self.patiently(functools.partial(read, cursor), only_if=follow)
             yield page
             if page.cursor != cursor:
                 cursor = page.cursor

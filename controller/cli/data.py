@@ -1,7 +1,6 @@
 """What a lease has produced: samples, files and its log."""
 
 import csv
-import functools
 import io
 import sys
 from collections.abc import Iterable
@@ -52,8 +51,7 @@ def data(
         else:
             _print_json_lines(client.samples(name, follow=follow), follow)
         _standing(client, name, follow)
-        read = functools.partial(client.lease, name)
-        lease = client.patiently(read) if follow else read()
+        lease = client.patiently(lambda: client.lease(name), only_if=follow)
     for line in (caveats := lease.caveats()):
         warn(line)
     for number, line in enumerate(lease.data.last_error.splitlines()):
@@ -102,8 +100,7 @@ def inert(cell: object) -> object:
 
 def _standing(client: Client, name: str, follow: bool) -> DataPage:
     """Warns of hosts that may have more."""
-    read = functools.partial(client.data, name, _PAST_THE_END)
-    page = client.patiently(read) if follow else read()
+    page = client.patiently(lambda: client.data(name, _PAST_THE_END), only_if=follow)
     if page.offline:
         warn(f"former hosts that are offline may hold more: {', '.join(page.offline)}")
     elif page.state.is_final and not page.complete:

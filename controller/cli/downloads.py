@@ -26,7 +26,7 @@ def save_files(client: Client, name: str, folder: Path, follow: bool) -> None:
         if not (path.is_file() and hashlib.sha256(path.read_bytes()).hexdigest() == file.sha256):
             read = functools.partial(client.read_file, name, file)
             try:
-                _write(path, client.patiently(read) if follow else read(), file.time.timestamp())
+                _write(path, client.patiently(read, only_if=follow), file.time.timestamp())
             except NotFoundError:
                 warn(f"{file.name} has just been deleted to keep within the retention limit")
                 continue

@@ -5,7 +5,6 @@ import hashlib
 
 import pytest
 
-from node_agent.programs.sandbox import Sandbox
 from node_agent.protocol.messages import Migrate, Samples
 from tests.support.bench_node import BenchNode
 
@@ -43,11 +42,6 @@ class Node(BenchNode):
         if isinstance(message, Samples):
             self.batches = [*self.batches, message]
         super()._hear(message)
-
-
-@pytest.fixture(scope="module")
-def sandbox():
-    return Sandbox()
 
 
 @pytest.fixture

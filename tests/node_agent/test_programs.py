@@ -21,17 +21,6 @@ TICKER = """
 """
 
 
-@pytest.fixture(scope="module")
-def sandbox():
-    return Sandbox()
-
-
-@pytest.fixture
-def node(tmp_path, sandbox, events):
-    with contextlib.closing(BenchNode(tmp_path, sandbox, allow_unconfined=True)) as bench:
-        yield bench
-
-
 @pytest.fixture
 def shared(node):
     """A node whose well-behaved neighbour must come through the test without a gap."""

@@ -121,9 +121,9 @@ class NodeClocks:
         if known is None or known.boot != attempt.batch.boot:
             known = self._known[node] = _NodeClock(attempt.batch.boot)
             known.fixes = self._stored_fix(node, known.boot, fix)
-        # A wide bracket may say less than the last fix does, for all the drift since then.
         if known.rough_s:
             known.fixes.clear()
+        # A wide bracket may say less than the last fix does, for all the drift since then.
         stale_s = _DRIFT * (fix.node_s - known.fixes[-1].node_s) if known.fixes else math.inf
         if error_s <= max(stale_s, attempt.tolerance_s / 2):
             known.fixes.append(fix)

@@ -16,7 +16,6 @@ from firmware_stubs.sysfs import SysfsTree
 from node_agent.config import BoardConfig
 from node_agent.linux_board import LinuxBoard
 from node_agent.programs import vsn
-from node_agent.programs.sandbox import Sandbox
 from node_agent.programs.sensor_channel import PAUSE_S
 from node_agent.protocol.messages import Remove
 from node_agent.sensors.config import SensorConfig
@@ -30,17 +29,6 @@ READER = """
         except OSError as error:
             print(error)
 """
-
-
-@pytest.fixture(scope="module")
-def sandbox():
-    return Sandbox()
-
-
-@pytest.fixture
-def node(tmp_path, sandbox, events):
-    with contextlib.closing(BenchNode(tmp_path, sandbox, allow_unconfined=True)) as bench:
-        yield bench
 
 
 def sensor_threads():
