@@ -10,7 +10,7 @@ from pathlib import Path
 
 import structlog
 
-from node_agent import logs
+from node_agent import __version__, logs
 from node_agent.agent import CHUNK_BYTES, Agent
 from node_agent.broker_address import BrokerAddress
 from node_agent.config import (
@@ -73,6 +73,7 @@ def _parser() -> argparse.ArgumentParser:
         default="run",
         help="run serves (the default); check says what works on this board",
     )
+    parser.add_argument("--version", action="version", version=f"vsn-agent {__version__}")
     parser.add_argument("--config", type=Path, metavar="FILE", help=f"default: {DEFAULT_PATH}")
     parser.add_argument("--log-level", choices=logs.LEVELS, default="info")
     trial = parser.add_argument_group("for a trial without a configuration file")

@@ -2,7 +2,7 @@
 
 import io
 import sys
-from typing import NoReturn
+from typing import Annotated, NoReturn
 
 import typer
 
@@ -20,6 +20,7 @@ from controller.cli import (
 )
 from controller.cli.output import printable
 from controller.errors import InputError, VsnError
+from node_agent import __version__
 
 EXIT_FAILED = 1
 EXIT_BAD_INPUT = 2
@@ -32,6 +33,24 @@ app = typer.Typer(
 )
 for group in (leases, watch, data, operate, serve, bridge, site, deploy, simulate, experiment):
     app.add_typer(group.app)
+
+
+def _print_version(asked: bool) -> None:
+    if asked:
+        print(f"vsn {__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _options(
+    version: Annotated[
+        bool,
+        typer.Option(
+            "--version", help="Print the release.", callback=_print_version, is_eager=True
+        ),
+    ] = False,
+) -> None:
+    pass
 
 
 def main() -> None:

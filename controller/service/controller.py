@@ -15,13 +15,12 @@ from controller.service.desk import Desk
 from controller.service.mesh.manager import MeshManager
 from controller.service.nodes.batteries import Batteries
 from controller.service.nodes.caretaker import Caretaker
-from controller.service.nodes.clocks import NodeClocks
 from controller.service.nodes.completion import Completion
 from controller.service.nodes.courier import Courier
-from controller.service.nodes.fleet import Fleet, Member
+from controller.service.nodes.fleet import Fleet
 from controller.service.nodes.steering import Steering
+from controller.service.reports import Reports
 from controller.service.state import announce, retention
-from controller.service.state.batches import tasks_of
 from controller.service.state.books import Books
 from controller.service.state.database import StoreError
 from controller.service.state.journal import Journal
@@ -35,18 +34,7 @@ from controller.service.updates import Updates
 from node_agent.clock import Alarm
 from node_agent.logs import Throttle
 from node_agent.protocol.bridging import ToBridge
-from node_agent.protocol.messages import (
-    Ack,
-    Downward,
-    Gone,
-    Heartbeat,
-    Links,
-    Message,
-    Parting,
-    Probe,
-    Samples,
-    Time,
-)
+from node_agent.protocol.messages import Downward, Message, Probe
 
 TICK_S = 0.2
 # How long a starting controller waits to hear from every node: on MQTT, and with radios.
@@ -80,9 +68,6 @@ class Controller:
         self.samples = SampleIntake(store, clock, books.owner_of, send)
         self.notes = notes = LeaseNotes(store.database, clock.wall_s)
         self.completion = Completion(books, self.fleet, self.courier, clock.real, store.database)
-        self._clocks = NodeClocks(
-            clock, store, random, send, self.samples.take, self._dated_roughly
-        )
         self.batteries = Batteries(books)
         self.tenants = Tenants(store.database, books)
         self._steering = Steering(books, self.fleet, self.courier, clock, store, notes)
@@ -97,6 +82,10 @@ class Controller:
             clock,
             self.mesh,
             self._steer,
+        )
+        parts = self._steering, self.caretaker, self.completion, self.batteries, self.mesh
+        self.reports = Reports(
+            books, self.fleet, *parts, store, clock, random, send, self.samples.take
         )
         self.desk = Desk(books, self.caretaker, self.tenants)
         self.updates = Updates(books, self.caretaker, self.tenants, self.desk)
@@ -142,58 +131,9 @@ class Controller:
                 self._send(name, Probe())
 
     def receive(self, node: str, message: Message) -> None:
-        if (member := self.fleet.members.get(node)) is None:
-            self._warnings.warning("node.unknown", node=node[:80])
-            return
         with self._tolerating_disk():
-            self._take(member, message)
-
-    def _take(self, member: Member, message: Message) -> None:
-        match message:
-            case Heartbeat():
-                self._take_heartbeat(member, message)
-            case Ack():
-                self._steering.acknowledged(member, message)
-                self.caretaker.fail_crashing(member)
+            if self.reports.take(node, message, is_ready=self.ready):
                 self._steer()
-            case Samples():
-                self._take_batch(member, message)
-            case Time():
-                self._clocks.hear(member.id, message)
-            case Parting():
-                self._steering.continuity.hear_parting(member, message)
-            case Links():
-                self.mesh.take_links(member.id, message)
-            case Gone() if member.report and member.report.boot == message.boot:
-                self.fleet.suspect(member)
-                self._send(member.id, Probe())
-
-    def _take_heartbeat(self, member: Member, report: Heartbeat) -> None:
-        log.debug("node.heartbeat", node=member.id, **vars(report))
-        has_changed = self._steering.hear(member, report)
-        self.caretaker.fail_crashing(member)
-        if report is member.report:
-            self.mesh.hear(member, report)
-            if self.ready:
-                self.batteries.take_reading(member.id, report.battery_j)
-        if has_changed:
-            self._steer()
-
-    def _take_batch(self, member: Member, batch: Samples) -> None:
-        self.fleet.note_life(member, batch.boot)
-        if member.report and member.report.boot == batch.boot:
-            member.is_release_0_1 = not batch.clock_ms
-        if on_radio := self.mesh.is_radio(member.id):
-            self.progress.lag.take(member, batch)
-        self.completion.hear_output(member.id, tasks_of(batch))
-        self._clocks.take(member.id, batch, on_radio=on_radio)
-
-    def _dated_roughly(self, node: str, tasks: set[int], error_s: float) -> None:
-        log.warning("clock.uncertain", node=node, error_s=round(error_s, 2))
-        text = f"the link is so slow that times may be off by up to {error_s:.2f} s"
-        for task in sorted(tasks):
-            if record := self.books.owner_of(task):
-                self.notes.add(record, task - record.first_task, node, text)
 
     def _steer(self) -> None:
         if self.books.ledger.network is not self._network:

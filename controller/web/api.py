@@ -1,6 +1,5 @@
 """The HTTP application: its routes, and how failures become answers."""
 
-from importlib import metadata
 from typing import Any
 
 from fastapi import APIRouter, FastAPI, Request, Response
@@ -12,6 +11,7 @@ from controller.service.runtime import Service
 from controller.web import dashboard_page, operator_routes, output_routes, tenant_routes
 from controller.web.access import Caller, RateLimit, Served
 from controller.web.metrics import Metrics
+from node_agent import __version__
 
 # The first that fits counts.
 _CODES = {NotFoundError: 404, InputError: 422, ForbiddenError: 403, BusyError: 429, VsnError: 503}
@@ -34,8 +34,9 @@ async def read_openapi(http: Request, _: Caller) -> dict[str, Any]:
 
 
 def create_app(service: Service) -> FastAPI:
-    version = metadata.version("vsn-controller")
-    app = FastAPI(title="vsn-controller", version=version, openapi_url=None, redirect_slashes=False)
+    app = FastAPI(
+        title="vsn-controller", version=__version__, openapi_url=None, redirect_slashes=False
+    )
     app.state.service, app.state.rate_limit = service, RateLimit()
     app.state.metrics = Metrics(service.controller)
     app.include_router(routes)
