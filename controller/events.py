@@ -8,10 +8,12 @@ import structlog
 
 from controller.views import Level
 
+Event = tuple[Level, str, dict[str, object]]
 Recorder = Callable[[Level, str, dict[str, object]], None]
 
 # Timers, sockets and worker threads inherit it, so several controllers can share a process.
 _current: ContextVar[Recorder | None] = ContextVar("recorder", default=None)
+_logged: ContextVar[list[Event] | None] = ContextVar("logged", default=None)
 
 
 @contextmanager
@@ -21,6 +23,23 @@ def recording(recorder: Recorder) -> Iterator[None]:
         yield
     finally:
         _current.reset(token)
+
+
+@contextmanager
+def collected() -> Iterator[list[Event]]:
+    events: list[Event] = []
+    with recording(lambda *event: events.append(event)):
+        yield events
+
+
+@contextmanager
+def already_logged(events: list[Event]) -> Iterator[None]:
+    """The next time that one of these happens, it goes to the journal alone."""
+    token = _logged.set(list(events))
+    try:
+        yield
+    finally:
+        _logged.reset(token)
 
 
 class EventLog:
@@ -40,6 +59,9 @@ class EventLog:
         self._write(Level.ERROR, event, fields)
 
     def _write(self, level: Level, event: str, fields: dict[str, object]) -> None:
-        getattr(self._log, level)(event, **fields)
+        if (logged := _logged.get()) and (level, event, fields) in logged:
+            logged.remove((level, event, fields))
+        else:
+            getattr(self._log, level)(event, **fields)
         if record := _current.get():
             record(level, event, fields)

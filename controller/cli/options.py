@@ -1,6 +1,8 @@
 """Options that several commands share."""
 
+import logging
 import os
+import sys
 from enum import StrEnum
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
@@ -46,6 +48,9 @@ def positive(value: float | None) -> float | None:
 Json = Annotated[bool, typer.Option("--json", help="Print the result as JSON.")]
 LeaseId = Annotated[str, typer.Argument(metavar="ID", help="The request's id.")]
 Level = Annotated[LogLevel, typer.Option("--log-level", help="Heartbeats show at debug.")]
+LogAll = Annotated[
+    bool, typer.Option("--log-all", help="On a terminal, give every event a line of its own.")
+]
 SiteFile = Annotated[Path, typer.Option("--site", help="The site file (TOML).")]
 Strategy = Annotated[StrategyName, typer.Option(help="How hosts are chosen.")]
 TimeLimit = Annotated[
@@ -88,7 +93,13 @@ def broker_address(url: str) -> "BrokerAddress":
         raise InputError(f"--broker: {error}") from None
 
 
-def start_logging(level: LogLevel = LogLevel.INFO) -> None:
+def start_logging(level: LogLevel | None = None, log_all: bool | None = None) -> None:
+    """None stands for an option that the command lacks. Without either, nothing is folded."""
     from node_agent import logs
 
-    logs.configure(level)
+    logs.configure(level or LogLevel.INFO)
+    if level not in (None, LogLevel.DEBUG) and not log_all and sys.stderr.isatty():
+        from controller.cli.terminal_log.handler import FoldingHandler
+
+        switch = "--log-level debug" if log_all is None else "--log-all"
+        logging.basicConfig(handlers=[FoldingHandler(sys.stderr, switch)], force=True)

@@ -8,6 +8,7 @@ from typing import Annotated
 import structlog
 import typer
 
+from controller import events
 from controller.cli import options
 from controller.cli.options import LogLevel, broker_address, start_logging
 from controller.cli.output import print_summary
@@ -42,13 +43,14 @@ def demo(
     time_limit: options.TimeLimit = DEFAULT_TIME_LIMIT_S,
     as_json: options.Json = False,
     level: options.Level = LogLevel.INFO,
+    log_all: options.LogAll = False,
 ) -> None:
     """Run a broker, the controller and simulated nodes in one process."""
     from controller.service.runtime import Settings
     from controller.testbed.demo import Demo
     from controller.testbed.nodes import Emulation, default_site
 
-    start_logging(level)
+    start_logging(level, log_all)
     described = read_site(site) if site else default_site()
     described = described.with_link(link).with_module(radio)
     with tempfile.TemporaryDirectory(prefix="vsn-demo-") as scratch:
@@ -94,17 +96,20 @@ def controller(
         float, typer.Option(callback=options.positive, help="Disk space for samples.")
     ] = 1000,
     level: options.Level = LogLevel.INFO,
+    log_all: options.LogAll = False,
 ) -> None:
     """Run the controller."""
     from controller.service.runtime import Settings
     from controller.web.server import Listening, serving
 
-    start_logging(level)
+    start_logging(level, log_all)
     if (tls_cert is None) != (tls_key is None):
         raise InputError("--tls-cert and --tls-key go together")
     tls = (tls_cert, tls_key) if tls_cert and tls_key else None
+    with events.collected() as warnings:
+        described = read_site(site)
     settings = Settings(
-        read_site(site),
+        described,
         state,
         broker_address(broker) if broker else None,
         broker_port,
@@ -120,7 +125,9 @@ def controller(
         async with serving(settings, Listening(port, host, tls)) as (service, _):
             await asyncio.gather(stay_ready(), service.until_outranked())
 
-    run_until_stopped(serve())
+    # The watch on the site file begins by reading it again, which brings these to the journal.
+    with events.already_logged(warnings):
+        run_until_stopped(serve())
 
 
 @nodes_app.command("simulate")
@@ -135,12 +142,13 @@ def simulate_nodes(
     radio: options.SiteRadio = None,
     pcap: options.Pcap = None,
     level: options.Level = LogLevel.INFO,
+    log_all: options.LogAll = False,
 ) -> None:
     """Run a simulated node for each one in the site. Give the controller the same --speed."""
     from controller.service.broker import wait_for_broker
     from controller.testbed.nodes import Emulation, simulated_site
 
-    start_logging(level)
+    start_logging(level, log_all)
     described, address = read_site(site).with_module(radio), broker_address(broker)
     emulation = Emulation(heartbeat, described.radio.module, pcap)
 
