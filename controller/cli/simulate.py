@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
+from controller import parts
 from controller.cli.options import Json, positive, start_logging
 from controller.cli.output import print_summary
 from controller.errors import InputError
@@ -59,6 +60,8 @@ def simulate(
     from controller.model.network import Network
     from controller.service.state import announce
 
+    if bound or strategy == GLOBAL:
+        parts.require(parts.OR_TOOLS, "--bound" if bound else "the strategy global")
     start_logging()
     network, arrivals = Network(read_site(site)), read_workload(workload)
     if trace and trace.exists() and (trace.samefile(site) or trace.samefile(workload)):

@@ -7,6 +7,7 @@ from typing import Annotated
 
 import typer
 
+from controller import parts
 from controller.cli import mesh, options
 from controller.cli.output import warn
 from controller.cli.rehearse import rehearse
@@ -77,6 +78,8 @@ def check(
     from controller.cli.site_report import print_report
     from controller.survey.report import survey
 
+    if map_file:
+        parts.require(parts.MATPLOTLIB, "--map")
     options.start_logging()
     site = read_site(file).with_link(link).with_module(radio)
     report = survey(site)

@@ -98,8 +98,12 @@ def _load(stem: Path) -> _Identity | None:
     try:
         key = serialization.load_pem_private_key(key_file.read_bytes(), None)
         certificate = x509.load_pem_x509_certificate(certificate_file.read_bytes())
-        if isinstance(key, ec.EllipticCurvePrivateKey) and (
-            key.public_key() == certificate.public_key()
+        public = certificate.public_key()
+        if (
+            isinstance(key, ec.EllipticCurvePrivateKey)
+            and isinstance(public, ec.EllipticCurvePublicKey)
+            # In Debian 12's cryptography, no two keys are equal.
+            and key.public_key().public_numbers() == public.public_numbers()
         ):
             return _Identity(key, certificate)
     except (FileNotFoundError, ValueError, TypeError, UnsupportedAlgorithm):

@@ -15,6 +15,7 @@ class StrategyName(StrEnum):
 
 
 DEFAULT_STRATEGY = StrategyName.PRICED
+SOLVERLESS = frozenset({StrategyName.GREEDY, StrategyName.PRICED})
 
 # The offline MILP needs the whole workload, so only the simulator offers it.
 GLOBAL = "global"

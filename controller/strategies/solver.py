@@ -2,6 +2,7 @@
 
 from typing import Any
 
+from controller.parts import OR_TOOLS
 from controller.strategies.base import StrategyError
 from controller.strategies.linear import Backend, LinearProgram, OutOfTimeError, Solution, Status
 
@@ -43,7 +44,7 @@ def load() -> tuple[Any, Any]:
     try:
         from ortools.linear_solver import linear_solver_pb2, pywraplp
     except ImportError as error:
-        raise StrategyError(f"OR-Tools is not available ({error})") from error
+        raise StrategyError(f"OR-Tools is not available ({error}); {OR_TOOLS.advice()}") from error
     return pywraplp, linear_solver_pb2
 
 
