@@ -10,7 +10,7 @@ import pytest
 
 from tests.support.processes import system_program
 
-DEPLOY = Path(__file__).parents[1] / "deploy"
+DEPLOY = Path(__file__).parents[2] / "deploy"
 
 
 def run(program, *arguments, **options):
