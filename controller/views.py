@@ -138,6 +138,26 @@ class LeaseView(BaseModel):
         return found
 
 
+HoldCause = Literal["drained", "flapping", "returning", "refusal", "board"]
+
+
+class HoldView(BaseModel):
+    """Something that keeps a node from new points."""
+
+    cause: str  # a `HoldCause`, of this release or a later one
+    text: str
+    ends: str  # how
+    until: datetime | None = None  # None if it is not a matter of time
+    remaining_s: float | None = None
+    request: str | None = None  # if it holds for one lease only
+
+
+class NodeError(BaseModel):
+    time: datetime
+    age_s: float
+    text: str
+
+
 class NodeView(BaseModel):
     id: str
     x: float
@@ -154,13 +174,18 @@ class NodeView(BaseModel):
     battery_j: float | None  # as the node reports it
     ledger_j: float | None  # as the controller reckons it
     capacity_j: float | None  # None on mains
-    cpu_percent: float | None
+    cpu_percent: float | None  # None while it is offline, like its memory
     memory_kb: int | None
     running: list[str]  # the request ids that the node itself reports
     guards: list[str]  # what holds programs in there
     delivering: list[str] = []  # requests that it no longer runs, but still has output of
     sensors: list[str] = []
     sensing_range_m: float = 0
+    last_seen: datetime | None = None  # None if never
+    last_seen_age_s: float | None = None
+    agent_version: str | None = None
+    holds: list[HoldView] = []
+    notes: list[str] = []  # what else is amiss now
 
 
 class NodeDetail(NodeView):
@@ -169,6 +194,7 @@ class NodeDetail(NodeView):
     residual_j: float | None  # once every lease that it serves has ended
     life_s: float | None  # at its mean drain so far
     history: list[tuple[float, float]]  # seconds from now, and the ledger's joules
+    errors: list[NodeError] = []  # its last ones, oldest first; only for the operator
 
 
 class Status(BaseModel):

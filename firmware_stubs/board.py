@@ -67,6 +67,7 @@ class Field:
 class SimulatedBoard:
     def __init__(self, sheet: DataSheet, field: Field) -> None:
         self.sheet = sheet
+        self.serial = ""  # so that a real board may take its place unasked
         self.powered = False
         self.parent: SimulatedBoard | None = None
         self.own_bps = 0.0

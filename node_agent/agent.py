@@ -9,6 +9,7 @@ from random import Random, SystemRandom
 
 import structlog
 
+from node_agent import __version__
 from node_agent.board import Board
 from node_agent.clock import Alarm, Clock
 from node_agent.hosting import Hosting
@@ -17,11 +18,13 @@ from node_agent.protocol.limits import HEARTBEAT_S
 from node_agent.protocol.messages import (
     KINDS,
     STALE,
+    About,
     Ack,
     Activate,
     Code,
     Command,
     Deploy,
+    Hail,
     Handover,
     Heartbeat,
     Message,
@@ -31,16 +34,21 @@ from node_agent.protocol.messages import (
     Receipt,
     Remove,
     Route,
+    Samples,
     Sleep,
+    Standing,
     Time,
     Transfer,
     Upward,
+    board_tag,
     route_tag,
 )
+from node_agent.recent_errors import RecentErrors
 from node_agent.running import Runner
 from node_agent.saving.card import Card
 
 CHUNK_BYTES = 32_000  # of samples or code in one message
+_HAIL_PATIENCE_S = 3
 
 
 class Agent:
@@ -61,7 +69,10 @@ class Agent:
         self._random = random or SystemRandom()
         self.boot = self._fresh_id()
         self.outbox = Outbox(clock, send, self._fresh_id, self.boot, heartbeat_s, chunk_bytes)
-        self._runner, self._card = runner, card
+        self.errors = RecentErrors(clock)
+        self.answer: tuple[float, Standing | None] | None = None  # to a hail: when, and what
+        self._hailed_at: float | None = None  # with no answer since
+        self._clock, self._runner, self._card = clock, runner, card
         self._chunk_bytes = chunk_bytes
         self._lease_clock = lease_clock or clock
         self._board = board
@@ -75,7 +86,7 @@ class Agent:
         self._obeyed = (0, 0)
         self._outcome: tuple[str, Handover | None, Transfer | None] = ("", None, None)
         parts = clock, self._lease_clock, board, runner, card, self.outbox
-        self._hosting = Hosting(node, *parts, self._fresh_id, lambda: send(self._report()))
+        self._hosting = Hosting(node, *parts, self._fresh_id, self._beat_now)
         self.tasks = self._hosting.tasks
         self._pulse = Alarm(clock, self._keep_beating)
         # A random phase keeps nodes that were switched on together from reporting together.
@@ -84,8 +95,18 @@ class Agent:
     def connected(self) -> None:
         """The link is up, for the first time or again."""
         if not self._is_closed:
-            self._send(self._report())
+            self._beat_now()
             self.outbox.flush()
+
+    def hail(self) -> None:
+        """Ask whether a controller hears this node."""
+        self._beat_now()
+        self._send(Hail(self.boot))
+        if self._hailed_at is None:
+            self._hailed_at = self._clock.time()
+        elif self._clock.time() - self._hailed_at > _HAIL_PATIENCE_S:
+            # Release 0.1 knows no hail, but it receipts an empty batch.
+            self._send(Samples(self.boot, 0, ()))
 
     def receive(self, message: Message) -> None:
         if self._is_closed:
@@ -96,10 +117,16 @@ class Agent:
             case Probe(mark=mark) if mark:
                 unix_ms = max(round(1000 * self._card.wall_s()), 0) if self._card else 0
                 self._send(Time(self.boot, mark, self.outbox.clock_ms(), unix_ms))
+            case Probe(about=True):
+                self._send(About(self.boot, __version__, self.errors.count, self.errors.latest()))
             case Probe(period_s=period_s):
                 if period_s:
                     self._set_period(period_s)
-                self._send(self._report())
+                self._beat_now()
+            case Standing(boot=self.boot):
+                self.answer, self._hailed_at = (self._clock.time(), message), None
+            case Receipt(boot=self.boot, batch=0) if self._hailed_at is not None:
+                self.answer = (self._clock.time(), None)
             case Receipt():
                 self.outbox.confirm(message)
 
@@ -172,7 +199,11 @@ class Agent:
 
     def _keep_beating(self) -> None:
         self._pulse.set(self.heartbeat_s)
-        self._send(self._report())
+        self._beat_now()
+
+    def _beat_now(self) -> None:
+        board = board_tag(self._board.serial)
+        self._send(replace(self._report(), board=board, errors=self.errors.count))
 
     def _report(self) -> Heartbeat:
         self._beat += 1

@@ -17,6 +17,8 @@ class Reading(NamedTuple):
 
 
 class Board(Protocol):
+    serial: str  # of the hardware, so that a copy of its card has another; empty if unknown
+
     def read(self) -> Reading: ...
 
     def sense(self, x: float, y: float) -> str:

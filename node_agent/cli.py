@@ -3,9 +3,12 @@
 import argparse
 import asyncio
 import contextlib
+import logging
+import math
 import os
 import sys
 import tempfile
+from collections.abc import Callable
 from pathlib import Path
 
 import structlog
@@ -21,10 +24,12 @@ from node_agent.config import (
     plain_name,
     read_config,
 )
+from node_agent.console import AgentState, Console
 from node_agent.link import Link, MqttLink
 from node_agent.linux_board import LinuxBoard
 from node_agent.notify import stay_ready
 from node_agent.programs.runner import ProgramRunner
+from node_agent.recent_errors import WarningTap
 from node_agent.saving.card import FolderCard
 from node_agent.signals import run_until_stopped
 from node_agent.toml_text import ConfigError
@@ -53,7 +58,7 @@ def main() -> None:
             if arguments.command == "check":
                 from node_agent.check import report
 
-                sys.exit(0 if report(config) else EXIT_FAILED)
+                sys.exit(0 if report(config, wait_s=arguments.wait) else EXIT_FAILED)
             run_until_stopped(_serve(config))
     except ConfigError as error:
         parser.exit(EXIT_BAD_INPUT, f"error: {error}\n")
@@ -71,16 +76,29 @@ def _parser() -> argparse.ArgumentParser:
         nargs="?",
         choices=("run", "check"),
         default="run",
-        help="run serves (the default); check says what works on this board",
+        help="run serves (the default); check says whether the node works, or why not",
     )
     parser.add_argument("--version", action="version", version=f"vsn-agent {__version__}")
     parser.add_argument("--config", type=Path, metavar="FILE", help=f"default: {DEFAULT_PATH}")
     parser.add_argument("--log-level", choices=logs.LEVELS, default="info")
+    parser.add_argument(
+        "--wait",
+        type=_seconds,
+        metavar="SECONDS",
+        help="how long check waits for the controller's answer; default: 10, or 30 by radio",
+    )
     trial = parser.add_argument_group("for a trial without a configuration file")
     trial.add_argument("--site", help="the site's name")
     trial.add_argument("--node", help="this node's id in the site file")
     trial.add_argument("--broker", metavar="URL", help="mqtt://host:port or mqtts://host:port")
     return parser
+
+
+def _seconds(text: str) -> float:
+    with contextlib.suppress(ValueError):
+        if 0 < float(text) < math.inf:
+            return float(text)
+    raise argparse.ArgumentTypeError(f"must be a number of seconds above 0, got {text!r}")
 
 
 def _trial_config(arguments: argparse.Namespace, stack: contextlib.ExitStack) -> Config:
@@ -92,21 +110,34 @@ def _trial_config(arguments: argparse.Namespace, stack: contextlib.ExitStack) ->
     scratch = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="vsn-agent-")))
     board = BoardConfig(programs=ProgramsConfig(scratch / "cache", scratch / "work"))
     site, node = plain_name(arguments.site or "default"), plain_name(arguments.node)
-    return Config(site, node, broker, board)
+    return Config(site, node, broker, board, is_trial=True)
 
 
-def _link(config: Config) -> tuple[Link, int]:
-    """With the size of the messages that suit it."""
+def _link(config: Config) -> tuple[Link, Callable[[], str], int]:
+    """With a way to ask why it is down, and the size of the messages that suit it."""
     if isinstance(config.uplink, BrokerAddress):
-        return MqttLink(config.uplink, config.site, config.node), CHUNK_BYTES
+        link = MqttLink(config.uplink, config.site, config.node)
+        return link, link.problem, CHUNK_BYTES
     from node_agent.radio import conversation
     from node_agent.radio.setup import radio_link
 
-    return radio_link(config, config.uplink), conversation.CHUNK_BYTES
+    return *radio_link(config, config.uplink), conversation.CHUNK_BYTES
+
+
+def _state(agent: Agent, link_problem: str) -> AgentState:
+    agent.hail()
+    at, standing = agent.answer or (None, None)
+    answered_s = None if at is None else asyncio.get_running_loop().time() - at
+    errors = agent.errors.latest()
+    return AgentState(__version__, os.getpid(), link_problem, answered_s, standing, errors)
 
 
 async def _serve(config: Config) -> None:
     loop = asyncio.get_running_loop()
+    console = Console(config)  # first, so that a second agent touches nothing of the first one's
+    # By way of the loop, since threads log too, and the first warnings come before the agent.
+    tap = WarningTap(lambda text: loop.call_soon_threadsafe(lambda: agent.errors.add(text)))
+    logging.getLogger().addHandler(tap)
     programs = config.board.programs
     # Before any hook: the runner claims the cgroup only if this process is alone in it.
     runner = ProgramRunner(
@@ -119,7 +150,7 @@ async def _serve(config: Config) -> None:
     )
     board = LinuxBoard(config.node, config.board)
     board.set_awake(False)  # an agent starts asleep, whatever the last one left switched on
-    link, chunk_bytes = _link(config)
+    link, link_problem, chunk_bytes = _link(config)
     heartbeat_s = config.board.heartbeat_s
     card = FolderCard(programs.cache_dir, config.site, config.node)
     agent = Agent(
@@ -136,8 +167,10 @@ async def _serve(config: Config) -> None:
     try:
         # Ready with or without a broker, so that a board's start never waits on the gateway.
         explaining = [link.explain_outages()] if isinstance(link, MqttLink) else []
-        await asyncio.gather(stay_ready(), *explaining)
+        with console.answering(lambda: _state(agent, link_problem())):
+            await asyncio.gather(stay_ready(), *explaining)
     finally:
+        logging.getLogger().removeHandler(tap)
         agent.close()
         if agent.tasks:
             await asyncio.sleep(_PARTING_S if isinstance(link, MqttLink) else _RADIO_PARTING_S)

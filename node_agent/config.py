@@ -69,6 +69,7 @@ class Config:
     uplink: BrokerAddress | MeshConfig
     board: BoardConfig = field(default_factory=BoardConfig)
     secret_file: Path | None = None  # the one that holds the password
+    is_trial: bool = False  # from the command line, with folders that last for one run
 
 
 def read_config(path: Path) -> Config:

@@ -33,6 +33,11 @@ class MqttLink:
         self._log = structlog.get_logger(__name__).bind(node=node)
         self._warnings = Throttle(self._log)
 
+    def problem(self) -> str:
+        """Why it is down, if it is."""
+        is_down = self.connection and not self.connection.connected.is_set()
+        return self.connection.problem if self.connection and is_down else ""
+
     def open(self, agent: Agent) -> None:
         def on_message(topic: str, payload: bytes) -> None:
             try:

@@ -20,6 +20,8 @@ from node_agent.protocol.messages import Deploy
 _MIN_TICKS = 50
 # A burst of acknowledgements shares one reading.
 _FRESH_S = 1.0
+# U-Boot copies a BeagleBone's from its EEPROM. A Raspberry Pi has one there too.
+_SERIAL = "sys/firmware/devicetree/base/serial-number"
 
 
 class LinuxBoard:
@@ -30,6 +32,7 @@ class LinuxBoard:
         root: Path = Path("/"),
         now: Callable[[], float] = time.monotonic,
     ) -> None:
+        self.serial = _read_serial(root)
         self._root = root
         self._now = now
         self._hooks = config.hooks
@@ -107,3 +110,10 @@ class LinuxBoard:
         lines = (self._root / "proc/meminfo").read_text().splitlines()
         kib = {name: int(amount) for name, amount, *_ in map(str.split, lines)}
         return round((kib["MemTotal:"] - kib["MemAvailable:"]) * 1.024)
+
+
+def _read_serial(root: Path) -> str:
+    try:
+        return (root / _SERIAL).read_bytes().strip(b"\0 \n").decode(errors="replace")
+    except OSError:
+        return ""

@@ -1,6 +1,7 @@
 """Why a request was rejected, in a tenant's words."""
 
 import difflib
+from collections.abc import Callable
 
 from controller.admission.decide import opened
 from controller.admission.decision import Decision
@@ -21,8 +22,13 @@ _PHRASES = {  # each with the least amount that it shows
     Budget.AIRTIME: ("lacks {amount:.1%} of airtime", 0.001),
 }
 
+# Why a node is not available, in words that follow its id. The ledger knows only that it is not.
+Excuse = Callable[[str], str]
 
-def blocked_points(decision: Decision, extra_s: float = 0) -> list[BlockedPoint]:
+
+def blocked_points(
+    decision: Decision, extra_s: float = 0, excuse: Excuse | None = None
+) -> list[BlockedPoint]:
     """The points that have no room once the others have taken theirs, with all that blocks them.
 
     Running points stay where they are. Those with fewest candidates choose first.
@@ -46,7 +52,7 @@ def blocked_points(decision: Decision, extra_s: float = 0) -> list[BlockedPoint]
         BlockedPoint(
             point=point,
             position=request.points[point],
-            hosts=[_blocked_host(draft, name, point, host) for host in in_range[point]],
+            hosts=[_blocked_host(draft, name, point, host, excuse) for host in in_range[point]],
             text=_headline(request, point, is_covered=bool(in_range[point])),
         )
         for point in sorted(blocked)[:MAX_POINTS_EXPLAINED]
@@ -64,11 +70,11 @@ def rejection_reason(decision: Decision, blocked: list[BlockedPoint] | None = No
     return f"{first.text}: {_causes(first.hosts)}" if first.hosts else first.text
 
 
-def lack_of_host(ledger: Ledger, name: str, point: int) -> str:
+def lack_of_host(ledger: Ledger, name: str, point: int, excuse: Excuse) -> str:
     """What keeps a point of a running lease from each node that covers it."""
     draft = Draft(ledger)
     in_range = ledger.network.covering(ledger.leases[name].request, reachable_only=False)[point]
-    return _causes([_blocked_host(draft, name, point, host) for host in in_range])
+    return _causes([_blocked_host(draft, name, point, host, excuse) for host in in_range])
 
 
 def _unknown_sensor(decision: Decision) -> str:
@@ -106,20 +112,21 @@ def _causes(hosts: list[BlockedHost]) -> str:
     return "; ".join(causes)
 
 
-def _blocked_host(draft: Draft, name: str, point: int, host: int) -> BlockedHost:
+def _blocked_host(
+    draft: Draft, name: str, point: int, host: int, excuse: Excuse | None
+) -> BlockedHost:
     obstacles = [
-        _obstacle(draft.network, host, each) for each in draft.shortfalls(name, point, host)
+        _obstacle(draft.network, host, each, excuse) for each in draft.shortfalls(name, point, host)
     ]
     return BlockedHost(node=draft.network.ids[host], obstacles=obstacles)
 
 
-def _obstacle(network: Network, host: int, shortfall: Shortfall) -> Obstacle:
+def _obstacle(network: Network, host: int, shortfall: Shortfall, excuse: Excuse | None) -> Obstacle:
     budget, node, amount = shortfall
     subject = culprit = network.ids[node]
     remark = ""
     if budget is Budget.COVERAGE:
-        state = "is offline or drained" if culprit in network.excluded else "reaches no sink"
-        state = "has a fault on its route" if network.reachable[node] else state
+        state = excuse(culprit) if excuse else "reaches no sink"
         return Obstacle(budget="availability", node=culprit, amount=1, text=f"{culprit} {state}")
     if budget is Budget.AIRTIME:
         subject = _link(network, node)

@@ -3,12 +3,14 @@
 import numpy as np
 
 from controller.admission.decision import Decision
-from controller.admission.explain import blocked_points, rejection_reason
+from controller.admission.explain import Excuse, blocked_points, rejection_reason
 from controller.model.ledger import Ledger
 from controller.views import EnergyView, MoveView, Outcome
 
 
-def outcome_of(before: Ledger, decision: Decision, extra_s: float = 0) -> Outcome:
+def outcome_of(
+    before: Ledger, decision: Decision, extra_s: float = 0, excuse: Excuse | None = None
+) -> Outcome:
     name, after, network = decision.request.id, decision.ledger, decision.ledger.network
     outcome = Outcome(
         id=name,
@@ -18,7 +20,7 @@ def outcome_of(before: Ledger, decision: Decision, extra_s: float = 0) -> Outcom
         fallback=decision.fallback,
     )
     if not decision.admitted:
-        outcome.blocked = blocked_points(decision, extra_s)
+        outcome.blocked = blocked_points(decision, extra_s, excuse)
         outcome.reason = rejection_reason(decision, outcome.blocked)
         return outcome
 

@@ -7,9 +7,10 @@ from typing import Annotated
 
 import typer
 
+from controller.cli.node_report import print_node
 from controller.cli.options import Json, seconds
 from controller.cli.outcomes import describe_move
-from controller.cli.output import print_table
+from controller.cli.output import print_json, print_table
 from controller.cli.watch import node_state, print_tenants
 from controller.client import Client
 from controller.errors import InputError
@@ -17,7 +18,7 @@ from controller.inputs.validation import validated
 from controller.views import NodeChange, Quota
 
 app = typer.Typer()
-node_app = typer.Typer(help="List the nodes, or take one out of service.", no_args_is_help=True)
+node_app = typer.Typer(help="Look at the nodes, or take one out of service.", no_args_is_help=True)
 token_app = typer.Typer(help="Tenants' tokens and quotas.", no_args_is_help=True)
 app.add_typer(node_app, name="node")
 app.add_typer(token_app, name="token")
@@ -52,6 +53,17 @@ def list_nodes(as_json: Json = False) -> None:
 
 
 @node_app.command()
+def show(name: NodeId, as_json: Json = False) -> None:
+    """Say when it was last seen, what keeps it from serving, and its last errors."""
+    with Client() as client:
+        node = client.node(name)
+    if as_json:
+        print_json(node)
+    else:
+        print_node(node)
+
+
+@node_app.command()
 def drain(name: NodeId, as_json: Json = False) -> None:
     """Move its points and its routes elsewhere, and give it no more."""
     with Client() as client:
@@ -60,7 +72,7 @@ def drain(name: NodeId, as_json: Json = False) -> None:
 
 @node_app.command()
 def resume(name: NodeId, as_json: Json = False) -> None:
-    """Put a drained node back in service."""
+    """Put it back in service, whatever held it. An offline one may return on another board."""
     with Client() as client:
         _print_change(client.resume(name), "resumed", as_json)
 

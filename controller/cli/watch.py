@@ -13,7 +13,9 @@ from controller.cli.output import print_json, print_table, printable
 from controller.client import Client
 from controller.connection import POLL_S
 from controller.model.duration import format_duration
-from controller.views import EventView, LeaseView, Level, NodeView, TenantView
+from controller.views import EventView, HoldView, LeaseView, Level, NodeView, TenantView
+
+_REMARKS_SHOWN = 10
 
 app = typer.Typer()
 
@@ -36,6 +38,7 @@ def status(as_json: Json = False) -> None:
     print()
     headings = ["node", "state", "parent", ">quality", ">airtime", ">battery", ">CPU", ">memory"]
     print_table([*headings, "running"], map(_node_row, site.nodes))
+    _print_remarks(site.nodes)
     if site.applications:
         print()
         headings = ["lease", "tenant", "state", ">left", ">samples", "hosts", "last sample", "note"]
@@ -140,9 +143,31 @@ def _last_samples(lease: LeaseView) -> str | None:
 
 
 def node_state(node: NodeView) -> str:
-    if node.drained or not node.online:
-        return "drained" if node.drained else "offline"
+    if node.drained:
+        return "drained"
+    if any(hold.request is None for hold in node.holds):
+        return "held"
+    if not node.online:
+        return "offline" if node.last_seen else "never seen"
     return "no route" if node.hops is None else "awake" if node.awake else "asleep"
+
+
+def describe_hold(hold: HoldView) -> str:
+    of_lease = f" (only for {hold.request})" if hold.request else ""
+    when = "" if hold.remaining_s is None else f" in {format_duration(hold.remaining_s)}"
+    return f"{hold.text}{of_lease}; ends{when} {hold.ends}"
+
+
+def _print_remarks(nodes: list[NodeView]) -> None:
+    remarks = [
+        remark
+        for node in nodes
+        for remark in (*(describe_hold(h) for h in node.holds if h.cause != "drained"), *node.notes)
+    ]
+    if (unsaid := len(remarks) - _REMARKS_SHOWN) > 1:
+        remarks[_REMARKS_SHOWN:] = [f"and {unsaid} more; see `vsn node show`"]
+    if remarks:
+        print("", *map(printable, remarks), sep="\n")
 
 
 def _node_row(node: NodeView) -> list[object]:
@@ -152,14 +177,14 @@ def _node_row(node: NodeView) -> list[object]:
         "(sink)" if node.sink else "(IP)" if node.link == "ip" else node.parent,
         None if node.link_quality is None else f"{node.link_quality:.0%}",
         None if node.airtime is None else f"{node.airtime:.0%}",
-        _battery(node),
+        battery(node),
         None if node.cpu_percent is None else f"{node.cpu_percent:.0f}%",
         None if node.memory_kb is None else f"{node.memory_kb:,} kB",
         " ".join([*node.running, *(f"(delivering {name})" for name in node.delivering)]),
     ]
 
 
-def _battery(node: NodeView) -> str:
+def battery(node: NodeView) -> str:
     if node.capacity_j is None:
         return "mains"
     joules = node.battery_j if node.battery_j is not None else node.ledger_j or 0

@@ -171,6 +171,8 @@ class Controller:
         self.books.advance()
         if self.connected:
             self.mesh.tick()
+            with self._tolerating_disk():
+                self.reports.tick()
         if self.ready and self.connected:
             self.fleet.mark_silent()
             for node in self._steering.repeat_overdue():

@@ -111,7 +111,7 @@ class Desk:
 
     def preview(self, case: Case, proposal: Proposal) -> Outcome:
         decision = case.allowance.applied(case.ledger, judge(case.ledger, proposal))
-        return outcome_of(case.ledger, decision)
+        return outcome_of(case.ledger, decision, excuse=self._caretaker.holds.excuse)
 
     def conclude(self, case: Case, proposal: Proposal, queue_s: float = 0) -> Outcome:
         """Judge a proposal on the ledger as it is by now. Any change is on disk on return."""
@@ -122,7 +122,7 @@ class Desk:
         if record and case.extra_s:
             _require_held(record)
         decision = case.allowance.applied(before, judge(before, proposal))
-        outcome = outcome_of(before, decision, case.extra_s)
+        outcome = outcome_of(before, decision, case.extra_s, self._caretaker.holds.excuse)
         if decision.admitted:
             record = record or self._books.new_record(case.request, case.tenant)
             changes: dict[str, object] = {
@@ -139,6 +139,8 @@ class Desk:
             record = self._enqueue(case, outcome.reason, queue_s)
         elif record is None or case.extra_s:
             announce.decision(outcome, case.tenant, case.extra_s)
+        else:  # it stays in the queue, perhaps for another cause, which is not worth a write
+            record.reason = outcome.reason
         if not case.extra_s and (decision.admitted or record is None):
             for listener in self.on_decision:
                 listener(decision)

@@ -10,22 +10,28 @@ from controller.service.nodes.caretaker import Caretaker
 from controller.service.nodes.clocks import NodeClocks
 from controller.service.nodes.completion import Completion
 from controller.service.nodes.fleet import Fleet, Member
+from controller.service.nodes.identity import Identities
+from controller.service.nodes.roster import Roster
 from controller.service.nodes.steering import Steering
 from controller.service.state.batches import Dated, tasks_of
 from controller.service.state.books import Books
 from controller.service.state.site_clock import SiteClock
 from controller.service.state.store import Store
-from node_agent.logs import Throttle
+from node_agent import __version__
 from node_agent.protocol.messages import (
+    About,
     Ack,
     Downward,
     Gone,
+    Hail,
     Heartbeat,
     Links,
     Message,
     Parting,
     Probe,
+    Receipt,
     Samples,
+    Standing,
     Time,
 )
 
@@ -52,36 +58,62 @@ class Reports:
         self._caretaker, self._completion, self._batteries = caretaker, completion, batteries
         self._mesh, self._send = mesh, send
         self._clocks = NodeClocks(clock, store, random, send, keep, self._dated_roughly)
-        self._warnings = Throttle(log, clock.real.time)
+        self._roster = Roster(fleet, store, clock, send)
+        self._identities = Identities(
+            books, fleet, steering.courier, caretaker.notes, clock.real, send, mesh.is_radio
+        )
+
+    def tick(self) -> None:
+        self._identities.tick()
+        self._roster.save()
+
+    def save(self) -> None:
+        """At an orderly stop."""
+        self._roster.save(everything=True)
 
     def take(self, node: str, message: Message, *, is_ready: bool) -> bool:
         """Returns whether a node may now need a command."""
-        if (member := self._fleet.members.get(node)) is None:
-            self._warnings.warning("node.unknown", node=node[:80])
-            return False
+        self._roster.recall()
+        member = self._fleet.members.get(node)
         match message:
             case Heartbeat():
-                return self._take_heartbeat(member, message, is_ready)
+                if self._identities.admits_heartbeat(node, message) and member:
+                    return self._take_heartbeat(member, message, is_ready)
             case Ack():
-                self._steering.acknowledged(member, message)
-                self._caretaker.fail_crashing(member)
-                return True
-            case Samples():
+                if self._identities.admits_ack(node, message) and member:
+                    self._steering.acknowledged(member, message)
+                    self._caretaker.fail_crashing(member)
+                    return True
+            case Hail():
+                self._answer(node, member, message.boot)
+            case _ if member:
+                self._take_other(member, message)
+        return False
+
+    def _take_other(self, member: Member, message: Message) -> None:
+        match message:
+            case Samples() if self._identities.admits_batch(member, message):
                 self._take_batch(member, message)
             case Time():
                 self._clocks.hear(member.id, message)
-            case Parting():
+            case About():
+                self._roster.take_about(member, message)
+            case Parting(boot=member.boot):
+                member.has_left = True
                 self._steering.continuity.hear_parting(member, message)
             case Links():
                 self._mesh.take_links(member.id, message)
-            case Gone() if member.report and member.report.boot == message.boot:
+            case Gone(boot=member.boot):
                 self._fleet.suspect(member)
                 self._send(member.id, Probe())
-        return False
 
     def _take_heartbeat(self, member: Member, report: Heartbeat, is_ready: bool) -> bool:
         log.debug("node.heartbeat", node=member.id, **vars(report))
         has_changed = self._steering.hear(member, report)
+        if report is member.report:
+            on_radio = self._mesh.is_radio(member.id)
+            is_opaque = on_radio and not self._mesh.hears_bridges
+            self._roster.hear(member, report, on_radio=on_radio, is_opaque=is_opaque)
         self._caretaker.fail_crashing(member)
         if report is member.report:
             self._mesh.hear(member, report)
@@ -89,10 +121,22 @@ class Reports:
                 self._batteries.take_reading(member.id, report.battery_j)
         return has_changed
 
+    def _answer(self, node: str, member: Member | None, boot: int) -> None:
+        if (refusal := self._identities.refusal(node, boot)) is None:
+            return
+        holds, remarks = self._caretaker.holds, []
+        if node in holds.removed:
+            refusal = "the node has been taken out of the site file"
+        elif member and not refusal:
+            remarks = [*(hold.text for hold in holds.of(member)), *holds.notes(member)]
+        said = tuple(f"{node} {remark}" for remark in remarks)
+        self._send(node, Standing(boot, __version__, refusal, said))
+
     def _take_batch(self, member: Member, batch: Samples) -> None:
+        if not batch.batch:  # a hail, for a bridge that passes on no other
+            self._send(member.id, Receipt(batch.boot, 0))
+            return
         self._fleet.note_life(member, batch.boot)
-        if member.report and member.report.boot == batch.boot:
-            member.is_release_0_1 = not batch.clock_ms
         if on_radio := self._mesh.is_radio(member.id):
             self._steering.progress.lag.take(member, batch)
         self._completion.hear_output(member.id, tasks_of(batch))

@@ -5,16 +5,19 @@ from collections.abc import Iterator
 from controller.model.links import measured
 from controller.service.controller import Controller
 from controller.service.nodes.fleet import Member
+from controller.service.nodes.roster import last_seen
 from controller.service.state import data, totals
 from controller.service.state.journal import EventFilter
 from controller.service.state.records import OPERATOR, LeaseRecord
 from controller.views import (
     EventPage,
+    HoldView,
     LeaseView,
     LinkList,
     LinkState,
     LinkView,
     NodeDetail,
+    NodeError,
     NodeView,
     Outcome,
     Status,
@@ -29,7 +32,7 @@ def status(controller: Controller, strategy: str, caller: str = OPERATOR) -> Sta
     controller.books.advance()
     tenant = None if caller == OPERATOR else caller
     records = [*controller.store.latest_final(FINAL_LEASES_SHOWN, tenant), *controller.books.leases]
-    members, removed = controller.fleet.members, controller.caretaker.upkeep.removed
+    members, removed = controller.fleet.members, controller.caretaker.holds.removed
     network = controller.books.ledger.network
     return Status(
         site=network.site.name,
@@ -84,6 +87,8 @@ def node_view(controller: Controller, member: Member, caller: str) -> NodeView:
     ledger, network = controller.books.ledger, controller.books.ledger.network
     number, report = network.index[member.id], member.report
     node, hops = network.nodes[number], int(network.hops[number])
+    holds, seen = controller.caretaker.holds, last_seen(member, controller.clock)
+    live = report if member.online else None
 
     def requests(tasks: tuple[int, ...]) -> list[str]:
         owners = map(controller.books.owner_of, tasks if member.online else ())
@@ -94,8 +99,8 @@ def node_view(controller: Controller, member: Member, caller: str) -> NodeView:
         x=node.x,
         y=node.y,
         online=member.online,
-        awake=bool(member.online and report and report.awake),
-        drained=member.id in controller.caretaker.upkeep.drained,
+        awake=bool(live and live.awake),
+        drained=member.id in holds.drained,
         sink=node.sink,
         link="mqtt" if node.sink and node.link == "radio" else node.link,
         parent=network.ids[network.parent[number]] if hops > 0 else None,
@@ -105,8 +110,8 @@ def node_view(controller: Controller, member: Member, caller: str) -> NodeView:
         battery_j=report.battery_j if report else None,
         ledger_j=round(ledger.energy_j(number), 1) if node.on_battery else None,
         capacity_j=node.battery_j if node.on_battery else None,
-        cpu_percent=report.cpu_percent if report else None,
-        memory_kb=report.memory_kb if report else None,
+        cpu_percent=live.cpu_percent if live else None,
+        memory_kb=live.memory_kb if live else None,
         running=requests(member.running),
         delivering=requests(report.unsent if report else ()),
         guards=[
@@ -114,12 +119,35 @@ def node_view(controller: Controller, member: Member, caller: str) -> NodeView:
         ],
         sensors=list(node.sensors),
         sensing_range_m=node.sensing_range_m,
+        last_seen=None if seen is None else data.date(seen),
+        last_seen_age_s=None if seen is None else _age_s(controller, seen),
+        agent_version=member.version,
+        holds=list(_holds(controller, member, caller)),
+        notes=[f"{member.id} {note}" for note in holds.notes(member)],
     )
+
+
+def _holds(controller: Controller, member: Member, caller: str) -> Iterator[HoldView]:
+    clock = controller.clock
+    for cause, text, ends, until, request in controller.caretaker.holds.of(member):
+        record = controller.books.leases.by_id.get(request or "")
+        if request and not (record and caller in (OPERATOR, record.tenant)):
+            continue
+        view = HoldView(cause=cause, text=f"{member.id} {text}", ends=ends, request=request)
+        if until is not None:
+            view.remaining_s = round(until - clock.real.time(), 1)
+            view.until = data.date(clock.wall_s() + view.remaining_s)
+        yield view
+
+
+def _age_s(controller: Controller, at: float) -> float:
+    return round(max(controller.clock.wall_s() - at, 0), 1)
 
 
 def node_detail(controller: Controller, name: str, caller: str) -> NodeDetail:
     controller.books.advance()
-    view = node_view(controller, controller.caretaker.member(name), caller)
+    member = controller.caretaker.member(name)
+    view = node_view(controller, member, caller)
     ledger = controller.books.ledger
     number = ledger.network.index[name]
     node = ledger.network.nodes[number]
@@ -131,6 +159,11 @@ def node_detail(controller: Controller, name: str, caller: str) -> NodeDetail:
         residual_j=round(ledger.residual_j[number], 1) if node.on_battery else None,
         life_s=controller.batteries.life_s(name) if node.on_battery else None,
         history=[(round(at_s - ledger.now_s, 1), round(joules, 1)) for at_s, joules in history],
+        errors=[
+            NodeError(time=data.date(at), age_s=_age_s(controller, at), text=text)
+            for text, at in member.errors.items()
+            if caller == OPERATOR  # they may name other tenants' leases
+        ],
     )
 
 

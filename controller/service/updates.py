@@ -65,7 +65,7 @@ class Updates:
         if decision.admitted and record.left_out:
             decision = replace(decision, ledger=self._caretaker.upkeep.refilled(decision.ledger))
         decision = case.allowance.applied(before, decision)
-        outcome = outcome_of(before, decision, case.extra_s)
+        outcome = outcome_of(before, decision, case.extra_s, self._caretaker.holds.excuse)
         if decision.admitted:
             changed = _changed(record.request, request)
             restarts = record.state is LeaseState.FAILED or not _QUIET_KEYS.issuperset(changed)

@@ -18,6 +18,7 @@ VERSION = 1
 # Errors in an acknowledgement that the controller acts on.
 STALE = "stale"
 PROGRAM_MISSING = "the program is not in the cache"
+NO_SERIAL = 2**21 - 1  # the `board_tag` of a board that has none
 
 
 class Guard(IntFlag):
@@ -121,6 +122,7 @@ class Probe:
     links: bool = False  # for one that measures links: report them too
     survey: bool = False  # and measure them afresh
     mark: int = 0  # asks for the node's `Time` in place of a heartbeat
+    about: bool = False  # asks for its `About` in place of one
 
 
 @dataclass(frozen=True)
@@ -164,6 +166,42 @@ class Heartbeat:
     failing: bool = False  # its parent acknowledges hardly any frame
     unsent: tuple[int, ...] = ()  # tasks that are gone, but still have output here
     origin: int = 0  # the first boot whose saved state this one carries on, if any
+    # These two only in a heartbeat of its own.
+    board: int = 0  # its `board_tag`; 0 from release 0.1, or through a bridge of that release
+    errors: int = 0  # so far, so that the controller knows when to ask for them
+
+
+@dataclass(frozen=True)
+class Fault:
+    age_s: float
+    text: str
+
+
+@dataclass(frozen=True)
+class About:
+    """What is too long for each heartbeat."""
+
+    boot: int
+    version: str
+    errors: int = 0
+    latest: tuple[Fault, ...] = ()
+
+
+@dataclass(frozen=True)
+class Hail:
+    """Asks whether a controller hears the node."""
+
+    boot: int
+
+
+@dataclass(frozen=True)
+class Standing:
+    """The answer to a hail."""
+
+    boot: int
+    version: str
+    refusal: str = ""  # why this agent is not taken for the node
+    remarks: tuple[str, ...] = ()  # what keeps the node from serving
 
 
 @dataclass(frozen=True)
@@ -288,8 +326,8 @@ class Links:
     sightings: tuple[Sighting, ...]
 
 
-Downward = Command | Probe | Receipt
-Upward = Heartbeat | Ack | Samples | Gone | Links | Time | Parting
+Downward = Command | Probe | Receipt | Standing
+Upward = Heartbeat | Ack | Samples | Gone | Links | Time | Parting | About | Hail
 Message = Downward | Upward
 
 # The binary encoding numbers kinds by their place here, so a new one goes at the end.
@@ -310,9 +348,17 @@ KINDS: dict[type[Message], str] = {
     Links: "links",
     Time: "time",
     Parting: "parting",
+    About: "about",
+    Hail: "hail",
+    Standing: "standing",
 }
 
 
 def route_tag(parent: str) -> int:
     """Stands for the parent's id, which could be too long for a heartbeat's one radio frame."""
     return zlib.crc32(parent.encode()) or 1
+
+
+def board_tag(serial: str) -> int:
+    """Stands for a board's serial number, in three bytes on the radio."""
+    return zlib.crc32(serial.encode()) % (NO_SERIAL - 1) + 1 if serial else NO_SERIAL

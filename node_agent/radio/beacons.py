@@ -90,6 +90,9 @@ class Beacons:
             missed = min(beacon.serial, int(listened), WINDOW - 1)
             self._records[address] = _Record(beacon, now, "0" * missed + "1")
 
+    def neighbours(self) -> int:
+        return len(self._sightings())
+
     def report(self) -> Links:
         rounds = (self._clock.time() - self._started_at) / _interval_s(self._pace_s(), False)
         sightings = tuple(self._sightings().values())

@@ -68,6 +68,10 @@ class RadioLink:
         return self._conversation is not None
 
     @property
+    def neighbours(self) -> int:
+        return self._beacons.neighbours()
+
+    @property
     def parent(self) -> int:
         return self._station.parent
 

@@ -40,6 +40,7 @@ class SerialDriver(ABC):
 
     def __init__(self, clock: Clock, port: Port, settings: RadioSettings) -> None:
         self.is_ready = False
+        self.problem = "it is being set up"  # while it is not ready
         self.baud = settings.baud
         self._clock = clock
         self._port = port
@@ -151,6 +152,7 @@ class SerialDriver(ABC):
 
     def _lose(self, cause: str) -> None:
         self._halt()
+        self.problem = cause
         if self._clock.time() >= self._quiet_until:  # in step with the warning
             self._is_news, self._quiet_until = True, self._clock.time() + Throttle.PERIOD_S
         self._warnings.warning("radio.lost", cause=cause)

@@ -1,6 +1,7 @@
 """From a node's configuration to its radio. Imported only where there is one, to save memory."""
 
 import asyncio
+from collections.abc import Callable
 
 from node_agent.config import Config, MeshConfig
 from node_agent.radio.drivers import make_radio
@@ -12,22 +13,39 @@ from node_agent.radio.serial_port import SerialPort
 _SETUP_WAIT_S = 15
 
 
-def radio_link(config: Config, mesh: MeshConfig) -> RadioLink:
+def radio_link(config: Config, mesh: MeshConfig) -> tuple[RadioLink, Callable[[], str]]:
+    """With a way to ask why it is down."""
     member = Membership(config.node, mesh.address, mesh.parent, mesh.key, config.board.heartbeat_s)
-    return RadioLink(asyncio.get_running_loop(), _driver(config, mesh), member)
+    driver = _driver(config, mesh)
+    link = RadioLink(asyncio.get_running_loop(), driver, member)
+
+    def problem() -> str:
+        if not driver.is_ready:
+            return _unready(config, driver)
+        if link.is_joined:
+            return ""
+        heard = link.neighbours or "no"
+        return f"no bridge has let it join; it hears {heard} other radio{'s' * (heard != 1)}"
+
+    return link, problem
 
 
-async def module_answers(config: Config, mesh: MeshConfig) -> bool:
+async def module_problem(config: Config, mesh: MeshConfig) -> str:
+    """Opens the port, which no agent may hold."""
     driver = _driver(config, mesh)
     driver.open(lambda *_: None)
     try:
         for _ in range(10 * _SETUP_WAIT_S):
             if driver.is_ready:
-                return True
+                return ""
             await asyncio.sleep(0.1)
-        return False
+        return _unready(config, driver)
     finally:
         driver.close()
+
+
+def _unready(config: Config, driver: SerialDriver) -> str:
+    return f"no {driver.kind} module answers at {config.board.radio.serial}: {driver.problem}"
 
 
 def _driver(config: Config, mesh: MeshConfig) -> SerialDriver:

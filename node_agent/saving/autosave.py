@@ -17,14 +17,13 @@ from node_agent.output.outbox import Batch, Outbox
 from node_agent.protocol.messages import Deploy, Trouble
 from node_agent.saving import unsent
 from node_agent.saving.card import Card
-from node_agent.saving.formats import SavedOutput, SavedTasks, pack, unpack
+from node_agent.saving.formats import OUTPUT, TASKS, SavedOutput, SavedTasks, pack, unpack
 from node_agent.task import Task
 
 SAVE_EVERY_S = 30.0
 OUTPUT_BYTES_PER_S = 2000
 _FIRST_PAUSE_S = 1.0  # after a change of tasks; the pauses double from there
 _ENTRY_BYTES = 16  # compressed, beside its text
-_TASKS, _OUTPUT = "tasks", "output"
 _CUT = (
     "the agent crashed or lost power, or its card failed: what it had neither sent nor saved "
     "is lost, and the checkpoint is the last one saved"
@@ -71,13 +70,13 @@ class Autosave:
             pending = tuple(outbox.troubles.values())
             busy = tuple(sorted(outbox.tasks()))
             record = SavedTasks(self._specs(), self._lineage, busy, wall_s, pending, *batch[:3])
-            self._card.write(_TASKS, lambda: pack(record))
+            self._card.write(TASKS, lambda: pack(record))
 
     def restore(self, new_task: Callable[[Deploy], Task], fresh_id: Callable[[], int]) -> None:
         if (card := self._card) is None:
             return
-        outbox, saved = self._outbox, _read(card, _TASKS, SavedTasks)
-        if output := _read(card, _OUTPUT, SavedOutput):
+        outbox, saved = self._outbox, _read(card, TASKS, SavedTasks)
+        if output := _read(card, OUTPUT, SavedOutput):
             unsent.set_up(outbox, *output, self._clock.time(), card.wall_s())
             self._has_output = True
             self._output_at = self._clock.time() + self._output_bytes() / OUTPUT_BYTES_PER_S
@@ -118,7 +117,7 @@ class Autosave:
         ]
         if state != self._written or has_waited:
             self._written = state
-            self._card.write(_TASKS, lambda: pack(SavedTasks(specs, self._lineage, busy)))
+            self._card.write(TASKS, lambda: pack(SavedTasks(specs, self._lineage, busy)))
         if self._tasks or self._has_output or not self._outbox.is_empty:
             self._pause_s = min(2 * self._pause_s, SAVE_EVERY_S)
             self._alarm.set(self._pause_s)
@@ -136,7 +135,7 @@ class Autosave:
             self._write_output(card, card.wall_s())
         elif self._has_output and oldest_at > self._output_taken_at:  # all of it has been stored
             self._has_output = False
-            card.write(_OUTPUT, bytes)
+            card.write(OUTPUT, bytes)
         return has_waited
 
     def _output_bytes(self) -> int:
@@ -152,7 +151,7 @@ class Autosave:
 
     def _write_output(self, card: Card, wall_s: float) -> None:
         self._has_output, self._output_taken_at = True, self._clock.time()
-        card.write(_OUTPUT, unsent.take_down(self._outbox, self._clock.time(), wall_s))
+        card.write(OUTPUT, unsent.take_down(self._outbox, self._clock.time(), wall_s))
 
     def _specs(self) -> tuple[Deploy, ...]:
         return tuple(replace(task.spec, handover=task.handover()) for task in self._tasks.values())

@@ -63,6 +63,10 @@ class SavedOutput:
     files: tuple[SavedFile, ...]
 
 
+TASKS, OUTPUT = "tasks", "output"
+FILES: dict[str, type] = {TASKS: SavedTasks, OUTPUT: SavedOutput}
+
+
 def pack(record: object, attached: Iterable[bytes] = ()) -> bytes:
     head = zlib.compress(json_codec.dump(record), 1)
     body = b"".join([_WORD.pack(len(head)), head, *attached])

@@ -5,6 +5,7 @@ from playwright.sync_api import sync_playwright
 
 from tests.support.dashboard import PATIENCE_MS
 from tests.support.processes import system_program
+from tests.support.release import unpacked
 
 
 @pytest.fixture(scope="module")
@@ -38,3 +39,8 @@ def page(browser, testbed):
         page.on("dialog", lambda dialog: (faults.append(dialog.message), dialog.dismiss()))
         yield page
     assert faults == []
+
+
+@pytest.fixture
+def release(tmp_path):
+    return unpacked(tmp_path)

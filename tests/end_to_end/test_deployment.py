@@ -130,7 +130,7 @@ def test_a_password_opens_no_other_name(deployment, user):
 
 
 def check(deployment, config):
-    command = [*BARE_PYTHON, deployment.zipapp, "check", "--config", config]
+    command = [*BARE_PYTHON, deployment.zipapp, "check", "--config", config, "--wait", "60"]
     return subprocess.run(command, capture_output=True, text=True)
 
 
@@ -141,6 +141,8 @@ def config(deployment, tmp_path):
 
 
 def test_check_passes_a_good_board_and_explains_a_bad_one(deployment, config):
+    deployment.processes.start(*BARE_PYTHON, deployment.zipapp, "--config", config)
+    deployment.controller()
     result = check(deployment, config)
     assert (result.returncode, "lets in a" in result.stdout) == (0, True), result.stdout
 
@@ -150,7 +152,7 @@ def test_check_passes_a_good_board_and_explains_a_bad_one(deployment, config):
         file.write('[hooks]\nsleep = ["absent"]\n[battery]\nsource = "gauge"\ndevice = "absent"\n')
     result = check(deployment, config)
     failed = [line.split()[1] for line in result.stdout.splitlines() if line.startswith("FAIL")]
-    assert (result.returncode, failed) == (1, ["password", "broker", "battery", "hooks"])
+    assert (result.returncode, failed) == (1, ["password", "battery", "hooks", "broker"])
     assert "chmod 600" in result.stdout
     assert "reload Mosquitto" in result.stdout
 

@@ -3,21 +3,14 @@
 import itertools
 import json
 import os
-import shutil
 import subprocess
-import sys
 import tomllib
-from pathlib import Path
-
-import pytest
 
 from tests.support.lab import COUNTER, Lab
 from tests.support.processes import VSN, wait_for
 from tests.support.ptys import modules_on_ptys
+from tests.support.release import PYTHON
 from tests.support.sites import program, request, site, write_site
-
-RELEASE = "5d48de6"
-PYTHON = (sys.executable, "-P")  # or the working directory, with today's code, would come first
 
 # By these, the release gives `stray` the sink as its first parent. On the air they never meet.
 PLACES = {
@@ -49,19 +42,6 @@ with client.Client() as api:
         "senders": {name: sorted({s.node for s in api.samples(name)}) for name in %r},
     }))
 """
-
-
-@pytest.fixture
-def release(tmp_path):
-    """The environment in which `PYTHON` imports the release."""
-    git = ["git", "-C", Path(__file__).parents[2]]
-    lookup = [*git, "cat-file", "-e", f"{RELEASE}^{{commit}}"]
-    if not shutil.which("git") or subprocess.run(lookup, capture_output=True).returncode:
-        pytest.skip(f"commit {RELEASE} is not here")
-    archive = subprocess.check_output([*git, "archive", RELEASE, "node_agent", "controller"])
-    (folder := tmp_path / "release").mkdir()
-    subprocess.run(["tar", "-xf", "-", "-C", folder], input=archive, check=True)
-    return {"PYTHONPATH": str(folder)}
 
 
 def run_python(env, *arguments):

@@ -1,11 +1,13 @@
 """`vsn bridge` and real agents as processes, provisioned as for boards, on emulated modules."""
 
+import subprocess
 import sys
 
 import pytest
 
 from controller.inputs.files import read_site
 from controller.inputs.links import read_links
+from node_agent import __version__
 from tests.support.processes import VSN, vsn, wait_for
 from tests.support.ptys import modules_on_ptys
 from tests.support.sites import chain, request, write_site
@@ -54,6 +56,16 @@ def test_a_lease_runs_two_hops_from_the_bridge(controller):
     assert client.submit(request("r", (60, 0), (0, 0), duration_s=12, rate_bps=1000)).admitted
     wait_for(lambda: client.lease("r").state == "completed")
     wait_for(lambda: {sample.node for sample in client.samples("r")} == {"b", "s"})
+
+
+@pytest.mark.parametrize("kind", ["xbee"])
+def test_a_running_radio_node_passes_its_check(controller, tmp_path):
+    config = tmp_path / "out/nodes/b/agent.toml"
+    command = [sys.executable, "-m", "node_agent", "check", "--config", config, "--wait", "100"]
+    said = subprocess.run(command, capture_output=True, text=True).stdout
+    verdicts = {line.split()[1]: line.split()[0] for line in said.splitlines()}
+    assert [verdicts[each] for each in ("service", "radio", "controller")] == 3 * ["ok"], said
+    wait_for(lambda: controller.client.node("b").agent_version == __version__)
 
 
 @pytest.mark.parametrize("kind", ["xbee"])

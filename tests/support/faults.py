@@ -136,7 +136,7 @@ class Schedule:
     def step_drain_or_resume(self):
         if self.is_serving():
             caretaker, name = self.rig.controller.caretaker, self.node()
-            caretaker.set_drained(name, name not in caretaker.upkeep.drained)
+            caretaker.set_drained(name, name not in caretaker.holds.drained)
 
     def step_kill_or_start_the_controller(self):
         if self.rig.controller:

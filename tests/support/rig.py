@@ -5,11 +5,14 @@ import asyncio
 from controller.service.clerk import Clerk
 from controller.service.state import data, files
 from controller.service.state.records import OPERATOR
-from controller.service.status import lease_view, status
+from controller.service.status import lease_view, node_detail, status
 from controller.strategies.catalog import make_strategy
 from controller.testbed import rig
-from controller.testbed.rig import LATENCY_S
+from controller.testbed.rig import LATENCY_S, Wire
+from firmware_stubs.board import Field
+from firmware_stubs.node import SimulatedNode
 from node_agent.protocol import json_codec
+from node_agent.protocol.messages import Downward
 from tests.support.counting import CountingRunner
 
 
@@ -29,6 +32,7 @@ class Rig(rig.Rig):
         self.strategy = make_strategy(strategy)
         self.transcript = []  # (node, message), as sent
         self.cut = set()
+        self.copies = []
         # Gives the delay of each copy of a message that arrives.
         self.delays = lambda node, message: [LATENCY_S]
         self.after_message = lambda: None
@@ -56,6 +60,27 @@ class Rig(rig.Rig):
         self.nodes[name].power_off(in_order=in_order)
         self.run(after_s)
         self.nodes[name].power_on()
+
+    def copy_card(self, name, serial=""):
+        """A second board, switched off, with a copy of the node's card and a runner of its own."""
+        runner = CountingRunner(self.state.parent / f"copy-{len(self.copies)}", self.clock)
+        sheet, wire = self.nodes[name].board.sheet, Wire(self, name)
+        copy = SimulatedNode(
+            Field(self.clock), sheet, wire, self.clock, random=self.random, runner=runner
+        )
+        copy.board.serial, copy.runs = serial, runner.runs
+        copy.card.files = dict(self.nodes[name].card.files)
+        self.copies.append(copy)
+        return copy
+
+    def deliver(self, node, message):
+        super().deliver(node, message)
+        for copy in self.copies if isinstance(message, Downward) else ():
+            if copy.agent and copy.board.sheet.id == node:
+                copy.agent.receive(message)
+
+    def node(self, name, caller=OPERATOR):
+        return node_detail(self.controller, name, caller)
 
     def set_broker(self, is_up):
         self.has_broker = is_up

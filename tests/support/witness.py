@@ -35,7 +35,7 @@ class Witness(Counter):
         self.numbers.append(self.listener.handover().next_number)
         self.listener.on_sample(repr(now))
         if self.count % 7 == 1:
-            self.files.append(name := f"{now!r} {id(self)}")
+            self.files.append(name := f"{now!r} {self.spec.task} {self.started_at!r}")
             self.send_file(name, content_of(name))
         if self.code == ONCE and self.count >= 3:
             self.is_done = True

@@ -72,6 +72,10 @@ class MeshManager:
     def heartbeat_s(self) -> float:
         return self._tree.heartbeat_s
 
+    @property
+    def hears_bridges(self) -> bool:
+        return bool(self._bridges.states)
+
     def faults(self) -> list[str]:
         """Of bridges. One of release 0.1 says nothing of itself, but its nodes are heard."""
         radios = [member for member in self._fleet.members.values() if self.is_radio(member.id)]

@@ -42,8 +42,9 @@ class Caretaker:
         mesh: MeshSource,
         steer: Callable[[], None],
     ) -> None:
-        self.upkeep = Upkeep(books, fleet, clock, mesh)
-        self.upkeep.drained = set(store.fact("drained", []))
+        self.holds = steering.holds
+        self.upkeep = Upkeep(books, fleet, self.holds, clock, mesh)
+        self.holds.drained = set(store.fact("drained", []))
         self._books = books
         self._fleet = fleet
         self._steering = steering
@@ -129,28 +130,32 @@ class Caretaker:
         record = None if order.point is None else self._books.leases.by_id.get(order.request or "")
         if order.point is not None and record is None:
             return
-        self.upkeep.note_refusal(member, record)
+        self.holds.note_refusal(member, record.id if record else None, reason)
         self._books.advance()
         ledger = self._books.ledger.copy()
         for name, point in ledger.hosted[ledger.network.index[member.id]]:
             hosted = self._books.leases.by_id[name]
             if record in (None, hosted) and hosted.tasks[point] not in member.running:
-                hosted.refusal = f"; {member.id} refused: {reason[:200]}"
                 ledger.release(name, point)
         self.follow_up(self._books.commit(self.upkeep.refilled(ledger)), cause="refusal")
 
     def member(self, name: str) -> Member:
-        if name not in self._fleet.members or name in self.upkeep.removed:
+        if name not in self._fleet.members or name in self.holds.removed:
             raise NotFoundError(f"no node has the id {name!r}")
         return self._fleet.members[name]
 
     def set_drained(self, name: str, drained: bool) -> list[Move]:
-        """A drained node neither hosts nor relays, so it can be switched off."""
-        self.member(name)
-        others = self.upkeep.drained - {name}
+        """A drained node neither hosts nor relays, so it can be switched off.
+
+        Resuming a node ends its other holds too.
+        """
+        member = self.member(name)
+        others = self.holds.drained - {name}
         now_drained = others | {name} if drained else others
         self._store.save({"drained": sorted(now_drained)})
-        self.upkeep.drained = now_drained
+        self.holds.drained = now_drained
+        if not drained:
+            self.holds.lift(member)
         log.info("node.drained" if drained else "node.resumed", node=name)
         return self.mend(cause="drain")
 
@@ -180,10 +185,10 @@ class Caretaker:
         moves = self._books.commit(self.upkeep.refilled(restored, taken.awake))
         self._fleet.enrol(network.ids)
         log.info(
-            "site.reloaded", added=sorted(unheard), removed=sorted(removed - self.upkeep.removed)
+            "site.reloaded", added=sorted(unheard), removed=sorted(removed - self.holds.removed)
         )
         announce.links(before.network, network)
-        self.upkeep.removed = removed
+        self.holds.removed = removed
         self._books.route_changes += announce.routes(before.network, network)
         self.follow_up(moves, cause="reload")
 

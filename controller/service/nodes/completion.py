@@ -44,7 +44,7 @@ class Completion:
         if not member.online or any(task in record.tasks for task in self._tasks_on(member)):
             self._quiet_since.get(member.id, {}).pop(record.tasks, None)
             return False
-        if member.is_release_0_1 is False:
+        if not member.is_release_0_1:
             return True
         now = self._clock.time()
         since = self._quiet_since.setdefault(member.id, {}).setdefault(record.tasks, now)

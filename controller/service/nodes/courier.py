@@ -7,7 +7,7 @@ from typing import NamedTuple
 from controller.events import EventLog
 from controller.service.nodes.fleet import Member
 from node_agent.clock import Clock
-from node_agent.protocol.messages import KINDS, Ack, Code, Command, Deploy, Route
+from node_agent.protocol.messages import KINDS, Ack, Code, Command, Deploy, Heartbeat, Route
 
 log = EventLog(__name__)
 
@@ -37,13 +37,17 @@ class Courier:
         self._send = send
         self._seq: dict[str, int] = {}
 
+    def stamped(self, node: str, report: Heartbeat, command: Command) -> Command:
+        """As the next command for the agent that made this report."""
+        # A node remembers a later epoch than ours when our state was wiped or rolled back.
+        epoch = max(self.epoch, report.epoch)
+        obeyed = report.seq if report.epoch == epoch else 0
+        seq = self._seq[node] = max(self._seq.get(node, 0), obeyed) + 1
+        return replace(command, boot=report.boot, epoch=epoch, seq=seq)
+
     def dispatch(self, member: Member, order: Order, end_s: float) -> None:
         assert member.report is not None
-        # A node remembers a later epoch than ours when our state was wiped or rolled back.
-        epoch = max(self.epoch, member.report.epoch)
-        obeyed = member.report.seq if member.report.epoch == epoch else 0
-        seq = self._seq[member.id] = max(self._seq.get(member.id, 0), obeyed) + 1
-        command = replace(order.command, boot=member.report.boot, epoch=epoch, seq=seq)
+        command = self.stamped(member.id, member.report, order.command)
         delivery = Delivery(order._replace(command=command), self._clock.time(), end_s)
         self.pending[member.id] = delivery
         self._note("command.sent", member, delivery)

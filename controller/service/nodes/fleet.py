@@ -7,13 +7,13 @@ from dataclasses import dataclass, field
 
 from controller.events import EventLog
 from node_agent.clock import Clock
-from node_agent.logs import Throttle
 from node_agent.protocol.limits import HEARTBEAT_S
 from node_agent.protocol.messages import Heartbeat, Transfer
 
 MISSED_BEATS = 3.5  # of silence make a node offline
 _FLAP_MEMORY_BEATS = 120  # an outage counts against a node for this many periods
 _LONGEST_PROBATION_BEATS = 60
+_ERRORS_KEPT, _LONGEST_ERROR = 5, 300
 
 log = EventLog(__name__)
 
@@ -22,6 +22,16 @@ log = EventLog(__name__)
 class Member:
     id: str
     report: Heartbeat | None = None
+    # These five outlive the controller.
+    boot: int = 0  # of the agent that counts as this node
+    board: int = 0  # its tag, once one has shown
+    version: str | None = None
+    errors: dict[str, float] = field(default_factory=dict)  # each with its latest Unix time
+    errors_told: int | None = None  # this boot's count, as of its last `About`
+    seen_before: float | None = None  # in Unix time, by an earlier run
+    has_left: bool = False  # by its will or its own word, with nothing heard since
+    has_twin: bool = False
+    other_board: str = ""  # what is known of one that answers for it while it is offline
     online: bool = False
     silent_at: float = math.inf  # when it goes offline, unless heard
     changed_at: float = 0.0  # when it last came or went
@@ -35,11 +45,15 @@ class Member:
     # The end of each task as this boot acknowledged it, in site time.
     deadlines: dict[int, float] = field(default_factory=dict)
     revisions: dict[int, int] = field(default_factory=dict)  # of each task, where it is known
-    is_release_0_1: bool | None = None  # or behind a bridge that is; None until it shows
+    is_release_0_1: bool = False  # or behind a bridge that is
     # Tasks whose deploy was given up unanswered. Until its next answer, the node may run them.
     doubtful: set[int] = field(default_factory=set)
     # By SHA-256: how far a program has come, or None once the node has all of it.
     programs: dict[str, Transfer | None] = field(default_factory=dict)
+
+    def note_error(self, text: str, at: float) -> None:
+        known = self.errors | {text[:_LONGEST_ERROR]: at}
+        self.errors = dict(sorted(known.items(), key=lambda error: error[1])[-_ERRORS_KEPT:])
 
     def has_program(self, digest: str | None) -> bool:
         return digest is None or (digest in self.programs and self.programs[digest] is None)
@@ -86,7 +100,7 @@ class Fleet:
         self.members: dict[str, Member] = {}
         self._clock = clock
         self.enrol(ids)
-        self._warnings = Throttle(log, clock.time)
+        self.changes = 0  # times that a node came or went
         self._holders: defaultdict[int, list[Member]] = defaultdict(list)
 
     def enrol(self, ids: Iterable[str]) -> None:
@@ -107,16 +121,15 @@ class Fleet:
         """None for a report that is older than the one we have."""
         last, was_online = member.report, member.online
         rebooted = last is None or last.boot != report.boot
-        # A stray report from an unknown old boot must not lock the living one out for good.
-        if rebooted and was_online and report.boot in member.former_boots:
-            if self._clock.time() - member.booted_at > MISSED_BEATS * member.period_s:
-                self._warnings.warning("node.duplicate", node=member.id)
-            return None
         if last is not None and not rebooted and was_online and report.beat <= last.beat:
             return None
 
         tasks_before, running_before = set(member.tasks), set(member.running)
         member.report, member.online, member.heard_at = report, True, self._clock.time()
+        member.has_left = False
+        if member.boot != report.boot:
+            member.former_boots.extend(filter(None, [member.boot]))
+            member.boot, member.version, member.errors_told = report.boot, None, None
         self.note_life(member, report.boot)
         tasks = set(member.tasks)
         self._index(member, tasks - tasks_before, tasks_before - tasks)
@@ -124,12 +137,11 @@ class Fleet:
             member.deadlines.clear()
             member.revisions.clear()
             member.programs.clear()
-            member.is_release_0_1 = None
             member.booted_at = self._clock.time()
         if rebooted and last is not None:
-            member.former_boots.append(last.boot)
             log.warning("node.rebooted", node=member.id)
         if not was_online:
+            self.changes += 1
             member.changed_at = self._clock.time()
             member.trusted_at = member.changed_at + self._probation_s(member)
             log.info("node.online", node=member.id)
@@ -150,6 +162,7 @@ class Fleet:
 
     def suspect(self, member: Member) -> None:
         """The broker says that the node has gone. It gets one period to deny that."""
+        member.has_left = True
         member.silent_at = min(member.silent_at, self._clock.time() + member.period_s)
 
     def excuse_silence(self) -> None:
@@ -164,6 +177,7 @@ class Fleet:
         """Returns the nodes that went offline."""
         now = self._clock.time()
         silent = [m for m in self.members.values() if m.online and m.silent_at <= now]
+        self.changes += len(silent)
         for member in silent:
             member.online, member.changed_at = False, now
             member.outages.append(now)

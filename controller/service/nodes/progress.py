@@ -3,6 +3,7 @@
 from controller.admission.explain import lack_of_host
 from controller.events import EventLog
 from controller.service.nodes.fleet import Fleet, Member
+from controller.service.nodes.holds import Holds
 from controller.service.nodes.lag import Lag
 from controller.service.state.books import Books
 from controller.service.state.records import LeaseRecord
@@ -17,10 +18,11 @@ log = EventLog(__name__)
 
 
 class Progress:
-    def __init__(self, books: Books, fleet: Fleet, clock: SiteClock) -> None:
+    def __init__(self, books: Books, fleet: Fleet, holds: Holds, clock: SiteClock) -> None:
         self.lag = Lag(clock.real)
         self._books = books
         self._fleet = fleet
+        self._holds = holds
         self._clock = clock
 
     def task_vanished(self, member: Member, task: int) -> None:
@@ -74,7 +76,9 @@ class Progress:
     def _degrade(self, record: LeaseRecord) -> None:
         """The reason is kept true for as long as it lasts."""
         ledger, now = self._books.ledger, self._clock.real.time()
-        grounds = (record.hosts, record.refusal, id(ledger.network))
+        refusals, holds = self._holds.refusals(record.id), self._holds
+        situation = id(ledger.network), self._fleet.changes, holds.refusals(None), holds.drained
+        grounds = (record.hosts, refusals, situation)
         before, at = record.explained
         if (
             record.state is LeaseState.DEGRADED
@@ -84,8 +88,9 @@ class Progress:
             return
         record.explained = (grounds, now)
         if points := _unhosted(record):
-            causes = lack_of_host(ledger, record.id, points[0])
-            reason = f"no host for points {points}{causes and ': '}{causes}{record.refusal}"
+            causes = lack_of_host(ledger, record.id, points[0], holds.excuse)
+            refused = "".join(f"; {node} refused: {why}" for node, why in refusals.items())
+            reason = f"no host for points {points}{causes and ': '}{causes}{refused}"
         else:
             starved = self._starved(record)
             points, lag_s = list(starved), max(starved.values())

@@ -2,9 +2,11 @@
 
 from collections.abc import Callable, Iterable
 
+from controller.events import EventLog
 from controller.service.nodes.continuity import Continuity
 from controller.service.nodes.courier import Courier, Delivery, Order
 from controller.service.nodes.fleet import Fleet, Member
+from controller.service.nodes.holds import Holds
 from controller.service.nodes.progress import Progress
 from controller.service.nodes.reconciler import Reconciler
 from controller.service.state.books import Books
@@ -12,7 +14,9 @@ from controller.service.state.lease_logs import LeaseNotes, old_agent_row
 from controller.service.state.site_clock import SiteClock
 from controller.service.state.store import Store
 from node_agent.protocol.messages import (
+    KINDS,
     PROGRAM_MISSING,
+    STALE,
     Ack,
     Code,
     Deploy,
@@ -24,6 +28,9 @@ from node_agent.protocol.messages import (
 
 _PROGRAMS_REMEMBERED = 256  # for each node; about others, it is asked again
 _ATTEMPTS_TO_DOUBT = 3
+_NO_LEASE = "it belongs to no lease that this state knows, as after a backup was restored"
+
+log = EventLog(__name__)
 
 
 class Steering:
@@ -36,12 +43,13 @@ class Steering:
         store: Store,
         notes: LeaseNotes,
     ) -> None:
-        self.progress = Progress(books, fleet, clock)
+        self.holds = Holds(books, fleet, clock.real)
+        self.progress = Progress(books, fleet, self.holds, clock)
         self.continuity = Continuity(books, store, notes)
         self.on_refused: Callable[[Member, Order, str], None] = lambda *_: None
         self._books = books
         self._fleet = fleet
-        self._courier = courier
+        self.courier = courier
         self._clock = clock
         self._store = store
         self._notes = notes
@@ -57,7 +65,7 @@ class Steering:
         if (news := self._fleet.hear(member, report)) is None:
             return False
         if news.rebooted:
-            self._courier.pending.pop(member.id, None)
+            self.courier.pending.pop(member.id, None)
         same_duties = before and (before.awake, before.route) == (report.awake, report.route)
         if same_duties and not (news.tasks or news.returned or news.rebooted):
             return False
@@ -79,7 +87,7 @@ class Steering:
         return True
 
     def acknowledged(self, member: Member, ack: Ack) -> None:
-        delivery = self._courier.settle(member, ack)
+        delivery = self.courier.settle(member, ack)
         self.hear(member, ack.report)
         if delivery is None:
             return
@@ -91,6 +99,11 @@ class Steering:
         if ack.error == PROGRAM_MISSING and isinstance(command, Deploy):
             member.programs.pop(command.program, None)  # its cache has dropped it since
         elif ack.error:
+            if ack.error != STALE:
+                text = (
+                    f"refused to {KINDS[type(command)].replace('code', 'take code')}: {ack.error}"
+                )
+                member.note_error(text, self._clock.wall_s())
             if isinstance(command, Code):
                 member.programs.pop(command.program, None)
             # Without a rest, a command that keeps failing would be sent at the link's speed.
@@ -119,7 +132,7 @@ class Steering:
                 self._served[name] = max(served, key=lambda key: ledger.leases[key[0]].end_s)[0]
             if self._resting_until.get(name, now) > now:
                 continue
-            is_free = member.online and name not in self._courier.pending
+            is_free = member.online and name not in self.courier.pending
             step = reconciler.next_step(member) if is_free else None
             if isinstance(step, Order):
                 self._dispatch(member, step)
@@ -129,14 +142,14 @@ class Steering:
     def repeat_overdue(self) -> list[str]:
         """Returns the nodes that have left a command unanswered again and again."""
         deaf = []
-        for name in self._courier.overdue():
-            member, delivery = self._fleet.members[name], self._courier.pending[name]
+        for name in self.courier.overdue():
+            member, delivery = self._fleet.members[name], self.courier.pending[name]
             if member.online and not self._is_obsolete(member, delivery):
-                self._courier.repeat(member, delivery.end_s - self._clock.now_s())
+                self.courier.repeat(member, delivery.end_s - self._clock.now_s())
                 if delivery.attempts > _ATTEMPTS_TO_DOUBT:
                     deaf.append(name)
             else:
-                del self._courier.pending[name]
+                del self.courier.pending[name]
                 if isinstance(command := delivery.order.command, Deploy):
                     member.doubtful.add(command.task)
                 self._unsettled[name] = None
@@ -144,7 +157,7 @@ class Steering:
 
     def review_leases(self) -> None:
         """A lease with a deploy on its way does not expire: a node may run it unknown to us."""
-        commands = (delivery.order.command for delivery in self._courier.pending.values())
+        commands = (delivery.order.command for delivery in self.courier.pending.values())
         awaited = {command.task for command in commands if isinstance(command, Deploy)}
         for record in self._books.leases:
             self.progress.review(record, may_expire=awaited.isdisjoint(record.tasks))
@@ -154,7 +167,6 @@ class Steering:
         if ack.error and not awaits_program:  # an update that waits has still moved the end
             return
         task, record = command.task, self._books.leases.by_task.get(command.task)
-        member.is_release_0_1 = not (ack.revision or ack.error)
         # That release does not say, so unless this deploy started the task, it may be the first.
         member.revisions[task] = ack.revision or member.revisions.get(task, 1)
         if record and member.is_release_0_1:
@@ -209,6 +221,9 @@ class Steering:
             self._deployed[member.id] = kept | {command.task: order}
         elif isinstance(command, Remove) and command.task in deployed:
             order = deployed[command.task]._replace(command=command)
+        elif isinstance(command, Remove) and not self._books.owner_of(command.task):
+            if command.task in member.running:
+                log.warning("task.stray", node=member.id, reason=_NO_LEASE)
         elif isinstance(command, Sleep):
             order = order._replace(request=self._served.pop(member.id, None))
-        self._courier.dispatch(member, order, end_s)
+        self.courier.dispatch(member, order, end_s)

@@ -8,12 +8,11 @@ from controller.model.ledger import Ledger
 from controller.model.mesh import Mesh
 from controller.model.network import Network
 from controller.service.nodes.fleet import Fleet, Member
+from controller.service.nodes.holds import Holds
 from controller.service.state.books import Books
-from controller.service.state.records import LeaseRecord
 from controller.service.state.site_clock import SiteClock
 
 GRACE_BEATS = 3  # an offline node keeps its duties for this many more heartbeat periods
-REFUSAL_BEATS = 12  # a node that could not start a point is not asked again for this long
 _RETRY_S = 10
 
 
@@ -24,25 +23,17 @@ class MeshSource(Protocol):
 
 
 class Upkeep:
-    def __init__(self, books: Books, fleet: Fleet, clock: SiteClock, mesh: MeshSource) -> None:
+    def __init__(
+        self, books: Books, fleet: Fleet, holds: Holds, clock: SiteClock, mesh: MeshSource
+    ) -> None:
         self.mesh = mesh
-        self.drained: set[str] = set()
-        self.removed: set[str] = set()  # from the site file, since the start
+        self._holds = holds
         self._books = books
         self._fleet = fleet
         self._clock = clock.real
         self._site_clock = clock
-        self._refused_until: dict[tuple[str, str | None], float] = {}
         self._last_try: object = None
         self._next_try_at = 0.0
-
-    def note_refusal(self, member: Member, record: LeaseRecord | None) -> None:
-        """Of one lease's points or, with no record, of waking at all."""
-        now = self._clock.time()
-        self._refused_until = {key: end for key, end in self._refused_until.items() if end > now}
-        self._refused_until[member.id, record.id if record else None] = (
-            now + REFUSAL_BEATS * member.period_s
-        )
 
     def refilled(self, ledger: Ledger, still_awake: Set[str] = frozenset()) -> Ledger:
         ledger.barred = self._barred(ledger.network)
@@ -55,7 +46,8 @@ class Upkeep:
         out = {member.id for member in self._fleet.members.values() if self._is_out(member)}
         excluded = ledger.network.excluded
         # What failed is tried again when something has changed, or when leases have got shorter.
-        situation = (out, ledger.network, ledger.barred, ledger.served, ledger.overpromised())
+        refused = ledger.barred, self._holds.refusal_count
+        situation = (out, ledger.network, refused, ledger.served, ledger.overpromised())
         is_outdated = ledger.network.mesh.revision != self.mesh.revision
         if situation == self._last_try and now < self._next_try_at and not is_outdated:
             return None
@@ -89,7 +81,7 @@ class Upkeep:
 
     def _is_out(self, member: Member) -> bool:
         ledger = self._books.ledger
-        if member.id in self.drained or member.id in self.removed:
+        if member.id in self._holds.drained or member.id in self._holds.removed:
             return True
         if member.online:
             return member.id in ledger.network.excluded and self._clock.time() < member.trusted_at
@@ -98,10 +90,7 @@ class Upkeep:
         return not has_duties or offline_s >= GRACE_BEATS * member.period_s
 
     def _refusing(self, network: Network, lease: str | None) -> frozenset[int]:
-        now, refusals = self._clock.time(), self._refused_until.items()
-        return frozenset(
-            network.index[node] for (node, of), end in refusals if of == lease and end > now
-        )
+        return frozenset(network.index[node] for node in self._holds.refusals(lease))
 
     def _barred(self, network: Network) -> frozenset[int]:
         """Hosts that would not wake, or have an offline node on their route."""

@@ -31,7 +31,6 @@ class LeaseRecord:
     # The rest is not stored: after a restart, the nodes' reports tell it again.
     was_running: bool = False  # when the controller last stopped
     has_shrunk: bool = False  # an update has lowered its memory or CPU
-    refusal: str = ""  # to append to the reason, if a node would not start a point
     explained: tuple[object, float] = (None, 0)  # on what grounds it is degraded, and as of when
     finished: set[int] = field(default_factory=set)  # points confirmed to their end
     handovers: dict[int, Handover] = field(default_factory=dict)  # by point, while it moves

@@ -3,6 +3,7 @@
 const NODE_SIGNS = {
   offline: ["✕", "bad"],
   drained: ["‖", "warn"],
+  held: ["‖", "warn"],
   "no route": ["◌", "warn"],
   awake: ["●", "good"],
   asleep: ["○", "muted"],
@@ -66,8 +67,10 @@ const nodesPanel = {
         nodeBadge(node),
         h("span", { class: "grow muted" }, place([node.x, node.y])),
         h("button", { "aria-label": "Close the detail", onclick: () => this.choose(null) }, "×")),
+      [...node.holds.map(describeHold), ...node.notes].map((text) => h("p", { class: "warn" }, `▲ ${printable(text)}`)),
       detail?.history.length > 0 && batteryChart(detail),
       facts([
+        ["Last seen", !node.online && (node.last_seen ? ago(node.last_seen_age_s) : "never")],
         ["Battery", hasBattery
           ? `${percent(charge(node))}, ${joules(level)} ${isEstimated(node) ? "estimated" : "measured"}`
           : "none; on mains"],
@@ -84,12 +87,15 @@ const nodesPanel = {
         ["Senses", `${node.sensors.join(", ")} within ${figure(node.sensing_range_m)} m`.trim()],
         ["Link", detail?.link],
         ["Guards", node.guards.join(", ")],
+        ["Agent", node.agent_version && printable(node.agent_version)],
+        ["Last errors", detail?.errors.toReversed().map((error) =>
+          h("div", null, `${ago(error.age_s)}: ${printable(error.text)}`))],
       ]),
       h("div", { class: "row", "data-key": "actions" },
         h("button", { onclick: () => eventsPanel.filterBy({ node: node.id }) }, "Its events"),
         isOperator() && [
-          h("button", { onclick: () => this.act(node, node.drained ? "resume" : "drain") },
-            node.drained ? "Resume" : "Drain"),
+          !node.drained && h("button", { onclick: () => this.act(node, "drain") }, "Drain"),
+          node.holds.length > 0 && h("button", { onclick: () => this.act(node, "resume") }, "Resume"),
           hasBattery && h("button", { onclick: () => this.replaceBattery(node) },
             this.isConfirming ? "Yes, count it as full" : "Battery replaced"),
         ]),
@@ -115,6 +121,10 @@ const nodesPanel = {
 };
 
 const nodeBadge = (node) => badge(condition(node), NODE_SIGNS[condition(node)]);
+
+function describeHold({ text, request, remaining_s: left, ends }) {
+  return `${text}${request ? ` (only for ${request})` : ""}; ends ${left === null ? "" : `in ${duration(left)} `}${ends}`;
+}
 
 function linkQuality({ link_quality: quality }) {
   if (quality === null) return "not measured; guessed from positions";

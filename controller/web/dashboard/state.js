@@ -41,7 +41,10 @@ const isLow = (node) => (charge(node) ?? 1) < LOW_BATTERY;
 const chargeText = (node) =>
   charge(node) === null ? "mains" : (isEstimated(node) ? "≈" : "") + percent(charge(node));
 
+const isHeld = (node) => node.holds.some((hold) => !hold.request);
+
 function condition(node) {
+  if (isHeld(node) && !node.drained) return "held";
   if (!node.online) return "offline";
   if (node.drained) return "drained";
   if (node.hops === null) return "no route";
@@ -49,7 +52,7 @@ function condition(node) {
   return node.awake ? "awake" : "asleep";
 }
 
-const isInTrouble = (node) => !node.online || node.drained || node.hops === null;
+const isInTrouble = (node) => !node.online || isHeld(node) || node.hops === null || node.notes.length > 0;
 
 const isOnIp = (node) => node.link === "ip" && !node.sink;
 

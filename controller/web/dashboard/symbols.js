@@ -72,7 +72,7 @@ function drawNode(pen, at, radius, kind, share) {
   if (kind === "offline") {
     drawRing(pen, at, bold, { fill: ink.ground });
     drawCross(pen, at, bold * 0.75, { stroke: ink.bad, width: 0.6 + width * 1.1 });
-  } else if (kind === "drained") {
+  } else if (kind === "drained" || kind === "held") {
     drawRing(pen, at, bold, { fill: ink.ground });
     for (const left of [x - bold * 0.4, x + bold * 0.4]) {
       drawLine(pen, [[left, y - bold * 0.8], [left, y + bold * 0.8]], { stroke: ink.warn, width: bold * 0.45 });
@@ -147,7 +147,7 @@ function drawLegend({ hasIp, isMeasured }) {
     "ring: battery left": node("asleep", 0.6),
     low: node("asleep", 0.15),
     offline: node("offline"),
-    drained: node("drained"),
+    "drained or held": node("drained"),
     "no route": node("no route"),
     ...(hasIp && {
       "on IP": (pen) => {

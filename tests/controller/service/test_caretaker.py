@@ -18,7 +18,7 @@ def test_a_drain_hands_points_over_and_lasts_until_resumed(make_rig):
     assert (rig.running(), counted(rig, "r")[:9]) == ({"b": [("r", 0)]}, list(range(1, 10)))
     assert not rig.lease("r").interrupted
     rig.restart_controller()
-    assert "a is offline or drained" in rig.submit(request("next", AT_A)).reason
+    assert "a is drained" in rig.submit(request("next", AT_A)).reason
     assert rig.controller.caretaker.set_drained("a", False) == []
     assert rig.submit(request("next", AT_A)).admitted
 

@@ -64,7 +64,7 @@ def test_a_rejection_names_every_budget_of_every_covering_node(make_rig):
     second, third = outcome.blocked
     assert {host.node: [each.text for each in host.obstacles] for host in second.hosts} == {
         "b": ["b lacks 9.2 MIPS", "relay a lacks 2.4 J", "link a to s lacks 20.0% of airtime"],
-        "c": ["c is offline or drained"],
+        "c": ["c is drained"],
     }
     assert (third.point, third.hosts) == (2, [])
 

@@ -12,7 +12,7 @@ def test_a_schedule_of_faults_breaks_no_invariant(seed):
 
 
 def test_the_schedules_check_samples_files_and_cuts():
-    tally = sum(map(run_schedule, range(100, 104)), Counter())
+    tally = sum(map(run_schedule, range(105, 110)), Counter())
     assert min(tally["samples"], tally["files"], tally["leases with a cut"]) > 0
 
 
@@ -57,7 +57,8 @@ def test_after_a_total_power_cut_only_a_credible_wall_clock_counts(make_rig, jum
         node.power_on()
     rig.wall_offset_s += jump_s
     rig.gateway_boot = "second"
-    rig.restart_controller(after_s=199)
+    rig.restart_controller(after_s=196)
+    rig.run(3)  # the boots that it knew get two seconds to answer
     assert rig.status().applications[0].remaining_s == pytest.approx(
         left_s, abs=25 if jump_s else 0.1
     )

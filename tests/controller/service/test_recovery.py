@@ -5,6 +5,7 @@ import pytest
 
 from controller.errors import InputError
 from controller.service.state.database import Database, StoreError
+from node_agent.protocol.messages import Gone
 from tests.support.sites import AT_A, MIDDLE, chain, fork, request, site
 
 
@@ -157,6 +158,7 @@ def test_the_ledger_follows_the_batteries_through_failover_and_reboots(make_rig)
     rig.nodes["a"].power_off()
     rig.run(40)
     for _ in range(3):
+        rig.carry("b", Gone(rig.nodes["b"].agent.boot))
         rig.nodes["b"].power_off()
         rig.nodes["b"].power_on()
         rig.run(2)

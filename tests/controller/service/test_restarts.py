@@ -66,7 +66,7 @@ def test_a_finished_program_is_not_run_again(rig, fault):
 def test_after_a_power_cut_the_checkpoint_is_recent_and_the_tenant_is_told(rig):
     rig.submit(program("r", AT_A), settle_s=200)
     rig.reboot("a", in_order=False)
-    rig.run(10)
+    rig.run(2 + 10)  # with no will, the old boot gets two seconds to answer
     assert 200 - SAVE_EVERY_S <= rig.runners["a"].runs[1].count - 10 <= 200
     assert rig.sample_numbers("r") == list(range(210))
     assert rig.page("r").totals.cuts == len(rig.logged("point.cut")) == 1

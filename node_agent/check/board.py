@@ -1,7 +1,4 @@
-"""`vsn-agent check`: what works on this board, and how to mend the rest.
-
-It may run beside a serving agent, so it runs no hook and publishes nothing.
-"""
+"""The check of the board itself: its files, battery, sensors, hooks and guards."""
 
 import asyncio
 import contextlib
@@ -12,33 +9,18 @@ import stat
 import time
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Literal, NamedTuple
 
 from node_agent.battery import SOURCES, BatteryConfig, find_devices, open_battery
-from node_agent.broker_address import BrokerAddress
-from node_agent.config import Config, MeshConfig, ProgramsConfig
+from node_agent.check.finding import Finding
+from node_agent.config import Config, ProgramsConfig
 from node_agent.hooks import Hooks
-from node_agent.mqtt import MqttConnection
 from node_agent.programs.runner import ProgramRunner
 from node_agent.programs.sandbox import Sandbox
-from node_agent.protocol import topics
 from node_agent.protocol.messages import Guard
+from node_agent.saving import formats
+from node_agent.saving.card import FolderCard
 from node_agent.sensors.trial import try_sensors
 
-_BROKER_WAIT_S = 10
-_COPY_AGAIN = "copy this node's folder from `vsn deploy config` again"
-# By words in the reason why a connection failed; the first that fits counts.
-_BROKER_REMEDIES = {
-    "mismatch": "use a name that was given to `vsn deploy config --host`, or add this one there",
-    "not yet valid": "set the board's date, or use the certificates of `vsn deploy config`",
-    "expired": "set the board's date, or use the certificates of `vsn deploy config`",
-    "certificate": f"broker.ca_file is not this broker's authority; {_COPY_AGAIN}",
-    "refused the connection": f"{_COPY_AGAIN}, and reload Mosquitto with its new password file",
-    "ssl": "this port may not speak TLS; check the scheme and the port in broker.url",
-    "connection refused": "start Mosquitto on the gateway, and check the port in broker.url",
-    "name": "the board cannot look the host up; add it to /etc/hosts, or use its address",
-    "": "check the cable, the gateway's firewall, and the scheme, host and port in broker.url",
-}
 _BATTERY_REMEDIES = {
     "gauge": "load the gauge's driver by a device tree overlay; see /sys/class/power_supply",
     "ina2xx": "check the wiring, or: echo ina219 0x40 > /sys/bus/i2c/devices/i2c-2/new_device",
@@ -52,32 +34,10 @@ _GUARDS = {
 _SERVICE_CGROUP = "sys/fs/cgroup/system.slice/vsn-agent.service"
 
 
-class Finding(NamedTuple):
-    verdict: Literal["ok", "warn", "FAIL"]
-    subject: str
-    fact: str
-    remedy: str = ""
-
-
-def report(config: Config, root: Path = Path("/")) -> bool:
-    """Prints each finding as it is made. Returns whether nothing failed."""
-    passed = True
-    for verdict, subject, fact, remedy in _findings(config, root):
-        print(f"{verdict:<5} {subject:<10} {fact}", flush=True)
-        if remedy:
-            print(f"{'':<16} to mend: {remedy}", flush=True)
-        passed &= verdict != "FAIL"
-    return passed
-
-
-def _findings(config: Config, root: Path) -> Iterator[Finding]:
+def findings(config: Config, root: Path) -> Iterator[Finding]:
     yield Finding("ok", "config", f"node {config.node} of the site {config.site}")
     if config.secret_file:
         yield _secret(config.secret_file)
-    if isinstance(config.uplink, MeshConfig):
-        yield _radio(config, config.uplink)
-    else:
-        yield from _broker(config, config.uplink)
     yield _battery(config.board.battery, root)
     for verdict, fact, remedy in asyncio.run(try_sensors(config.board.sensors, root)):
         yield Finding(verdict, "sensors", fact, remedy)
@@ -86,6 +46,7 @@ def _findings(config: Config, root: Path) -> Iterator[Finding]:
     yield _limits(root)
     yield _folder(config.board.programs.cache_dir, "cache_dir")
     yield _folder(config.board.programs.work_dir, "work_dir")
+    yield from _saved(config)
 
 
 def _secret(path: Path) -> Finding:
@@ -93,52 +54,6 @@ def _secret(path: Path) -> Finding:
         remedy = f"chmod 600 {shlex.quote(str(path))}"
         return Finding("FAIL", "password", f"other users have access to {path}", remedy)
     return Finding("ok", "password", f"only its owner can read {path}")
-
-
-def _radio(config: Config, mesh: MeshConfig) -> Finding:
-    from node_agent.radio.setup import module_answers
-
-    radio = config.board.radio
-    if asyncio.run(module_answers(config, mesh)):
-        return Finding("ok", "radio", f"the {radio.module} module at {radio.serial} is set up")
-    remedy = (
-        "stop the service, which holds the port; check the wiring, radio.serial and radio.module"
-    )
-    return Finding("FAIL", "radio", f"no {radio.module} module answers at {radio.serial}", remedy)
-
-
-def _broker(config: Config, broker: BrokerAddress) -> Iterator[Finding]:
-    if problem := asyncio.run(_connect(config, broker)):
-        remedy = next(text for words, text in _BROKER_REMEDIES.items() if words in problem.lower())
-        yield Finding("FAIL", "broker", f"cannot use {broker}: {problem}", remedy)
-        return
-    yield Finding("ok", "broker", f"{broker} lets in {broker.username or 'anyone'}")
-    if broker.tls:
-        yield Finding("ok", "tls", "the broker's certificate is trusted")
-    else:
-        remedy = "use the mqtts:// broker that `vsn deploy config` sets up"
-        yield Finding("warn", "tls", "passwords, code and samples travel in the clear", remedy)
-
-
-async def _connect(config: Config, broker: BrokerAddress) -> str:
-    """Returns what went wrong, if anything did."""
-    topic = topics.down(config.site, config.node)
-    connection = MqttConnection(broker, [topic], lambda *_: None, lambda _: None)
-    first = connection.problem
-    try:
-        for _ in range(2 * _BROKER_WAIT_S):
-            earlier = connection.problem
-            try:
-                await asyncio.wait_for(connection.connected.wait(), 0.5)
-            except TimeoutError:
-                # A login that is still under way reads as a lost connection.
-                if first != earlier == connection.problem and "lost" not in earlier:
-                    break
-            else:
-                return ""
-        return connection.problem
-    finally:
-        connection.close()
 
 
 def _battery(config: BatteryConfig, root: Path) -> Finding:
@@ -212,3 +127,16 @@ def _folder(path: Path, key: str) -> Finding:
     if not nearest.is_dir():
         remedy = f"remove {nearest}, which is no folder, or set programs.{key}"
     return Finding("FAIL", "folders", f"{path} cannot be written", remedy)
+
+
+def _saved(config: Config) -> Iterator[Finding]:
+    card = FolderCard(config.board.programs.cache_dir, config.site, config.node)
+    for name, kind in formats.FILES.items():
+        try:
+            if content := card.read(name):
+                formats.unpack(kind, content)
+        except (OSError, ValueError) as error:
+            fact = f"the saved {name} would be lost at the next start: {error}"
+            yield Finding(
+                "warn", "saved", fact, "run as root; if that does not help, change the card"
+            )

@@ -1,0 +1,151 @@
+"""What keeps a node from serving, and until when. All is worked out anew each time it is asked."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from controller.model.network import Network
+from controller.model.routing import Forest, best_forest
+from controller.service.nodes.fleet import Fleet, Member
+from controller.service.state.books import Books
+from controller.views import HoldCause
+from node_agent.clock import Clock
+
+REFUSAL_BEATS = 12  # a node that could not start a point is not asked again for this long
+_RESUME = "with `vsn node resume`"
+_ACCEPT = f"when its own board is back, or {_RESUME}"
+
+
+class Hold(NamedTuple):
+    cause: HoldCause
+    text: str  # follows the node's id in a sentence
+    ends: str
+    until: float | None = None
+    request: str | None = None  # if it holds for one lease only
+
+
+class _Refusal(NamedTuple):
+    reason: str
+    boot: int
+    until: float
+
+
+class Holds:
+    def __init__(self, books: Books, fleet: Fleet, clock: Clock) -> None:
+        self.drained: set[str] = set()
+        self.removed: set[str] = set()  # from the site file, since the start
+        self._books, self._fleet, self._clock = books, fleet, clock
+        self._refusals: dict[tuple[str, str | None], _Refusal] = {}  # by node and lease
+        self._whole: tuple[Network, Forest] | None = None
+
+    @property
+    def refusal_count(self) -> int:
+        return len(self._standing())
+
+    def note_refusal(self, member: Member, lease: str | None, reason: str) -> None:
+        """Of one lease's points or, with none, of waking at all."""
+        until = self._clock.time() + REFUSAL_BEATS * member.period_s
+        self._refusals[member.id, lease] = _Refusal(reason[:200], member.boot, until)
+
+    def refusals(self, lease: str | None) -> dict[str, str]:
+        """The reasons, by node."""
+        return {node: each.reason for (node, of), each in self._standing().items() if of == lease}
+
+    def lift(self, member: Member) -> None:
+        """The operator vouches for the node as it is now."""
+        self._refusals = {key: each for key, each in self._refusals.items() if key[0] != member.id}
+        member.trusted_at = 0
+        member.outages.clear()
+        if not member.online:
+            member.board, member.other_board = 0, ""
+
+    def of(self, member: Member) -> list[Hold]:
+        holds = []
+        if member.other_board:
+            holds.append(Hold("board", f"is held: {member.other_board}", _ACCEPT))
+        if member.id in self.drained:
+            holds.append(Hold("drained", "is drained", _RESUME))
+        if member.online and member.id in self._books.ledger.network.excluded:
+            if self._clock.time() < member.trusted_at:
+                text = "is held back, since it keeps going offline"
+                holds.append(Hold("flapping", text, "if it stays online", member.trusted_at))
+            elif not holds and member.id not in self.removed:
+                text = "is back, and waits for routes on which every point keeps its host"
+                holds.append(Hold("returning", text, "once there are such routes"))
+        for (node, lease), each in self._standing().items() if member.online else ():
+            if node == member.id:
+                ends = "with another try"
+                holds.append(Hold("refusal", f"refused: {each.reason}", ends, each.until, lease))
+        return holds
+
+    def notes(self, member: Member) -> list[str]:
+        """What else is amiss. Each follows the node's id in a sentence, too."""
+        notes = []
+        if member.has_twin:
+            notes.append("has a twin: a second agent uses its id, and gets no work")
+        if member.online and (fault := self._route_fault(member)):
+            notes.append(fault)
+        elif self._is_radio(member) and not member.online and (relay := self._lost_relay(member)):
+            notes.append(f"may only be cut off: {relay}")
+        return notes
+
+    def excuse(self, node: str) -> str:
+        """Why it takes no new point, in words that follow its id."""
+        member = self._fleet.members[node]
+        return self._own_fault(member) or self._route_fault(member) or "is out of service"
+
+    def _own_fault(self, member: Member) -> str:
+        if member.id in self.removed:
+            return "has left the site"
+        if hold := next((hold for hold in self.of(member) if hold.request is None), None):
+            return "is held: another board answers for it" if hold.cause == "board" else hold.text
+        if member.online:
+            return ""
+        return "is offline" if member.report or member.seen_before else "has never been seen"
+
+    def _route_fault(self, member: Member) -> str:
+        network = self._books.ledger.network
+        number = network.index[member.id]
+        if member.id in network.excluded:
+            return ""
+        if not network.reachable[number]:
+            return (
+                f"reaches no sink: {self._lost_relay(member) or 'none is in range, even by relays'}"
+            )
+        relays = (self._fleet.members[network.ids[n]] for n in network.routes[number].nodes[1:])
+        silent = next((relay for relay in relays if not relay.online), None)
+        return f"has a fault on its route: {self._as_relay(silent)}" if silent else ""
+
+    def _lost_relay(self, member: Member) -> str:
+        """On the route that it would have with every node in service, the one nearest the sink."""
+        network = self._books.ledger.network
+        if self._whole is None or self._whole[0] is not network:
+            sinks = np.array([node.sink for node in network.nodes])
+            usable = np.array([not node.on_ip for node in network.nodes])
+            self._whole = network, best_forest(network.links, sinks, usable, network.on_radio)
+        parents, number, lost = self._whole[1].parent, network.index[member.id], None
+        while number != (number := parents.item(number)):
+            relay = self._fleet.members[network.ids[number]]
+            if relay.id in network.excluded or not relay.online:
+                lost = relay
+        return self._as_relay(lost) if lost else ""
+
+    def _as_relay(self, member: Member) -> str:
+        network = self._books.ledger.network
+        role = "sink" if network.nodes[network.index[member.id]].sink else "relay"
+        return f"{role} {member.id} {self._own_fault(member) or 'is out of service'}"
+
+    def _is_radio(self, member: Member) -> bool:
+        network = self._books.ledger.network
+        return bool(network.on_radio[network.index[member.id]])
+
+    def _standing(self) -> dict[tuple[str, str | None], _Refusal]:
+        """An agent that was restarted may well have been mended."""
+        if self._refusals:
+            now, members = self._clock.time(), self._fleet.members
+            self._refusals = {
+                key: each
+                for key, each in self._refusals.items()
+                if each.until > now and members[key[0]].boot == each.boot
+            }
+        return self._refusals

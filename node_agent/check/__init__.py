@@ -1,0 +1,26 @@
+"""`vsn-agent check`: whether this node works, up to the controller, and how to mend the rest.
+
+It may run beside a serving agent, so it runs no hook and leaves that agent's radio alone.
+"""
+
+import itertools
+from pathlib import Path
+
+from node_agent.check import board, link
+from node_agent.config import Config
+
+
+def report(config: Config, root: Path = Path("/"), wait_s: float | None = None) -> bool:
+    """Prints each finding as it is made. Returns whether nothing failed."""
+    passed = True
+    findings = itertools.chain(board.findings(config, root), link.findings(config, wait_s))
+    for verdict, subject, fact, remedy in findings:
+        print(f"{verdict:<5} {subject:<10} {_printable(fact)}", flush=True)
+        if remedy:
+            print(f"{'':<16} to mend: {remedy}", flush=True)
+        passed &= verdict != "FAIL"
+    return passed
+
+
+def _printable(text: str) -> str:
+    return text if text.isprintable() else repr(text)[1:-1]

@@ -1,0 +1,10 @@
+"""One line of the check."""
+
+from typing import Literal, NamedTuple
+
+
+class Finding(NamedTuple):
+    verdict: Literal["ok", "warn", "FAIL"]
+    subject: str
+    fact: str
+    remedy: str = ""
