@@ -10,6 +10,7 @@ from controller.events import EventLog
 from controller.model.request import Request
 from controller.model.site import Site
 from controller.service.controller import TICK_S, Controller
+from controller.service.state.failures import StoreError
 from controller.service.state.records import OPERATOR
 from controller.strategies.base import Strategy
 from controller.views import LeaseState, Outcome
@@ -40,6 +41,7 @@ class Clerk:
         async with self._turn():
             if outcome := self._desk.repeated(request, tenant):
                 return outcome
+            self._controller.room.require()
             case = self._desk.open_case(request, tenant)
             proposal = await asyncio.to_thread(case.propose, self.strategy, learn=True)
             outcome = self._desk.conclude(case, proposal, queue_s)
@@ -66,6 +68,7 @@ class Clerk:
         async with self._turn():
             updates = self._controller.updates
             while not isinstance(case := updates.open(request, caller), Outcome):
+                self._controller.room.require()
                 proposal = await asyncio.to_thread(case.propose, self.strategy)
                 if outcome := updates.conclude(case, proposal):
                     return outcome
@@ -91,6 +94,8 @@ class Clerk:
                     if time.monotonic() - self._queue_tried[1] > _QUEUE_RETRY_S:
                         self._controller.books.revision += 1
                     await self._retry_queue()
+            except StoreError as error:
+                self._controller.room.note(error)
             except VsnError as error:
                 self._warnings.warning("store.failed", reason=str(error))
 
@@ -111,7 +116,7 @@ class Clerk:
     async def _retry_queue(self) -> None:
         books = self._controller.books
         books.advance()
-        if self._queue_tried[0] == books.revision:
+        if self._queue_tried[0] == books.revision or not self._controller.room.takes_more:
             return
         self._queue_tried = (books.revision, time.monotonic())
         for record in self._desk.queued():

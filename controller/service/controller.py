@@ -10,8 +10,10 @@ from collections.abc import Callable, Iterator
 from random import Random, SystemRandom
 
 from controller.events import EventLog
+from controller.model.disk_view import DiskView
 from controller.model.site import Site
 from controller.service.desk import Desk
+from controller.service.held_commands import HeldCommands
 from controller.service.mesh.manager import MeshManager
 from controller.service.nodes.batteries import Batteries
 from controller.service.nodes.caretaker import Caretaker
@@ -26,20 +28,21 @@ from controller.service.state.database import StoreError
 from controller.service.state.journal import Journal
 from controller.service.state.lease_logs import LeaseNotes
 from controller.service.state.records import LeaseRecord
+from controller.service.state.room import Room
 from controller.service.state.samples import SampleIntake
 from controller.service.state.site_clock import SiteClock
 from controller.service.state.store import Store
+from controller.service.state.sweeper import Sweeper
 from controller.service.state.tenants import Tenants
 from controller.service.updates import Updates
 from node_agent.clock import Alarm
-from node_agent.logs import Throttle
 from node_agent.protocol.bridging import ToBridge
 from node_agent.protocol.messages import Downward, Message, Probe
 
 TICK_S = 0.2
 # How long a starting controller waits to hear from every node: on MQTT, and with radios.
 ROLL_CALL_S, RADIO_ROLL_CALL_S = 5.0, 20.0
-_TICKS_PER_REVIEW, _TICKS_PER_SWEEP = 3, 300
+_TICKS_PER_REVIEW = 3
 _STALL_S = 2.0
 
 log = EventLog(__name__)
@@ -58,6 +61,9 @@ class Controller:
     ) -> None:
         self.store, self.journal, self.clock = store, journal, clock
         random = random or SystemRandom()
+        held = HeldCommands(store.database.writeback, send, tell_bridges)
+        send, tell_bridges = held.send, held.tell_bridges
+        self.room = Room(store.database)
         self.books = books = Books(site, store, clock, random)
         self._network = network = books.ledger.network  # the one that the mesh was last told of
         self.fleet = Fleet(network.ids, clock.real)
@@ -65,7 +71,9 @@ class Controller:
             self.fleet.members[name].expected_period_s = network.heartbeat_s
         self.mesh = MeshManager(books, self.fleet, clock.real, random, send, tell_bridges)
         self.courier = Courier(clock.real, send, epoch=store.fact("epoch", 0) + 1)
-        self.samples = SampleIntake(store, clock, books.owner_of, send)
+        self.samples = SampleIntake(
+            store, self.room, clock, books.owner_of, self.mesh.is_radio, send
+        )
         self.notes = notes = LeaseNotes(store.database, clock.wall_s)
         self.completion = Completion(books, self.fleet, self.courier, clock.real, store.database)
         self.batteries = Batteries(books)
@@ -100,9 +108,8 @@ class Controller:
         books.on_final = self._finalised
         self._steering.on_refused = self.caretaker.take_refusal
         self._send = send
-        self._warnings = Throttle(log, clock.real.time)
         self._ticks, self._ticked_at = 0, clock.real.time()
-        self._pruned_at = -1  # commits of output, when it was last within the limit
+        self._sweeper = Sweeper(store.database, books, self.room, self.samples)
         self._roll_call = Alarm(clock.real, self._end_roll_call)
         self._ticker = Alarm(clock.real, self._tick)
         self._ticker.set(TICK_S)
@@ -110,13 +117,16 @@ class Controller:
     def close(self) -> None:
         self._ticker.cancel()
         self._roll_call.cancel()
-        self.samples.close()
+
+    def disk_view(self) -> DiskView:
+        return self.room.view()
 
     def flush(self) -> None:
         """Save what would otherwise wait for a tick."""
         with self._tolerating_disk():
             if self.books.has_unsaved:
                 self.books.commit(self.books.ledger)
+        with self._tolerating_disk():
             self.journal.save()
             self.notes.save()
 
@@ -184,21 +194,12 @@ class Controller:
                     self.completion.review()
         with self._tolerating_disk():
             self.desk.expire_queued()
-            self._sweep()
+        with self._tolerating_disk():
+            self._sweeper.tick(self.retention_bytes)
         self.flush()
         if self.ready:
             with self._tolerating_disk():
                 self._steer()
-
-    def _sweep(self) -> None:
-        if self.samples.commits != self._pruned_at and not retention.prune_output(
-            self.store.database, self.retention_bytes
-        ):
-            self._pruned_at = self.samples.commits
-        if self._ticks % _TICKS_PER_SWEEP == 0:
-            retention.prune_history(self.store.database)
-            if self.books.ledger.leases:  # so that a power cut loses little of the time
-                self.books.commit(self.books.ledger)
 
     def _finalised(self, record: LeaseRecord) -> None:
         announce.ending(record)
@@ -209,4 +210,4 @@ class Controller:
         try:
             yield
         except StoreError as error:
-            self._warnings.warning("store.failed", reason=str(error))
+            self.room.note(error)

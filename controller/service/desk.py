@@ -114,7 +114,7 @@ class Desk:
         return outcome_of(case.ledger, decision, excuse=self._caretaker.holds.excuse)
 
     def conclude(self, case: Case, proposal: Proposal, queue_s: float = 0) -> Outcome:
-        """Judge a proposal on the ledger as it is by now. Any change is on disk on return."""
+        """Judge a proposal on the ledger as it is by now. Any change is stored on return."""
         self._books.advance()
         before, record = self._books.ledger, case.record
         if record is None and self._tenants.is_revoked(case.tenant):  # while it waited its turn

@@ -19,6 +19,7 @@ from controller.service.presence import Presence, ensure_alone
 from controller.service.solver_process import SolverProcess
 from controller.service.state import announce
 from controller.service.state.database import Database
+from controller.service.state.disk import RealDisk
 from controller.service.state.journal import Journal
 from controller.service.state.retention import RETENTION_MB
 from controller.service.state.site_clock import SiteClock
@@ -162,7 +163,8 @@ async def running_service(settings: Settings) -> AsyncIterator[Service]:
                 log.warning("broker.too_small", advice="run Mosquitto, and name it with --broker")
         else:
             await ensure_alone(broker, settings.site.name, settings.broker_wait_s)
-        database = stack.enter_context(contextlib.closing(Database(settings.state)))
+        disk = stack.enter_context(contextlib.closing(RealDisk(asyncio.get_running_loop())))
+        database = stack.enter_context(contextlib.closing(Database(settings.state, disk)))
         solver = stack.enter_context(contextlib.closing(SolverProcess()))
         strategy = make_strategy(settings.strategy, settings.time_limit_s, solver.solve)
         if isinstance(strategy, OnlineMilp):

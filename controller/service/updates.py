@@ -54,7 +54,7 @@ class Updates:
         return Case(request, record.tenant, ledger, allowance, record, extra_s, request)
 
     def conclude(self, case: Case, proposal: Proposal) -> Outcome | None:
-        """Any change is on disk on return. None if the lease has ended or failed meanwhile."""
+        """Any change is stored on return. None if the lease has ended or failed meanwhile."""
         self._books.advance()
         before, record, request = self._books.ledger, case.record, case.update
         assert record is not None

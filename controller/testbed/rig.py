@@ -14,6 +14,7 @@ from controller.bridge.layout import Layout
 from controller.model.site import LinkTable, Node, Site
 from controller.service.controller import Controller
 from controller.service.state.database import Database
+from controller.service.state.disk import Disk
 from controller.service.state.journal import Journal
 from controller.service.state.site_clock import Moment, SiteClock
 from controller.service.state.store import Store
@@ -70,6 +71,7 @@ class Rig:
         self.state = state
         self.random = Random(seed)
         self.clock = VirtualClock()
+        self.disk = Disk(self.clock)
         self.wall_offset_s = 1.8e9
         self.gateway_boot = "first"
         self.has_broker = True
@@ -117,7 +119,7 @@ class Rig:
         def tell(order: ToBridge) -> None:
             self._relay(order, self._order_bridges)
 
-        self.database = Database(self.state, durable=False)
+        self.database = Database(self.state, self.disk)
         clock = SiteClock(PacedClock(self.clock), moment)
         journal = Journal(self.database, lambda: moment().wall_s)
         self.controller = Controller(
@@ -129,7 +131,7 @@ class Rig:
         """As a kill would: nothing more is saved."""
         if self.controller:
             self.controller.close()
-        self.database.close()
+        self.database.abandon()
         self.controller = None
 
     def run(self, seconds: float) -> None:

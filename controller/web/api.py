@@ -11,6 +11,7 @@ from controller.service.runtime import Service
 from controller.web import dashboard_page, operator_routes, output_routes, tenant_routes
 from controller.web.access import Caller, RateLimit, Served
 from controller.web.metrics import Metrics
+from controller.web.stored_first import StoredFirst
 from node_agent import __version__
 
 # The first that fits counts.
@@ -20,11 +21,14 @@ routes = APIRouter()
 
 
 @routes.get("/healthz")
-async def read_health(service: Served, response: Response) -> dict[str, bool]:
-    """The one route that needs no token. It answers 503 while there is no broker."""
-    is_well = service.controller.connected
-    response.status_code = 200 if is_well else 503
-    return {"ok": is_well}
+async def read_health(service: Served, response: Response) -> dict[str, bool | str]:
+    """The one route that needs no token. It answers 503 with no broker, or if it cannot store."""
+    controller = service.controller
+    causes = ["" if controller.connected else "the broker is unavailable", controller.room.fault]
+    if not any(causes):
+        return {"ok": True}
+    response.status_code = 503
+    return {"ok": False, "cause": "; ".join(filter(None, causes))}
 
 
 @routes.get("/openapi.json")
@@ -39,6 +43,7 @@ def create_app(service: Service) -> FastAPI:
     )
     app.state.service, app.state.rate_limit = service, RateLimit()
     app.state.metrics = Metrics(service.controller)
+    app.add_middleware(StoredFirst, database=service.controller.store.database)
     app.include_router(routes)
     for group in (tenant_routes, output_routes, operator_routes, dashboard_page):
         app.include_router(group.routes)

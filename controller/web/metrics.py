@@ -11,6 +11,7 @@ from prometheus_client.registry import Collector
 from controller.admission.decision import Decision
 from controller.service import status
 from controller.service.controller import Controller
+from controller.service.state.room import Condition
 from controller.views import LeaseState, LeaseView
 
 # By metric: its help, the field of a node's view, and the factor to base units.
@@ -54,6 +55,7 @@ class Metrics(Collector):
         changes = controller.books.route_changes
         yield CounterMetricFamily("vsn_route_changes", "Parents got, changed or lost", changes)
         yield CounterMetricFamily("vsn_samples", "Stored", controller.samples.stored)
+        yield from _disk(controller)
         for name, (meaning, field, factor) in _NODE_GAUGES.items():
             gauge = GaugeMetricFamily(f"vsn_node_{name}", meaning, labels=["node"])
             for node in site.nodes:
@@ -79,6 +81,17 @@ class Metrics(Collector):
         self._migrations.inc(len(decision.moves))
         self._fallbacks.inc(bool(decision.fallback))
         self._seconds.observe(decision.elapsed_ms / 1000)
+
+
+def _disk(controller: Controller) -> Iterator[Metric]:
+    view, busy_s = controller.disk_view(), controller.store.database.writeback.busy_s
+    yield GaugeMetricFamily("vsn_disk_free_bytes", "Under the state folder", view.free_bytes)
+    yield GaugeMetricFamily("vsn_disk_used_bytes", "By the database", view.used_bytes)
+    yield GaugeMetricFamily("vsn_disk_wait_seconds", "Of the write that is under way", busy_s)
+    gauge = GaugeMetricFamily("vsn_disk_condition", "1 for the present one", labels=["condition"])
+    for condition in Condition:
+        gauge.add_metric([condition], condition is controller.room.condition)
+    yield gauge
 
 
 def _last_samples(leases: list[LeaseView]) -> Metric:

@@ -4,7 +4,6 @@ import contextlib
 import json
 import os
 import random
-import resource
 import shutil
 import signal
 import time
@@ -181,23 +180,6 @@ def test_jumps_of_the_wall_clock_neither_end_a_lease_nor_prolong_it(lab):
         lab.agents[name].wait_for_event("task.stopped")
         assert time.monotonic() - started >= 4
     wait_for(lambda: lab.client.lease("r").state == "completed")
-
-
-def test_a_full_disk_refuses_requests_and_holds_samples_back_until_there_is_room(lab):
-    lab.client.submit(counter("r", AT_A))
-    lab.counts("r", at_least=3)
-    pid, (_, hard) = lab.controller.popen.pid, resource.getrlimit(resource.RLIMIT_FSIZE)
-    resource.prlimit(
-        pid, resource.RLIMIT_FSIZE, ((lab.folder / "state/state.db-wal").stat().st_size, hard)
-    )
-    with pytest.raises(VsnError, match="cannot write the database"):
-        lab.client.submit(request("refused", AT_B))
-    lab.controller.wait_for_event("store.failed")
-    assert lab.running() == {"a": ["r"]}
-    resource.prlimit(pid, resource.RLIMIT_FSIZE, (hard, hard))
-    counts, _ = lab.counts("r", at_least=lab.client.lease("r").data.stored + 20)
-    assert counts == tuple(range(1, len(counts) + 1))
-    assert [lease.id for lease in lab.client.status().applications] == ["r"]
 
 
 def test_a_second_controller_and_a_damaged_database_are_refused_and_a_backup_serves(lab):

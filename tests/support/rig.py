@@ -147,6 +147,7 @@ class Rig(rig.Rig):
         return [entry for entry in self.events if entry["event"] == event]
 
     def page(self, name, after=0):
+        self.database.writeback.hasten(0)  # the API shows only what is on disk
         return data.samples(self.database, self.lease(name), data.Paging(after))
 
     def log(self, name):

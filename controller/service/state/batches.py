@@ -1,6 +1,5 @@
 """One batch from a node, as rows of the database."""
 
-import sqlite3
 from collections import Counter, defaultdict
 from collections.abc import Callable
 from typing import NamedTuple
@@ -9,6 +8,7 @@ from controller.events import EventLog
 from controller.service.state import files, lease_logs, totals
 from controller.service.state.lease_logs import LogRow
 from controller.service.state.records import LeaseRecord
+from controller.service.state.script import Transaction
 from controller.views import LogSource
 from node_agent.logs import Throttle
 from node_agent.protocol.limits import MAX_ERROR_BYTES, MAX_SAMPLE_BYTES
@@ -41,12 +41,12 @@ def _contents(batch: Samples) -> list[Sample | Line | Part | Trouble]:
 class BatchWriter:
     def __init__(
         self,
-        connection: sqlite3.Connection,
+        transaction: Transaction,
         dated: Dated,
         owner_of: Callable[[int], LeaseRecord | None],
         warnings: Throttle,
     ) -> None:
-        self._connection, self._dated, self._warnings = connection, dated, warnings
+        self._transaction, self._dated, self._warnings = transaction, dated, warnings
         self._owners = {task: found for task in tasks_of(dated.batch) if (found := owner_of(task))}
         self._counts: defaultdict[int, Counter[str]] = defaultdict(Counter)  # by lease
         self._latest: dict[int, float] = {}  # by task
@@ -54,11 +54,11 @@ class BatchWriter:
 
     def write(self) -> int:
         """Returns how many samples were new."""
-        connection, node, batch = self._connection, self._dated.node, self._dated.batch
+        transaction, node, batch = self._transaction, self._dated.node, self._dated.batch
         query = "SELECT 1 FROM batches WHERE node = ? AND boot = ? AND batch >= ?"
-        if connection.execute(query, [node, batch.boot, batch.batch]).fetchone():
+        if transaction.execute(query, [node, batch.boot, batch.batch]).fetchone():
             return 0
-        connection.execute(
+        transaction.execute(
             "REPLACE INTO batches VALUES (?, ?, ?, ?, ?)",
             [node, batch.boot, batch.batch, batch.clock_ms, self._dated.zero_ms],
         )
@@ -68,12 +68,12 @@ class BatchWriter:
         for task, record in self._owners.items() if not batch.clock_ms else ():
             at = self._dated.received_at
             self._lines.insert(0, lease_logs.old_agent_row(record.first_task, task, node, at))
-        lease_logs.store(connection, self._lines)
+        lease_logs.store(transaction, self._lines)
         for task, at in self._latest.items():
             lease = self._owners[task].first_task
-            totals.set_last(connection, lease, task, at, self._dated.received_at)
+            totals.set_last(transaction, lease, task, at, self._dated.received_at)
         for lease, counts in self._counts.items():
-            totals.add(connection, lease, counts)
+            totals.add(transaction, lease, counts)
         return sum(counts["stored"] for counts in self._counts.values())
 
     def _add(self, record: LeaseRecord, each: object) -> None:
@@ -91,7 +91,7 @@ class BatchWriter:
 
     def _add_sample(self, lease: int, sample: Sample) -> None:
         value, at = (sample.raw or sample.value)[:MAX_SAMPLE_BYTES], self._dated.at(sample)
-        if self._connection.execute(
+        if self._transaction.execute(
             "INSERT OR IGNORE INTO samples VALUES (NULL, ?, ?, ?, ?, ?, ?, ?)",
             [lease, sample.task, sample.number, sample.series, self._dated.node, at, value],
         ).rowcount:
@@ -102,7 +102,7 @@ class BatchWriter:
 
     def _add_part(self, lease: int, part: Part) -> None:
         at = self._dated.at(part.label) if part.label else 0
-        is_sound = files.add_part(self._connection, lease, self._dated.node, part, at)
+        is_sound = files.add_part(self._transaction, lease, self._dated.node, part, at)
         if part.label:
             self._latest[part.task] = max(at, self._latest.get(part.task, at))
         if part.label and not is_sound:
@@ -115,9 +115,9 @@ class BatchWriter:
         self._counts[lease].update({column: getattr(trouble, column) for column in columns})
         where = {"request": record.id, "point": task - lease, "node": self._dated.node}
         if trouble.done:
-            totals.set_done(self._connection, lease, task, trouble.done)
+            totals.set_done(self._transaction, lease, task, trouble.done)
         if lines := trouble.error[: 2 * MAX_ERROR_BYTES].splitlines():
-            totals.set_error(self._connection, lease, trouble.error[: 2 * MAX_ERROR_BYTES])
+            totals.set_error(self._transaction, lease, trouble.error[: 2 * MAX_ERROR_BYTES])
             reason = ": ".join(dict.fromkeys([lines[0], lines[-1]]))
             log.warning("program.crashed", **where, reason=reason)
             for text in lines if not self._dated.batch.clock_ms else ():  # it sends no log

@@ -159,7 +159,9 @@ class Books:
         }
         if ledger.network is not self.ledger.network:
             facts |= mesh_facts(ledger.network, self.ledger.network)
-        self._store.save(facts, [replace(record, **new) for record, new in updates.items()], usage)
+        saved = [replace(record, **new) for record, new in updates.items()]
+        is_decision = self._is_starting or bool(changes) or ledger is not self.ledger
+        self._store.save(facts, saved, usage, is_decision=is_decision)
 
         self._adopt(ledger)
         self.known_j, self._corrected = known_j, False

@@ -1,86 +1,97 @@
-"""The SQLite file in the state folder: locked, migrated, and durable at each commit."""
+"""The database in the state folder. A change shows at once, and reaches the disk soon after.
+
+Whoever tells of a change first waits for it, through `writeback`.
+"""
 
 import contextlib
 import fcntl
 import sqlite3
 from collections.abc import Iterator, Sequence
-from importlib import resources
 from pathlib import Path
 from typing import Any
 
-from controller.errors import InputError, VsnError
-from controller.service.state import tokens
+from controller.errors import InputError
+from controller.events import EventLog
+from controller.service.state import failures, redo, schema, tokens
+from controller.service.state.backup import DATABASE_NAME
+from controller.service.state.disk import Disk
+from controller.service.state.failures import REMEDY, RefusedError, StoreError
+from controller.service.state.reserve import Reserve
+from controller.service.state.script import Script, Transaction
+from controller.service.state.working_copy import WorkingCopy
+from controller.service.state.writeback import Writeback
+from node_agent.paced_clock import VirtualClock
 
-FILE_NAME = "state.db"
-_REMEDY = "restore a backup, or move the folder away to start afresh"
+__all__ = ["Database", "StoreError"]
 
-
-class StoreError(VsnError):
-    """The database cannot be read or written. What was being stored is not."""
+log = EventLog(__name__)
 
 
 class Database:
-    def __init__(self, folder: Path, *, durable: bool = True) -> None:
-        """One that need not be `durable` against a power cut never waits for the disk."""
-        self.path = folder / FILE_NAME
-        with contextlib.ExitStack() as stack, self.explained("open"):
-            if folder.exists() and not folder.is_dir():
-                raise InputError(f"{folder}: the state must be a folder, and this is a file")
-            folder.mkdir(parents=True, exist_ok=True, mode=0o700)
-            lock = stack.enter_context((folder / "lock").open("w"))
-            try:
-                fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
-            except BlockingIOError:
-                raise StoreError(f"{folder}: another controller is using this state") from None
-            if (
-                self.path.exists()
-                and not self.path.stat().st_size
-                and (folder / tokens.FILE_NAME).exists()
-            ):
-                raise StoreError(f"{self.path}: it is empty, though it was in use; {_REMEDY}")
-            self._connection = sqlite3.connect(self.path, isolation_level=None, timeout=1)
-            stack.callback(self._connection.close)
-            self._migrate(durable)
-            self._check()
+    def __init__(self, folder: Path, disk: Disk | None = None) -> None:
+        self.path = folder / DATABASE_NAME
+        self.disk = disk = disk or Disk(VirtualClock())
+        with contextlib.ExitStack() as stack, self.explained("open"), disk.blocking():
+            self._lock(folder, stack)
+            self.reserve = Reserve(folder, disk)
+            space = disk.space(folder)
+            if space.free < space.share:  # SQLite cannot even read without files of its own
+                self.reserve.release()
+            connection = sqlite3.connect(self.path, isolation_level=None, timeout=1)
+            stack.callback(connection.close)
+            schema.migrate(self.path, connection, disk)
+            schema.check(self.path, connection)
+            stamp = redo.read_stamp(connection) or redo.new_stamp(connection, is_closed=True)
+            changes = folder / redo.FILE_NAME
+            if not (stamp.is_closed or changes.exists()):
+                lost = "the changes of up to ten minutes before the last stop are lost"
+                log.warning("state.incomplete", reason=f"{changes} is missing; {lost}")
+            file = redo.RedoFile(changes, space.share, disk)
+            stack.callback(file.close)
+            self._copy = WorkingCopy(self.path, connection, disk)
+            stack.callback(self._copy.close)
+            self._copy.script = Script(file.resume(stamp.generation))
+            self.query("SELECT 1")  # plays the script, or says why it cannot
+            self.writeback = Writeback(self._copy, file, self.reserve, disk)
+            stack.callback(self.writeback.stop)
+            self.writeback.work()
             self._open = stack.pop_all()
 
     def close(self) -> None:
+        with self.disk.blocking():
+            self.writeback.finish()
+            self._open.close()
+            self.reserve.refill()  # with the room of SQLite's own files, for the next start
+
+    def abandon(self) -> None:
+        """As a kill would: nothing more is saved."""
         self._open.close()
 
     def query(self, sql: str, parameters: Sequence[object] = ()) -> list[Any]:
         with self.explained("read"):
-            return self._connection.execute(sql, parameters).fetchall()
+            return self._copy.connection.execute(sql, parameters).fetchall()
 
     @contextlib.contextmanager
-    def transaction(self) -> Iterator[sqlite3.Connection]:
-        with self.explained("write"), self._connection:
-            self._connection.execute("BEGIN IMMEDIATE")
-            yield self._connection
+    def transaction(self) -> Iterator[Transaction]:
+        with self.explained("write"), self._copy.transaction() as transaction:
+            yield transaction
+            if transaction.statements and (objection := self.writeback.objection(transaction)):
+                raise RefusedError(f"{self.path}: cannot write the database: {objection}")
+        if transaction.statements:
+            self.writeback.take(transaction)
 
-    def _check(self) -> None:
-        """Not the samples and events, which could take minutes and which no decision rests on."""
-        for table in ("facts", "leases", "programs", "tenants", "usage"):
-            if self._connection.execute(f"PRAGMA quick_check({table})").fetchall() != [("ok",)]:
-                raise StoreError(f"{self.path}: the table {table} is damaged; {_REMEDY}")
+    def explained(self, verb: str) -> contextlib.AbstractContextManager[None]:
+        return failures.explained(self.path, verb)
 
-    def _migrate(self, durable: bool) -> None:
-        folder = resources.files(__package__) / "migrations"
-        scripts = sorted(folder.iterdir(), key=lambda script: script.name)
-        (version,) = self._connection.execute("PRAGMA user_version").fetchone()
-        if version > len(scripts):
-            raise StoreError(f"{self.path}: written by a newer release (format {version})")
-        self._connection.execute("PRAGMA journal_mode = WAL")
-        self._connection.execute(f"PRAGMA synchronous = {'FULL' if durable else 'OFF'}")
-        self._connection.execute("PRAGMA journal_size_limit = 16000000")
-        for number, script in enumerate(scripts[version:], start=version + 1):
-            self._connection.executescript(
-                f"BEGIN; {script.read_text()} PRAGMA user_version = {number}; COMMIT;"
-            )
-
-    @contextlib.contextmanager
-    def explained(self, verb: str) -> Iterator[None]:
+    def _lock(self, folder: Path, stack: contextlib.ExitStack) -> None:
+        if folder.exists() and not folder.is_dir():
+            raise InputError(f"{folder}: the state must be a folder, and this is a file")
+        folder.mkdir(parents=True, exist_ok=True, mode=0o700)
+        lock = stack.enter_context((folder / "lock").open("w"))
         try:
-            yield
-        except (sqlite3.Error, OSError, ValueError) as error:  # the last is a row gone bad
-            cause = getattr(error, "strerror", None) or str(error).splitlines()[0]
-            raise StoreError(f"{self.path}: cannot {verb} the database: {cause}") from error
+            fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        except BlockingIOError:
+            raise StoreError(f"{folder}: another controller is using this state") from None
+        was_in_use = (folder / tokens.FILE_NAME).exists()
+        if was_in_use and self.path.exists() and not self.path.stat().st_size:
+            raise StoreError(f"{self.path}: it is empty, though it was in use; {REMEDY}")

@@ -1,12 +1,13 @@
 """Programs' files: put together from parts, and listed only once their SHA-256 is right."""
 
 import hashlib
-import sqlite3
 
 from controller.errors import NotFoundError
 from controller.service.state import totals
 from controller.service.state.database import Database
 from controller.service.state.records import LeaseRecord
+from controller.service.state.script import Transaction
+from controller.service.state.writeback import UNWATCHED_GAP_S
 from node_agent.protocol.limits import MAX_FILE_BYTES
 from node_agent.protocol.messages import Part
 
@@ -14,32 +15,32 @@ _LONGEST_NAME = 1020  # 255 bytes, each written as an escape
 _OF_FILE = "FROM file_parts WHERE lease = ? AND task = ? AND file = ?"
 
 
-def add_part(connection: sqlite3.Connection, lease: int, node: str, part: Part, at: float) -> bool:
+def add_part(transaction: Transaction, lease: int, node: str, part: Part, at: float) -> bool:
     """Returns False if it ends a file that is damaged. `at` is the time on its label."""
     key = [lease, part.task, part.file]
-    if connection.execute("SELECT 1 FROM files WHERE task = ? AND file = ?", key[1:]).fetchone():
+    if transaction.execute("SELECT 1 FROM files WHERE task = ? AND file = ?", key[1:]).fetchone():
         return True
     last = f"SELECT start + length(data) {_OF_FILE} ORDER BY start DESC LIMIT 1"
-    (size,) = connection.execute(last, key).fetchone() or (0,)
+    (size,) = transaction.execute(last, key).fetchone() or (0,)
     # After a crash, a node goes on from further back.
     if part.offset <= size < part.offset + len(part.data) <= MAX_FILE_BYTES:
         row = [*key, size, node, part.data[size - part.offset :]]
-        connection.execute("INSERT INTO file_parts VALUES (?, ?, ?, ?, ?, ?)", row)
+        transaction.execute("INSERT INTO file_parts VALUES (?, ?, ?, ?, ?, ?)", row)
         size = part.offset + len(part.data)
     if (label := part.label) is None:
         return True
     digest = hashlib.sha256()
-    for (data,) in connection.execute(f"SELECT data {_OF_FILE} ORDER BY start", key):
+    for (data,) in transaction.execute(f"SELECT data {_OF_FILE} ORDER BY start", key):
         digest.update(data)
     if digest.hexdigest() != label.digest:
-        connection.execute(f"DELETE {_OF_FILE}", key)
-        totals.add(connection, lease, {"lost_files": 1})
+        transaction.execute(f"DELETE {_OF_FILE}", key)
+        totals.add(transaction, lease, {"lost_files": 1})
         return False
-    connection.execute(
+    transaction.execute(
         "INSERT INTO files VALUES (NULL, ?, ?, ?, ?, ?, ?, ?, ?)",
         [*key, node, at, label.name[:_LONGEST_NAME], size, label.digest],
     )
-    totals.add(connection, lease, {"files": 1, "bytes": size + totals.ROW_BYTES})
+    totals.add(transaction, lease, {"files": 1, "bytes": size + totals.ROW_BYTES})
     return True
 
 
@@ -61,5 +62,6 @@ def drop_unfinished(database: Database, record: LeaseRecord, node: str) -> None:
         "(SELECT task, file FROM files WHERE lease = ?1) AND node = ?2"
     )
     if database.query(f"SELECT 1 {unfinished} LIMIT 1", [record.first_task, node]):
-        with database.transaction() as connection:
-            connection.execute(f"DELETE {unfinished}", [record.first_task, node])
+        with database.transaction() as transaction:
+            transaction.may_wait(UNWATCHED_GAP_S)
+            transaction.execute(f"DELETE {unfinished}", [record.first_task, node])

@@ -9,11 +9,15 @@ from typing import NamedTuple
 
 from controller import events
 from controller.service.state.database import Database
+from controller.service.state.writeback import UNWATCHED_GAP_S
 from controller.views import EventPage, EventView, Level
 
 EVENTS_KEPT = 100_000
 PAGE_EVENTS = 1000
 _UNSAVED_KEPT = 10_000
+_DISK_BYTES_PER_EVENT = 3000  # so that events take about a tenth of a small disk
+
+log = events.EventLog(__name__)
 
 
 class EventFilter(NamedTuple):
@@ -29,6 +33,9 @@ class Journal:
         self._database = database
         self._wall_s = wall_s
         self._unsaved: deque[tuple[object, ...]] = deque(maxlen=_UNSAVED_KEPT)
+        self._dropped = 0
+        disk_bytes = database.disk.space(database.path.parent).total
+        self._kept = min(EVENTS_KEPT, disk_bytes // _DISK_BYTES_PER_EVENT)
 
     def recording(self) -> AbstractContextManager[None]:
         return events.recording(self.add)
@@ -42,19 +49,24 @@ class Journal:
         # No id has a slash, so one `instr` finds any of them.
         named = "/".join(["", *(str(node) for node in nodes if node), ""])
         details = json.dumps(fields, default=str)
+        self._dropped += len(self._unsaved) == _UNSAVED_KEPT
         self._unsaved.append((self._wall_s(), level.rank, event, request, named, tenant, details))
 
     def save(self) -> None:
-        if not self._unsaved:
+        if not (rows := list(self._unsaved)):
             return
-        with self._database.transaction() as connection:
-            connection.executemany(
-                "INSERT INTO events VALUES (NULL, ?, ?, ?, ?, ?, ?, ?)", self._unsaved
+        with self._database.transaction() as transaction:
+            transaction.may_wait(UNWATCHED_GAP_S)
+            transaction.executemany("INSERT INTO events VALUES (NULL, ?, ?, ?, ?, ?, ?, ?)", rows)
+            transaction.execute(
+                "DELETE FROM events WHERE cursor <= (SELECT max(cursor) FROM events) - ?",
+                [self._kept],
             )
-            connection.execute(
-                "DELETE FROM events WHERE cursor <= last_insert_rowid() - ?", [EVENTS_KEPT]
-            )
-        self._unsaved.clear()
+        for _ in rows:  # a strategy's thread may have added more
+            self._unsaved.popleft()
+        if dropped := self._dropped:
+            self._dropped = 0
+            log.warning("events.lost", count=dropped)
 
     def page(self, wanted: EventFilter, after: int | None, limit: int = PAGE_EVENTS) -> EventPage:
         """The first events after a cursor or, with none, the latest ones."""

@@ -1,7 +1,6 @@
 """Each lease's log: its programs' error output, and what agents and the controller add to it."""
 
 import contextlib
-import sqlite3
 from collections import deque
 from collections.abc import Callable, Iterable
 from typing import NamedTuple
@@ -9,6 +8,8 @@ from typing import NamedTuple
 from controller.service.state import totals
 from controller.service.state.database import Database, StoreError
 from controller.service.state.records import LeaseRecord
+from controller.service.state.script import Transaction
+from controller.service.state.writeback import UNWATCHED_GAP_S
 from controller.views import LogSource
 from node_agent.protocol.limits import MAX_LINE_BYTES
 
@@ -42,26 +43,26 @@ def old_agent_row(lease: int, task: int, node: str, at: float) -> LogRow:
     return LogRow(lease, task, 0, 1, node, at, "controller", text)
 
 
-def store(connection: sqlite3.Connection, rows: Iterable[LogRow]) -> None:
+def store(transaction: Transaction, rows: Iterable[LogRow]) -> None:
     added: dict[tuple[int, int], int] = {}  # bytes, by lease and task
     for row in rows:
         text = row.text[:MAX_LINE_BYTES]
-        if connection.execute(_INSERT, row._replace(text=text)).rowcount:
+        if transaction.execute(_INSERT, row._replace(text=text)).rowcount:
             key = row.lease, row.task
             added[key] = added.get(key, 0) + len(text.encode()) + totals.ROW_BYTES
     for (lease, task), size in added.items():
-        oldest = connection.execute(
+        oldest = transaction.execute(
             "DELETE FROM logs WHERE cursor IN "
             "(SELECT cursor FROM logs WHERE task = ? ORDER BY cursor DESC LIMIT -1 OFFSET ?) "
             f"RETURNING {SIZE}",
             [task, LINES_KEPT],
         ).fetchall()
         freed = sum(size for (size,) in oldest)
-        totals.add(connection, lease, {"bytes": size - freed, "lost_lines": len(oldest)})
+        totals.add(transaction, lease, {"bytes": size - freed, "lost_lines": len(oldest)})
 
 
 class LeaseNotes:
-    """The controller's own lines. They reach the disk with the next tick."""
+    """The controller's own lines. They are stored with the next tick."""
 
     def __init__(self, database: Database, wall_s: Callable[[], float]) -> None:
         self._database = database
@@ -79,14 +80,15 @@ class LeaseNotes:
 
     def forget_error(self, record: LeaseRecord) -> None:
         """The last one is no longer the lease's, and stays in its log."""
-        with contextlib.suppress(StoreError), self._database.transaction() as connection:
-            totals.set_error(connection, record.first_task, "")
+        with contextlib.suppress(StoreError), self._database.transaction() as transaction:
+            totals.set_error(transaction, record.first_task, "")
 
     def save(self) -> None:
         if not self._unsaved:
             return
-        with self._database.transaction() as connection:
-            store(connection, (row for row, _ in self._unsaved))
+        with self._database.transaction() as transaction:
+            transaction.may_wait(UNWATCHED_GAP_S)
+            store(transaction, (row for row, _ in self._unsaved))
             for row in (row for row, is_cut in self._unsaved if is_cut):
-                totals.add(connection, row.lease, {"cuts": 1})
+                totals.add(transaction, row.lease, {"cuts": 1})
         self._unsaved.clear()

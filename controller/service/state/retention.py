@@ -1,15 +1,23 @@
-"""Keeps what is stored within its bounds."""
+"""Keeps what is stored within its bounds, in steps that are small enough for the loop."""
 
 import heapq
+import math
 from collections import Counter
+from collections.abc import Hashable
 
-from controller.service.state import lease_logs, totals
+from controller.service.state import files, lease_logs, totals
+from controller.service.state.books import Books
 from controller.service.state.database import Database
+from controller.service.state.room import Room
 from controller.service.state.store import FINAL_STATES
+from controller.service.state.writeback import UNWATCHED_GAP_S
 
 RETENTION_MB = 1000
 FINAL_LEASES_KEPT = 10_000
-_ROWS_AT_ONCE, _BYTES_AT_ONCE = 5000, 20_000_000  # keep the loop responsive
+UNFINISHED_KEPT_S = 7 * 86_400  # parts of files, after their lease's end
+_ROWS_AT_ONCE, _BYTES_AT_ONCE, _LEASES_AT_ONCE = 1000, 2_000_000, 50
+_AHEAD_SHARE, _MOST_AHEAD_BYTES = 0.001, 10_000  # below the limit, so that not each sample prunes
+_ROWS_IN_PAGE, _PAGE_BYTES = 64, 4096
 # By table: the size of a row, and what deleting one does to the totals.
 _KINDS = {
     "samples": (f"length(CAST(value AS BLOB)) + {totals.ROW_BYTES}", {"stored": -1, "pruned": 1}),
@@ -18,58 +26,101 @@ _KINDS = {
 }
 
 
-def prune_output(database: Database, limit_bytes: float) -> bool:
+def prune_output(database: Database, limit_bytes: float, room: Room, arrived: int) -> bool:
     """The lease that takes most room loses its oldest, so a quiet one keeps all of its own.
 
+    The step grows with the samples that have `arrived` since the last one, and so keeps up.
     Returns whether there was anything to do, in which case there may be more.
     """
     ((used,),) = database.query("SELECT total(bytes) FROM data_totals")
-    if used <= limit_bytes:
+    # A disk that others have filled must not cost each sample as soon as it is stored.
+    excess = min(room.lacking_bytes, used - room.space.share)
+    if used > limit_bytes:
+        ahead = min(_AHEAD_SHARE * limit_bytes, _MOST_AHEAD_BYTES)
+        excess = max(excess, used - limit_bytes + ahead)
+    if excess <= 0:
         return False
     ((lease,),) = database.query("SELECT lease FROM data_totals ORDER BY bytes DESC LIMIT 1")
-    oldest = [
-        database.query(
-            f"SELECT at, '{table}', cursor, {size} FROM {table} "
-            "WHERE lease = ? ORDER BY cursor LIMIT ?",
-            [lease, _ROWS_AT_ONCE],
-        )
-        for table, (size, _) in _KINDS.items()
-    ]
-    counts: Counter[str] = Counter()
-    through: dict[str, int] = {}  # the last cursor to go, by table
-    for number, (_, table, cursor, size) in enumerate(heapq.merge(*oldest), start=1):
-        through[table] = cursor
-        counts.update(_KINDS[table][1], bytes=-size)
-        if number == _ROWS_AT_ONCE or -counts["bytes"] >= min(used - limit_bytes, _BYTES_AT_ONCE):
-            break
-    with database.transaction() as connection:
-        connection.execute(
-            "DELETE FROM file_parts WHERE (lease, task, file) IN "
-            "(SELECT lease, task, file FROM files WHERE lease = ? AND cursor <= ?)",
-            [lease, through.get("files", 0)],
-        )
-        for table, cursor in through.items():
-            connection.execute(
-                f"DELETE FROM {table} WHERE lease = ? AND cursor <= ?", [lease, cursor]
-            )
-        totals.add(connection, lease, counts)
-    return True
+    return _prune_lease(database, lease, excess, _ROWS_AT_ONCE + 2 * arrived) > 0
 
 
-def prune_history(database: Database, kept: int = FINAL_LEASES_KEPT) -> None:
-    """Forget the oldest ended leases with their output, and programs that no open lease runs."""
+def prune_history(database: Database, kept: int = FINAL_LEASES_KEPT) -> bool:
+    """Forget the oldest ended leases with their output, and programs that no open lease runs.
+
+    Returns whether there may be more to do.
+    """
     old = database.query(
         f"SELECT first_task FROM leases WHERE state IN ({FINAL_STATES}) "
-        "ORDER BY end_s DESC LIMIT 500 OFFSET ?",
-        [kept],
+        "ORDER BY end_s DESC LIMIT ? OFFSET ?",
+        [_LEASES_AT_ONCE, kept],
     )
     unused = database.query(
         "SELECT digest FROM programs EXCEPT SELECT json_extract(request, '$.program') "
         f"FROM leases WHERE state NOT IN ({FINAL_STATES})"
     )
-    if old or unused:
-        with database.transaction() as connection:
-            for table in (*_KINDS, "file_parts", "points", "data_totals"):
-                connection.executemany(f"DELETE FROM {table} WHERE lease = ?", old)
-            connection.executemany("DELETE FROM leases WHERE first_task = ?", old)
-            connection.executemany("DELETE FROM programs WHERE digest = ?", unused)
+    emptied, rows_left = [], _ROWS_AT_ONCE
+    for (lease,) in old:
+        rows_left -= _prune_lease(database, lease, math.inf, rows_left)
+        if any(
+            database.query(f"SELECT 1 FROM {t} WHERE lease = ? LIMIT 1", [lease]) for t in _KINDS
+        ):
+            break
+        emptied.append([lease])
+    if emptied or unused:
+        with database.transaction() as transaction:
+            transaction.may_wait(UNWATCHED_GAP_S)
+            for table in ("file_parts", "points", "data_totals"):
+                transaction.executemany(f"DELETE FROM {table} WHERE lease = ?", emptied)
+            transaction.executemany("DELETE FROM leases WHERE first_task = ?", emptied)
+            transaction.executemany("DELETE FROM programs WHERE digest = ?", unused)
+    return bool(old)
+
+
+def prune_draining(database: Database, books: Books) -> None:
+    """Ended leases with a host that has not come back to deliver the rest."""
+    for record in list(books.draining.values()):
+        if not database.query("SELECT 1 FROM leases WHERE first_task = ?", [record.first_task]):
+            del books.draining[record.id]
+        elif books.ledger.now_s - record.end_s > UNFINISHED_KEPT_S:
+            for node in record.senders:  # if it does, the file fails its check and is counted
+                files.drop_unfinished(database, record, node)
+
+
+def _prune_lease(database: Database, lease: int, wanted_bytes: float, most_rows: int) -> int:
+    """Returns how many rows went."""
+    most_rows = int(min(most_rows, wanted_bytes / totals.ROW_BYTES + 1))
+    oldest = [
+        database.query(
+            f"SELECT at, '{table}', cursor, {size} FROM {table} "
+            "WHERE lease = ? ORDER BY cursor LIMIT ?",
+            [lease, most_rows],
+        )
+        for table, (size, _) in _KINDS.items()
+    ]
+    counts: Counter[str] = Counter()
+    through: dict[str, int] = {}  # the last cursor to go, by table
+    pages: set[Hashable] = set()
+    number = 0
+    for number, (_, table, cursor, size) in enumerate(heapq.merge(*oldest), start=1):
+        through[table] = cursor
+        counts.update(_KINDS[table][1], bytes=-size)
+        pages.add((table, cursor // max(min(_PAGE_BYTES // size * 2, _ROWS_IN_PAGE), 1)))
+        if number == most_rows or -counts["bytes"] >= min(wanted_bytes, _BYTES_AT_ONCE):
+            break
+    if not through:
+        return 0
+    with database.transaction() as transaction:
+        transaction.may_wait(UNWATCHED_GAP_S)
+        transaction.pages = pages
+        if "files" in through:
+            transaction.execute(
+                "DELETE FROM file_parts WHERE (lease, task, file) IN "
+                "(SELECT lease, task, file FROM files WHERE lease = ? AND cursor <= ?)",
+                [lease, through["files"]],
+            )
+        for table, cursor in through.items():
+            transaction.execute(
+                f"DELETE FROM {table} WHERE lease = ? AND cursor <= ?", [lease, cursor]
+            )
+        totals.add(transaction, lease, counts)
+    return number

@@ -1,4 +1,4 @@
-"""Batches from the nodes: stored in groups, and receipted only once they are on disk."""
+"""Batches from the nodes: stored at once, and receipted only once they are on disk."""
 
 from collections.abc import Callable
 
@@ -6,13 +6,17 @@ from controller.events import EventLog
 from controller.service.state.batches import BatchWriter, Dated
 from controller.service.state.database import StoreError
 from controller.service.state.records import LeaseRecord
+from controller.service.state.room import Room
 from controller.service.state.site_clock import SiteClock
 from controller.service.state.store import Store
-from node_agent.clock import Alarm
+from controller.service.state.writeback import UNWATCHED_GAP_S
 from node_agent.logs import Throttle
-from node_agent.protocol.messages import Receipt
+from node_agent.protocol.limits import SAMPLE_OVERHEAD_BYTES
+from node_agent.protocol.messages import Receipt, Samples
 
-_GATHER_S = 0.1  # one commit serves all the batches that arrive within this time
+# A node has one batch open, so a late receipt costs goodput where batches are large or slow.
+_PRESSED_GAP_S = 0.1
+_LARGE_BYTES = 4000
 
 log = EventLog(__name__)
 
@@ -21,50 +25,48 @@ class SampleIntake:
     def __init__(
         self,
         store: Store,
+        room: Room,
         clock: SiteClock,
         owner_of: Callable[[int], LeaseRecord | None],
+        is_radio: Callable[[str], bool],
         send: Callable[[str, Receipt], None],
     ) -> None:
-        self.stored = self.commits = 0
-        self._database = store.database
+        self.stored = self.batches = 0
+        self._database, self._room = store.database, room
         self._clock = clock
-        self._owner_of = owner_of
+        self._owner_of, self._is_radio = owner_of, is_radio
         self._send = send
-        self._batches: dict[str, Dated] = {}  # a node has one batch open
+        self._unreceipted: set[tuple[str, int, int]] = set()  # node, boot and batch
         self._moving: dict[int, tuple[LeaseRecord, str, float]] = {}  # by task: whereto, since when
-        self._commit = Alarm(clock.real, self._store)
         self._warnings = Throttle(log, clock.real.time)
 
     def take(self, dated: Dated) -> None:
-        waiting, batch = self._batches.setdefault(dated.node, dated).batch, dated.batch
-        if waiting.boot != batch.boot or waiting.batch < batch.batch:
-            self._batches[dated.node] = dated
-        if not self._commit.is_set:
-            self._commit.set(_GATHER_S)
+        node, batch, writeback = dated.node, dated.batch, self._database.writeback
+        key = node, batch.boot, batch.batch
+        if key in self._unreceipted or not self._room.takes_more:
+            return
+
+        def receipt() -> None:
+            self._unreceipted.remove(key)
+            self._send(node, Receipt(batch.boot, batch.batch, dated.zero_ms))
+
+        is_pressed = self._is_radio(node) or _size(batch) >= _LARGE_BYTES
+        try:
+            with self._database.transaction() as transaction:
+                transaction.may_wait(_PRESSED_GAP_S if is_pressed else UNWATCHED_GAP_S)
+                added = BatchWriter(transaction, dated, self._owner_of, self._warnings).write()
+            self.stored, self.batches = self.stored + added, self.batches + 1
+            self._unreceipted.add(key)
+            writeback.when_stored(writeback.made, receipt)
+            for task in self._moving.keys() & {sample.task for sample in batch.samples}:
+                self._report_gap(task, node)
+        except StoreError as error:
+            self._room.note(error)
 
     def watch_move(self, record: LeaseRecord, point: int, target: str) -> None:
         """Log the gap in sensing once the point's new host has delivered."""
         self._moving = {t: move for t, move in self._moving.items() if not move[0].state.is_final}
         self._moving[record.tasks[point]] = (record, target, self._clock.wall_s())
-
-    def close(self) -> None:
-        self._commit.cancel()
-
-    def _store(self) -> None:
-        batches, self._batches = self._batches, {}
-        try:
-            with self._database.transaction() as connection:
-                added = [
-                    BatchWriter(connection, dated, self._owner_of, self._warnings).write()
-                    for dated in batches.values()
-                ]
-            self.stored, self.commits = self.stored + sum(added), self.commits + 1
-            for node, batch, _, _, zero_ms in batches.values():
-                self._send(node, Receipt(batch.boot, batch.batch, zero_ms))
-                for task in self._moving.keys() & {sample.task for sample in batch.samples}:
-                    self._report_gap(task, node)
-        except StoreError as error:
-            self._warnings.warning("store.failed", reason=str(error))
 
     def _report_gap(self, task: int, node: str) -> None:
         record, target, since = self._moving[task]
@@ -80,3 +82,11 @@ class SampleIntake:
             last = max((at for at, host in rows if host != node or at < first), default=since)
             point, gap_s = task - record.first_task, round(max(first - last, 0), 3)
             log.info("point.resumed", request=record.id, point=point, node=node, gap_s=gap_s)
+
+
+def _size(batch: Samples) -> int:
+    samples = sum(
+        len(sample.raw or sample.value) + SAMPLE_OVERHEAD_BYTES for sample in batch.samples
+    )
+    lines = sum(len(line.text) for line in batch.lines)
+    return samples + lines + sum(len(part.data) for part in batch.parts)

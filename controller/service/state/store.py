@@ -54,21 +54,25 @@ class Store:
         facts: Mapping[str, object],
         records: Sequence[LeaseRecord] = (),
         usage: Mapping[str, Outlook] | None = None,
+        *,
+        is_decision: bool = True,
     ) -> None:
-        """All or nothing."""
-        with self.database.transaction() as connection:
-            connection.executemany(
+        """All or nothing. Commands and answers wait for a decision to reach the disk."""
+        with self.database.transaction() as transaction:
+            if not is_decision:
+                transaction.may_wait(0)
+            transaction.executemany(
                 "REPLACE INTO facts VALUES (?, ?)",
                 [(key, json.dumps(value)) for key, value in facts.items()],
             )
-            connection.executemany(_REPLACE, map(_row, records))
-            connection.executemany(
+            transaction.executemany(_REPLACE, map(_row, records))
+            transaction.executemany(
                 "INSERT INTO usage VALUES (?1, ?2, ?3) "
                 "ON CONFLICT DO UPDATE SET energy_j = energy_j + ?2, point_s = point_s + ?3",
                 [(tenant, *change) for tenant, change in (usage or {}).items()],
             )
             for request in (record.request for record in records if record.request.code):
-                connection.execute(
+                transaction.execute(
                     "INSERT OR IGNORE INTO programs VALUES (?, ?)", [request.program, request.code]
                 )
 

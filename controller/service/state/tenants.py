@@ -41,8 +41,8 @@ class Tenants:
         ):
             raise DuplicateError(f"{name!r} has a token; revoke it first")
         token = f"vsn_{secrets.token_urlsafe(32)}"
-        with self._database.transaction() as connection:
-            connection.execute(
+        with self._database.transaction() as transaction:
+            transaction.execute(
                 "REPLACE INTO tenants VALUES (?, ?, ?)",
                 [name, _digest(token), self._merged(name, quota)],
             )
@@ -113,8 +113,8 @@ class Tenants:
         return self._quota(name).model_copy(update=given).model_dump_json()
 
     def _update(self, name: str, column: str, value: object) -> None:
-        with self._database.transaction() as connection:
-            if not connection.execute(
+        with self._database.transaction() as transaction:
+            if not transaction.execute(
                 f"UPDATE tenants SET {column} = ? WHERE name = ?", [value, name]
             ).rowcount:
                 raise NotFoundError(f"no tenant has the name {name!r}")

@@ -1,32 +1,32 @@
 """What is counted for each lease, and what is known of each of its points."""
 
-import sqlite3
 from collections.abc import Mapping
 
 from controller.service.state.database import Database
 from controller.service.state.records import LeaseRecord
+from controller.service.state.script import Transaction
 from controller.views import DataTotals
 
 ROW_BYTES = 100  # what a row takes on disk beside its content, indexes included
 
 
-def add(connection: sqlite3.Connection, lease: int, counts: Mapping[str, int]) -> None:
+def add(transaction: Transaction, lease: int, counts: Mapping[str, int]) -> None:
     """`counts` is by column."""
-    connection.execute(
+    transaction.execute(
         "INSERT OR IGNORE INTO data_totals (lease, stored, bytes, dropped, lost, last_error) "
         "VALUES (?, 0, 0, 0, 0, '')",
         [lease],
     )
     if changes := {column: count for column, count in counts.items() if count}:
         sums = ", ".join(f"{column} = min({column} + ?, 1 << 53)" for column in changes)
-        connection.execute(
+        transaction.execute(
             f"UPDATE data_totals SET {sums} WHERE lease = ?", [*changes.values(), lease]
         )
 
 
-def set_error(connection: sqlite3.Connection, lease: int, error: str) -> None:
-    add(connection, lease, {})
-    connection.execute("UPDATE data_totals SET last_error = ? WHERE lease = ?", [error, lease])
+def set_error(transaction: Transaction, lease: int, error: str) -> None:
+    add(transaction, lease, {})
+    transaction.execute("UPDATE data_totals SET last_error = ? WHERE lease = ?", [error, lease])
 
 
 def of(database: Database, record: LeaseRecord) -> DataTotals:
@@ -37,17 +37,17 @@ def of(database: Database, record: LeaseRecord) -> DataTotals:
     return DataTotals(**dict(zip(columns, rows[0], strict=True))) if rows else DataTotals()
 
 
-def set_last(connection: sqlite3.Connection, lease: int, task: int, at: float, now: float) -> None:
+def set_last(transaction: Transaction, lease: int, task: int, at: float, now: float) -> None:
     """A time that lies ahead is from before the wall clock was set back."""
-    connection.execute(
+    transaction.execute(
         "INSERT INTO points (task, lease, last_at) VALUES (?1, ?2, ?3) ON CONFLICT DO UPDATE "
         "SET last_at = iif(last_at BETWEEN ?3 AND ?4, last_at, ?3)",
         [task, lease, at, now + 1],
     )
 
 
-def set_done(connection: sqlite3.Connection, lease: int, task: int, revision: int) -> None:
-    connection.execute(
+def set_done(transaction: Transaction, lease: int, task: int, revision: int) -> None:
+    transaction.execute(
         "INSERT INTO points (task, lease, done) VALUES (?1, ?2, ?3) "
         "ON CONFLICT DO UPDATE SET done = max(done, ?3)",
         [task, lease, revision],

@@ -18,7 +18,7 @@ from tests.support.sites import AT_A, AT_B, HOUR, MIDDLE, chain, fork, request
 
 def stored(rig):
     rig.controller.flush()
-    return list(rig.database._connection.iterdump()), rig.controller.books.ledger.leases.copy()
+    return list(rig.database._copy.connection.iterdump()), rig.controller.books.ledger.leases.copy()
 
 
 @settings(max_examples=25)

@@ -1,0 +1,42 @@
+"""Decides at which ticks the disk is measured, and what is stored is pruned."""
+
+from controller.service.state import retention
+from controller.service.state.books import Books
+from controller.service.state.database import Database
+from controller.service.state.room import Room
+from controller.service.state.samples import SampleIntake
+
+_TICKS_PER_LOOK, _TICKS_PER_SWEEP = 5, 300
+
+
+class Sweeper:
+    def __init__(self, database: Database, books: Books, room: Room, samples: SampleIntake) -> None:
+        self._database, self._books, self._room, self._samples = database, books, room, samples
+        self._ticks = 0
+        self._batches, self._stored = -1, 0  # when it last pruned
+        self._has_output_left, self._has_history_left = True, False
+
+    def tick(self, retention_bytes: float) -> None:
+        self._ticks += 1
+        if self._ticks % _TICKS_PER_LOOK == 0 or self._has_output_left:
+            self._room.review()
+            self._prune_output(retention_bytes)
+        is_sweep = self._ticks % _TICKS_PER_SWEEP == 0
+        if is_sweep and self._books.ledger.leases:  # so that a power cut loses little of the time
+            self._books.commit(self._books.ledger)
+        if (is_sweep or self._has_history_left) and self._room.takes_more:
+            self._has_history_left = False
+            self._has_history_left = retention.prune_history(self._database)
+            if not self._has_history_left:
+                retention.prune_draining(self._database, self._books)
+
+    def _prune_output(self, limit_bytes: float) -> None:
+        samples, room = self._samples, self._room
+        is_due = self._has_output_left or room.lacking_bytes or samples.batches != self._batches
+        arrived, self._has_output_left = samples.stored - self._stored, False
+        # Deleting takes room too, until it has been folded.
+        if is_due and room.takes_more:
+            self._batches, self._stored = samples.batches, samples.stored
+            self._has_output_left = retention.prune_output(
+                self._database, limit_bytes, room, arrived
+            )
