@@ -7,6 +7,7 @@ from typing import Annotated, Literal
 
 from pydantic import BaseModel, Field
 
+from controller.model.disk_view import DiskView
 from controller.model.fields import Amount, Name, Positive, Record
 
 
@@ -117,6 +118,7 @@ class LeaseView(BaseModel):
     last_sample_age_s: list[float | None] = []
     done: list[int] = []  # points whose program has exited with 0
     left_out: list[int] = []  # points whose program kept crashing
+    last_error_age_s: float | None = None  # of `data.last_error`; None if release 0.1 stored it
 
     def caveats(self) -> list[str]:
         """What a reader of its samples and files should know."""
@@ -204,6 +206,8 @@ class Status(BaseModel):
     broker_connected: bool
     surveying: bool = False  # the radio mesh is measuring its links at a quick pace
     bridge_faults: list[str] = []
+    site_fault: str = ""  # why the edited site file is not in force; only for the operator
+    disk: DiskView = DiskView()
     nodes: list[NodeView]
     applications: list[LeaseView]
 

@@ -45,6 +45,9 @@ def test_its_database_opens_whole_and_its_leases_run(release, make_rig, tmp_path
         now = lease.model_dump(mode="json")
         assert now["data"]["dropped"] == old.pop("data")["dropped"]
         assert old.items() <= now.items()
+        hosts = {(n, host) for n, host in enumerate(lease.hosts) if host}
+        senders = {(each["point"], each["node"]) for each in expected["samples"][lease.id]}
+        assert rig.lease(lease.id).placed == hosts | senders
         samples = [sample.model_dump(mode="json") for sample in rig.page(lease.id).samples]
         assert samples[: len(expected["samples"][lease.id])] == expected["samples"][lease.id]
     assert {node.id: node.ledger_j for node in status.nodes} == pytest.approx(

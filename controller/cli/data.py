@@ -12,6 +12,7 @@ import typer
 from controller.cli.downloads import save_files
 from controller.cli.options import Json, LeaseId
 from controller.cli.output import print_json, printable, warn
+from controller.cli.watch import last_error_label
 from controller.client import Client
 from controller.errors import InputError
 from controller.views import DataPage, LogLine, SampleView
@@ -55,7 +56,7 @@ def data(
     for line in (caveats := lease.caveats()):
         warn(line)
     for number, line in enumerate(lease.data.last_error.splitlines()):
-        warn(f"  {line}" if number else f"the last error: {line}")
+        warn(f"  {line}" if number else f"the {last_error_label(lease)}: {line}")
     if caveats or lease.data.last_error:
         print(printable(f"`vsn logs {name}` may say more"), file=sys.stderr)
     if lease.data.files and not folder:

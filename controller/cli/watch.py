@@ -33,6 +33,10 @@ def status(as_json: Json = False) -> None:
     print(f"{site.site}: {online} of {len(site.nodes)} nodes online, {site.strategy}{broker}")
     for fault in site.bridge_faults:
         print(f"NO RADIO: {fault}")
+    if site.disk.trouble:
+        print(printable(f"DISK: {site.disk.trouble}"))
+    if site.site_fault:
+        print(printable(f"SITE FILE NOT IN FORCE: {site.site_fault}"))
     if site.surveying and not site.bridge_faults:
         print("a survey is under way: link qualities are rough, and routes may change")
     print()
@@ -118,7 +122,7 @@ def _lease_row(lease: LeaseView) -> list[object]:
     }
     notes = [
         lease.reason,
-        *lease.data.last_error.splitlines()[-1:],
+        *(f"{last_error_label(lease)}: {line}" for line in data.last_error.splitlines()[-1:]),
         *(f"{what}: {count:,}" for what, count in counts.items() if count),
     ]
     return [
@@ -131,6 +135,12 @@ def _lease_row(lease: LeaseView) -> list[object]:
         _last_samples(lease),
         "; ".join(filter(None, notes)),
     ]
+
+
+def last_error_label(lease: LeaseView) -> str:
+    """With its age, since the program may long have recovered."""
+    age_s = lease.last_error_age_s
+    return "last error" if age_s is None else f"last error, {format_duration(age_s)} ago"
 
 
 def _last_samples(lease: LeaseView) -> str | None:

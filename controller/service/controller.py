@@ -99,6 +99,7 @@ class Controller:
         self.updates = Updates(books, self.caretaker, self.tenants, self.desk)
         self.retention_bytes: float = retention.RETENTION_MB * 1e6
         self.connected = False
+        self.site_fault = ""  # why the site file, as it now stands, is not in force
         self.ready = False  # the roll call is over
         self.on_ready: Callable[[], None] = lambda: None
         self.on_final: Callable[[LeaseRecord], None] = lambda record: None
@@ -121,7 +122,7 @@ class Controller:
     def disk_view(self) -> DiskView:
         return self.room.view()
 
-    def flush(self) -> None:
+    def flush(self, *, is_last: bool = False) -> None:
         """Save what would otherwise wait for a tick."""
         with self._tolerating_disk():
             if self.books.has_unsaved:
@@ -129,6 +130,8 @@ class Controller:
         with self._tolerating_disk():
             self.journal.save()
             self.notes.save()
+            if is_last:
+                self.reports.save()
 
     def set_connected(self, connected: bool) -> None:
         self.connected = connected

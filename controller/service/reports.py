@@ -11,6 +11,7 @@ from controller.service.nodes.clocks import NodeClocks
 from controller.service.nodes.completion import Completion
 from controller.service.nodes.fleet import Fleet, Member
 from controller.service.nodes.identity import Identities
+from controller.service.nodes.origins import Origins
 from controller.service.nodes.roster import Roster
 from controller.service.nodes.steering import Steering
 from controller.service.state.batches import Dated, tasks_of
@@ -58,6 +59,7 @@ class Reports:
         self._caretaker, self._completion, self._batteries = caretaker, completion, batteries
         self._mesh, self._send = mesh, send
         self._clocks = NodeClocks(clock, store, random, send, keep, self._dated_roughly)
+        self._origins = Origins(books, caretaker.notes, clock.real)
         self._roster = Roster(fleet, store, clock, send)
         self._identities = Identities(
             books, fleet, steering.courier, caretaker.notes, clock.real, send, mesh.is_radio
@@ -137,6 +139,7 @@ class Reports:
             self._send(member.id, Receipt(batch.boot, 0))
             return
         self._fleet.note_life(member, batch.boot)
+        batch = self._origins.sifted(member.id, batch)
         if on_radio := self._mesh.is_radio(member.id):
             self._steering.progress.lag.take(member, batch)
         self._completion.hear_output(member.id, tasks_of(batch))

@@ -7,7 +7,7 @@ from collections.abc import AsyncIterator
 from dataclasses import dataclass
 from pathlib import Path
 
-from controller.errors import VsnError
+from controller.errors import InputError, VsnError
 from controller.events import EventLog
 from controller.model.network import Network
 from controller.model.site import Site
@@ -97,7 +97,7 @@ class Service:
         for task in self._tasks:
             task.cancel()
         self._mqtt.close()
-        self.controller.flush()
+        self.controller.flush(is_last=True)
         self.controller.close()
 
     async def until_ready(self) -> None:
@@ -115,12 +115,16 @@ class Service:
             return
         await self._ready.wait()
         async for site in site_watch.edits(self.settings.site_file):
+            fault = str(site) if isinstance(site, InputError) else ""
             try:
-                if site != current:
+                if isinstance(site, Site) and site != current:
                     await self.clerk.change_site(site)
                     current = site
             except VsnError as error:
-                log.error("site.rejected", reason=f"{self.settings.site_file}: {error}")
+                fault = f"{self.settings.site_file}: {error}"
+            self.controller.site_fault = fault
+            if fault:
+                log.error("site.rejected", reason=fault)
 
     def _send(self, node: str, message: Downward) -> None:
         self._mqtt.publish(topics.down(self.settings.site.name, node), json_codec.encode(message))

@@ -5,7 +5,6 @@ from collections.abc import AsyncIterator
 from pathlib import Path
 
 from controller.errors import InputError
-from controller.events import EventLog
 from controller.inputs.files import named_links_path, read_site
 from controller.model.site import Site
 
@@ -13,11 +12,9 @@ _LOOK_S = 0.5
 
 _Stamp = tuple[int, ...] | None  # empty for a missing file; None for a pipe, which is read but once
 
-log = EventLog(__name__)
 
-
-async def edits(path: Path) -> AsyncIterator[Site]:
-    """The site as it is now, and each valid version after it."""
+async def edits(path: Path) -> AsyncIterator[Site | InputError]:
+    """The site as it is now, and each version after it, or what is wrong with that."""
     taken, last = None, None
     async for stamps in _looks(path):
         earlier, last = last, stamps
@@ -27,7 +24,7 @@ async def edits(path: Path) -> AsyncIterator[Site]:
             try:
                 yield await asyncio.to_thread(read_site, path)
             except InputError as error:
-                log.error("site.rejected", reason=str(error))
+                yield error
 
 
 async def _looks(path: Path) -> AsyncIterator[tuple[_Stamp, _Stamp]]:

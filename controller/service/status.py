@@ -41,6 +41,8 @@ def status(controller: Controller, strategy: str, caller: str = OPERATOR) -> Sta
         broker_connected=controller.connected,
         surveying=controller.mesh.is_surveying,
         bridge_faults=controller.mesh.faults(),
+        site_fault=controller.site_fault if tenant is None else "",
+        disk=controller.disk_view(),
         nodes=[
             node_view(controller, members[name], caller)
             for name in network.ids
@@ -52,8 +54,8 @@ def status(controller: Controller, strategy: str, caller: str = OPERATOR) -> Sta
 
 def lease_view(controller: Controller, record: LeaseRecord) -> LeaseView:
     left_s = 0 if record.state.is_final else record.end_s - controller.clock.now_s()
-    database, now = controller.store.database, controller.clock.wall_s()
-    points = totals.points(database, record)
+    database = controller.store.database
+    points, error_at = totals.points(database, record), totals.error_at(database, record)
     return LeaseView(
         id=record.id,
         tenant=record.tenant,
@@ -66,9 +68,10 @@ def lease_view(controller: Controller, record: LeaseRecord) -> LeaseView:
         data=totals.of(database, record),
         revision=record.revision,
         last_sample_at=[None if at is None else data.date(at) for at, _ in points],
-        last_sample_age_s=[None if at is None else round(max(now - at, 0), 1) for at, _ in points],
+        last_sample_age_s=[None if at is None else _age_s(controller, at) for at, _ in points],
         done=[point for point, (_, is_done) in enumerate(points) if is_done],
         left_out=sorted(record.left_out),
+        last_error_age_s=None if error_at is None else _age_s(controller, error_at),
     )
 
 

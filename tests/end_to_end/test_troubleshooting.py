@@ -96,6 +96,16 @@ def test_node_show_gives_what_the_agent_has_logged_and_who_was_never_seen(lab):
     assert vsn("--version").stdout == f"vsn {__version__}\n"
 
 
+def test_the_status_says_for_as_long_as_the_site_file_is_not_in_force(lab):
+    lab.start_controller()
+    good = lab.site.read_text()
+    lab.site.write_text(f"nmae = 1\n{good}")
+    wait_for(lambda: "nmae" in lab.client.status().site_fault)
+    assert "SITE FILE NOT IN FORCE" in vsn("status", env=lab.controller.env).stdout
+    lab.site.write_text(good)
+    wait_for(lambda: not lab.client.status().site_fault)
+
+
 @pytest.mark.parametrize("is_old", [False, True], ids=["today's", "release 0.1"])
 def test_a_copied_card_runs_nothing_and_a_cancel_leaves_nothing(lab, release, is_old):
     lab.start()

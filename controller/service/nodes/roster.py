@@ -69,7 +69,8 @@ class Roster:
             if _gist(member) != self._saved[name] or (everything and member.online)
         ]
         if due:
-            self._store.save({f"node:{member.id}": self._row(member) for member in due})
+            rows = {f"node:{member.id}": self._row(member) for member in due}
+            self._store.save(rows, is_decision=False)
         self._saved.update((member.id, _gist(member)) for member in due)
         if everything:
             self._all_saved_at = now

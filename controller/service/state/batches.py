@@ -117,7 +117,8 @@ class BatchWriter:
         if trouble.done:
             totals.set_done(self._transaction, lease, task, trouble.done)
         if lines := trouble.error[: 2 * MAX_ERROR_BYTES].splitlines():
-            totals.set_error(self._transaction, lease, trouble.error[: 2 * MAX_ERROR_BYTES])
+            error, at = trouble.error[: 2 * MAX_ERROR_BYTES], self._dated.received_at
+            totals.set_error(self._transaction, lease, error, at)
             reason = ": ".join(dict.fromkeys([lines[0], lines[-1]]))
             log.warning("program.crashed", **where, reason=reason)
             for text in lines if not self._dated.batch.clock_ms else ():  # it sends no log

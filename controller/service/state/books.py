@@ -132,8 +132,9 @@ class Books:
             if lease and (ledger.host_ids(record.id), lease.end_s) != (record.hosts, record.end_s):
                 hosts = ledger.host_ids(record.id)
                 senders = dict.fromkeys(filter(None, hosts), 0) | record.senders
-                placed = {"hosts": hosts, "end_s": lease.end_s, "senders": senders}
-                updates[record] = {**updates.get(record, {}), **placed}
+                placed = record.placed | {(n, host) for n, host in enumerate(hosts) if host}
+                new = {"hosts": hosts, "end_s": lease.end_s, "senders": senders, "placed": placed}
+                updates[record] = {**updates.get(record, {}), **new}
         promised = _promises(ledger, records)
         # The site may have been edited since the last run, so its promises count as it stored them.
         before = (

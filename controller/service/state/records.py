@@ -28,6 +28,7 @@ class LeaseRecord:
     # Its hosts, and former ones that may hold output: each with the `lineage` of the agent that
     # ran a point, or 0 before any did.
     senders: dict[str, int] = field(default_factory=dict)
+    placed: frozenset[tuple[int, str]] = frozenset()  # each point with each host that it has had
     # The rest is not stored: after a restart, the nodes' reports tell it again.
     was_running: bool = False  # when the controller last stopped
     has_shrunk: bool = False  # an update has lowered its memory or CPU

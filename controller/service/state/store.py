@@ -27,12 +27,14 @@ _COLUMNS = (
     "crashed_on",
     "left_out",
     "senders",
+    "placed",
 )
 _IN_JSON: dict[str, Callable[[Any], object]] = {
     "hosts": tuple,
     "crashed_on": lambda hosts: {int(point): hosts[point] for point in hosts},
     "left_out": frozenset,
     "senders": dict,
+    "placed": lambda pairs: frozenset(map(tuple, pairs)),
 }
 _SELECT = f"SELECT {', '.join(_COLUMNS)} FROM leases"
 _REPLACE = f"REPLACE INTO leases (id, {', '.join(_COLUMNS)}) VALUES (:id, :{', :'.join(_COLUMNS)})"

@@ -24,9 +24,16 @@ def add(transaction: Transaction, lease: int, counts: Mapping[str, int]) -> None
         )
 
 
-def set_error(transaction: Transaction, lease: int, error: str) -> None:
+def set_error(transaction: Transaction, lease: int, error: str, at: float | None = None) -> None:
     add(transaction, lease, {})
-    transaction.execute("UPDATE data_totals SET last_error = ? WHERE lease = ?", [error, lease])
+    update = "UPDATE data_totals SET last_error = ?, last_error_at = ? WHERE lease = ?"
+    transaction.execute(update, [error, at, lease])
+
+
+def error_at(database: Database, record: LeaseRecord) -> float | None:
+    query = "SELECT max(last_error_at) FROM data_totals WHERE lease = ?"
+    at: float | None = database.query(query, [record.first_task])[0][0]
+    return at
 
 
 def of(database: Database, record: LeaseRecord) -> DataTotals:

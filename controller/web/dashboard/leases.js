@@ -42,6 +42,7 @@ const leasesPanel = {
   item(lease) {
     const isChosen = lease.id === state.lease;
     const errorLines = lease.data.last_error.trim().split("\n").map(printable);
+    const errorAge = lease.last_error_age_s === null ? "" : `, ${ago(lease.last_error_age_s)}`;
     const about = [counted(lease.points.length, "point"), lease.tenant !== state.status.caller && lease.tenant];
     const classes = present([isChosen && "chosen", !isOpen(lease) && "ended"]).join(" ");
     return h("li", { "data-key": lease.id, class: classes },
@@ -59,7 +60,7 @@ const leasesPanel = {
       lease.reason && h("p", { class: "muted" }, printable(lease.reason)),
       losses(lease.data).map((text) => h("p", { class: "warn" }, `▲ ${text}`)),
       lease.data.last_error &&
-        h("pre", { class: "bad" }, "Last error: ", isChosen ? errorLines.join("\n") : errorLines.at(-1)),
+        h("pre", { class: "bad" }, `Last error${errorAge}: `, isChosen ? errorLines.join("\n") : errorLines.at(-1)),
       isChosen && [
         facts([
           ["Tenant", lease.tenant],

@@ -47,7 +47,12 @@ const summaryPanel = {
       : state.status && !state.status.broker_connected
         ? ["no broker", "The controller has lost its broker, so it cannot hear or steer the nodes."]
         : ["live", ""];
-    show(byId("trouble"), text);
+    const { disk, site_fault: siteFault } = state.status ?? {};
+    const faults = present([
+      disk?.trouble && `Disk: ${disk.trouble}.`,
+      siteFault && `The site file is not in force: ${siteFault}.`,
+    ]);
+    show(byId("trouble"), text || printable(faults.join(" ")));
     show(byId("liveness"), badge(word, text ? ["✕", "bad"] : ["●", "good"]));
     document.querySelector("main").classList.toggle("stale", Boolean(state.problem));
     if (text) document.title = `(${word}) ${state.status?.site ?? ""} · vsn`;

@@ -66,7 +66,8 @@ def test_a_program_crosses_three_lossy_hops_and_each_command_acts_once(
         )
     execute = mocker.spy(rig.nodes["c"].agent, "_execute")
     code = random.Random(seed).randbytes(10_000)
-    rig.submit(request("r", (90, 0), **SLOW).with_code(code), settle_s=600)
+    rig.submit(request("r", (90, 0), **SLOW).with_code(code))
+    rig.until(lambda: len(rig.sample_numbers("r")) >= 30, within_s=1500)  # 300 to 750 s on slip
     assert [run.code for run in rig.runners["c"].runs] == [code]
     assert set(Counter(call.args[0].seq for call in execute.call_args_list).values()) == {1}
     assert rig.sample_numbers("r")[:30] == list(range(30))

@@ -223,10 +223,8 @@ def test_the_watcher_follows_the_links_file(tmp_path, events, monkeypatch):
         assert second != first
         assert second.link_table["s", "a"].pdr == 0.5
         write_site(path, chain(2, radio={"links": "june.csv"}))
-        third = asyncio.ensure_future(anext(edits))
-        while not any(event["event"] == "site.rejected" for event in events):  # noqa: ASYNC110
-            await asyncio.sleep(0.01)
+        assert "june.csv" in str(await anext(edits))
         (tmp_path / "june.csv").write_text(PLAIN)
-        assert (await third).link_table == TABLE
+        assert (await anext(edits)).link_table == TABLE
 
     asyncio.run(asyncio.wait_for(watch(), 20))

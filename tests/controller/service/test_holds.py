@@ -128,6 +128,14 @@ def test_a_queued_request_gives_the_cause_that_holds_now(rig):
     assert rig.view("r").reason.endswith("a is drained")
 
 
+def test_a_programs_last_error_has_its_age(rig):
+    rig.submit(program("r", AT_A))
+    assert rig.view("r").last_error_age_s is None
+    rig.runners["a"].runs[0].exit("it broke")
+    rig.run(600)
+    assert rig.view("r").last_error_age_s == pytest.approx(600, abs=1)
+
+
 def test_an_agents_errors_arrive_dated_and_are_asked_for_only_when_there_are_new_ones(rig):
     errors = rig.nodes["a"].agent.errors
     for number in range(7):

@@ -7,7 +7,8 @@ from random import Random
 import pytest
 
 from controller.testbed.rig import LATENCY_S
-from node_agent.protocol.messages import Gone, Heartbeat, Standing
+from node_agent.output.entries import SAMPLE, Entry
+from node_agent.protocol.messages import Gone, Heartbeat, Standing, Trouble
 from tests.support.sites import AT_A, AT_B, FORK, MIDDLE, fork, program, site
 
 
@@ -188,6 +189,35 @@ def test_after_a_restore_what_came_later_is_stopped_or_undone_and_named(rig):
     assert [event["node"] for event in rig.logged("task.stray")] == ["b"]
     rig.submit(program("later", AT_A), settle_s=5)
     assert {sample.node for sample in rig.page("later").samples} == {"a"}
+
+
+def test_after_a_restore_a_later_host_hands_its_point_back(rig):
+    rig.submit(program("r", MIDDLE), settle_s=5)
+    backup = back_up(rig)
+    rig.controller.caretaker.set_drained("a", True)
+    rig.run(20)
+    restore(rig, backup)
+    assert rig.running() == {"a": [("r", 0)]}
+    assert {sample.node for sample in rig.page("r").samples} == {"a"}
+    assert rig.counts("r")[-1] >= 40
+
+
+def test_output_of_a_point_that_a_node_was_never_given_is_dropped_and_said(rig):
+    rig.submit(program("r", AT_A, AT_B), settle_s=5)
+    rig.restart_controller()
+    first, second = rig.lease("r").tasks
+    outbox = rig.nodes["b"].agent.outbox
+    for _ in range(3):
+        for task in first, second + 1000:
+            outbox.add(Entry(task, SAMPLE, 7, 500, "false", rig.clock.time()))
+            outbox.note(Trouble(task, lost=5, error="false", done=1))
+        rig.run(3)
+    page = rig.page("r")
+    assert {(sample.point, sample.node) for sample in page.samples} == {(0, "a"), (1, "b")}
+    assert (page.totals.lost, page.totals.last_error, rig.view("r").done) == (0, "", [])
+    assert [event.get("request") for event in rig.logged("output.stray")] == ["r", None]
+    assert rig.said("r").count("b sent output for this point") == 1
+    assert first not in outbox.tasks()
 
 
 @pytest.mark.parametrize("seed", range(25))

@@ -10,6 +10,15 @@ SET senders = (
     FROM json_each(hosts) AS host LEFT JOIN batches ON node = host.value WHERE host.value NOT NULL
 )
 WHERE state IN ('deploying', 'running', 'degraded', 'ending', 'expired');
+-- JSON: each [point, node] that has ever been placed. Output from any other is refused.
+ALTER TABLE leases ADD placed TEXT NOT NULL DEFAULT '[]';
+UPDATE leases
+SET placed = (
+    SELECT json_group_array(json_array(point, node)) FROM (
+        SELECT key AS point, value AS node FROM json_each(hosts) WHERE value NOT NULL
+        UNION SELECT task - first_task, node FROM samples WHERE lease = first_task
+    )
+);
 
 -- From here on, samples.value is a BLOB where it is not UTF-8, and `bytes` counts files and logs.
 ALTER TABLE data_totals ADD altered INTEGER NOT NULL DEFAULT 0;
@@ -18,6 +27,7 @@ ALTER TABLE data_totals ADD files INTEGER NOT NULL DEFAULT 0;
 ALTER TABLE data_totals ADD lost_files INTEGER NOT NULL DEFAULT 0;
 ALTER TABLE data_totals ADD pruned_files INTEGER NOT NULL DEFAULT 0;
 ALTER TABLE data_totals ADD lost_lines INTEGER NOT NULL DEFAULT 0;
+ALTER TABLE data_totals ADD last_error_at REAL;  -- Unix time at which it arrived
 
 -- The node's clock in that batch, and the Unix time at which it read 0.
 ALTER TABLE batches ADD clock_ms INTEGER NOT NULL DEFAULT 0;
