@@ -108,9 +108,14 @@ class Connection:
 
     def _pages(self, read: Callable[[int], _Page], follow: bool) -> Iterator[_Page]:
         """To the last one there is or, with `follow`, the last one that there will be."""
-        cursor, offline_since, polls = 0, None, 0
+        cursor, offline_since, polls, received = 0, None, 0, 0
         while True:
             page = self.patiently(functools.partial(read, cursor), only_if=follow)
+            totals, before = page.totals, received
+            received = totals.stored + totals.pruned + totals.files + totals.pruned_files
+            if received < before:
+                # Its cursors have gone back too, so what comes next would be passed over.
+                raise IncompleteError("the controller has gone back to a backup; read again")
             yield page
             if page.cursor != cursor:
                 cursor = page.cursor

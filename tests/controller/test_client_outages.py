@@ -11,12 +11,17 @@ from controller.client import Client, ForbiddenError, IncompleteError, Unavailab
 DOWN = httpx.ConnectError("refused")
 
 
-def page(*numbers, state="running", awaited=(), offline=()):
+def page(*numbers, state="running", awaited=(), offline=(), stored=0):
     keys = {"time": "2026-03-01T09:30:00Z", "point": 0, "node": "a", "value": "1"}
     samples = [{"number": number, **keys} for number in numbers]
     body = {"samples": samples, "cursor": max(numbers, default=0), "state": state}
     is_complete = state == "completed" and not awaited
-    body |= {"totals": {}, "complete": is_complete, "awaited": awaited, "offline": offline}
+    body |= {
+        "totals": {"stored": stored},
+        "complete": is_complete,
+        "awaited": awaited,
+        "offline": offline,
+    }
     return httpx.Response(200, json=body)
 
 
@@ -43,6 +48,11 @@ def scripted(mocker):
 
 def followed(client):
     return [sample.number for sample in client.samples("r", follow=True)]
+
+
+def test_a_follower_is_told_when_a_backup_has_been_restored_under_it(scripted):
+    with pytest.raises(IncompleteError, match="backup"):
+        followed(scripted(page(1, 2, stored=2), DOWN, page(stored=1)))
 
 
 @pytest.mark.parametrize(

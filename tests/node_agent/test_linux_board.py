@@ -35,6 +35,15 @@ def bench(tmp_path, events):
     return Bench(tmp_path)
 
 
+def test_the_serial_number_is_the_device_trees_if_it_has_one(bench):
+    bench.fit()
+    assert bench.board.serial == ""
+    (tree := bench.root / "sys/firmware/devicetree/base").mkdir(parents=True)
+    (tree / "serial-number").write_bytes(b"1813BBBK0042\0")
+    bench.fit()
+    assert bench.board.serial == "1813BBBK0042"
+
+
 def test_cpu_and_memory_are_read_and_no_battery_is_made_up(bench):
     bench.gauge(0.5)
     bench.fit()

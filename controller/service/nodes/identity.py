@@ -22,7 +22,6 @@ from controller.service.state.lease_logs import LeaseNotes
 from node_agent.clock import Clock
 from node_agent.logs import Throttle
 from node_agent.protocol.messages import (
-    NO_SERIAL,
     Ack,
     Downward,
     Heartbeat,
@@ -218,4 +217,5 @@ class Identities:
 
 
 def _is_other_board(member: Member, report: Heartbeat) -> bool:
-    return bool(member.board) and report.board not in (0, NO_SERIAL, member.board)
+    """Also one with no serial number, such as a simulated node that was aimed at a real site."""
+    return bool(member.board) and report.board not in (0, member.board)

@@ -112,11 +112,12 @@ def test_a_restart_after_a_will_waits_for_no_probe(rig):
     assert rig.running() == {"a": [("r", 0)]}
 
 
-def test_a_card_in_another_board_is_held_until_the_operator_accepts_it(rig):
+@pytest.mark.parametrize("serial", ["spare", ""])
+def test_a_card_in_another_board_is_held_until_the_operator_accepts_it(rig, serial):
     with_serials(rig)
     rig.submit(program("r", AT_A), settle_s=10)
     rig.nodes["a"].power_off(in_order=True)
-    spare = rig.copy_card("a", "spare")
+    spare = rig.copy_card("a", serial)
     spare.power_on()
     rig.restart_controller(after_s=30)
     rig.run(60)
