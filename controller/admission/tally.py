@@ -6,6 +6,8 @@ import numpy as np
 
 from controller.admission.decision import Decision
 
+TIMES_KEPT = 100_000  # a demo may run without end
+
 
 @dataclass
 class Tally:
@@ -14,6 +16,7 @@ class Tally:
     activations: int = 0
     fallbacks: int = 0
     decision_ms: list[float] = field(default_factory=list)
+    forgotten: int = 0  # earlier decisions, whose times are gone
 
     def add(self, decision: Decision) -> None:
         self.admitted += decision.admitted
@@ -21,11 +24,14 @@ class Tally:
         self.activations += len(decision.woken)
         self.fallbacks += bool(decision.fallback)
         self.decision_ms.append(decision.elapsed_ms)
+        if len(self.decision_ms) > TIMES_KEPT:
+            del self.decision_ms[0]
+            self.forgotten += 1
 
     def summary(self) -> dict[str, float]:
         times_ms = self.decision_ms or [0.0]
         return {
-            "offered": len(self.decision_ms),
+            "offered": self.forgotten + len(self.decision_ms),
             "admitted": self.admitted,
             "migrations": self.migrations,
             "activations": self.activations,

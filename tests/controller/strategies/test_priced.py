@@ -1,5 +1,6 @@
 import subprocess
 import sys
+import weakref
 
 import pytest
 
@@ -9,6 +10,7 @@ from controller.model.network import Network
 from controller.simulation.replay import replay
 from controller.simulation.scenario import Scenario, Sinks
 from controller.strategies.catalog import make_strategy
+from controller.strategies.priced.demand import Demand
 from tests.support.sites import AT_A, MIDDLE, chain, fork, ledger_of, request
 
 SITE, WORKLOAD = Scenario(1, Sinks.RANDOM).generate(seed=3)
@@ -121,3 +123,16 @@ def test_it_needs_no_solver():
         "assert not any(decision.fallback for decision in run())"
     )
     assert subprocess.run([sys.executable, "-c", script], check=False).returncode == 0
+
+
+def test_huge_requests_are_not_all_remembered_but_still_count_as_arrivals():
+    network = Network(fork())
+    huge, small, held = Demand(network), Demand(network), []
+    for number in range(10):
+        asked = request(f"r{number}", *[MIDDLE] * 600)
+        held.append(weakref.ref(asked))
+        huge.add(number, asked)
+        small.add(number, request(f"r{number}", MIDDLE))
+    assert [each() is not None for each in held] == [False] * 9 + [True]
+    assert huge.rate_per_s(60) == small.rate_per_s(60)
+    assert huge.sample(network) is not None
