@@ -1,0 +1,62 @@
+"""The histories that controller and agents keep in memory, each with its bound.
+
+They are private to their owners. This is the one place in the soak that knows where they are.
+"""
+
+from collections.abc import Iterable, Sized
+from typing import NamedTuple
+
+from benchmarks.soak.verdict import Fill
+from controller.service.controller import Controller
+from controller.service.nodes import batteries, clocks, gauges, steering
+from controller.strategies.priced import demand
+from controller.strategies.priced.strategy import Priced
+from node_agent import hosting
+from node_agent.agent import Agent
+
+
+class History(NamedTuple):
+    containers: list[Sized]  # one for each node, where nodes have their own
+    bound: int
+
+    @property
+    def fill(self) -> Fill:
+        return Fill(max(map(len, self.containers), default=0), self.bound)
+
+
+def remembered_requests(nodes: int) -> int:
+    return demand._REMEMBERED * nodes
+
+
+def in_memory(
+    controller: Controller, priced: Priced, agents: Iterable[Agent]
+) -> dict[str, History]:
+    members, forecaster = controller.fleet.members.values(), priced._forecaster
+    one = next(iter(members))
+    return {
+        "battery history of a node": History(
+            [each.points for each in controller.batteries._histories.values()],
+            batteries.HISTORY_POINTS,
+        ),
+        "battery readings of a node": History(
+            list(controller.batteries._gauges._gaps_j.values()), gauges._WINDOW
+        ),
+        "outages of a node": History([each.outages for each in members], one.outages.maxlen),
+        "former boots of a node": History(
+            [each.former_boots for each in members], one.former_boots.maxlen
+        ),
+        "programs known on a node": History(
+            [each.programs for each in members], steering._PROGRAMS_REMEMBERED
+        ),
+        "fixes of a node's clock": History(
+            [each.fixes for each in controller.reports._clocks._known.values()],
+            clocks._FIXES_KEPT + 1,  # and the first
+        ),
+        "requests that priced remembers": History(
+            [forecaster._demand._past, forecaster._demand._times_s] if forecaster else [],
+            remembered_requests(len(members)),
+        ),
+        "ended tasks in an agent": History(
+            [agent._hosting._just_ended for agent in agents], hosting._ENDED_KEPT
+        ),
+    }
