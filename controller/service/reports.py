@@ -112,15 +112,15 @@ class Reports:
     def _take_heartbeat(self, member: Member, report: Heartbeat, is_ready: bool) -> bool:
         log.debug("node.heartbeat", node=member.id, **vars(report))
         has_changed = self._steering.hear(member, report)
-        if report is member.report:
-            on_radio = self._mesh.is_radio(member.id)
-            is_opaque = on_radio and not self._mesh.hears_bridges
-            self._roster.hear(member, report, on_radio=on_radio, is_opaque=is_opaque)
+        if report is not member.report:  # it came late
+            return False
+        on_radio = self._mesh.is_radio(member.id)
+        is_opaque = on_radio and not self._mesh.hears_bridges
+        self._roster.hear(member, report, on_radio=on_radio, is_opaque=is_opaque)
         self._caretaker.fail_crashing(member)
-        if report is member.report:
-            self._mesh.hear(member, report)
-            if is_ready:
-                self._batteries.take_reading(member.id, report.battery_j)
+        self._mesh.hear(member, report)
+        if is_ready:
+            self._batteries.take_reading(member.id, report.battery_j)
         return has_changed
 
     def _answer(self, node: str, member: Member | None, boot: int) -> None:
@@ -135,7 +135,7 @@ class Reports:
         self._send(node, Standing(boot, __version__, refusal, said))
 
     def _take_batch(self, member: Member, batch: Samples) -> None:
-        if not batch.batch:  # a hail, for a bridge that passes on no other
+        if not (batch.batch or tasks_of(batch)):  # a hail, for a bridge that passes on no other
             self._send(member.id, Receipt(batch.boot, 0))
             return
         self._fleet.note_life(member, batch.boot)

@@ -127,9 +127,8 @@ class Identities:
         for node, outsiders in list(self._outsiders.items()):
             member = self._fleet.members.get(node)
             for boot, each in list(outsiders.items()):
-                if now - each.heard_at > min(
-                    MISSED_BEATS * each.report.period_s, _LONGEST_MEMORY_S
-                ):
+                memory_s = min(MISSED_BEATS * each.report.period_s, _LONGEST_MEMORY_S)
+                if now - each.heard_at > memory_s:
                     del outsiders[boot]
                 elif member and each.is_twin is None:
                     self._advance_probe(member, each)
@@ -212,8 +211,8 @@ class Identities:
         known = {"request": record.id} if record else {}
         log.warning("task.stray", **known, node=node[:80], reason=reason)
         if record:
-            text = f"this point still ran on an agent that is no longer {node}, and was stopped "
-            self._notes.add(record, task - record.first_task, node, text + "there")
+            text = f"this point still ran on an agent that is no longer {node}, and was stopped"
+            self._notes.add(record, task - record.first_task, node, text)
 
 
 def _is_other_board(member: Member, report: Heartbeat) -> bool:
