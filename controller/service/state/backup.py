@@ -1,6 +1,7 @@
 """A consistent copy of a state folder, taken while its controller runs or before a migration."""
 
 import contextlib
+import os
 import shutil
 import sqlite3
 import tempfile
@@ -64,13 +65,12 @@ def _copy(state: Path, out: Path) -> None:
     source, changes = state / DATABASE_NAME, state / redo.FILE_NAME
     # The redo file first. If it is folded meanwhile, the database has all that was in it.
     content = redo.read_file(changes)
-    with (
-        contextlib.closing(
-            sqlite3.connect(f"{source.resolve().as_uri()}?mode=rw", uri=True)
-        ) as live,
-        contextlib.closing(sqlite3.connect(out / DATABASE_NAME, isolation_level=None)) as copy,
-    ):
-        live.backup(copy)
+    uri = f"{source.resolve().as_uri()}?mode=rw"
+    with contextlib.closing(sqlite3.connect(uri, uri=True)) as live:
+        if live.execute("PRAGMA auto_vacuum").fetchone() == (0,):  # as release 0.1 made them
+            live.execute("PRAGMA auto_vacuum = INCREMENTAL")  # it changes only the copy
+        live.execute("VACUUM INTO CAST(? AS TEXT)", [os.fsencode(out.resolve() / DATABASE_NAME)])
+    with contextlib.closing(sqlite3.connect(out / DATABASE_NAME, isolation_level=None)) as copy:
         try:
             redo.fold(copy, changes, content)
         except StoreError:  # a read that is overtaken by writes finds a gap

@@ -1,7 +1,6 @@
 """Keeps what is stored within its bounds, in steps that are small enough for the loop."""
 
 import heapq
-import math
 from collections import Counter
 from collections.abc import Hashable
 
@@ -17,6 +16,7 @@ FINAL_LEASES_KEPT = 10_000
 UNFINISHED_KEPT_S = 7 * 86_400  # parts of files, after their lease's end
 _ROWS_AT_ONCE, _BYTES_AT_ONCE, _LEASES_AT_ONCE = 1000, 2_000_000, 50
 _AHEAD_SHARE, _MOST_AHEAD_BYTES = 0.001, 10_000  # below the limit, so that not each sample prunes
+_PAGES_AT_ONCE = 100
 _ROWS_IN_PAGE, _PAGE_BYTES = 64, 4096
 # By table: the size of a row, and what deleting one does to the totals.
 _KINDS = {
@@ -40,8 +40,27 @@ def prune_output(database: Database, limit_bytes: float, room: Room, arrived: in
         excess = max(excess, used - limit_bytes + ahead)
     if excess <= 0:
         return False
-    ((lease,),) = database.query("SELECT lease FROM data_totals ORDER BY bytes DESC LIMIT 1")
-    return _prune_lease(database, lease, excess, _ROWS_AT_ONCE + 2 * arrived) > 0
+    rows_left, bytes_left = _ROWS_AT_ONCE + 2 * arrived, min(excess, _BYTES_AT_ONCE)
+    largest = "SELECT lease FROM data_totals WHERE bytes > 0 ORDER BY bytes DESC LIMIT ?"
+    freed = 0
+    for (lease,) in database.query(largest, [_LEASES_AT_ONCE]):
+        rows, size = _prune_lease(database, lease, bytes_left - freed, rows_left)
+        rows_left, freed = rows_left - rows, freed + size
+        if not rows_left or freed >= bytes_left:
+            break
+    return freed > 0
+
+
+def give_back(database: Database, spare_pages: int) -> None:
+    """Shrinks the file, by moving its last pages into those that deleted rows have left."""
+    pages = min(spare_pages, _PAGES_AT_ONCE)
+    with database.transaction() as transaction:
+        transaction.may_wait(UNWATCHED_GAP_S)
+        transaction.pages = {object() for _ in range(pages)}
+        # Whatever the number, Python runs this only as far as its first page.
+        transaction.executemany("PRAGMA incremental_vacuum(1)", [()] * pages)
+    if pages == spare_pages:
+        database.writeback.fold_soon()
 
 
 def prune_history(database: Database, kept: int = FINAL_LEASES_KEPT) -> bool:
@@ -58,14 +77,13 @@ def prune_history(database: Database, kept: int = FINAL_LEASES_KEPT) -> bool:
         "SELECT digest FROM programs EXCEPT SELECT json_extract(request, '$.program') "
         f"FROM leases WHERE state NOT IN ({FINAL_STATES})"
     )
-    emptied, rows_left = [], _ROWS_AT_ONCE
+    emptied = []
     for (lease,) in old:
-        rows_left -= _prune_lease(database, lease, math.inf, rows_left)
-        if any(
-            database.query(f"SELECT 1 FROM {t} WHERE lease = ? LIMIT 1", [lease]) for t in _KINDS
-        ):
+        rows, size = _prune_lease(database, lease, _BYTES_AT_ONCE, _ROWS_AT_ONCE)
+        if rows < _ROWS_AT_ONCE and size < _BYTES_AT_ONCE:
+            emptied.append([lease])
+        if rows:
             break
-        emptied.append([lease])
     if emptied or unused:
         with database.transaction() as transaction:
             transaction.may_wait(UNWATCHED_GAP_S)
@@ -86,8 +104,10 @@ def prune_draining(database: Database, books: Books) -> None:
                 files.drop_unfinished(database, record, node)
 
 
-def _prune_lease(database: Database, lease: int, wanted_bytes: float, most_rows: int) -> int:
-    """Returns how many rows went."""
+def _prune_lease(
+    database: Database, lease: int, wanted_bytes: float, most_rows: int
+) -> tuple[int, int]:
+    """Returns how many rows and bytes went."""
     most_rows = int(min(most_rows, wanted_bytes / totals.ROW_BYTES + 1))
     oldest = [
         database.query(
@@ -105,10 +125,10 @@ def _prune_lease(database: Database, lease: int, wanted_bytes: float, most_rows:
         through[table] = cursor
         counts.update(_KINDS[table][1], bytes=-size)
         pages.add((table, cursor // max(min(_PAGE_BYTES // size * 2, _ROWS_IN_PAGE), 1)))
-        if number == most_rows or -counts["bytes"] >= min(wanted_bytes, _BYTES_AT_ONCE):
+        if number == most_rows or -counts["bytes"] >= wanted_bytes:
             break
     if not through:
-        return 0
+        return 0, 0
     with database.transaction() as transaction:
         transaction.may_wait(UNWATCHED_GAP_S)
         transaction.pages = pages
@@ -123,4 +143,4 @@ def _prune_lease(database: Database, lease: int, wanted_bytes: float, most_rows:
                 f"DELETE FROM {table} WHERE lease = ? AND cursor <= ?", [lease, cursor]
             )
         totals.add(transaction, lease, counts)
-    return number
+    return number, -counts["bytes"]

@@ -1,8 +1,8 @@
 """Watches the room on the disk, and says whatever keeps the controller from storing.
 
-SQLite reuses the pages of deleted rows, but its file never shrinks. So when the disk is *short*,
-whoever has filled it, only as much old output is deleted as makes room for the new. When it is
-*full*, no output and no new work is taken, and the redo file and the reserve serve the rest.
+When the disk is *short*, whoever has filled it, only as much old output is deleted as makes room
+for the new: a runaway system log would else cost the tenants all their data. When it is *full*, no
+output and no new work is taken, and the redo file and the reserve serve the rest.
 """
 
 import math
@@ -32,9 +32,11 @@ class Room:
         self.condition = Condition.WELL
         self.space = database.disk.space(database.path.parent)
         self.lacking_bytes = 0  # that deleting output should free
+        self.spare_pages = 0  # that the database should give back to the disk
         self._database, self._writeback = database, database.writeback
         self._clock = database.disk.clock
-        self._is_short = self._is_full = False
+        self._is_full = False
+        self._ceiling_bytes: int | None = None  # for the database, while the disk is short
         self._used_bytes = 0
         self._error, self._error_at = "", -math.inf
         self.review()
@@ -54,8 +56,12 @@ class Room:
         return self._diagnosis()[1]
 
     @property
+    def can_fold(self) -> bool:
+        return not (self._writeback.fold_fault or self._writeback.write_fault)
+
+    @property
     def takes_more(self) -> bool:
-        return not (self._is_full or self._writeback.fold_fault or self._writeback.write_fault)
+        return self.can_fold and not self._is_full
 
     def require(self) -> None:
         """Before new work or output is taken on."""
@@ -80,19 +86,27 @@ class Room:
     def _measure(self) -> None:
         database = self._database
         self.space = space = database.disk.space(database.path.parent)
-        page_bytes, pages, unused = (
+        page_bytes, pages, unused, can_shrink = (
             database.query(f"PRAGMA {name}")[0][0]
-            for name in ("page_size", "page_count", "freelist_count")
+            for name in ("page_size", "page_count", "freelist_count", "auto_vacuum")
         )
         self._used_bytes = page_bytes * (pages - unused)
         unwritten = max(page_bytes * pages - database.path.stat().st_size, 0)
         free = space.free - database.reserve.owed - unwritten
         margin = max(min(_MARGIN_SHARE * space.total, _MOST_MARGIN_BYTES), 3 * space.share)
         to_grow = max(free - int(margin), 0) + page_bytes * unused
-        self.lacking_bytes = max(space.share // 2 - to_grow, 0)
+        spare = unused - space.share // page_bytes
+        self.spare_pages = max(spare, 0) if can_shrink and free < margin else 0
         # Each ends only well clear of where it began, so that it is not said over and over.
-        self._is_short = to_grow < (2 * space.share if self._is_short else space.share // 2)
+        if to_grow >= 2 * space.share:
+            self._ceiling_bytes = None
+        elif to_grow < space.share // 2 and self._ceiling_bytes is None:
+            # Fixed from here on, or each burst would leave the file a little larger.
+            self._ceiling_bytes = self._used_bytes + to_grow - space.share // 2
         was_full, self._is_full = self._is_full, free < (1 + self._is_full) * space.share
+        self.lacking_bytes = 0
+        if self._ceiling_bytes is not None and not self._is_full:
+            self.lacking_bytes = max(self._used_bytes - self._ceiling_bytes, 0)
         if was_full and not self._is_full:
             self._writeback.retry()
         if self.takes_more:
@@ -110,7 +124,7 @@ class Room:
             return Condition.FAILING, f"the disk has not ended a write in {_STALLED_S} s"
         if self._clock.time() - self._error_at < _ERROR_SHOWN_S:
             return Condition.FAILING, self._error
-        if self._is_short:
+        if self._ceiling_bytes is not None:
             return Condition.SHORT, (
                 "the disk is nearly full: the oldest output is deleted to store the new; "
                 "make room, or lower --retention-mb"

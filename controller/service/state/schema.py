@@ -19,14 +19,17 @@ def migrate(path: Path, connection: sqlite3.Connection, disk: Disk) -> None:
     (version,) = connection.execute("PRAGMA user_version").fetchone()
     if version > len(scripts):
         raise StoreError(f"{path}: written by a newer release (format {version})")
+    copy = path.with_name(f"backup-format-{version}")
+    if not version:  # only an empty file can be given this
+        connection.execute("PRAGMA auto_vacuum = INCREMENTAL")
+    elif version < len(scripts):
+        log.info("state.backing_up", format=version, backup=str(copy))
+        backup.keep_format(path.parent, copy, disk)
     connection.execute("PRAGMA journal_mode = WAL")
     connection.execute(f"PRAGMA synchronous = {'FULL' if disk.is_durable else 'OFF'}")
     if version == len(scripts):
         return
     if version:
-        copy = path.with_name(f"backup-format-{version}")
-        log.info("state.backing_up", format=version, backup=str(copy))
-        backup.keep_format(path.parent, copy, disk)
         changes = path.with_name(redo.FILE_NAME)  # its statements are for the old format
         redo.fold(connection, changes, redo.read_file(changes))
     steps = "\n".join(script.read_text() for script in scripts[version:])

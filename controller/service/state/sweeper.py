@@ -24,7 +24,7 @@ class Sweeper:
         is_sweep = self._ticks % _TICKS_PER_SWEEP == 0
         if is_sweep and self._books.ledger.leases:  # so that a power cut loses little of the time
             self._books.commit(self._books.ledger)
-        if (is_sweep or self._has_history_left) and self._room.takes_more:
+        if (is_sweep or self._has_history_left) and self._room.can_fold:
             self._has_history_left = False
             self._has_history_left = retention.prune_history(self._database)
             if not self._has_history_left:
@@ -34,9 +34,13 @@ class Sweeper:
         samples, room = self._samples, self._room
         is_due = self._has_output_left or room.lacking_bytes or samples.batches != self._batches
         arrived, self._has_output_left = samples.stored - self._stored, False
-        # Deleting takes room too, until it has been folded.
-        if is_due and room.takes_more:
+        if not room.can_fold:  # deleting takes room too, until it has been folded
+            return
+        if is_due:
             self._batches, self._stored = samples.batches, samples.stored
             self._has_output_left = retention.prune_output(
                 self._database, limit_bytes, room, arrived
             )
+        if room.spare_pages and not self._has_output_left:
+            retention.give_back(self._database, room.spare_pages)
+            self._has_output_left = True

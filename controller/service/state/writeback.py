@@ -87,6 +87,10 @@ class Writeback:
         self._write_after = self._fold_after = -math.inf
         self.work()
 
+    def fold_soon(self) -> None:
+        self._fold_at = -math.inf
+        self.work()
+
     def finish(self) -> None:
         """Stores all that can be. The disk must be blocking."""
         self._waiting.clear()
