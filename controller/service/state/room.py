@@ -15,7 +15,7 @@ from controller.service.state.failures import RefusedError, StoreError
 
 _MARGIN_SHARE, _MOST_MARGIN_BYTES = 0.2, 100_000_000  # of the disk, left free for the system
 _SLOW_S, _STALLED_S = 0.9, 30
-_ERROR_SHOWN_S = 30  # whatever failed is tried again sooner
+_ERROR_SHOWN_S = 70  # whatever failed is tried again sooner
 
 log = EventLog(__name__)
 
@@ -43,10 +43,9 @@ class Room:
 
     def view(self) -> DiskView:
         trouble = self.fault
-        is_behind = self._writeback.stored < self._writeback.decided
         if not trouble and self._writeback.busy_s > _SLOW_S:
             trouble = f"the disk is slow: a write has taken {self._writeback.busy_s:.0f} s so far"
-        if is_behind:
+        if self._writeback.stored < self._writeback.decided:
             trouble = "; ".join(filter(None, [trouble, "the latest decisions are not on disk yet"]))
         return DiskView(free_bytes=self.space.free, used_bytes=self._used_bytes, trouble=trouble)
 
@@ -56,12 +55,17 @@ class Room:
         return self._diagnosis()[1]
 
     @property
-    def can_fold(self) -> bool:
-        return not (self._writeback.fold_fault or self._writeback.write_fault)
+    def may_prune(self) -> bool:
+        """Deleting takes room and memory too, until it has been folded."""
+        return not (self._has_fault or self._writeback.is_behind)
 
     @property
     def takes_more(self) -> bool:
-        return self.can_fold and not self._is_full
+        return not (self._has_fault or self._is_full)
+
+    @property
+    def _has_fault(self) -> bool:
+        return bool(self._writeback.fold_fault or self._writeback.write_fault)
 
     def require(self) -> None:
         """Before new work or output is taken on."""
@@ -70,7 +74,7 @@ class Room:
 
     def note(self, error: StoreError) -> None:
         """For one that nobody else is told of."""
-        if not isinstance(error, RefusedError):
+        if self.takes_more or not isinstance(error, RefusedError):
             self._error = str(error).removeprefix(f"{self._database.path}: ")
             self._error_at = self._clock.time()
             self._announce()

@@ -20,12 +20,13 @@ class Sweeper:
         self._ticks += 1
         if self._ticks % _TICKS_PER_LOOK == 0 or self._has_output_left:
             self._room.review()
-            self._prune_output(retention_bytes)
+            if self._room.may_prune:
+                self._prune_output(retention_bytes)
         is_sweep = self._ticks % _TICKS_PER_SWEEP == 0
         if is_sweep and self._books.ledger.leases:  # so that a power cut loses little of the time
             self._books.commit(self._books.ledger)
-        if (is_sweep or self._has_history_left) and self._room.can_fold:
-            self._has_history_left = False
+        if (is_sweep or self._has_history_left) and self._room.may_prune:
+            self._has_history_left = False  # a failure waits for the next sweep
             self._has_history_left = retention.prune_history(self._database)
             if not self._has_history_left:
                 retention.prune_draining(self._database, self._books)
@@ -34,8 +35,6 @@ class Sweeper:
         samples, room = self._samples, self._room
         is_due = self._has_output_left or room.lacking_bytes or samples.batches != self._batches
         arrived, self._has_output_left = samples.stored - self._stored, False
-        if not room.can_fold:  # deleting takes room too, until it has been folded
-            return
         if is_due:
             self._batches, self._stored = samples.batches, samples.stored
             self._has_output_left = retention.prune_output(

@@ -1,7 +1,7 @@
 """The database as the loop sees it: the file, and one long transaction that is only in memory.
 
-The loop commits that transaction to the system's cache, and never syncs. `sync` and `checkpoint`
-do the waiting, and may run in another thread.
+The loop commits that transaction only to the system's cache. `sync` and `checkpoint` do the
+waiting, and may run in another thread.
 """
 
 import contextlib
@@ -24,7 +24,7 @@ class WorkingCopy:
         self._wal = path.with_name(f"{path.name}-wal")
         self._pages: set[Hashable] = set()
         self._is_whole = False
-        self._has_one_commit = self._is_checkpointed = False  # of the write-ahead log
+        self._has_one_commit = self.is_checkpointed = False  # of the write-ahead log
         for setting in (
             "wal_autocheckpoint = 0",
             "cache_spill = OFF",
@@ -56,7 +56,7 @@ class WorkingCopy:
             self._connection.rollback()
             # SQLite syncs the header of a log that starts over, lest a power cut leave the first
             # few of its old commits valid. A log of one commit is valid whole or not at all. It
-            # has more only after a reader or a full disk has been in the way.
+            # has more only after a reader has been in the way for long.
             is_safe = self._has_one_commit or not self._disk.is_durable
             self._connection.execute(f"PRAGMA synchronous = {'OFF' if is_safe else 'NORMAL'}")
             self._connection.execute("BEGIN IMMEDIATE")
@@ -96,15 +96,15 @@ class WorkingCopy:
         self._disk.sync(self._wal.parent)
 
     def checkpoint(self) -> None:
-        """A reader, such as a backup, may leave some of it for the next one."""
+        """A reader, such as a backup, may keep it from copying all."""
         is_busy, frames, copied = self._other.execute("PRAGMA wal_checkpoint(PASSIVE)").fetchone()
-        self._is_checkpointed = not is_busy and frames == copied
+        self.is_checkpointed = not is_busy and frames == copied
 
     def follow_checkpoint(self) -> None:
         """The log starts over only for a transaction that began after all of it was copied."""
         salt, self._salt = self._salt, self._read_salt()
         self._has_one_commit = salt != self._salt
-        self._is_whole &= not self._is_checkpointed
+        self._is_whole &= not self.is_checkpointed
 
     def _read_salt(self) -> bytes:
         with contextlib.suppress(OSError), self._wal.open("rb") as file:

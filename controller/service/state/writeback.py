@@ -50,6 +50,11 @@ class Writeback:
         """How long the disk has been at its present job."""
         return 0 if self._busy_since is None else self._clock.time() - self._busy_since
 
+    @property
+    def is_behind(self) -> bool:
+        """So much waits in memory for a fold that work which can wait should."""
+        return self._copy.weight > 4 * self._redo.capacity
+
     def objection(self, transaction: Transaction) -> str:
         """Why this must not be taken on."""
         if self.write_fault:
@@ -173,10 +178,15 @@ class Writeback:
 
     def _checkpoint(self) -> None:
         def done(cause: str) -> None:
-            if not cause:
+            self._note_fold(cause)
+            if cause:
+                return
+            # A backup is waited for, so that the write-ahead log keeps to one commit.
+            if self._copy.is_checkpointed or self._copy.weight > self._redo.capacity:
                 self._needs_checkpoint = False
                 self._copy.follow_checkpoint()
-            self._note_fold(cause)
+            else:
+                self._fold_after = self._clock.time() + _RETRY_WRITE_S
 
         self._run(self._copy.checkpoint, done)
 

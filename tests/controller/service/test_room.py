@@ -117,6 +117,17 @@ def test_a_lower_retention_gives_a_full_disk_its_room_back(rig):
     assert rig.controller.disk_view().trouble == ""
 
 
+def test_pruning_waits_for_a_slow_disk_and_then_goes_on(rig, mocker):
+    flood(rig, 1_500_000)
+    rig.disk.delay_s, rig.controller.retention_bytes = 10, 50_000
+    mocker.patch.object(retention, "_BYTES_AT_ONCE", 200_000)
+    rig.run(8)
+    assert 100 < rig.view("loud").data.stored < 700
+    rig.disk.delay_s = 0
+    rig.run(10)
+    assert rig.view("loud").data.stored < 30
+
+
 def test_what_a_dead_host_left_unfinished_does_not_stay_for_ever(make_rig, mocker):
     mocker.patch.object(retention, "UNFINISHED_KEPT_S", 30)
     rig = make_rig(fork())

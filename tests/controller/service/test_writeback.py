@@ -132,7 +132,13 @@ def test_the_write_ahead_log_starts_over_also_after_a_reader_was_in_the_way(rig,
     rig.submit(request("r", AT_A), settle_s=5)
     with contextlib.closing(sqlite3.connect(rig.state / "state.db")) as reader:
         reader.execute("BEGIN").execute(ROWS).fetchall()
-        rig.run(10)
+        rig.run(5)
+        rows = committed(rig.state, ROWS)
+        rig.run(5)
+        assert committed(rig.state, ROWS) == rows  # it is waited for, but not for ever
+        rig.controller.store.save({"large": "x" * 5_000_000})
+        rig.run(3)
+        assert len(committed(rig.state, ROWS)) > len(rows)
     rig.run(10)
     size = (rig.state / "state.db-wal").stat().st_size
     rig.run(30)
