@@ -27,7 +27,9 @@ def bridge(
     broker: Annotated[str, typer.Option(metavar="URL", help="The controller's broker.")],
     serial: Annotated[str, typer.Option(metavar="PORT", help="A device or any pyserial URL.")],
     radio: options.SiteRadio = None,
-    sink: Annotated[str | None, typer.Option(help="Its id, if the site has several.")] = None,
+    sink: Annotated[
+        str | None, typer.Option(envvar="VSN_SINK", help="Its id, if the site has several.")
+    ] = None,
     key_file: Annotated[
         Path | None,
         typer.Option(envvar="VSN_RADIO_KEY_FILE", help="The site's radio secret."),

@@ -1,6 +1,7 @@
 """A folder for each machine of a site. Secrets are kept from run to run; the rest is rewritten."""
 
 import ipaddress
+import json
 import re
 import secrets
 from collections.abc import Sequence
@@ -17,6 +18,7 @@ from controller.deployment.site_copy import copy_site
 from controller.errors import InputError
 from controller.inputs.files import read_site
 from controller.inputs.text import read_text
+from node_agent import __version__
 from node_agent.protocol import topics
 from node_agent.radio.session import node_key
 
@@ -96,6 +98,12 @@ def provision(
     write_file(out / "broker/vsn.conf", _NOTICE + listener)
     write_file(out / "broker/acl", _NOTICE + mosquitto.acl(site.name, layout.parents), SECRET)
     write_file(out / "broker/passwords", users, SECRET)
+    manifest = {  # for the playbook
+        "release": __version__,
+        "nodes": {node: folder.name for node, folder in folders.items()},
+        "bridges": layout.sinks if layout.parents else [],
+    }
+    write_file(out / "manifest.json", json.dumps(manifest, indent=2) + "\n")
 
     cut_off = layout.network.unreachable()
     return Provisioned(

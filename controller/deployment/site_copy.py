@@ -12,7 +12,7 @@ from controller.inputs.text import read_packed_text, read_text
 from controller.inputs.writing import site_toml
 from controller.model.site import Site
 
-_LINKS_NAME = "links.csv"  # the playbook knows it too
+_LINKS_NAME = "links.csv"  # the installer knows it too
 _LINKS_VALUE = re.compile(r"""links["']?[ \t]*=[ \t]*("(?:\\.|[^"\\\n])*+"|'[^'\n]*+')""")
 _MAX_TRIES = 20
 

@@ -1,159 +1,125 @@
-# Installs what `vsn deploy` wrote; docs/deployment.md has the steps. Only the gateway needs a way
-# to the internet.
+# Installs or upgrades a site from what `vsn deploy` wrote; docs/deployment.md has the steps.
+# deploy/installer does the work on each machine, and prints only what it changes.
+- name: Prepare a parcel for each machine
+  hosts: gateways:nodes
+  gather_facts: false
+  vars: &shared
+    ansible_pipelining: true
+    build: "{{ [playbook_dir, vsn_build] | path_join }}"
+    installer: /usr/bin/python3 -I /var/lib/vsn-install/parcel.pyz
+    check: /usr/local/bin/vsn-agent check --wait {{ vsn_wait_s | default(300) }}
+    gateway: "{{ groups.gateways[0] }}"
+  tasks:
+    - name: Check the build against the inventory, and pack the files
+      ansible.builtin.command:
+        argv: ["{{ ansible_playbook_python }}", -Bm, installer.pack, "{{ build }}"]
+        chdir: "{{ playbook_dir }}/.."
+        stdin: "{{ machines | to_json }}"
+      vars:
+        ansible_become: false
+        ansible_python_interpreter: "{{ ansible_playbook_python }}"
+        machines: >-
+          {%- set found = {} -%}
+          {%- for name in groups.gateways | default([]) + groups.nodes | default([]) -%}
+            {%- set _ = found.update({name: {"groups": hostvars[name].group_names}}) -%}
+            {%- for key in ["vsn_node", "vsn_bridge", "vsn_url", "vsn_ca"] if key in hostvars[name] -%}
+              {%- set _ = found[name].update({key: hostvars[name][key]}) -%}
+            {%- endfor -%}
+          {%- endfor -%}
+          {{ found }}
+      delegate_to: localhost
+      run_once: true
+      check_mode: false
+      changed_when: false
+
 - name: Set up the gateway
   hosts: gateways
   become: true
-  vars:
-    wheel: "{{ query('fileglob', vsn_build + '/vsn_controller-*.whl') | sort | last }}"
+  gather_facts: false
+  vars: *shared
   tasks:
-    - name: Install Mosquitto and Python's venv
-      ansible.builtin.apt:
-        name: [mosquitto, python3-venv, python3-setuptools, python3-packaging]
-        update_cache: true
-        cache_valid_time: 86400
-
-    - name: Copy the broker's certificate, users and ACL
-      ansible.builtin.copy:
-        src: "{{ vsn_build }}/site/broker/{{ item }}"
-        dest: /etc/mosquitto/vsn/
-        owner: mosquitto
-        group: mosquitto
+    - name: Copy the parcel
+      ansible.builtin.copy: &parcel
+        src: "{{ build }}/parcels/{{ inventory_hostname }}/parcel.pyz"
+        dest: /var/lib/vsn-install/
         mode: "0600"
         directory_mode: "0700"
-      loop: [server.crt, server.key, passwords, acl]
-      diff: false
-      notify: Restart Mosquitto
-
-    - name: Copy the broker's configuration
-      ansible.builtin.copy:
-        src: "{{ vsn_build }}/site/broker/vsn.conf"
-        dest: /etc/mosquitto/conf.d/vsn.conf
-        mode: "0644"
-      notify: Restart Mosquitto
-
-    - name: Copy the controller's wheel
-      ansible.builtin.copy:
-        src: "{{ wheel }}"
-        dest: /opt/vsn/wheels/
-        mode: "0644"
-        directory_mode: "0755"
-      register: copied
-
-    - name: Install the controller
-      ansible.builtin.pip:
-        name: /opt/vsn/wheels/{{ wheel | basename }}
-        state: "{{ 'forcereinstall' if copied is changed else 'present' }}"
-        virtualenv: /opt/vsn
-        virtualenv_command: python3 -m venv
-        umask: "0022"
-      notify: Restart the controller
-
-    # Before the site file that names them. A running controller notices new links by itself.
-    - name: Copy the measured links, if the site has any
-      ansible.builtin.copy:
-        src: "{{ item }}"
-        dest: /etc/vsn-controller/
-        mode: "0644"
-        directory_mode: "0755"
-      loop: "{{ query('fileglob', vsn_build + '/site/controller/links.csv') }}"
       diff: false
 
-    - name: Copy the controller's files
-      ansible.builtin.copy:
-        src: "{{ vsn_build }}/site/controller/{{ item.name }}"
-        dest: /etc/vsn-controller/
-        mode: "{{ item.mode }}"
-        directory_mode: "0755"
-      loop:
-        - { name: controller.env, mode: "0600" }
-        - { name: site.toml, mode: "0644" }
-        - { name: ca.crt, mode: "0644" }
+    - name: Install Mosquitto, and the controller beside the one in use
+      ansible.builtin.command: "{{ installer }} software"
+      register: step
+      changed_when: step.stdout != ""
+
+    - name: Run both, and wait until the controller is healthy
+      ansible.builtin.command: "{{ installer }} gateway"
+      register: step
+      changed_when: step.stdout != ""
+
+- name: Set up the bridges
+  hosts: gateways:nodes
+  become: true
+  gather_facts: false
+  vars: *shared
+  tasks:
+    - name: Copy the parcel
+      ansible.builtin.copy: *parcel
       diff: false
-      notify: Restart the controller
+      when: inventory_hostname != gateway
 
-    - name: Copy the controller's unit
-      ansible.builtin.copy:
-        src: "{{ playbook_dir }}/../systemd/vsn-controller.service"
-        dest: /etc/systemd/system/
-        mode: "0644"
-      notify: Restart the controller
+    - name: Run a bridge where a sink's radio is
+      ansible.builtin.command: "{{ installer }} bridge"
+      register: step
+      changed_when: step.stdout != ""
 
-    - name: Apply the changes
-      ansible.builtin.meta: flush_handlers
+- name: Find agents of release 0.1
+  hosts: nodes
+  become: true
+  gather_facts: false
+  vars: *shared
+  tasks:
+    - name: Look at the running agent
+      ansible.builtin.command: "{{ installer }} old-agent"
+      register: old_agent
+      changed_when: false
 
-    - name: Run both, now and at each boot
-      ansible.builtin.systemd:
-        name: "{{ item }}"
-        enabled: true
-        state: started
-      loop: [mosquitto, vsn-controller]
-
-  handlers:
-    - name: Restart Mosquitto
-      ansible.builtin.systemd:
-        name: mosquitto
-        state: restarted
-
-    - name: Restart the controller
-      ansible.builtin.systemd:
-        name: vsn-controller
-        state: restarted
-        daemon_reload: true
+- name: Replace agents of release 0.1, one by one
+  hosts: nodes
+  serial: 1
+  become: true
+  gather_facts: false
+  vars: *shared
+  tasks:
+    - name: Replace it
+      ansible.builtin.include_tasks: replace_old_agent.yml
+      when: old_agent.stdout | default("") != ""
 
 - name: Set up the nodes
   hosts: nodes
   become: true
   gather_facts: false
+  vars: *shared
   tasks:
-    - name: Copy the agent
-      ansible.builtin.copy:
-        src: "{{ vsn_build }}/vsn-agent"
-        dest: /usr/local/bin/vsn-agent
-        mode: "0755"
-      notify: Restart the agent
+    - name: Run the agent
+      ansible.builtin.command: "{{ installer }} agent"
+      register: step
+      changed_when: step.stdout != ""
 
-    - name: Copy the node's configuration and password
-      ansible.builtin.copy:
-        src: "{{ vsn_build }}/site/nodes/{{ vsn_node | string | urlencode }}/"
-        dest: /etc/vsn-agent/
-        mode: "0600"
-        directory_mode: "0700"
-      diff: false
-      notify: Restart the agent
-
-    - name: Copy the agent's unit
-      ansible.builtin.copy:
-        src: "{{ playbook_dir }}/../systemd/vsn-agent.service"
-        dest: /etc/systemd/system/
-        mode: "0644"
-      notify: Restart the agent
-
-    - name: Copy the radio's udev rule
-      ansible.builtin.copy:
-        src: "{{ playbook_dir }}/../udev/70-vsn-radio.rules"
-        dest: /etc/udev/rules.d/
-        mode: "0644"
-      notify: Apply the udev rule
-
-    - name: Apply the changes
-      ansible.builtin.meta: flush_handlers
-
-    - name: Run the agent, now and at each boot
-      ansible.builtin.systemd:
-        name: vsn-agent
-        enabled: true
-        state: started
-
-    - name: Check the board
-      ansible.builtin.command: /usr/local/bin/vsn-agent check
+    - name: Check the board, and that the controller hears it
+      ansible.builtin.command: "{{ check }}"
       changed_when: false
 
-  handlers:
-    - name: Restart the agent
-      ansible.builtin.systemd:
-        name: vsn-agent
-        state: restarted
-        daemon_reload: true
+- name: Check the site
+  hosts: gateways
+  become: true
+  gather_facts: false
+  vars: *shared
+  tasks:
+    - name: Check Mosquitto, the controller and the bridges
+      ansible.builtin.command: "{{ installer }} check-site"
+      register: site
+      changed_when: false
 
-    - name: Apply the udev rule
-      ansible.builtin.shell: udevadm control --reload && udevadm trigger --subsystem-match=tty
+    - name: Report
+      ansible.builtin.debug:
+        msg: "{{ site.stdout_lines | default([]) }}"

@@ -36,7 +36,7 @@ def test_the_example_gives_each_board_its_settings(tmp_path):
     assert batteries["south"] == batteries["gateway"] == ("none", 0)
     assert len({config.uplink.password for config in configs.values()}) == 6
     for name in contents(tmp_path):
-        if not name.endswith((".crt", ".toml", ".conf")):
+        if not name.endswith((".crt", ".toml", ".conf", ".json")):
             assert stat.S_IMODE((tmp_path / name).stat().st_mode) == 0o600, name
 
 
@@ -51,7 +51,7 @@ def test_another_run_changes_only_what_it_must(tmp_path):
     changed_by(2)
     assert changed_by(2) == set()
     own = {"nodes/b/agent.toml", "nodes/b/ca.crt", "nodes/b/password"}
-    assert changed_by(3) == {"broker/passwords", "controller/site.toml", *own}
+    assert changed_by(3) == {"broker/passwords", "controller/site.toml", "manifest.json", *own}
     assert changed_by(3, "gateway.local", "::1") == {"broker/server.crt", "broker/server.key"}
     changed_by(2)
     assert "\nb:" not in (out / "broker/passwords").read_text()

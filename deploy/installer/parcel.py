@@ -1,0 +1,37 @@
+"""What one machine is to be, and the files for that."""
+
+import json
+import zipfile
+from collections.abc import Mapping
+from dataclasses import dataclass
+from pathlib import Path
+
+
+@dataclass(frozen=True)
+class Job:
+    release: str
+    is_gateway: bool
+    bridge: str  # the sink whose radio is on this machine, if any
+    has_radio: bool  # the site
+    url: str  # of the controller's API, as the gateway reaches it
+    ca_file: str
+
+
+@dataclass(frozen=True)
+class Parcel:
+    job: Job
+    files: Mapping[str, bytes]
+
+    def folder(self, name: str) -> dict[str, bytes]:
+        prefix = f"{name}/"
+        return {
+            path.removeprefix(prefix): content
+            for path, content in self.files.items()
+            if path.startswith(prefix)
+        }
+
+
+def read_parcel(path: Path) -> Parcel:
+    with zipfile.ZipFile(path) as archive:
+        files = {name: archive.read(name) for name in archive.namelist()}
+    return Parcel(Job(**json.loads(files["job.json"])), files)
