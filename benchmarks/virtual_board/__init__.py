@@ -1,0 +1,1 @@
+"""The deployment guide, followed on emulated 32-bit ARM boards."""

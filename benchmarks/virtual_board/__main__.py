@@ -1,0 +1,83 @@
+"""Follows the deployment guide on two emulated ARM boards: a gateway and sink, and a radio node.
+
+Run `python -m benchmarks.virtual_board` on Debian 12, in a clone that has the test dependencies.
+"""
+
+import argparse
+import signal
+import subprocess
+import sys
+import time
+from collections.abc import Callable, Sequence
+from contextlib import suppress
+from pathlib import Path
+
+from benchmarks.virtual_board import install_checks, last_release, upgrade_checks
+from benchmarks.virtual_board.host import CLONE, CheckError, find
+from benchmarks.virtual_board.image import image_in
+from benchmarks.virtual_board.site import Site, booted_site
+from controller.errors import VsnError
+
+_STORIES = {"install": install_checks.CHECKS, "upgrade": upgrade_checks.CHECKS}
+_PACKAGES = {
+    "qemu-system-arm": "qemu-system-arm",
+    "ansible-playbook": "ansible-core",
+    "ssh": "openssh-client",
+    "mke2fs": "e2fsprogs",
+    **{name: name for name in ("cpio", "fakeroot", "git")},
+}
+_FAILURES = (CheckError, VsnError, subprocess.TimeoutExpired)
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser("python -m benchmarks.virtual_board", description=__doc__)
+    parser.add_argument("--only", choices=_STORIES, help="each starts from new boards")
+    parser.add_argument(
+        "--folder",
+        type=Path,
+        default=CLONE / "build/virtual-board",
+        help="for the downloads, the image and the logs (default: build/virtual-board)",
+    )
+    arguments = parser.parse_args()
+    if missing := [package for program, package in _PACKAGES.items() if not find(program)]:
+        sys.exit(f"error: this needs `apt install {' '.join(missing)}`")
+    for number in (signal.SIGTERM, signal.SIGHUP):
+        signal.signal(number, signal.default_int_handler)
+    folder, failures = arguments.folder.absolute(), 0
+    try:
+        image = image_in(folder)
+        for story in [arguments.only] if arguments.only else _STORIES:
+            print(f"{story}: booting; the logs are in {folder / f'run-{story}'}", flush=True)
+            new, kept = image / "card", image / last_release.CARD
+            gateway = kept if story == "upgrade" and kept.exists() else new
+            with booted_site((gateway, new), folder / f"run-{story}") as site:
+                failures += _judge(site, _STORIES[story])
+    except _FAILURES as error:
+        sys.exit(f"error: {error}")
+    except KeyboardInterrupt:
+        sys.exit(130)
+    print(f"{failures} failed or not run" if failures else "all passed")
+    sys.exit(1 if failures else 0)
+
+
+def _judge(site: Site, checks: Sequence[Callable[[Site], str]]) -> int:
+    """Returns how many did not pass. Without the first, which installs, no other can run."""
+    verdicts: list[str] = []
+    for check in checks:
+        started, verdict, remark = time.monotonic(), "not run", ""
+        try:
+            if verdicts[:1] != ["FAILED"]:
+                verdict, remark = "passed", check(site)
+        except _FAILURES as error:
+            verdict, remark = "FAILED", str(error)
+        verdicts.append(verdict)
+        title = check.__name__.replace("_", " ") + (remark and f" ({remark})")
+        print(f"{verdict:8}{time.monotonic() - started:5.0f} s  {title}", flush=True)
+        for board in site.boards if verdict == "FAILED" else ():
+            with suppress(*_FAILURES):
+                (site.folder / f"{board.name}.journal").write_text(board.sh("journalctl"))
+    return len(verdicts) - verdicts.count("passed")
+
+
+if __name__ == "__main__":
+    main()

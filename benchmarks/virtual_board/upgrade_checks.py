@@ -1,0 +1,66 @@
+"""From the last release to this one, with a counter running on each board throughout."""
+
+from contextlib import suppress
+
+from benchmarks.virtual_board import leases
+from benchmarks.virtual_board.host import require, until
+from benchmarks.virtual_board.last_release import install_last_release
+from benchmarks.virtual_board.site import PLACES, Site
+from controller.errors import VsnError
+from node_agent import __version__
+
+
+def the_last_release_runs(site: Site) -> str:
+    install_last_release(site)
+    until("the controller", lambda: site.gateway.holds("systemctl is-active vsn-controller"))
+    site.connect()
+    site.await_service()
+    for node in PLACES:
+        leases.submit(site, f"at-{node}", node)
+    for node in PLACES:
+        leases.await_samples(site, f"at-{node}")
+    return ""
+
+
+def a_failed_upgrade_leaves_it_running(site: Site) -> str:
+    before = site.runs_of_services()
+    site.write_files()
+    site.gateway.sh("mount -t tmpfs empty /srv/shelf/wheels")
+    site.install_in_vain("No matching distribution found")
+    site.gateway.sh("umount /srv/shelf/wheels")
+    require(site.runs_of_services() == before, "a service was restarted")
+    return ""
+
+
+def an_interrupted_upgrade_leaves_mixed_releases_working(site: Site) -> str:
+    def is_draining_north() -> bool:
+        with suppress(VsnError):  # the controller is being replaced
+            return site.client.node("north").drained
+        return False
+
+    site.interrupt_install(is_draining_north)
+    releases = _releases(site)
+    require(releases == {"gateway": __version__, "north": "0.1.0"}, f"the agents are {releases}")
+    leases.require_unbroken(site, "at-gateway")
+    return "stopped with the radio node drained, and still on 0.1"
+
+
+def the_next_run_finishes_it_and_nothing_is_lost(site: Site) -> str:
+    site.install()
+    releases = _releases(site)
+    require(set(releases.values()) == {__version__}, f"the agents are {releases}")
+    require(not any(node.drained for node in site.client.status().nodes), "a node stays drained")
+    counts = [leases.require_unbroken(site, f"at-{node}") for node in PLACES]
+    return f"the counters ran unbroken to {counts[0]} and {counts[1]}"
+
+
+def _releases(site: Site) -> dict[str, str | None]:
+    return {node.id: node.agent_version for node in site.client.status().nodes}
+
+
+CHECKS = (
+    the_last_release_runs,
+    a_failed_upgrade_leaves_it_running,
+    an_interrupted_upgrade_leaves_mixed_releases_working,
+    the_next_run_finishes_it_and_nothing_is_lost,
+)
