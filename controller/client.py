@@ -184,9 +184,11 @@ class Client(Connection):
 
 
 def _body(request: Request) -> dict[str, Any]:
-    body = request.model_dump(mode="json")
+    """Without defaults, since an older controller refuses the keys that it does not know."""
+    body = request.model_dump(mode="json", exclude_defaults=True)
     if request.code is not None:
-        body |= {"program": None, "program_base64": base64.b64encode(request.code).decode()}
+        body.pop("program", None)
+        body["program_base64"] = base64.b64encode(request.code).decode()
     return body
 
 

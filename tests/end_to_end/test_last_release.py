@@ -1,4 +1,4 @@
-"""The agents and the Python client of release 0.1.0, with today's controller and bridge."""
+"""Parts of release 0.1.0, mixed with today's."""
 
 import itertools
 import json
@@ -6,6 +6,9 @@ import os
 import subprocess
 import tomllib
 
+import pytest
+
+from controller.client import InputError
 from tests.support.lab import COUNTER, Lab
 from tests.support.processes import VSN, wait_for
 from tests.support.ptys import modules_on_ptys
@@ -124,3 +127,18 @@ def test_an_old_agent_takes_an_update_and_what_it_cannot_do_is_said(
     counts = [int(sample.value.split()[0]) for sample in list(client.samples("r", follow=True))[1:]]
     assert {b - a for a, b in itertools.pairwise(counts)} <= {0, 1}
     assert any("release 0.1" in line.text for line in client.logs("r"))
+
+
+def test_todays_client_leases_from_an_old_controller(release, processes, mosquitto, tmp_path):
+    site_file = write_site(tmp_path / "site.toml", site({"s": (0, 0)}))
+    old = {"env": release, "command": [*PYTHON, "-m", "controller"]}
+    client = processes.controller(site_file, "--broker", mosquitto.url, **old).client
+    processes.start(
+        *PYTHON, "-m", "node_agent", "--site", "lab", "--node", "s", "--broker", mosquitto.url,
+        env=release,
+    )  # fmt: skip
+    wait_for(lambda: client.plan(request("r", (0, 0))).admitted)
+    assert client.submit(program("r", (0, 0), code=COUNTER)).admitted
+    assert next(client.samples("r", follow=True)).value.split()[0] == "1"
+    with pytest.raises(InputError, match="max_silence_s"):
+        client.submit(request("new", (0, 0), max_silence_s=60))

@@ -104,11 +104,11 @@ class Processes:
         self.started.append(Process(command, log_path, env or {}))
         return self.started[-1]
 
-    def controller(self, site, *options, env=None):
+    def controller(self, site, *options, env=None, command=VSN):
         """Returns once it serves, with `client`, `env` for `vsn`, and `broker_url` set on it."""
         state = self.folder / "state"
         arguments = ["--site", site, "--state", state, "--port", 0, "--broker-port", 0, *options]
-        process = self.start(*VSN, "controller", *arguments, env=env)
+        process = self.start(*command, "controller", *arguments, env=env)
         started = process.wait_for_event("controller.started")
         token = (state / "operator.token").read_text().strip()
         process.client = Client(started["url"], token)
