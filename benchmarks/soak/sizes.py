@@ -16,6 +16,8 @@ from controller.service.state.store import FINAL_STATES
 Query = Callable[[str], list[Any]]
 
 STORED_HISTORIES = _EVENTS, _LEASES, _OUTPUT = "events", "ended leases", "output, bytes"
+# They share one bound, so that each may grow at the cost of another.
+_OUTPUT_TABLES = ("samples", "logs", "files", "file_parts")
 
 
 def of_process(name: str, pid: int) -> dict[str, float]:
@@ -55,7 +57,9 @@ def of_state(state: Path, query: Query) -> dict[str, float]:
         for path in sorted(state.iterdir())
     }
     for (table,) in query("SELECT name FROM sqlite_master WHERE type = 'table'"):
-        ((sizes[f"table {table}: rows"],),) = query(f"SELECT count(*) FROM {table}")
+        ((rows,),) = query(f"SELECT count(*) FROM {table}")
+        name = "tables of output: rows" if table in _OUTPUT_TABLES else f"table {table}: rows"
+        sizes[name] = sizes.get(name, 0) + rows
     return sizes
 
 

@@ -160,7 +160,8 @@ class Year:
         """Each day a node is off for hours, another gets a new battery, and a token is renewed."""
         rig, controller, day = self.rig, self.controller, self.days
         name = _FAULTY[day % len(_FAULTY)]
-        if is_planned := day % 3 == 0:
+        # Resuming a node clears its history of outages, so one is never drained.
+        if is_planned := day % 3 == 0 and name != _FAULTY[0]:
             controller.caretaker.set_drained(name, True)
             self._in_hours(12, lambda: controller.caretaker.set_drained(name, False))
         self._in_hours(1, lambda: rig.nodes[name].power_off(in_order=is_planned))

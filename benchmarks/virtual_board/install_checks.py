@@ -6,6 +6,7 @@ from benchmarks.virtual_board import leases
 from benchmarks.virtual_board.host import require, until
 from benchmarks.virtual_board.site import SITE, Site
 from controller.inputs.files import read_site
+from node_agent.programs.allowance import STARTUP_CPU_S
 
 MAX_IDLE_MB = 20
 _COUNTERS = {"at-gateway": "gateway", "at-north": "north"}
@@ -14,8 +15,10 @@ print("before", flush=True)
 hoard = [b"x" * 10**6 for _ in range(300)]
 print("after", flush=True)
 """
-_CPU_HOG = """\
+_CPU_HOG = f"""\
 import time
+while time.process_time() < {STARTUP_CPU_S + 1}:  # these are free
+    pass
 while True:
     wall, cpu = time.monotonic(), time.process_time()
     while time.monotonic() - wall < 10:
