@@ -180,7 +180,10 @@ class Client(Connection):
         return self._call(TenantView, "DELETE", f"tenants/{_escaped(tenant)}/token")
 
     def _page(self, view: type[_Page], name: str, route: str, after: int) -> _Page:
-        return self._call(view, "GET", f"leases/{_escaped(name)}/{route}", after=after)
+        page = self._call(view, "GET", f"leases/{_escaped(name)}/{route}", after=after)
+        if "complete" not in page.model_fields_set:  # a controller of release 0.1 does not know
+            page.complete = page.state.is_final
+        return page
 
 
 def _body(request: Request) -> dict[str, Any]:

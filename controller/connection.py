@@ -39,6 +39,8 @@ _ERRORS = {
     503: UnavailableError,
 }
 _PROXY_FAULTS = (502, 503, 504)
+_NO_SUCH_ROUTE = ("Not Found", "Method Not Allowed")
+_WHY_NO_ROUTE = "it is a controller of an older release, or the address is not a controller's"
 _LONGEST_PAUSE_S = 2.0
 
 _View = TypeVar("_View")
@@ -152,8 +154,8 @@ class Connection:
                 )
                 self._was_answered = True
                 return answer
-            if (detail := response.json()["detail"]) == "Not Found":  # the route, not a lease
-                raise KeyError(path)
+            if (detail := response.json()["detail"]) in _NO_SUCH_ROUTE:
+                raise VsnError(f"{self.url} lacks this call: {_WHY_NO_ROUTE}")
         except (ValidationError, ValueError, KeyError, TypeError):
             if (code := response.status_code) in _PROXY_FAULTS:
                 raise UnavailableError(f"a proxy at {self.url} answers {code}") from None

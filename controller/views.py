@@ -35,10 +35,10 @@ class DataTotals(BaseModel):
     stored: int = 0
     dropped: int = 0  # lines over the granted rate, too long, or cut off by the program's end
     lost: int = 0  # to a node's full buffer, or known to be lost in a cut
-    pruned: int = 0  # to the retention limit
+    pruned: int = 0  # to the retention limit, or to a short disk
     last_error: str = ""
     altered: int = 0  # samples in which an agent of release 0.1 may have replaced bytes
-    cuts: int = 0  # times that a host stopped without saving what it had not sent
+    cuts: int = 0  # losses of unknown size: a host that had not saved all, or a restored backup
     files: int = 0
     lost_files: int = 0
     pruned_files: int = 0
@@ -126,11 +126,11 @@ class LeaseView(BaseModel):
         counts = {
             "lines dropped, being over rate_bps, too long or unfinished": data.dropped,
             "samples lost to a node's full buffer, or to its crash": data.lost,
-            "old samples deleted to keep within the retention limit": data.pruned,
+            "old samples deleted, for the retention limit or for room on the disk": data.pruned,
             "samples from agents of release 0.1 with U+FFFD, perhaps for other bytes": data.altered,
-            "times that a host restarted without having saved all, as in a crash": data.cuts,
+            "restarts of a host without having saved all, and restored backups": data.cuts,
             "files dropped": data.lost_files,
-            "old files deleted to keep within the retention limit": data.pruned_files,
+            "old files deleted, for the retention limit or for room on the disk": data.pruned_files,
         }
         found = [f"{what}: {count:,}" for what, count in counts.items() if count]
         if self.reason:

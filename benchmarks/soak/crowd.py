@@ -30,8 +30,8 @@ RETENTION_MB = 1
 LEASE_S = 1.5
 _SCALE = 60  # times 18 nodes
 _REQUESTS_AT_ONCE, _REQUESTS_A_READING = 10, 150
-_JUDGED_READINGS = 30
-_MOST_REQUESTS = 40_000
+_JUDGED_READINGS = 120  # resident memory goes up and down by 3% over some 20 of them
+_MOST_REQUESTS = 70_000
 
 
 class _BatteryHistory:

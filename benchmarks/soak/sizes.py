@@ -71,7 +71,7 @@ def stored_histories(query: Query, retention_bytes: float) -> dict[str, Fill]:
     )
     return {
         _EVENTS: Fill(events, EVENTS_KEPT),
-        _LEASES: Fill(leases, FINAL_LEASES_KEPT, slack=0.2),  # they are swept once a minute
+        _LEASES: Fill(leases, FINAL_LEASES_KEPT, slack=0.1),  # they are swept 500 at a time
         # It is pruned to just under its bound, so that it has been pruned shows that it was full.
         _OUTPUT: Fill(max(output, retention_bytes * bool(pruned)), retention_bytes, slack=0.2),
     }

@@ -85,7 +85,7 @@ def logs(
                 print(_log_line(line))
             sys.stdout.flush()
         if lost := _standing(client, name, follow).totals.lost_lines:
-            warn(f"log lines left out, being over rate_bps or too old: {lost:,}")
+            warn(f"log lines left out, being over rate_bps or deleted for newer output: {lost:,}")
 
 
 def inert(cell: object) -> object:

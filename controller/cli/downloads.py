@@ -28,7 +28,7 @@ def save_files(client: Client, name: str, folder: Path, follow: bool) -> None:
             try:
                 _write(path, client.patiently(read, only_if=follow), file.time.timestamp())
             except NotFoundError:
-                warn(f"{file.name} has just been deleted to keep within the retention limit")
+                warn(f"{file.name} has just been deleted to make room for newer output")
                 continue
         print(json.dumps(file.model_dump(mode="json") | {"path": str(path)}), flush=True)
 

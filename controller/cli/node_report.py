@@ -25,7 +25,7 @@ def _lines(node: NodeDetail) -> Iterator[tuple[str, str]]:
     yield "agent", node.agent_version or "unknown"
     yield from (("hold", describe_hold(hold)) for hold in node.holds)
     yield from (("note", note) for note in node.notes)
-    if not (node.online or node.holds or node.notes):
+    if not (node.online or node.notes or any(hold.cause == "board" for hold in node.holds)):
         yield "note", _CHECK
     yield "place", f"({node.x:g}, {node.y:g}), senses within {node.sensing_range_m:g} m"
     if node.hops is not None:

@@ -43,7 +43,7 @@ def list_nodes(as_json: Json = False) -> None:
             node.id,
             f"{node.x:g}",
             f"{node.y:g}",
-            f"{node.sensing_range_m:g} m",
+            f"{node.sensing_range_m:g} m" if "sensing_range_m" in node.model_fields_set else None,
             node_state(node),
             ", ".join(node.sensors) or None,
         ]

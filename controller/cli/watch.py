@@ -115,6 +115,7 @@ def _lease_row(lease: LeaseView) -> list[object]:
     counts = {
         "dropped": data.dropped,
         "lost": data.lost,
+        "pruned": data.pruned + data.pruned_files,
         "cuts": data.cuts,
         "files": data.files,
         "files dropped": data.lost_files,
@@ -153,12 +154,13 @@ def _last_samples(lease: LeaseView) -> str | None:
 
 
 def node_state(node: NodeView) -> str:
+    absence = "offline" if node.last_seen else "never seen"
     if node.drained:
-        return "drained"
+        return "drained" if node.online else f"drained, {absence}"
     if any(hold.request is None for hold in node.holds):
         return "held"
     if not node.online:
-        return "offline" if node.last_seen else "never seen"
+        return absence
     return "no route" if node.hops is None else "awake" if node.awake else "asleep"
 
 

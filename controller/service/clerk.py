@@ -53,6 +53,7 @@ class Clerk:
         async with self._turn():
             if outcome := self._desk.repeated(request, tenant):
                 return outcome
+            self._controller.room.require()
             case = self._desk.open_case(request, tenant)
             outcome = self._desk.preview(case, await asyncio.to_thread(case.propose, self.strategy))
             if not outcome.admitted:

@@ -206,6 +206,7 @@ class Controller:
 
     def _finalised(self, record: LeaseRecord) -> None:
         announce.ending(record)
+        self._sweeper.ended += 1
         self.on_final(record)
 
     @contextlib.contextmanager

@@ -139,6 +139,7 @@ class Reports:
             self._send(member.id, Receipt(batch.boot, 0))
             return
         self._fleet.note_life(member, batch.boot)
+        self._steering.continuity.hear_batch(member, batch)
         batch = self._origins.sifted(member.id, batch)
         if on_radio := self._mesh.is_radio(member.id):
             self._steering.progress.lag.take(member, batch)

@@ -117,7 +117,7 @@ class Service:
         async for site in site_watch.edits(self.settings.site_file):
             fault = str(site) if isinstance(site, InputError) else ""
             try:
-                if isinstance(site, Site) and site != current:
+                if isinstance(site, Site) and (site != current or self.controller.site_fault):
                     await self.clerk.change_site(site)
                     current = site
             except VsnError as error:

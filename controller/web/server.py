@@ -8,16 +8,16 @@ from collections.abc import AsyncIterator, Iterator
 from dataclasses import dataclass
 from pathlib import Path
 
-import structlog
 import uvicorn
 
 from controller.errors import InputError
+from controller.events import EventLog
 from controller.service.ports import LOOPBACK, listen
 from controller.service.runtime import Service, Settings, running_service
 from controller.service.state.tokens import FILE_NAME
 from controller.web.api import create_app
 
-log = structlog.get_logger(__name__)
+log = EventLog(__name__)
 
 
 @dataclass(frozen=True)

@@ -15,6 +15,7 @@ _POLL_S, _RADIO_POLL_S = 0.25, 2  # each asks the controller again
 _RESTART = "systemctl restart vsn-agent"
 _NO_AGENT = f"{_RESTART}; if it does not stay up, journalctl -u vsn-agent says why"
 _WIRING = "check the wiring, radio.serial and radio.module"
+_REFUSED = "see Slips in docs/troubleshooting.md"
 _UNJOINED = (
     "start the bridge and this node's relays; `vsn status` names a bridge's faults. Move the node "
     "closer, or copy its folder from `vsn deploy config` again for the channel and the key"
@@ -105,7 +106,9 @@ def _controller(config: Config, state: AgentState, wait_s: float) -> Iterator[Fi
         fact = "hears this node, but it or the bridge is of release 0.1, so logs and files are lost"
         yield Finding("warn", "controller", fact, "upgrade the gateway and the bridges")
     elif standing.refusal:
-        yield Finding("FAIL", "controller", f"does not accept this agent: {standing.refusal}")
+        yield Finding(
+            "FAIL", "controller", f"does not accept this agent: {standing.refusal}", _REFUSED
+        )
     else:
         yield Finding("ok", "controller", f"release {standing.version} hears this node")
         for remark in standing.remarks:

@@ -8,7 +8,7 @@ import tomllib
 
 import pytest
 
-from controller.client import InputError
+from controller.client import InputError, VsnError
 from tests.support.lab import COUNTER, Lab
 from tests.support.processes import VSN, wait_for
 from tests.support.ptys import modules_on_ptys
@@ -140,5 +140,9 @@ def test_todays_client_leases_from_an_old_controller(release, processes, mosquit
     wait_for(lambda: client.plan(request("r", (0, 0))).admitted)
     assert client.submit(program("r", (0, 0), code=COUNTER)).admitted
     assert next(client.samples("r", follow=True)).value.split()[0] == "1"
+    with pytest.raises(VsnError, match="older release"):
+        next(client.logs("r"))
+    client.cancel("r")
+    assert list(client.samples("r", follow=True))
     with pytest.raises(InputError, match="max_silence_s"):
         client.submit(request("new", (0, 0), max_silence_s=60))

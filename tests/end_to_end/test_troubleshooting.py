@@ -104,6 +104,8 @@ def test_the_status_says_for_as_long_as_the_site_file_is_not_in_force(lab):
     assert "SITE FILE NOT IN FORCE" in vsn("status", env=lab.controller.env).stdout
     lab.site.write_text(good)
     wait_for(lambda: not lab.client.status().site_fault)
+    kept = [event.event for event in lab.client.events().events]
+    assert {"controller.started", "site.rejected", "site.reloaded"} <= set(kept)
 
 
 @pytest.mark.parametrize("is_old", [False, True], ids=["today's", "release 0.1"])

@@ -27,6 +27,7 @@ _MENDS = {
     "broker.connected": "broker.lost",
     "bridge.restored": "bridge.lost",
     "radio.ready": "radio.lost",
+    "site.reloaded": "site.rejected",
     "store.recovered": "store.failed",
 }
 # Each states how things stand, so the last of a burst says it all.

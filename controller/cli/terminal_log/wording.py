@@ -29,7 +29,8 @@ _PHRASES = {
     "broker.lost": "{broker}",
     "link.up": "{node} to {broker}",
     "link.down": "{node} to {broker}",
-    "point.cut": "{node} restarted before it had saved all",
+    "point.cut": "{request} {point} on {node}, which restarted before saving all",
+    "output.missing": "{request}: this state lacks output that {node} had delivered",
     "library.message": "{logger}: {message}",
 }
 _MENDED_PHRASES = {

@@ -133,10 +133,16 @@ class Caretaker:
         self.holds.note_refusal(member, record.id if record else None, reason)
         self._books.advance()
         ledger = self._books.ledger.copy()
-        for name, point in ledger.hosted[ledger.network.index[member.id]]:
+        network, node = ledger.network, ledger.network.index[member.id]
+        was_awake = ledger.is_awake(node)
+        # What never happened is given back, or the tries alone would empty the ledger's battery.
+        for name, point in ledger.hosted[node]:
             hosted = self._books.leases.by_id[name]
             if record in (None, hosted) and hosted.tasks[point] not in member.running:
                 ledger.release(name, point)
+                ledger.correct(node, network.code_transfer_j[node])
+        if isinstance(order.command, Activate) and was_awake and not ledger.is_awake(node):
+            ledger.correct(node, network.wake_j[node])
         self.follow_up(self._books.commit(self.upkeep.refilled(ledger)), cause="refusal")
 
     def member(self, name: str) -> Member:

@@ -31,6 +31,8 @@ class Member:
     seen_before: float | None = None  # in Unix time, by an earlier run
     has_left: bool = False  # by its will or its own word, with nothing heard since
     has_twin: bool = False
+    # Boots that have long run beside its own, and so are other boards, serial number or not.
+    copies: deque[int] = field(default_factory=lambda: deque(maxlen=8))
     other_board: str = ""  # what is known of one that answers for it while it is offline
     online: bool = False
     silent_at: float = math.inf  # when it goes offline, unless heard

@@ -58,6 +58,10 @@ class Holds:
         member.outages.clear()
         if not member.online:
             member.board, member.other_board = 0, ""
+            member.copies.clear()
+
+    def is_flapping(self, member: Member) -> bool:
+        return member.online and self._clock.time() < member.trusted_at
 
     def of(self, member: Member) -> list[Hold]:
         holds = []
@@ -65,13 +69,13 @@ class Holds:
             holds.append(Hold("board", f"is held: {member.other_board}", _ACCEPT))
         if member.id in self.drained:
             holds.append(Hold("drained", "is drained", _RESUME))
-        if member.online and member.id in self._books.ledger.network.excluded:
-            if self._clock.time() < member.trusted_at:
-                text = "is held back, since it keeps going offline"
-                holds.append(Hold("flapping", text, "if it stays online", member.trusted_at))
-            elif not holds and member.id not in self.removed:
-                text = "is back, and waits for routes on which every point keeps its host"
-                holds.append(Hold("returning", text, "once there are such routes"))
+        if self.is_flapping(member):
+            text = "is held back, since it keeps going offline"
+            holds.append(Hold("flapping", text, "if it stays online", member.trusted_at))
+        is_left_out = member.online and member.id in self._books.ledger.network.excluded
+        if is_left_out and not holds and member.id not in self.removed:
+            text = "is back, and waits for routes on which every point keeps its host"
+            holds.append(Hold("returning", text, "once there are such routes"))
         for (node, lease), each in self._standing().items() if member.online else ():
             if node == member.id:
                 ends = "with another try"

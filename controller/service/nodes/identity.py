@@ -6,8 +6,8 @@ runs is stopped, and its output stays with it, unreceipted.
 | The outsider                 | As after                    | It takes the node's place       |
 |------------------------------|-----------------------------|---------------------------------|
 | is a newer boot              | a restart                   | once the last one fails a probe |
-| lives beside the node's boot | a card was copied           | once the node is offline        |
-| is on another board          | a swap of boards or cards   | once the operator resumes it    |
+| lives beside the node's boot | a card was copied           | once the operator resumes it    |
+| is on another board          | a swap of boards or cards   | likewise                        |
 | is no node of the site       | an older site file returned | never                           |
 """
 
@@ -186,6 +186,8 @@ class Identities:
                 member.other_board = self._other_board(member, each.report)
             elif member.online and is_twin and together_s > _PROBE_AFTER_S:
                 member.has_twin = True
+                if together_s > MISSED_BEATS * member.period_s:
+                    member.copies.extend({each.report.boot}.difference(member.copies))
             else:
                 continue
             each.is_told = True
@@ -195,7 +197,8 @@ class Identities:
             log.warning("node.duplicate", node=member.id)
 
     def _other_board(self, member: Member, report: Heartbeat) -> str:
-        owners = (each.id for each in self._fleet.members.values() if each.board == report.board)
+        members = self._fleet.members.values()
+        owners = (each.id for each in members if each.board and each.board == report.board)
         board = f"the board of {owner}" if (owner := next(owners, "")) else "another board"
         return f"its card is in {board}"
 
@@ -217,4 +220,5 @@ class Identities:
 
 def _is_other_board(member: Member, report: Heartbeat) -> bool:
     """Also one with no serial number, such as a simulated node that was aimed at a real site."""
-    return bool(member.board) and report.board not in (0, member.board)
+    has_other_serial = bool(member.board) and report.board not in (0, member.board)
+    return has_other_serial or report.boot in member.copies

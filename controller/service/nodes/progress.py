@@ -24,6 +24,7 @@ class Progress:
         self._fleet = fleet
         self._holds = holds
         self._clock = clock
+        self._is_roll_called = False
 
     def task_vanished(self, member: Member, task: int) -> None:
         """The node stopped a task without rebooting. At the lease's end, that confirms it."""
@@ -41,6 +42,7 @@ class Progress:
 
     def confirm_unseen_ends(self) -> None:
         """At the start: a host that remembers an epoch has not rebooted while we were away."""
+        self._is_roll_called = True
         for record in (record for record in self._books.leases if record.was_running):
             for task, host in zip(record.tasks, record.hosts, strict=True):
                 member = self._fleet.members.get(host or "")
@@ -115,8 +117,8 @@ class Progress:
         if not unconfirmed:
             return LeaseState.RUNNING
         if record.state is LeaseState.RUNNING:
-            # After a restart, no news from a host is not bad news yet.
-            is_news = any(host.report for host in unconfirmed)
+            # During the roll call, no news from a host is not bad news yet.
+            is_news = self._is_roll_called or any(host.report for host in unconfirmed)
             return LeaseState.DEPLOYING if is_news else record.state
         return LeaseState.DEPLOYING if record.state is LeaseState.DEGRADED else record.state
 

@@ -84,7 +84,7 @@ class Upkeep:
         if member.id in self._holds.drained or member.id in self._holds.removed:
             return True
         if member.online:
-            return member.id in ledger.network.excluded and self._clock.time() < member.trusted_at
+            return member.id in ledger.network.excluded and self._holds.is_flapping(member)
         has_duties = ledger.is_awake(ledger.network.index[member.id])
         offline_s = self._clock.time() - member.changed_at
         return not has_duties or offline_s >= GRACE_BEATS * member.period_s
@@ -93,8 +93,10 @@ class Upkeep:
         return frozenset(network.index[node] for node in self._holds.refusals(lease))
 
     def _barred(self, network: Network) -> frozenset[int]:
-        """Hosts that would not wake, or have an offline node on their route."""
+        """Hosts that would not wake, keep going offline, or have an offline node on the route."""
         barred = set(self._refusing(network, None))
+        flapping = filter(self._holds.is_flapping, self._fleet.members.values())
+        barred.update(network.index[member.id] for member in flapping)
         silent = {
             network.index[member.id]
             for member in self._fleet.members.values()

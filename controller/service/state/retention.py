@@ -77,13 +77,13 @@ def prune_history(database: Database, kept: int = FINAL_LEASES_KEPT) -> bool:
         "SELECT digest FROM programs EXCEPT SELECT json_extract(request, '$.program') "
         f"FROM leases WHERE state NOT IN ({FINAL_STATES})"
     )
-    emptied = []
+    emptied, rows_left, bytes_left = [], _ROWS_AT_ONCE, _BYTES_AT_ONCE
     for (lease,) in old:
-        rows, size = _prune_lease(database, lease, _BYTES_AT_ONCE, _ROWS_AT_ONCE)
-        if rows < _ROWS_AT_ONCE and size < _BYTES_AT_ONCE:
-            emptied.append([lease])
-        if rows:
+        rows, size = _prune_lease(database, lease, bytes_left, rows_left)
+        rows_left, bytes_left = rows_left - rows, bytes_left - size
+        if rows_left <= 0 or bytes_left <= 0:
             break
+        emptied.append([lease])
     if emptied or unused:
         with database.transaction() as transaction:
             transaction.may_wait(UNWATCHED_GAP_S)

@@ -17,6 +17,7 @@ from node_agent.protocol.messages import Receipt, Samples
 # A node has one batch open, so a late receipt costs goodput where batches are large or slow.
 _PRESSED_GAP_S = 0.1
 _LARGE_BYTES = 4000
+_FULL_BYTES = 16_000  # worth a sync of its own, and its node has more waiting
 
 log = EventLog(__name__)
 
@@ -50,10 +51,9 @@ class SampleIntake:
             self._unreceipted.remove(key)
             self._send(node, Receipt(batch.boot, batch.batch, dated.zero_ms))
 
-        is_pressed = self._is_radio(node) or _size(batch) >= _LARGE_BYTES
         try:
             with self._database.transaction() as transaction:
-                transaction.may_wait(_PRESSED_GAP_S if is_pressed else UNWATCHED_GAP_S)
+                transaction.may_wait(self._gap_s(node, _size(batch)))
                 added = BatchWriter(transaction, dated, self._owner_of, self._warnings).write()
             self.stored, self.batches = self.stored + added, self.batches + 1
             self._unreceipted.add(key)
@@ -68,6 +68,11 @@ class SampleIntake:
         self._moving = {t: move for t, move in self._moving.items() if not move[0].state.is_final}
         self._moving[record.tasks[point]] = (record, target, self._clock.wall_s())
 
+    def _gap_s(self, node: str, size: int) -> float:
+        if size >= _FULL_BYTES:
+            return 0
+        return _PRESSED_GAP_S if self._is_radio(node) or size >= _LARGE_BYTES else UNWATCHED_GAP_S
+
     def _report_gap(self, task: int, node: str) -> None:
         record, target, since = self._moving[task]
         if node != target:
@@ -79,9 +84,9 @@ class SampleIntake:
         if first is not None:
             del self._moving[task]
             # The host before may be this one, if the point has been without any.
-            last = max((at for at, host in rows if host != node or at < first), default=since)
-            point, gap_s = task - record.first_task, round(max(first - last, 0), 3)
-            log.info("point.resumed", request=record.id, point=point, node=node, gap_s=gap_s)
+            if earlier := [at for at, host in rows if host != node or at < first]:
+                point, gap_s = task - record.first_task, round(max(first - max(earlier), 0), 3)
+                log.info("point.resumed", request=record.id, point=point, node=node, gap_s=gap_s)
 
 
 def _size(batch: Samples) -> int:

@@ -101,6 +101,11 @@ class Store:
         rows = self.database.query(query, [node, boot])
         return (rows[0][0] / 1000, rows[0][1] / 1000) if rows else None
 
+    def last_batch(self, node: str, boot: int) -> int:
+        """0 if none of this boot is stored."""
+        query = "SELECT coalesce(max(batch), 0) FROM batches WHERE node = ? AND boot = ?"
+        return int(self.database.query(query, [node, boot])[0][0])
+
     def find(self, name: str) -> LeaseRecord | None:
         return next(iter(self._records("WHERE id = ?", name)), None)
 

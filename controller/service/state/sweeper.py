@@ -7,11 +7,13 @@ from controller.service.state.room import Room
 from controller.service.state.samples import SampleIntake
 
 _TICKS_PER_LOOK, _TICKS_PER_SWEEP = 5, 300
+_ENDED_PER_SWEEP = 500  # leases; so that their bound holds however fast they come
 
 
 class Sweeper:
     def __init__(self, database: Database, books: Books, room: Room, samples: SampleIntake) -> None:
         self._database, self._books, self._room, self._samples = database, books, room, samples
+        self.ended = 0  # leases, since the last sweep
         self._ticks = 0
         self._batches, self._stored = -1, 0  # when it last pruned
         self._has_output_left, self._has_history_left = True, False
@@ -22,7 +24,9 @@ class Sweeper:
             self._room.review()
             if self._room.may_prune:
                 self._prune_output(retention_bytes)
-        is_sweep = self._ticks % _TICKS_PER_SWEEP == 0
+        is_sweep = self._ticks % _TICKS_PER_SWEEP == 0 or self.ended >= _ENDED_PER_SWEEP
+        if is_sweep:
+            self.ended = 0
         if is_sweep and self._books.ledger.leases:  # so that a power cut loses little of the time
             self._books.commit(self._books.ledger)
         if (is_sweep or self._has_history_left) and self._room.may_prune:

@@ -2,6 +2,8 @@
 
 import pytest
 
+from controller.cli.node_report import print_node
+from controller.cli.watch import node_state
 from controller.service.nodes.holds import REFUSAL_BEATS
 from node_agent import __version__
 from node_agent.protocol.messages import About
@@ -59,6 +61,47 @@ def test_a_flapping_node_is_held_until_the_time_that_it_names(rig):
     rig.run(2)
     assert (rig.node("a").holds, rig.view("r").reason) == ([], "")
     assert rig.running() == {"a": [("r", 0)]}
+
+
+def test_a_node_that_flaps_within_its_grace_keeps_its_points_and_gets_no_more(rig):
+    rig.submit(request("r", AT_A))
+    for _ in range(2):
+        rig.reboot("a", after_s=20)
+        rig.run(6)
+    (hold,) = rig.node("a").holds
+    assert (hold.cause, rig.running()) == ("flapping", {"a": [("r", 0)]})
+    assert "keeps going offline" in rig.submit(request("next", AT_A)).reason
+    rig.run(hold.remaining_s)
+    assert rig.submit(request("next", AT_A)).admitted
+
+
+def test_a_drained_node_still_says_that_it_is_offline(rig, capsys):
+    rig.controller.caretaker.set_drained("a", True)
+    assert node_state(rig.node("a")) == "drained"
+    rig.nodes["a"].power_off()
+    rig.run(20)
+    print_node(rig.node("a"))
+    shown = capsys.readouterr().out
+    assert (shown.startswith("a: drained, offline"), "vsn-agent check" in shown) == (True, True)
+
+
+def test_a_lease_whose_host_misses_the_roll_call_is_not_called_running(rig):
+    rig.submit(request("r", AT_A))
+    rig.nodes["a"].power_off()
+    rig.restart_controller()
+    rig.run(6)
+    assert (rig.view("r").state, rig.view("r").hosts) == ("deploying", ["a"])
+
+
+def test_tries_that_a_node_refuses_cost_its_battery_nothing(rig, mocker):
+    hook, full_j = break_hook(rig, mocker), rig.node("a").ledger_j
+    rig.submit(request("r", AT_A))
+    rig.run(630)
+    assert hook.call_count > 5
+    assert rig.node("a").ledger_j == pytest.approx(full_j, abs=0.5)
+    mocker.stop(hook)
+    rig.run(90)
+    assert (rig.view("r").state, rig.logged("point.resumed")) == ("running", [])
 
 
 def test_resuming_ends_a_hold_at_once(rig):

@@ -94,14 +94,22 @@ def test_a_replaced_board_that_comes_back_is_stopped_and_its_samples_stay_out(ri
     assert "no longer a" in rig.said("r")
 
 
-def test_a_copy_takes_over_once_the_original_is_switched_off(rig):
+@pytest.mark.parametrize("is_accepted", [False, True])
+def test_a_known_copy_does_not_take_over_unless_the_operator_accepts_it(rig, is_accepted):
     rig.submit(program("r", AT_A), settle_s=10)
-    copy = rig.copy_card("a")
+    original, copy = rig.nodes["a"], rig.copy_card("a")
     copy.power_on()
-    rig.run(20)
-    rig.nodes["a"].power_off()
     rig.run(30)
-    assert (running(copy), rig.lease("r").state, rig.node("a").notes) == (["r"], "running", [])
+    original.power_off()
+    rig.run(60)
+    assert (copy.runs, [hold.cause for hold in rig.node("a").holds]) == ([], ["board"])
+    if is_accepted:
+        rig.controller.caretaker.set_drained("a", False)
+    else:
+        original.power_on()
+    rig.run(20)
+    assert (running(copy if is_accepted else original), rig.node("a").holds) == (["r"], [])
+    assert bool(copy.runs) == is_accepted
 
 
 def test_a_restart_after_a_will_waits_for_no_probe(rig):
@@ -190,6 +198,23 @@ def test_after_a_restore_what_came_later_is_stopped_or_undone_and_named(rig):
     assert [event["node"] for event in rig.logged("task.stray")] == ["b"]
     rig.submit(program("later", AT_A), settle_s=5)
     assert {sample.node for sample in rig.page("later").samples} == {"a"}
+
+
+@pytest.mark.parametrize("has_rebooted", [False, True])
+def test_output_that_a_restore_loses_is_counted_and_said_once(rig, has_rebooted):
+    rig.submit(program("r", AT_A), settle_s=5)
+    backup = back_up(rig)
+    if has_rebooted:
+        rig.reboot("a")
+    rig.run(20)
+    rig.restart_controller()
+    rig.run(5)
+    assert rig.page("r").totals.cuts == 0
+    restore(rig, backup)
+    rig.restart_controller()
+    rig.run(5)
+    assert (rig.page("r").totals.cuts, rig.said("r").count("gone back to a backup")) == (1, 1)
+    assert [(e["request"], e["node"]) for e in rig.logged("output.missing")] == [("r", "a")]
 
 
 def test_after_a_restore_a_later_host_hands_its_point_back(rig):

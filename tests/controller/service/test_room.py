@@ -4,7 +4,7 @@ import sqlite3
 
 import pytest
 
-from controller.service.state import journal, redo, retention
+from controller.service.state import journal, redo, retention, sweeper
 from controller.service.state.database import StoreError
 from controller.service.state.working_copy import WorkingCopy
 from node_agent.protocol.messages import Receipt
@@ -71,6 +71,8 @@ def test_a_full_disk_lets_the_operator_cancel_and_restart_and_recovers_unaided(r
     with pytest.raises(StoreError, match="the disk is full"):
         rig.submit(request("refused", (0, 0)))
     with pytest.raises(StoreError, match="the disk is full"):
+        rig.plan(request("refused", (0, 0)))
+    with pytest.raises(StoreError, match="the disk is full"):
         rig.update(program("loud", AT_A, code=b"other"))
     rig.run(70)
     assert conditions(rig) == ["full"]
@@ -125,7 +127,7 @@ def test_pruning_waits_for_a_slow_disk_and_then_goes_on(rig, mocker):
     assert 100 < rig.view("loud").data.stored < 700
     rig.disk.delay_s = 0
     rig.run(10)
-    assert rig.view("loud").data.stored < 30
+    assert 0 < sum(len(sample.value) for sample in rig.page("loud").samples) < 50_000
 
 
 def test_what_a_dead_host_left_unfinished_does_not_stay_for_ever(make_rig, mocker):
@@ -154,3 +156,15 @@ def test_a_large_lease_is_forgotten_in_steps(make_rig, mocker):
         pass
     for table in ("leases", "samples", "logs", "points", "data_totals"):
         assert rig.database.query(f"SELECT * FROM {table}") == []
+
+
+def test_small_leases_are_forgotten_many_at_a_step_and_sooner_if_many_end(make_rig, mocker):
+    mocker.patch.object(sweeper, "_ENDED_PER_SWEEP", 4)
+    steps = mocker.spy(retention, "prune_history")
+    rig = make_rig(fork())
+    for number in range(4):
+        assert steps.call_count == 0
+        rig.submit(request(f"r{number}", AT_A, duration_s=2), settle_s=5)
+    assert (steps.call_count, rig.view("r0").data.stored > 0) == (1, True)
+    retention.prune_history(rig.database, kept=0)
+    assert rig.database.query("SELECT * FROM leases") == []

@@ -46,6 +46,15 @@ def test_an_idle_site_writes_nothing_and_a_busy_one_shares_its_syncs(rig):
     assert rig.disk.jobs - before <= 40 / writeback.UNWATCHED_GAP_S + 2
 
 
+def test_a_fast_stream_waits_for_no_pause_between_syncs(rig):
+    rig.submit(program("r", AT_A))
+    for _ in range(300):  # 6.4 Mb/s for three seconds
+        rig.runners["a"].runs[0].listener.on_sample("x" * 8000)
+        rig.run(0.01)
+    rig.run(0.5)
+    assert rig.page("r").totals.stored >= 300
+
+
 def test_a_slow_disk_delays_commands_and_receipts_and_nothing_else(rig):
     rig.submit(request("first", AT_A), settle_s=5)
     rig.disk.delay_s = 40
