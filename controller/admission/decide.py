@@ -84,10 +84,10 @@ def judge(ledger: Ledger, proposal: Proposal) -> Decision:
     return Decision(
         request,
         True,
-        draft.books,
+        draft.ledger,
         proposal.strategy,
         fallback=proposal.fallback,
-        moves=moves_between(ledger, draft.books, changed),
+        moves=moves_between(ledger, draft.ledger, changed),
         woken=_woken(ledger, changed),
         elapsed_ms=proposal.elapsed_ms + _since_ms(started),
     )
@@ -105,7 +105,7 @@ def opened(ledger: Ledger, request: Request, extra_s: float = 0) -> Draft:
 
 
 def _objection(draft: Draft, name: str, answer: Placement) -> str:
-    leases = draft.books.leases
+    leases = draft.ledger.leases
     # A lease may have ended while the strategy was at work.
     current = {other: hosts for other, hosts in answer.items() if other in leases}
     if shortfall := draft.apply(current):
@@ -123,7 +123,7 @@ def _objection(draft: Draft, name: str, answer: Placement) -> str:
 
 def _excused(draft: Draft, name: str) -> set[int]:
     """The points that need no host: those left out, and in an update those that had none."""
-    before, lease = draft.base.leases.get(name), draft.books.leases[name]
+    before, lease = draft.base.leases.get(name), draft.ledger.leases[name]
     if before and lease.end_s <= before.end_s:
         return set(before.open_points())
     return set(lease.request.shunned.left_out if lease.request.shunned else ())

@@ -38,7 +38,7 @@ def blocked_points(
     request, name = decision.request, decision.request.id
     draft = opened(decision.ledger, request, extra_s)
     in_range = draft.network.covering(request, reachable_only=False)
-    candidates, blocked = draft.books.leases[name].candidates, []
+    candidates, blocked = draft.ledger.leases[name].candidates, []
     points = set(range(len(candidates))) - set(request.shunned.left_out if request.shunned else ())
     for point in sorted(points, key=lambda point: (len(candidates[point]), point)):
         home = draft.home(name, point)

@@ -66,9 +66,9 @@ def restore(network: Network, saved: Snapshot) -> Ledger:
                 shortfall.budget is Budget.ENERGY
                 for shortfall in draft.shortfalls(request.id, point, host)
             ):
-                draft.books.book(request.id, point, host)
+                draft.ledger.book(request.id, point, host)
 
-    ledger = draft.books
+    ledger = draft.ledger
     for node, name in enumerate(network.ids):
         if ledger.is_awake(node) and name not in saved.awake:
             ledger.residual_j[node] -= network.wake_j[node]
@@ -93,9 +93,9 @@ def refill(
             place_point(draft, name, point)
     network = ledger.network
     for node in (network.index[name] for name in still_awake & network.index.keys()):
-        if draft.books.is_awake(node) and not ledger.is_awake(node):
-            draft.books.residual_j[node] += network.wake_j[node]
-    return draft.books
+        if draft.ledger.is_awake(node) and not ledger.is_awake(node):
+            draft.ledger.residual_j[node] += network.wake_j[node]
+    return draft.ledger
 
 
 def relieve(ledger: Ledger, lookahead_s: float) -> Ledger:
@@ -117,5 +117,5 @@ def relieve(ledger: Ledger, lookahead_s: float) -> Ledger:
             )
             draft.detour = frozenset(behind)
             if place_point(draft, name, point) or is_spent:
-                ledger = draft.books
+                ledger = draft.ledger
     return ledger

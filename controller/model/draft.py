@@ -38,52 +38,54 @@ class Draft:
     def __init__(self, base: Ledger) -> None:
         self.base = base
         self.network = base.network
-        self.books = base.copy()
+        self.ledger = base.copy()
         self.detour: frozenset[int] = frozenset()  # hosts that no point may go or return to
         self._touched: dict[str, None] = {}
 
     def copy(self) -> "Draft":
         twin = copy.copy(self)
-        twin.books, twin._touched = self.books.copy(), self._touched.copy()
+        twin.ledger, twin._touched = self.ledger.copy(), self._touched.copy()
         return twin
 
     def open(self, request: Request, end_s: float) -> None:
         """Add a lease whose points have no hosts yet."""
         request, hosts = self.network.site.booked(request), (None,) * len(request.points)
-        self.books.leases[request.id] = Lease(request, end_s, hosts, self.network.covering(request))
+        self.ledger.leases[request.id] = Lease(
+            request, end_s, hosts, self.network.covering(request)
+        )
 
     def fits(self, name: str, point: int, host: int) -> bool:
         return next(self.shortfalls(name, point, host), None) is None
 
     def shortfalls(self, name: str, point: int, host: int) -> Iterator[Shortfall]:
         """Each budget that `host` lacks for a point that has no host; of airtime, the worst."""
-        books, network = self.books, self.network
-        lease = books.leases[name]
+        ledger, network = self.ledger, self.network
+        lease = ledger.leases[name]
         request = lease.request
-        is_barred = host in books.barred and host != self.home(name, point)
+        is_barred = host in ledger.barred and host != self.home(name, point)
         if is_barred or host in self.detour or host not in lease.candidates[point]:
             yield Shortfall(Budget.COVERAGE, host, 1)
             return
         if lease.hosts.count(host) >= request.points_per_node:
             yield Shortfall(Budget.POINTS_PER_NODE, host, 1)
-        if (missing := request.memory_kb - books.free_memory_kb.item(host)) > SLACK:
+        if (missing := request.memory_kb - ledger.free_memory_kb.item(host)) > SLACK:
             yield Shortfall(Budget.MEMORY, host, missing)
-        if (missing := request.cpu_mips - books.free_cpu_mips.item(host)) > SLACK:
+        if (missing := request.cpu_mips - ledger.free_cpu_mips.item(host)) > SLACK:
             yield Shortfall(Budget.CPU, host, missing)
         for node, joules in self.costs_j(name, point, host):
             if (missing := joules - self.spendable_j(node)) > SLACK:
                 yield Shortfall(Budget.ENERGY, node, missing)
         route = network.routes[host]
         if route.links.size:
-            over = route.airtime_per_bps * request.rate_bps - books.free_airtime[route.links]
+            over = route.airtime_per_bps * request.rate_bps - ledger.free_airtime[route.links]
             if over[worst := over.argmax()] > SLACK:
                 yield Shortfall(Budget.AIRTIME, int(route.links[worst]), float(over[worst]))
 
     def costs_j(self, name: str, point: int, host: int) -> Iterator[tuple[int, float]]:
         """What `place` would take from each battery on the host's route."""
-        books, network = self.books, self.network
-        request, end_s, _, _ = books.leases[name]
-        left_s = end_s - books.now_s
+        ledger, network = self.ledger, self.network
+        request, end_s, _, _ = ledger.leases[name]
+        left_s = end_s - ledger.now_s
         bits = request.rate_bps * left_s
         for node, joules_per_bit, wake_j, idle_w in network.routes[host].batteries:
             joules = joules_per_bit * bits
@@ -91,10 +93,12 @@ class Draft:
                 joules += request.power_w * left_s
                 if self.home(name, point) != host:
                     joules += network.code_transfer_j.item(node)
-            if not (books.served[node] or self.base.served[node]):
+            if not (ledger.served[node] or self.base.served[node]):
                 joules += wake_j
             if idle_w:
-                joules += idle_w * max(end_s - max(books.awake_until_s.item(node), books.now_s), 0)
+                joules += idle_w * max(
+                    end_s - max(ledger.awake_until_s.item(node), ledger.now_s), 0
+                )
             yield node, joules
 
     def spendable_j(self, node: int) -> float:
@@ -105,7 +109,7 @@ class Draft:
         """
         reserve_j, before_j = self.network.reserve_j.item(node), self.base.residual_j.item(node)
         floor_j = reserve_j if reserve_j < before_j else before_j
-        spendable_j: float = self.books.residual_j.item(node) - floor_j
+        spendable_j: float = self.ledger.residual_j.item(node) - floor_j
         return spendable_j
 
     def home(self, name: str, point: int) -> int | None:
@@ -115,13 +119,13 @@ class Draft:
 
     def place(self, name: str, point: int, host: int) -> None:
         self._charge_switching(name, point, host, 1)
-        self.books.book(name, point, host)
+        self.ledger.book(name, point, host)
         self._touched[name] = None
 
     def lift(self, name: str, point: int) -> None:
-        host = self.books.leases[name].hosts[point]
+        host = self.ledger.leases[name].hosts[point]
         if host is not None:
-            self.books.release(name, point)
+            self.ledger.release(name, point)
             self._charge_switching(name, point, host, -1)
             self._touched[name] = None
 
@@ -131,7 +135,7 @@ class Draft:
             (name, point, host)
             for name, hosts in placement.items()
             for point, host in enumerate(hosts)
-            if host != self.books.leases[name].hosts[point]
+            if host != self.ledger.leases[name].hosts[point]
         ]
         for name, point, _ in changes:
             self.lift(name, point)
@@ -144,12 +148,12 @@ class Draft:
 
     def placement(self) -> Placement:
         """The hosts of every lease that this draft has touched."""
-        return {name: self.books.leases[name].hosts for name in self._touched}
+        return {name: self.ledger.leases[name].hosts for name in self._touched}
 
     def _charge_switching(self, name: str, point: int, host: int, sign: int) -> None:
-        books, network = self.books, self.network
+        ledger, network = self.ledger, self.network
         if self.home(name, point) != host:
-            books.residual_j[host] -= sign * network.code_transfer_j[host]
+            ledger.residual_j[host] -= sign * network.code_transfer_j[host]
         for node, _, wake_j, _ in network.routes[host].batteries:
-            if not (books.served[node] or self.base.served[node]):
-                books.residual_j[node] -= sign * wake_j
+            if not (ledger.served[node] or self.base.served[node]):
+                ledger.residual_j[node] -= sign * wake_j

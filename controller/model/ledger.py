@@ -1,4 +1,4 @@
-"""The books: which points run where, and what is left of each budget.
+"""Which points run where, and what is left of each budget.
 
 Memory, CPU and airtime are held while a point runs and come back when it stops. Energy is
 spent for good, so a point's whole cost is taken when it is booked. `residual_j` is therefore

@@ -34,7 +34,7 @@ class Choices:
     """Lifts every running point off the draft, and tabulates the ways to put them all back."""
 
     def __init__(self, draft: Draft, name: str, objective: Objective) -> None:
-        self._leases = leases = draft.books.leases
+        self._leases = leases = draft.ledger.leases
         self.points = [
             (other, point)
             for other, lease in leases.items()
@@ -44,7 +44,7 @@ class Choices:
         homes = [draft.home(*key) for key in self.points]
         for key in self.points:
             draft.lift(*key)
-        barred = draft.books.barred
+        barred = draft.ledger.barred
         hosts = [
             [host for host in leases[other].candidates[point] if host == home or host not in barred]
             for (other, point), home in zip(self.points, homes, strict=True)
@@ -53,7 +53,7 @@ class Choices:
         self.host = np.fromiter(chain.from_iterable(hosts), np.intp)
         self.stays = self.host == np.array([-1 if h is None else h for h in homes])[self.point]
         self.left_s = (
-            np.array([leases[other].end_s for other, _ in self.points]) - draft.books.now_s
+            np.array([leases[other].end_s for other, _ in self.points]) - draft.ledger.now_s
         )
 
         self._read_batteries(draft, objective)
@@ -94,7 +94,7 @@ class Choices:
         return uses.where((self.most(uses, self.free.size) > self.free + SLACK)[uses.row])
 
     def _read_batteries(self, draft: Draft, objective: Objective) -> None:
-        network, residual_j = draft.network, draft.books.residual_j
+        network, residual_j = draft.network, draft.ledger.residual_j
         usable = network.on_battery & network.reachable
         self.held_j = np.where(usable, residual_j - network.reserve_j, np.inf)
         # Below zero for a battery that is already promised beyond its reserve.
@@ -127,7 +127,7 @@ class Choices:
 
     def _budgets(self, draft: Draft) -> tuple[Uses, Floats]:
         """Rows for airtime, memory and CPU, node by node, then for each lease's points per node."""
-        books, size = draft.books, draft.network.size
+        ledger, size = draft.ledger, draft.network.size
         routes = [draft.network.routes[host] for host in self.host.tolist()]
         each = np.arange(len(routes))
         sending = np.repeat(each, [route.links.size for route in routes])
@@ -146,5 +146,5 @@ class Choices:
         ]
         uses = Uses(*(np.concatenate(column) for column in zip(*blocks, strict=True)))
         per_node = self._per_choice("points_per_node")[first]
-        free = [books.free_airtime, books.free_memory_kb, books.free_cpu_mips, per_node]
+        free = [ledger.free_airtime, ledger.free_memory_kb, ledger.free_cpu_mips, per_node]
         return uses.where(np.argsort(uses.choice, kind="stable")), np.concatenate(free)

@@ -8,7 +8,7 @@ class Greedy(Strategy):
     name = "greedy"
 
     def place(self, draft: Draft, name: str) -> Placement | Refusal:
-        for point in draft.books.leases[name].open_points():
+        for point in draft.ledger.leases[name].open_points():
             if not place_point(draft, name, point):
                 return Refusal()
         return draft.placement()
@@ -16,7 +16,7 @@ class Greedy(Strategy):
 
 def place_point(draft: Draft, name: str, point: int) -> bool:
     """Put one point on the host whose route has the fullest bottleneck battery."""
-    residual_j, routes = draft.books.residual_j, draft.network.routes
+    residual_j, routes = draft.ledger.residual_j, draft.network.routes
     reserve_j = draft.network.reserve_j
 
     def rank(host: int) -> tuple[float, int]:
@@ -24,7 +24,7 @@ def place_point(draft: Draft, name: str, point: int) -> bool:
         return -min([residual_j[node] - reserve_j[node] for node in nodes]), len(nodes)
 
     # The sort is stable, so site order breaks the last tie.
-    for host in sorted(draft.books.leases[name].candidates[point], key=rank):
+    for host in sorted(draft.ledger.leases[name].candidates[point], key=rank):
         if draft.fits(name, point, host):
             draft.place(name, point, host)
             return True
@@ -37,9 +37,9 @@ def _displace(draft: Draft, name: str, point: int, host: int) -> bool:
     """Take the place of one of the host's points, which moves as near to a sink as it can."""
     if host in draft.detour:
         return False
-    hops, leases = draft.network.hops, draft.books.leases
+    hops, leases = draft.network.hops, draft.ledger.leases
     moves: list[tuple[int, str, int, int]] = []
-    for other, other_point in draft.books.hosted[host]:
+    for other, other_point in draft.ledger.hosted[host]:
         if other == name:  # the paper moves running applications only
             continue
         draft.lift(other, other_point)

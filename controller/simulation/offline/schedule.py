@@ -51,7 +51,7 @@ def played(timeline: Timeline, schedule: Schedule) -> list[Decision] | None:
             draft.open(timeline.jobs[name].request, step.end_s)
         if draft.apply(placement):
             return None
-        ledger = draft.books
+        ledger = draft.ledger
         woken = tuple(
             name
             for node, name in enumerate(network.ids)

@@ -25,13 +25,13 @@ class _Quote(NamedTuple):
 class Search:
     def __init__(self, draft: Draft, valuation: Valuation) -> None:
         self._draft = draft
-        self._books = draft.books
+        self._ledger = draft.ledger
         self._valuation = valuation
         self._estimates: dict[_Key, list[tuple[float, int]]] = {}
 
     def place(self, name: str) -> float | None:
         """Place every open point. Returns the cost, or None if one has no room."""
-        points = self._books.leases[name].open_points()
+        points = self._ledger.leases[name].open_points()
         total = 0.0
         # Those with most to lose by not getting their best host choose first.
         for point in sorted(points, key=lambda point: -self._regret((name, point))):
@@ -54,11 +54,11 @@ class Search:
 
     def _overpriced(self) -> list[tuple[float, _Key, int]]:
         per_joule, per_bit = self._valuation.per_joule, self._valuation.per_bit
-        residual_j, found = self._books.residual_j.tolist(), []
+        residual_j, found = self._ledger.residual_j.tolist(), []
         for name, lease in self._draft.base.leases.items():
-            left_s = lease.end_s - self._books.now_s
+            left_s = lease.end_s - self._ledger.now_s
             joules, bits = lease.request.power_w * left_s, lease.request.rate_bps * left_s
-            for point, home in enumerate(self._books.leases[name].hosts):
+            for point, home in enumerate(self._ledger.leases[name].hosts):
                 if (
                     home is None
                     or (now := joules * per_joule[home] + bits * per_bit[home]) < _MOVE_TOLL
@@ -72,8 +72,8 @@ class Search:
 
     def _ranked(self, key: _Key) -> list[tuple[float, int]]:
         """Candidates by estimate, without those whose battery could never carry the point."""
-        lease = self._books.leases[key[0]]
-        request, left_s = lease.request, lease.end_s - self._books.now_s
+        lease = self._ledger.leases[key[0]]
+        request, left_s = lease.request, lease.end_s - self._ledger.now_s
         if key not in self._estimates:
             joules, before = request.power_w * left_s, self._draft.base
             self._estimates[key] = sorted(
@@ -116,7 +116,7 @@ class Search:
             if budget is Budget.COVERAGE:
                 return False
             if budget is Budget.ENERGY:
-                promised_j = self._books.energy_j(node) - self._books.residual_j[node]
+                promised_j = self._ledger.energy_j(node) - self._ledger.residual_j[node]
                 if promised_j < amount:
                     return False
             lacks = True
@@ -144,7 +144,7 @@ class Search:
         """The move that best shrinks a shortfall: its cost, the point and its target."""
         draft, options = self._draft, []
         for other in self._in_the_way(key, lack)[:_POINTS_TRIED]:
-            home = self._books.leases[other[0]].hosts[other[1]]
+            home = self._ledger.leases[other[0]].hosts[other[1]]
             assert home is not None
             draft.lift(*other)
             saving = self._valuation.cost(draft, *other, home)
@@ -164,28 +164,28 @@ class Search:
 
     def _in_the_way(self, key: _Key, lack: Shortfall) -> list[_Key]:
         """The points that hold the budget, those that would free most of it first."""
-        books, leases = self._books, self._books.leases
+        ledger, leases = self._ledger, self._ledger.leases
         if lack.budget is Budget.POINTS_PER_NODE:
-            return [other for other in books.hosted[lack.node] if other[0] == key[0]]
+            return [other for other in ledger.hosted[lack.node] if other[0] == key[0]]
         if lack.budget is Budget.ENERGY:
-            watts = books.served[lack.node]
-            return sorted(watts, key=lambda k: watts[k] * (books.now_s - leases[k[0]].end_s))
+            watts = ledger.served[lack.node]
+            return sorted(watts, key=lambda k: watts[k] * (ledger.now_s - leases[k[0]].end_s))
         if lack.budget is Budget.AIRTIME:
             load = self._valuation.routes.airtime_per_bps_on(lack.node)
             freed = [
                 (leases[name].request.rate_bps * relief, (name, point))
                 for host in load.nonzero()[0].tolist()
-                for name, point in books.hosted[host]
+                for name, point in ledger.hosted[host]
                 if (relief := load[host] - load[leases[name].candidates[point]].min()) > 0
             ]
             return [other for _, other in sorted(freed, reverse=True)]
         return sorted(
-            books.hosted[lack.node], key=lambda k: -getattr(leases[k[0]].request, lack.budget)
+            ledger.hosted[lack.node], key=lambda k: -getattr(leases[k[0]].request, lack.budget)
         )
 
     def _move(self, key: _Key, target: int) -> int:
         """Returns where the point was."""
-        home = self._books.leases[key[0]].hosts[key[1]]
+        home = self._ledger.leases[key[0]].hosts[key[1]]
         assert home is not None
         self._draft.lift(*key)
         self._draft.place(*key, target)

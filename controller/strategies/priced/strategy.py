@@ -20,7 +20,7 @@ class Priced(Strategy):
         self._forecaster: Forecaster | None = None
 
     def place(self, draft: Draft, name: str) -> Placement | Refusal:
-        lease = draft.books.leases[name]
+        lease = draft.ledger.leases[name]
         if not all(lease.candidates[point] for point in lease.open_points()):
             return Refusal()
         forecaster = self._forecaster

@@ -39,15 +39,15 @@ class Valuation:
 
     def cost(self, draft: Draft, name: str, point: int, host: int) -> float:
         """For a point that has no host in the draft."""
-        books = draft.books
-        lease = books.leases[name]
-        request, left_s = lease.request, lease.end_s - books.now_s
+        ledger = draft.ledger
+        lease = ledger.leases[name]
+        request, left_s = lease.request, lease.end_s - ledger.now_s
         airtime_per_s = request.rate_bps * self._airtime_per_bit[host]
         total = left_s * (airtime_per_s + self._occupancy_per_s(request, host))
 
         route = draft.network.routes[host]
         if route.links.size:
-            free = books.free_airtime[route.links]
+            free = ledger.free_airtime[route.links]
             left = free - route.airtime_per_bps * request.rate_bps
             fullest = left.argmin()
             rise = _congestion(left.item(fullest)) - _congestion(free.item(fullest))

@@ -63,7 +63,7 @@ def test_each_step_alone_agrees_with_brute_force(site, workload):
     for gap_s, asked in workload:
         ledger.advance(ledger.now_s + gap_s)
         choices = Choices(opened(ledger, asked), asked.id, OBJECTIVES["mixed"])
-        ends = reckoning.leases_of(opened(ledger, asked).books)
+        ends = reckoning.leases_of(opened(ledger, asked).ledger)
 
         def score(chosen, choices=choices, ends=ends, ledger=ledger):
             hosts = choices.placement(list(chosen))
