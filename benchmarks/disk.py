@@ -20,7 +20,7 @@ import numpy as np
 
 from controller.cli.output import print_table
 from controller.client import Client
-from controller.service.state.writeback import FOLD_EVERY_S
+from controller.service.storage.writeback import FOLD_EVERY_S
 from tests.support.processes import Mosquitto, Processes, wait_for
 from tests.support.sites import request, site, write_site
 

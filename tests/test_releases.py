@@ -9,7 +9,7 @@ import pytest
 
 from controller.bridge.layout import Layout
 from controller.inputs.files import read_site
-from controller.service.state.journal import EventFilter
+from controller.service.storage.journal import EventFilter
 from firmware_stubs.board import DataSheet, Field
 from node_agent.agent import Agent
 from node_agent.paced_clock import VirtualClock

@@ -8,7 +8,7 @@ import structlog
 
 from benchmarks.soak.verdict import Fill, Readings
 from benchmarks.soak.year import Year
-from controller.service.state.retention import prune_history
+from controller.service.output.retention import prune_history
 
 
 @pytest.fixture
@@ -22,7 +22,7 @@ def year(tmp_path):
 def at_rest(year, days):
     year.live(days)
     year.rest()
-    assert not year.controller.books.leases.by_id
+    assert not year.controller.bookings.leases.by_id
     while prune_history(year.rig.database, kept=0):  # as if ten thousand later ones had ended
         pass
     counts = {name: n for name, n in year.sizes().items() if name.endswith(("objects", "rows"))}

@@ -7,8 +7,10 @@ from collections.abc import Iterable, Sized
 from typing import NamedTuple
 
 from benchmarks.soak.verdict import Fill
+from controller.service.commands import dispatcher
 from controller.service.controller import Controller
-from controller.service.nodes import batteries, clocks, gauges, steering
+from controller.service.nodes import batteries, battery_drift
+from controller.service.reports.inbox import dating
 from controller.strategies.priced import demand
 from controller.strategies.priced.strategy import Priced
 from node_agent import hosting
@@ -39,18 +41,18 @@ def in_memory(
             batteries.HISTORY_POINTS,
         ),
         "battery readings of a node": History(
-            list(controller.batteries._gauges._gaps_j.values()), gauges._WINDOW
+            list(controller.batteries._drift._gaps_j.values()), battery_drift._WINDOW
         ),
         "outages of a node": History([each.outages for each in members], one.outages.maxlen),
         "former boots of a node": History(
             [each.former_boots for each in members], one.former_boots.maxlen
         ),
         "programs known on a node": History(
-            [each.programs for each in members], steering._PROGRAMS_REMEMBERED
+            [each.programs for each in members], dispatcher._PROGRAMS_REMEMBERED
         ),
         "fixes of a node's clock": History(
-            [each.fixes for each in controller.reports._clocks._known.values()],
-            clocks._FIXES_KEPT + 1,  # and the first
+            [each.fixes for each in controller.inbox._clocks._known.values()],
+            dating._FIXES_KEPT + 1,  # and the first
         ),
         "requests that priced remembers": History(
             [forecaster._demand._past, forecaster._demand._times_s] if forecaster else [],

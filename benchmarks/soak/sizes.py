@@ -9,9 +9,9 @@ from types import ModuleType
 from typing import Any
 
 from benchmarks.soak.verdict import Fill
-from controller.service.state.journal import EVENTS_KEPT
-from controller.service.state.retention import FINAL_LEASES_KEPT
-from controller.service.state.store import FINAL_STATES
+from controller.service.leases.store import FINAL_STATES
+from controller.service.output.retention import FINAL_LEASES_KEPT
+from controller.service.storage.journal import EVENTS_KEPT
 
 Query = Callable[[str], list[Any]]
 

@@ -21,8 +21,8 @@ from benchmarks.soak.verdict import Fill, Readings
 from controller.errors import InputError
 from controller.model.request import Request
 from controller.model.site import Node, Site
-from controller.service.clerk import Clerk
-from controller.service.state.records import OPERATOR
+from controller.service.leases.records import OPERATOR
+from controller.service.requests import Requests
 from controller.strategies.priced.strategy import Priced
 from controller.testbed.rig import Rig
 from controller.views import Quota
@@ -74,7 +74,7 @@ class Year:
         controller.on_final = lambda record: self.endings.update([record.state.value])
         self._random = Random(0)
         self._priced = Priced()
-        self._clerk = Clerk(controller, self._priced, lambda: asyncio.sleep(0))
+        self._requests = Requests(controller, self._priced, lambda: asyncio.sleep(0))
         self._metrics = Metrics(controller)
         self._recent: deque[Request] = deque(maxlen=4)
         for tenant in _TENANTS:
@@ -121,7 +121,7 @@ class Year:
         beyond += [node.board for node in nodes.values()]
         beyond += [each for history in self._histories().values() for each in history.containers]
         parts = {
-            "controller": [self.controller, self._clerk, self._metrics],
+            "controller": [self.controller, self._requests, self._metrics],
             "agents that never reboot": [nodes[name].agent for name in _STEADY],
             "bridge": rig.bridges.values(),
         }
@@ -162,8 +162,8 @@ class Year:
         name = _FAULTY[day % len(_FAULTY)]
         # Resuming a node clears its history of outages, so one is never drained.
         if is_planned := day % 3 == 0 and name != _FAULTY[0]:
-            controller.caretaker.set_drained(name, True)
-            self._in_hours(12, lambda: controller.caretaker.set_drained(name, False))
+            controller.mover.set_drained(name, True)
+            self._in_hours(12, lambda: controller.mover.set_drained(name, False))
         self._in_hours(1, lambda: rig.nodes[name].power_off(in_order=is_planned))
         self._in_hours(self._random.uniform(1.2, 12), rig.nodes[name].power_on)
 
@@ -173,7 +173,7 @@ class Year:
             controller.batteries.replace(serviced.id)
 
         tenant = _TENANTS[day % len(_TENANTS)]
-        controller.desk.revoke(tenant)
+        controller.decisions.revoke(tenant)
         controller.tenants.issue(tenant, Quota())
 
     def _in_hours(self, hours: float, action: Callable[[], object]) -> None:
@@ -197,7 +197,7 @@ class Year:
             request = self._with_new_program(request)
         self._recent.append(request)
         queue_s = random.choice([0, HOUR_S, HOUR_S])
-        await self._clerk.submit(request, random.choice(_TENANTS), queue_s)
+        await self._requests.submit(request, random.choice(_TENANTS), queue_s)
 
     def _with_new_program(self, request: Request) -> Request:
         changes = {"settings": {"habit": self._random.choice(HABITS)}, "rate_bps": 500}
@@ -205,15 +205,15 @@ class Year:
 
     async def _change_one(self) -> None:
         request, draw = self._random.choice(self._recent), self._random.random()
-        if request.id not in self.controller.books.leases.by_id:
+        if request.id not in self.controller.bookings.leases.by_id:
             return
         with contextlib.suppress(InputError):  # it is queued, or ending
             if draw < 0.05:
-                self.controller.desk.cancel(request.id)
+                self.controller.decisions.cancel(request.id)
             elif draw < 0.1:
-                await self._clerk.extend(request.id, HOUR_S, OPERATOR)
+                await self._requests.extend(request.id, HOUR_S, OPERATOR)
             elif draw < 0.2 and request.program:
-                await self._clerk.update(self._with_new_program(request), OPERATOR)
+                await self._requests.update(self._with_new_program(request), OPERATOR)
 
 
 def run(folder: Path) -> Readings:

@@ -126,7 +126,7 @@ def backup(
     out: Annotated[Path, typer.Option(help="A new folder, which can serve as --state.")],
 ) -> None:
     """Take a consistent copy of the state, even while the controller runs."""
-    from controller.service.state.backup import back_up
+    from controller.service.storage.backup import back_up
 
     back_up(state, out)
     print(out)

@@ -58,7 +58,7 @@ def simulate(
 ) -> None:
     """Replay a workload through admission, on virtual time and with no nodes."""
     from controller.model.network import Network
-    from controller.service.state import announce
+    from controller.service.leases import announce
 
     if bound or strategy == GLOBAL:
         parts.require(parts.OR_TOOLS, "--bound" if bound else "the strategy global")
@@ -84,7 +84,7 @@ def _online(
     trace: Path | None,
 ) -> dict[str, float]:
     from controller.admission.tally import Tally
-    from controller.service.state import announce
+    from controller.service.leases import announce
     from controller.simulation.replay import replay, trace_line
     from controller.strategies.catalog import make_strategy
 

@@ -1,1 +1,1 @@
-"""The running controller: its store, its view of the fleet, and its broker."""
+"""The running controller. docs/development.md draws the paths of a request and a report."""

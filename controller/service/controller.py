@@ -12,28 +12,29 @@ from random import Random, SystemRandom
 from controller.events import EventLog
 from controller.model.disk_view import DiskView
 from controller.model.site import Site
-from controller.service.desk import Desk
-from controller.service.held_commands import HeldCommands
+from controller.service.commands.deliveries import Deliveries
+from controller.service.commands.dispatcher import Dispatcher
+from controller.service.commands.held_commands import HeldCommands
+from controller.service.decisions import Decisions
+from controller.service.leases import announce
+from controller.service.leases.bookings import Bookings
+from controller.service.leases.records import LeaseRecord
+from controller.service.leases.site_clock import SiteClock
+from controller.service.leases.store import Store
+from controller.service.leases.tenants import Tenants
 from controller.service.mesh.manager import MeshManager
 from controller.service.nodes.batteries import Batteries
-from controller.service.nodes.caretaker import Caretaker
-from controller.service.nodes.completion import Completion
-from controller.service.nodes.courier import Courier
 from controller.service.nodes.fleet import Fleet
-from controller.service.nodes.steering import Steering
-from controller.service.reports import Reports
-from controller.service.state import announce, retention
-from controller.service.state.books import Books
-from controller.service.state.database import StoreError
-from controller.service.state.journal import Journal
-from controller.service.state.lease_logs import LeaseNotes
-from controller.service.state.records import LeaseRecord
-from controller.service.state.room import Room
-from controller.service.state.samples import SampleIntake
-from controller.service.state.site_clock import SiteClock
-from controller.service.state.store import Store
-from controller.service.state.sweeper import Sweeper
-from controller.service.state.tenants import Tenants
+from controller.service.output import retention
+from controller.service.output.intake import SampleIntake
+from controller.service.output.lease_logs import LeaseNotes
+from controller.service.output.sweeper import Sweeper
+from controller.service.placement.mover import Mover
+from controller.service.reports.completion import Completion
+from controller.service.reports.inbox import Inbox
+from controller.service.storage.database import StoreError
+from controller.service.storage.journal import Journal
+from controller.service.storage.room import Room
 from controller.service.updates import Updates
 from node_agent.clock import Alarm
 from node_agent.protocol.bridging import ToBridge
@@ -64,26 +65,28 @@ class Controller:
         held = HeldCommands(store.database.writeback, send, tell_bridges)
         send, tell_bridges = held.send, held.tell_bridges
         self.room = Room(store.database)
-        self.books = books = Books(site, store, clock, random)
-        self._network = network = books.ledger.network  # the one that the mesh was last told of
+        self.bookings = bookings = Bookings(site, store, clock, random)
+        self._network = network = bookings.ledger.network  # the one that the mesh was last told of
         self.fleet = Fleet(network.ids, clock.real)
         for name in network.radio_parents:
             self.fleet.members[name].expected_period_s = network.heartbeat_s
-        self.mesh = MeshManager(books, self.fleet, clock.real, random, send, tell_bridges)
-        self.courier = Courier(clock.real, send, epoch=store.fact("epoch", 0) + 1)
+        self.mesh = MeshManager(bookings, self.fleet, clock.real, random, send, tell_bridges)
+        self.deliveries = Deliveries(clock.real, send, epoch=store.fact("epoch", 0) + 1)
         self.samples = SampleIntake(
-            store, self.room, clock, books.owner_of, self.mesh.is_radio, send
+            store, self.room, clock, bookings.owner_of, self.mesh.is_radio, send
         )
         self.notes = notes = LeaseNotes(store.database, clock.wall_s)
-        self.completion = Completion(books, self.fleet, self.courier, clock.real, store.database)
-        self.batteries = Batteries(books)
-        self.tenants = Tenants(store.database, books)
-        self._steering = Steering(books, self.fleet, self.courier, clock, store, notes)
-        self.progress = self._steering.progress
-        self.caretaker = Caretaker(
-            books,
+        self.completion = Completion(
+            bookings, self.fleet, self.deliveries, clock.real, store.database
+        )
+        self.batteries = Batteries(bookings)
+        self.tenants = Tenants(store.database, bookings)
+        self._dispatcher = Dispatcher(bookings, self.fleet, self.deliveries, clock, store, notes)
+        self.lease_states = self._dispatcher.lease_states
+        self.mover = Mover(
+            bookings,
             self.fleet,
-            self._steering,
+            self._dispatcher,
             self.samples,
             notes,
             store,
@@ -91,12 +94,12 @@ class Controller:
             self.mesh,
             self._steer,
         )
-        parts = self._steering, self.caretaker, self.completion, self.batteries, self.mesh
-        self.reports = Reports(
-            books, self.fleet, *parts, store, clock, random, send, self.samples.take
+        parts = self._dispatcher, self.mover, self.completion, self.batteries, self.mesh
+        self.inbox = Inbox(
+            bookings, self.fleet, *parts, store, clock, random, send, self.samples.take
         )
-        self.desk = Desk(books, self.caretaker, self.tenants)
-        self.updates = Updates(books, self.caretaker, self.tenants, self.desk)
+        self.decisions = Decisions(bookings, self.mover, self.tenants)
+        self.updates = Updates(bookings, self.mover, self.tenants, self.decisions)
         self.retention_bytes: float = retention.RETENTION_MB * 1e6
         self.connected = False
         self.site_fault = ""  # why the site file, as it now stands, is not in force
@@ -104,13 +107,13 @@ class Controller:
         self.on_ready: Callable[[], None] = lambda: None
         self.on_final: Callable[[LeaseRecord], None] = lambda record: None
 
-        store.save({"epoch": self.courier.epoch})
-        journal.tenant_of = lambda name: (record := books.find(name)) and record.tenant
-        books.on_final = self._finalised
-        self._steering.on_refused = self.caretaker.take_refusal
+        store.save({"epoch": self.deliveries.epoch})
+        journal.tenant_of = lambda name: (record := bookings.find(name)) and record.tenant
+        bookings.on_final = self._finalised
+        self._dispatcher.on_refused = self.mover.take_refusal
         self._send = send
         self._ticks, self._ticked_at = 0, clock.real.time()
-        self._sweeper = Sweeper(store.database, books, self.room, self.samples)
+        self._sweeper = Sweeper(store.database, bookings, self.room, self.samples)
         self._roll_call = Alarm(clock.real, self._end_roll_call)
         self._ticker = Alarm(clock.real, self._tick)
         self._ticker.set(TICK_S)
@@ -125,37 +128,37 @@ class Controller:
     def flush(self, *, is_last: bool = False) -> None:
         """Save what would otherwise wait for a tick."""
         with self._tolerating_disk():
-            if self.books.has_unsaved:
-                self.books.commit(self.books.ledger)
+            if self.bookings.has_unsaved:
+                self.bookings.commit(self.bookings.ledger)
         with self._tolerating_disk():
             self.journal.save()
             self.notes.save()
             if is_last:
-                self.reports.save()
+                self.inbox.save()
 
     def set_connected(self, connected: bool) -> None:
         self.connected = connected
         if connected:
             self.fleet.excuse_silence()
             if not self.ready:
-                has_radios = any(node.on_radio for node in self.books.ledger.network.nodes)
+                has_radios = any(node.on_radio for node in self.bookings.ledger.network.nodes)
                 self._roll_call.set(RADIO_ROLL_CALL_S if has_radios else ROLL_CALL_S)
             for name in self.fleet.members:
                 self._send(name, Probe())
 
     def receive(self, node: str, message: Message) -> None:
         with self._tolerating_disk():
-            if self.reports.take(node, message, is_ready=self.ready):
+            if self.inbox.take(node, message, is_ready=self.ready):
                 self._steer()
 
     def _steer(self) -> None:
-        if self.books.ledger.network is not self._network:
+        if self.bookings.ledger.network is not self._network:
             # Before any command, so that the bridges send it the new way.
-            self._network = self.books.ledger.network
+            self._network = self.bookings.ledger.network
             self.mesh.follow(self._network)
         if self.ready:
-            self.books.advance()
-            self._steering.steer()
+            self.bookings.advance()
+            self._dispatcher.steer()
         elif all(member.online for member in self.fleet.members.values()):
             self._end_roll_call()
 
@@ -168,8 +171,8 @@ class Controller:
         if self.clock.is_provisional:
             told_s = [s for member in members if (s := self.fleet.site_time_s(member)) is not None]
             self.clock.settle(statistics.median(told_s) if told_s else None)
-        self.books.advance()
-        self.progress.confirm_unseen_ends()
+        self.bookings.advance()
+        self.lease_states.confirm_unseen_ends()
         if missing := [member.id for member in members if not member.online]:
             log.warning("nodes.missing", count=len(missing), nodes=missing[:20])
         self._ticker.set(0)
@@ -181,22 +184,22 @@ class Controller:
         last_at, self._ticked_at = self._ticked_at, self.clock.real.time()
         if self._ticked_at - last_at > _STALL_S:  # we were not listening
             self.fleet.excuse_silence()
-        self.books.advance()
+        self.bookings.advance()
         if self.connected:
             self.mesh.tick()
             with self._tolerating_disk():
-                self.reports.tick()
+                self.inbox.tick()
         if self.ready and self.connected:
             self.fleet.mark_silent()
-            for node in self._steering.repeat_overdue():
+            for node in self._dispatcher.repeat_overdue():
                 self.mesh.verify(node)
-            self._steering.review_leases()
+            self._dispatcher.review_leases()
             with self._tolerating_disk():
-                self.caretaker.mend()
+                self.mover.mend()
                 if self._ticks % _TICKS_PER_REVIEW == 0:
                     self.completion.review()
         with self._tolerating_disk():
-            self.desk.expire_queued()
+            self.decisions.expire_queued()
         with self._tolerating_disk():
             self._sweeper.tick(self.retention_bytes)
         self.flush()

@@ -13,18 +13,18 @@ from controller.model.network import Network
 from controller.model.site import Site
 from controller.service import site_watch
 from controller.service.broker import EMBEDDED_NODES, embedded_broker
-from controller.service.clerk import Clerk
 from controller.service.controller import Controller
+from controller.service.leases import announce
+from controller.service.leases.site_clock import SiteClock
+from controller.service.leases.store import Store
+from controller.service.output.retention import RETENTION_MB
 from controller.service.presence import Presence, ensure_alone
+from controller.service.requests import Requests
 from controller.service.solver_process import SolverProcess
-from controller.service.state import announce
-from controller.service.state.database import Database
-from controller.service.state.disk import RealDisk
-from controller.service.state.journal import Journal
-from controller.service.state.retention import RETENTION_MB
-from controller.service.state.site_clock import SiteClock
-from controller.service.state.store import Store
-from controller.service.state.tokens import operator_token
+from controller.service.storage.database import Database
+from controller.service.storage.disk import RealDisk
+from controller.service.storage.journal import Journal
+from controller.service.storage.operator_token import operator_token
 from controller.strategies.base import Strategy
 from controller.strategies.catalog import make_strategy
 from controller.strategies.names import DEFAULT_STRATEGY, DEFAULT_TIME_LIMIT_S
@@ -73,7 +73,7 @@ class Service:
             settings.site, store, journal, SiteClock(self.pace), self._send, self._tell_bridges
         )
         self.controller.retention_bytes = 1e6 * settings.retention_mb
-        self.clerk = Clerk(self.controller, strategy, self.until_ready)
+        self.requests = Requests(self.controller, strategy, self.until_ready)
         self.token = operator_token(settings.state)
         self._ready = asyncio.Event()
         self.controller.on_ready = self._ready.set
@@ -85,7 +85,7 @@ class Service:
             broker, subscriptions, self._receive, self._broker_changed
         )
         self._tasks = [
-            asyncio.create_task(work) for work in (self.clerk.work_unasked(), self._watch_site())
+            asyncio.create_task(work) for work in (self.requests.work_unasked(), self._watch_site())
         ]
 
     async def until_outranked(self) -> None:
@@ -118,7 +118,7 @@ class Service:
             fault = str(site) if isinstance(site, InputError) else ""
             try:
                 if isinstance(site, Site) and (site != current or self.controller.site_fault):
-                    await self.clerk.change_site(site)
+                    await self.requests.change_site(site)
                     current = site
             except VsnError as error:
                 fault = f"{self.settings.site_file}: {error}"
@@ -178,6 +178,6 @@ async def running_service(settings: Settings) -> AsyncIterator[Service]:
         service = Service(settings, broker, Store(database), journal, strategy)
         stack.callback(service.close)
         announce.unreachable(
-            Network(settings.site, mesh=service.controller.books.ledger.network.mesh)
+            Network(settings.site, mesh=service.controller.bookings.ledger.network.mesh)
         )
         yield service

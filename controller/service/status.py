@@ -4,11 +4,11 @@ from collections.abc import Iterator
 
 from controller.model.links import measured
 from controller.service.controller import Controller
+from controller.service.leases.records import OPERATOR, LeaseRecord
 from controller.service.nodes.fleet import Member
-from controller.service.nodes.roster import last_seen
-from controller.service.state import data, totals
-from controller.service.state.journal import EventFilter
-from controller.service.state.records import OPERATOR, LeaseRecord
+from controller.service.nodes.last_known import last_seen
+from controller.service.output import pages, totals
+from controller.service.storage.journal import EventFilter
 from controller.views import (
     EventPage,
     HoldView,
@@ -29,11 +29,14 @@ _PUBLIC_CAUSES = ("recovery", "refusal", "drain", "reload", "crash")
 
 
 def status(controller: Controller, strategy: str, caller: str = OPERATOR) -> Status:
-    controller.books.advance()
+    controller.bookings.advance()
     tenant = None if caller == OPERATOR else caller
-    records = [*controller.store.latest_final(FINAL_LEASES_SHOWN, tenant), *controller.books.leases]
-    members, removed = controller.fleet.members, controller.caretaker.holds.removed
-    network = controller.books.ledger.network
+    records = [
+        *controller.store.latest_final(FINAL_LEASES_SHOWN, tenant),
+        *controller.bookings.leases,
+    ]
+    members, removed = controller.fleet.members, controller.mover.holds.removed
+    network = controller.bookings.ledger.network
     return Status(
         site=network.site.name,
         strategy=strategy,
@@ -67,7 +70,7 @@ def lease_view(controller: Controller, record: LeaseRecord) -> LeaseView:
         reason="; ".join(_reasons(controller, record)),
         data=totals.of(database, record),
         revision=record.revision,
-        last_sample_at=[None if at is None else data.date(at) for at, _ in points],
+        last_sample_at=[None if at is None else pages.date(at) for at, _ in points],
         last_sample_age_s=[None if at is None else _age_s(controller, at) for at, _ in points],
         done=[point for point, (_, is_done) in enumerate(points) if is_done],
         left_out=sorted(record.left_out),
@@ -80,21 +83,21 @@ def _reasons(controller: Controller, record: LeaseRecord) -> Iterator[str]:
         yield record.reason
     if record.left_out:
         yield f"points {sorted(record.left_out)} kept crashing, and are left out"
-    if record.state.holds_resources and (transfers := controller.progress.transfers(record)):
+    if record.state.holds_resources and (transfers := controller.lease_states.transfers(record)):
         host, received = min(transfers, key=lambda transfer: transfer[1])
         size, _ = controller.store.program_chunk(record.request.program or "", 0, 0)
         yield f"{host} has {received:,} of the program's {size:,} bytes"
 
 
 def node_view(controller: Controller, member: Member, caller: str) -> NodeView:
-    ledger, network = controller.books.ledger, controller.books.ledger.network
+    ledger, network = controller.bookings.ledger, controller.bookings.ledger.network
     number, report = network.index[member.id], member.report
     node, hops = network.nodes[number], int(network.hops[number])
-    holds, seen = controller.caretaker.holds, last_seen(member, controller.clock)
+    holds, seen = controller.mover.holds, last_seen(member, controller.clock)
     live = report if member.online else None
 
     def requests(tasks: tuple[int, ...]) -> list[str]:
-        owners = map(controller.books.owner_of, tasks if member.online else ())
+        owners = map(controller.bookings.owner_of, tasks if member.online else ())
         return list({r.id: None for r in owners if r and caller in (OPERATOR, r.tenant)})
 
     return NodeView(
@@ -122,7 +125,7 @@ def node_view(controller: Controller, member: Member, caller: str) -> NodeView:
         ],
         sensors=list(node.sensors),
         sensing_range_m=node.sensing_range_m,
-        last_seen=None if seen is None else data.date(seen),
+        last_seen=None if seen is None else pages.date(seen),
         last_seen_age_s=None if seen is None else _age_s(controller, seen),
         agent_version=member.version,
         holds=list(_holds(controller, member, caller)),
@@ -132,14 +135,14 @@ def node_view(controller: Controller, member: Member, caller: str) -> NodeView:
 
 def _holds(controller: Controller, member: Member, caller: str) -> Iterator[HoldView]:
     clock = controller.clock
-    for cause, text, ends, until, request in controller.caretaker.holds.of(member):
-        record = controller.books.leases.by_id.get(request or "")
+    for cause, text, ends, until, request in controller.mover.holds.of(member):
+        record = controller.bookings.leases.by_id.get(request or "")
         if request and not (record and caller in (OPERATOR, record.tenant)):
             continue
         view = HoldView(cause=cause, text=f"{member.id} {text}", ends=ends, request=request)
         if until is not None:
             view.remaining_s = round(until - clock.real.time(), 1)
-            view.until = data.date(clock.wall_s() + view.remaining_s)
+            view.until = pages.date(clock.wall_s() + view.remaining_s)
         yield view
 
 
@@ -148,10 +151,10 @@ def _age_s(controller: Controller, at: float) -> float:
 
 
 def node_detail(controller: Controller, name: str, caller: str) -> NodeDetail:
-    controller.books.advance()
-    member = controller.caretaker.member(name)
+    controller.bookings.advance()
+    member = controller.mover.member(name)
     view = node_view(controller, member, caller)
-    ledger = controller.books.ledger
+    ledger = controller.bookings.ledger
     number = ledger.network.index[name]
     node = ledger.network.nodes[number]
     history = controller.batteries.history(name) if node.on_battery else []
@@ -163,7 +166,7 @@ def node_detail(controller: Controller, name: str, caller: str) -> NodeDetail:
         life_s=controller.batteries.life_s(name) if node.on_battery else None,
         history=[(round(at_s - ledger.now_s, 1), round(joules, 1)) for at_s, joules in history],
         errors=[
-            NodeError(time=data.date(at), age_s=_age_s(controller, at), text=text)
+            NodeError(time=pages.date(at), age_s=_age_s(controller, at), text=text)
             for text, at in member.errors.items()
             if caller == OPERATOR  # they may name other tenants' leases
         ],
@@ -171,7 +174,7 @@ def node_detail(controller: Controller, name: str, caller: str) -> NodeDetail:
 
 
 def links(controller: Controller) -> LinkList:
-    network, members = controller.books.ledger.network, controller.fleet.members
+    network, members = controller.bookings.ledger.network, controller.fleet.members
     learned = network.mesh.learned
 
     def state(src: str, dst: str) -> LinkState:
@@ -193,7 +196,7 @@ def links(controller: Controller) -> LinkList:
 def censored(controller: Controller, outcome: Outcome, caller: str) -> Outcome:
     """A tenant learns that another's point would move, but not whose."""
     for move in outcome.moves if caller != OPERATOR else ():
-        record = controller.books.leases.by_id.get(move.request or "")
+        record = controller.bookings.leases.by_id.get(move.request or "")
         if record is None or record.tenant != caller:
             move.request = None
     return outcome

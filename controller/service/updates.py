@@ -7,30 +7,37 @@ from controller.admission.outcome import outcome_of
 from controller.errors import InputError
 from controller.model.duration import format_duration
 from controller.model.request import Request
-from controller.service.desk import Case, Desk
-from controller.service.nodes.caretaker import Caretaker
-from controller.service.state import announce
-from controller.service.state.books import Books
-from controller.service.state.records import LeaseRecord
-from controller.service.state.tenants import Tenants
+from controller.service.decisions import Case, Decisions
+from controller.service.leases import announce
+from controller.service.leases.bookings import Bookings
+from controller.service.leases.records import LeaseRecord
+from controller.service.leases.tenants import Tenants
+from controller.service.placement.mover import Mover
 from controller.views import LeaseState, Outcome
 
 _QUIET_KEYS = {"duration_s", "on_crash", "points_per_node"}  # no running program depends on these
 
 
 class Updates:
-    def __init__(self, books: Books, caretaker: Caretaker, tenants: Tenants, desk: Desk) -> None:
-        self._books, self._caretaker, self._tenants, self._desk = books, caretaker, tenants, desk
+    def __init__(
+        self, bookings: Bookings, mover: Mover, tenants: Tenants, decisions: Decisions
+    ) -> None:
+        self._bookings, self._mover, self._tenants, self._decisions = (
+            bookings,
+            mover,
+            tenants,
+            decisions,
+        )
 
     def open(self, request: Request, caller: str) -> Case | Outcome:
         """An outcome where there is nothing to decide."""
-        self._caretaker.mend()
-        record = self._desk.lease(request.id, caller)
+        self._mover.mend()
+        record = self._decisions.lease(request.id, caller)
         if request.points != record.request.points:
             raise InputError(f"{record.id}: points: cannot be changed; ask for another lease")
         if record.state is LeaseState.QUEUED:
-            self._books.commit(self._books.ledger, {record: {"request": request}})
-            self._books.revision += 1
+            self._bookings.commit(self._bookings.ledger, {record: {"request": request}})
+            self._bookings.revision += 1
             return Outcome(id=record.id, admitted=False, state=record.state, reason="updated")
         _require_updatable(record)
         has_failed = record.state is LeaseState.FAILED
@@ -38,7 +45,7 @@ class Updates:
             hosts, state = list(record.hosts), record.state
             return Outcome(id=record.id, admitted=True, state=state, repeated=True, hosts=hosts)
 
-        ledger, extra_s = self._books.ledger.copy(), _extra_s(record, request)
+        ledger, extra_s = self._bookings.ledger.copy(), _extra_s(record, request)
         left_s = record.unused_s if has_failed else record.end_s - ledger.now_s
         if left_s + extra_s <= 0:
             run = format_duration(record.duration_s - left_s)
@@ -55,17 +62,17 @@ class Updates:
 
     def conclude(self, case: Case, proposal: Proposal) -> Outcome | None:
         """Any change is stored on return. None if the lease has ended or failed meanwhile."""
-        self._books.advance()
-        before, record, request = self._books.ledger, case.record, case.update
+        self._bookings.advance()
+        before, record, request = self._bookings.ledger, case.record, case.update
         assert record is not None
         assert request is not None
         if (record.id in before.leases) != (record.id in case.ledger.leases):
             return None
         decision = judge(before, proposal)
         if decision.admitted and record.left_out:
-            decision = replace(decision, ledger=self._caretaker.upkeep.refilled(decision.ledger))
+            decision = replace(decision, ledger=self._mover.replanner.refilled(decision.ledger))
         decision = case.allowance.applied(before, decision)
-        outcome = outcome_of(before, decision, case.extra_s, self._caretaker.holds.excuse)
+        outcome = outcome_of(before, decision, case.extra_s, self._mover.holds.excuse)
         if decision.admitted:
             changed = _changed(record.request, request)
             restarts = record.state is LeaseState.FAILED or not _QUIET_KEYS.issuperset(changed)
@@ -82,18 +89,18 @@ class Updates:
                 "crashed_on": {},
                 "left_out": frozenset(),
             }
-            moves = self._books.commit(decision.ledger, {record: changes})
+            moves = self._bookings.commit(decision.ledger, {record: changes})
             record.finished.clear()
             if restarts:
-                self._caretaker.notes.forget_error(record)
+                self._mover.notes.forget_error(record)
             for point, host in enumerate(record.hosts):
-                self._caretaker.notes.add(
+                self._mover.notes.add(
                     record, point, host, f"updated: {', '.join(changed) or 'no key'}"
                 )
         announce.update(outcome, record)
         if decision.admitted:
-            self._caretaker.disturb(record)
-            self._caretaker.follow_up(moves, cause=record.id)
+            self._mover.disturb(record)
+            self._mover.follow_up(moves, cause=record.id)
         outcome.state = record.state
         return outcome
 

@@ -14,9 +14,9 @@ from controller.admission.tally import Tally
 from controller.errors import DuplicateError
 from controller.model.network import Network
 from controller.model.request import Arrival
+from controller.service.leases.records import LeaseRecord
 from controller.service.runtime import Service, Settings
-from controller.service.state.records import LeaseRecord
-from controller.service.state.tokens import FILE_NAME
+from controller.service.storage.operator_token import FILE_NAME
 from controller.simulation.scenario import arrivals
 from controller.testbed.nodes import Emulation, hush_agents, simulated_site
 from controller.testbed.waiting import PATIENCE_S, eventually, until_online
@@ -44,7 +44,7 @@ class Demo:
         site = self._settings.site
         async with serving(self._settings, Listening(port=self._port)) as (service, url):
             self._refuse_used_ids(service)
-            service.controller.desk.on_decision.append(self._tally.add)
+            service.controller.decisions.on_decision.append(self._tally.add)
             service.controller.on_final = self._count
             with simulated_site(site, service.broker, service.pace, self._emulation) as simulated:
                 nodes = simulated.nodes
@@ -59,7 +59,7 @@ class Demo:
 
     def _refuse_used_ids(self, service: Service) -> None:
         for arrival in self._workload or ():
-            if service.controller.books.find(arrival.id):
+            if service.controller.bookings.find(arrival.id):
                 raise DuplicateError(
                     f"{self._settings.state}: duplicate id {arrival.id!r}: "
                     "this state has run the workload before; choose another folder"
@@ -71,7 +71,7 @@ class Demo:
         points = min(2, int(network.reachable.sum()))
         stream = arrivals(network, np.random.default_rng(), per_hour, points)
         names = (f"demo-{number}" for number in itertools.count(1))
-        unused = (name for name in names if not service.controller.books.find(name))
+        unused = (name for name in names if not service.controller.bookings.find(name))
         first = next(stream)
         rate_bps = min(first.rate_bps, round(network.capacity_bps.min() / 20))  # for slow radios
         for arrival, name in zip(itertools.chain([first], stream), unused, strict=False):
@@ -82,8 +82,8 @@ class Demo:
         self._completed += record.state is LeaseState.COMPLETED and not record.interrupted
 
     def _summarise(self, service: Service, nodes: Mapping[str, SimulatedNode]) -> dict[str, float]:
-        service.controller.books.advance()
-        ledger = service.controller.books.ledger
+        service.controller.bookings.advance()
+        ledger = service.controller.bookings.ledger
         gaps = [
             abs(nodes[node.id].board.charge_j - ledger.energy_j(number)) / node.battery_j
             for number, node in enumerate(ledger.network.nodes)
@@ -113,14 +113,14 @@ def _announce(url: str, token: str, token_file: Path) -> None:
 
 def _resume_batteries(service: Service, nodes: Mapping[str, SimulatedNode]) -> None:
     """Simulated boards keep nothing between runs, so a used state says what they start with."""
-    ledger = service.controller.books.ledger
+    ledger = service.controller.bookings.ledger
     for name, node in nodes.items():
         node.board.set_charge(ledger.energy_j(ledger.network.index[name]))
 
 
 async def _offer(service: Service, workload: Iterable[Arrival]) -> None:
     """Only the waiting is sped up. At 10,000 times, 20 ms on the wire would last three minutes."""
-    pace, courier = service.pace, service.controller.courier
+    pace, deliveries = service.pace, service.controller.deliveries
     speed, start_s = pace.speed, pace.time()
     due = asyncio.Event()
 
@@ -132,8 +132,8 @@ async def _offer(service: Service, workload: Iterable[Arrival]) -> None:
         due.clear()
         pace.call_later(start_s + arrival.arrival_s - pace.time(), arrive)
         await due.wait()
-        await service.clerk.submit(arrival.request(), advise=False)
-        await eventually(lambda: not courier.pending, PATIENCE_S, poll_s=0.002)
+        await service.requests.submit(arrival.request(), advise=False)
+        await eventually(lambda: not deliveries.pending, PATIENCE_S, poll_s=0.002)
         pace.set_speed(speed)
 
 
@@ -141,5 +141,5 @@ async def _until_quiet(service: Service, nodes: Mapping[str, SimulatedNode]) -> 
     def all_delivered() -> bool:
         return all(node.agent.outbox.is_empty for node in nodes.values() if node.agent)
 
-    await eventually(lambda: not service.controller.books.leases.by_id, None)
+    await eventually(lambda: not service.controller.bookings.leases.by_id, None)
     await eventually(all_delivered, PATIENCE_S)

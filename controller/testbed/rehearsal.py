@@ -13,7 +13,7 @@ from controller.model.draft import Draft
 from controller.model.ledger import Ledger
 from controller.model.request import Request
 from controller.model.site import LinkTable, Site
-from controller.service.state.records import OPERATOR
+from controller.service.leases.records import OPERATOR
 from controller.strategies.greedy import Greedy, place_point
 from controller.testbed.rig import Rig
 from controller.testbed.senders import Senders
@@ -67,7 +67,7 @@ class Rehearsal:
         formed_s = clock.time()
         self._changes.clear()
 
-        network = controller.books.ledger.network
+        network = controller.bookings.ledger.network
         online = [member.id for member in self._members if member.online]
         hosts = [name for name in online if name in network.radio_parents]
         deploying_s = _DEPLOYING_PERIODS * controller.mesh.heartbeat_s
@@ -107,12 +107,14 @@ class Rehearsal:
         )
 
     def _is_formed(self) -> bool:
-        mesh, network = self._controller.mesh, self._controller.books.ledger.network
+        mesh, network = self._controller.mesh, self._controller.bookings.ledger.network
         is_tuned = all(m.period_s == mesh.heartbeat_s for m in self._members if m.online)
         return is_tuned and not mesh.is_surveying and network.mesh.revision == mesh.revision
 
     def _all_run(self) -> bool:
-        return all(record.state is LeaseState.RUNNING for record in self._controller.books.leases)
+        return all(
+            record.state is LeaseState.RUNNING for record in self._controller.bookings.leases
+        )
 
     def _grant(self, hosts: list[str], duration_s: float) -> float:
         def requests(rate_bps: float) -> Iterator[Request]:
@@ -123,7 +125,7 @@ class Rehearsal:
                 keys = {"id": f"rehearsal-{number}", "duration_s": duration_s, **needs, **place}
                 yield Request.model_validate(keys).with_code(_PROGRAM)
 
-        desk, ledger = self._controller.desk, self._controller.books.ledger
+        decisions, ledger = self._controller.decisions, self._controller.bookings.ledger
         low, high = 0.0, _HIGHEST_BPS
         while hosts and high - low > max(_PRECISION * low, 0.01):
             middle = math.floor(50 * (low + high)) / 100
@@ -131,8 +133,8 @@ class Rehearsal:
                 break
             low, high = (middle, high) if _all_fit(ledger, requests(middle)) else (low, middle)
         for name, request in zip(hosts if low else (), requests(low), strict=False):
-            case = desk.open_case(request, OPERATOR)
-            if desk.conclude(case, case.propose(Greedy())).admitted:
+            case = decisions.open_case(request, OPERATOR)
+            if decisions.conclude(case, case.propose(Greedy())).admitted:
                 self._hosts[request.id] = name
         return low
 
@@ -152,10 +154,10 @@ class Rehearsal:
         for member in self._members:
             if member.online:
                 self._online_at.setdefault(member.id, self.rig.clock.time())
-        parents = self._controller.books.ledger.network.radio_parents
+        parents = self._controller.bookings.ledger.network.radio_parents
         self._changes.update(n for n, new in parents.items() if self._parents.get(n, new) != new)
         self._parents |= parents
-        for record in self._controller.books.leases:
+        for record in self._controller.bookings.leases:
             if record.state is LeaseState.DEGRADED:
                 self._degraded.add(self._hosts[record.id])
 

@@ -13,11 +13,11 @@ from controller.bridge.bridge import Bridge
 from controller.bridge.layout import Layout
 from controller.model.site import LinkTable, Node, Site
 from controller.service.controller import Controller
-from controller.service.state.database import Database
-from controller.service.state.disk import Disk
-from controller.service.state.journal import Journal
-from controller.service.state.site_clock import Moment, SiteClock
-from controller.service.state.store import Store
+from controller.service.leases.site_clock import Moment, SiteClock
+from controller.service.leases.store import Store
+from controller.service.storage.database import Database
+from controller.service.storage.disk import Disk
+from controller.service.storage.journal import Journal
 from controller.testbed.nodes import data_sheet
 from controller.testbed.radio import EmulatedRadios
 from firmware_stubs.board import Field

@@ -8,8 +8,8 @@ from fastapi import Depends, HTTPException, Request
 from fastapi.security import HTTPAuthorizationCredentials, HTTPBearer
 
 from controller.errors import BusyError, ForbiddenError
+from controller.service.leases.records import OPERATOR
 from controller.service.runtime import Service
-from controller.service.state.records import OPERATOR
 
 CALLS_PER_S, BURST = 200, 1000  # for each token
 

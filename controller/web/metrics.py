@@ -11,7 +11,7 @@ from prometheus_client.registry import Collector
 from controller.admission.decision import Decision
 from controller.service import status
 from controller.service.controller import Controller
-from controller.service.state.room import Condition
+from controller.service.storage.room import Condition
 from controller.views import LeaseState, LeaseView
 
 # By metric: its help, the field of a node's view, and the factor to base units.
@@ -41,7 +41,7 @@ class Metrics(Collector):
             self._requests.labels(outcome)
         prometheus.ProcessCollector(registry=registry)
         registry.register(self)
-        controller.desk.on_decision.append(self._count)
+        controller.decisions.on_decision.append(self._count)
 
     def response(self) -> Response:
         text = prometheus.generate_latest(self._registry)
@@ -52,7 +52,7 @@ class Metrics(Collector):
         site = status.status(controller, strategy="")
         yield GaugeMetricFamily("vsn_broker_connected", "1 while connected", site.broker_connected)
         yield GaugeMetricFamily("vsn_surveying", "1 during a survey of the links", site.surveying)
-        changes = controller.books.route_changes
+        changes = controller.bookings.route_changes
         yield CounterMetricFamily("vsn_route_changes", "Parents got, changed or lost", changes)
         yield CounterMetricFamily("vsn_samples", "Stored", controller.samples.stored)
         yield from _disk(controller)

@@ -7,8 +7,8 @@ from fastapi import APIRouter, Depends, Request, Response
 from controller.admission.decision import Move
 from controller.inputs.validation import validated
 from controller.service import status
+from controller.service.leases.records import OPERATOR
 from controller.service.runtime import Service
-from controller.service.state.records import OPERATOR
 from controller.views import LinkList, MoveView, NewTenant, NewToken, NodeChange, Quota, TenantView
 from controller.web.access import Served, require_operator
 from controller.web.bodies import described, read_json
@@ -19,18 +19,18 @@ routes = APIRouter(dependencies=[Depends(require_operator)])
 @routes.post("/v1/nodes/{name}/drain")
 async def drain(name: str, service: Served) -> NodeChange:
     await service.until_ready()
-    return _changed(service, name, service.controller.caretaker.set_drained(name, True))
+    return _changed(service, name, service.controller.mover.set_drained(name, True))
 
 
 @routes.post("/v1/nodes/{name}/resume")
 async def resume(name: str, service: Served) -> NodeChange:
     await service.until_ready()
-    return _changed(service, name, service.controller.caretaker.set_drained(name, False))
+    return _changed(service, name, service.controller.mover.set_drained(name, False))
 
 
 @routes.post("/v1/nodes/{name}/battery-replaced")
 async def replace_battery(name: str, service: Served) -> NodeChange:
-    service.controller.batteries.replace(service.controller.caretaker.member(name).id)
+    service.controller.batteries.replace(service.controller.mover.member(name).id)
     return _changed(service, name, [])
 
 
@@ -57,13 +57,13 @@ async def change_quota(name: str, http: Request, service: Served) -> TenantView:
     service.controller.tenants.change_quota(
         name, validated(Quota, await read_json(http), "request")
     )
-    service.controller.books.revision += 1
+    service.controller.bookings.revision += 1
     return service.controller.tenants.view(name)
 
 
 @routes.delete("/v1/tenants/{name}/token")
 async def revoke_token(name: str, service: Served) -> TenantView:
-    service.controller.desk.revoke(name)
+    service.controller.decisions.revoke(name)
     return service.controller.tenants.view(name)
 
 

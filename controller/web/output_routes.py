@@ -4,9 +4,9 @@ from typing import Annotated
 
 from fastapi import APIRouter, Depends, Path, Query, Response
 
-from controller.service.state import data, files
-from controller.service.state.database import Database
-from controller.service.state.records import LeaseRecord
+from controller.service.leases.records import LeaseRecord
+from controller.service.output import files, pages
+from controller.service.storage.database import Database
 from controller.views import DataPage, FilePage, LogPage
 from controller.web.access import Caller, Served
 
@@ -18,31 +18,31 @@ async def _wanted(
     service: Served,
     caller: Caller,
     after: Annotated[int, Query(ge=0, lt=2**63)] = 0,
-    last: Annotated[int | None, Query(ge=1, le=data.PAGE_ROWS)] = None,
-) -> tuple[Database, LeaseRecord, data.Paging]:
+    last: Annotated[int | None, Query(ge=1, le=pages.PAGE_ROWS)] = None,
+) -> tuple[Database, LeaseRecord, pages.Paging]:
     controller = service.controller
     controller.flush()
-    record = controller.desk.lease(name, caller)
-    paging = data.Paging(after, last, controller.completion.offline(record))
+    record = controller.decisions.lease(name, caller)
+    paging = pages.Paging(after, last, controller.completion.offline(record))
     return controller.store.database, record, paging
 
 
-_Wanted = Annotated[tuple[Database, LeaseRecord, data.Paging], Depends(_wanted)]
+_Wanted = Annotated[tuple[Database, LeaseRecord, pages.Paging], Depends(_wanted)]
 
 
 @routes.get("/data")
 async def read_data(wanted: _Wanted) -> DataPage:
-    return data.samples(*wanted)
+    return pages.samples(*wanted)
 
 
 @routes.get("/logs")
 async def read_logs(wanted: _Wanted) -> LogPage:
-    return data.logs(*wanted)
+    return pages.logs(*wanted)
 
 
 @routes.get("/files")
 async def read_files(wanted: _Wanted) -> FilePage:
-    return data.files(*wanted)
+    return pages.files(*wanted)
 
 
 @routes.get("/files/{number}", response_class=Response)
@@ -50,7 +50,9 @@ async def read_file(
     name: str, number: Annotated[int, Path(ge=0, lt=2**63)], service: Served, caller: Caller
 ) -> Response:
     controller = service.controller
-    content = files.content(controller.store.database, controller.desk.lease(name, caller), number)
+    content = files.content(
+        controller.store.database, controller.decisions.lease(name, caller), number
+    )
     # It is a program's, so no browser may take it for a page of ours.
     headers = {"Content-Disposition": "attachment", "X-Content-Type-Options": "nosniff"}
     return Response(content, media_type="application/octet-stream", headers=headers)

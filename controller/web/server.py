@@ -14,7 +14,7 @@ from controller.errors import InputError
 from controller.events import EventLog
 from controller.service.ports import LOOPBACK, listen
 from controller.service.runtime import Service, Settings, running_service
-from controller.service.state.tokens import FILE_NAME
+from controller.service.storage.operator_token import FILE_NAME
 from controller.web.api import create_app
 
 log = EventLog(__name__)
@@ -74,7 +74,7 @@ async def serving(settings: Settings, listening: Listening) -> AsyncIterator[tup
                 "controller.started",
                 site=settings.site.name,
                 nodes=len(settings.site.nodes),
-                strategy=service.clerk.strategy.name,
+                strategy=service.requests.strategy.name,
                 url=url,
                 broker=str(service.broker),
                 token_file=str(settings.state / FILE_NAME),

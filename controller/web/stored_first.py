@@ -9,8 +9,8 @@ import time
 from fastapi.responses import JSONResponse
 from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
-from controller.service.state.database import Database
-from controller.service.state.writeback import WATCHED_GAP_S
+from controller.service.storage.database import Database
+from controller.service.storage.writeback import WATCHED_GAP_S
 
 _STATUS_PATIENCE_S = 1  # after which the status says that the disk is behind
 _LOOK_EVERY_S = 0.2  # for a fault of the disk

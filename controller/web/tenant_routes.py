@@ -9,8 +9,8 @@ from controller.inputs.files import parse_request
 from controller.inputs.validation import validated
 from controller.model import request as model
 from controller.service import status
-from controller.service.state.journal import PAGE_EVENTS, EventFilter
-from controller.service.state.records import OPERATOR
+from controller.service.leases.records import OPERATOR
+from controller.service.storage.journal import PAGE_EVENTS, EventFilter
 from controller.views import (
     EventPage,
     Extension,
@@ -33,7 +33,7 @@ _QueueSeconds = Annotated[float, Query(ge=0, le=model.MAX_DURATION_S, allow_inf_
 
 @routes.get("/status")
 async def read_status(service: Served, caller: Caller) -> Status:
-    return status.status(service.controller, service.clerk.strategy.name, caller)
+    return status.status(service.controller, service.requests.strategy.name, caller)
 
 
 @routes.get("/nodes/{name}")
@@ -43,7 +43,7 @@ async def read_node(name: str, service: Served, caller: Caller) -> NodeDetail:
 
 @routes.post("/plans", openapi_extra=described(model.Request))
 async def plan(http: Request, service: Served, caller: Caller) -> Outcome:
-    outcome = await service.clerk.plan(parse_request(await read_json(http), "request"), caller)
+    outcome = await service.requests.plan(parse_request(await read_json(http), "request"), caller)
     return status.censored(service.controller, outcome, caller)
 
 
@@ -54,7 +54,7 @@ async def submit(
     http: Request, response: Response, service: Served, caller: Caller, queue_s: _QueueSeconds = 0
 ) -> Outcome:
     request = parse_request(await read_json(http), "request")
-    outcome = await service.clerk.submit(request, caller, queue_s)
+    outcome = await service.requests.submit(request, caller, queue_s)
     if outcome.repeated:
         response.status_code = 200
     elif not outcome.admitted:
@@ -64,12 +64,12 @@ async def submit(
 
 @routes.get("/leases/{name}")
 async def read_lease(name: str, service: Served, caller: Caller) -> LeaseView:
-    return status.lease_view(service.controller, service.controller.desk.lease(name, caller))
+    return status.lease_view(service.controller, service.controller.decisions.lease(name, caller))
 
 
 @routes.delete("/leases/{name}")
 async def cancel(name: str, service: Served, caller: Caller) -> LeaseView:
-    return status.lease_view(service.controller, service.controller.desk.cancel(name, caller))
+    return status.lease_view(service.controller, service.controller.decisions.cancel(name, caller))
 
 
 @routes.post("/leases/{name}/extend", responses=_REJECTED, openapi_extra=described(Extension))
@@ -77,7 +77,7 @@ async def extend(
     name: str, http: Request, response: Response, service: Served, caller: Caller
 ) -> Outcome:
     extension = validated(Extension, await read_json(http), "request")
-    outcome = await service.clerk.extend(name, extension.extra_s, caller)
+    outcome = await service.requests.extend(name, extension.extra_s, caller)
     response.status_code = 200 if outcome.admitted else 409
     return status.censored(service.controller, outcome, caller)
 
@@ -90,7 +90,7 @@ async def update(
     request = parse_request({"id": name} | body if isinstance(body, dict) else body, "request")
     if request.id != name:
         raise InputError(f"request: id: is {request.id!r}, but the route names {name!r}")
-    outcome = await service.clerk.update(request, caller)
+    outcome = await service.requests.update(request, caller)
     response.status_code = 200 if outcome.admitted or outcome.state is LeaseState.QUEUED else 409
     return status.censored(service.controller, outcome, caller)
 
@@ -113,6 +113,6 @@ async def read_events(
 @routes.get("/tenants")
 async def read_usage(service: Served, caller: Caller) -> list[TenantView]:
     """Every tenant for the operator, and only itself for a tenant."""
-    service.controller.books.advance()
+    service.controller.bookings.advance()
     tenants = service.controller.tenants
     return [tenants.view(name) for name in (tenants.names() if caller == OPERATOR else [caller])]

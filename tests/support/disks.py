@@ -3,7 +3,7 @@
 import contextlib
 import subprocess
 
-from controller.service.state.disk import Disk, Space, attempt
+from controller.service.storage.disk import Disk, Space, attempt
 from tests.support.processes import system_program
 
 _KEPT = ("state.db", "state.db-wal", "state.redo")

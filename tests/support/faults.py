@@ -11,7 +11,7 @@ import numpy as np
 import structlog
 
 from controller.errors import InputError
-from controller.service.state.database import Database, StoreError
+from controller.service.storage.database import Database, StoreError
 from controller.strategies.base import Strategy, StrategyError
 from node_agent.protocol.messages import route_tag
 from tests.support import witness
@@ -98,7 +98,7 @@ class Schedule:
         return controller and controller.ready and controller.connected
 
     def open_lease(self):
-        names = list(self.rig.controller.books.ledger.leases) if self.is_serving() else []
+        names = list(self.rig.controller.bookings.ledger.leases) if self.is_serving() else []
         return self.random.choice(names) if names else None
 
     def step_submit(self):
@@ -118,7 +118,7 @@ class Schedule:
             self.step_submit()
 
     def step_cancel(self):
-        if (name := self.open_lease()) and self.rig.controller.desk.cancel(
+        if (name := self.open_lease()) and self.rig.controller.decisions.cancel(
             name
         ).state == "cancelled":
             self.acknowledged[name] = None
@@ -135,8 +135,8 @@ class Schedule:
 
     def step_drain_or_resume(self):
         if self.is_serving():
-            caretaker, name = self.rig.controller.caretaker, self.node()
-            caretaker.set_drained(name, name not in caretaker.holds.drained)
+            mover, name = self.rig.controller.mover, self.node()
+            mover.set_drained(name, name not in mover.holds.drained)
 
     def step_kill_or_start_the_controller(self):
         if self.rig.controller:
@@ -218,8 +218,8 @@ class Schedule:
     def check_books(self):
         if not (controller := self.rig.controller):
             return
-        controller.books.advance()
-        ledger = controller.books.ledger
+        controller.bookings.advance()
+        ledger = controller.bookings.ledger
         assert (
             min(ledger.free_cpu_mips.min(), ledger.free_memory_kb.min(), ledger.free_airtime.min())
             > -1e-6
@@ -249,8 +249,8 @@ class Schedule:
 
     def check_output(self, tally):
         """Every lease is ended, and then gives up all its data, unless a battery has run out."""
-        for name in list(self.rig.controller.books.ledger.leases):
-            self.rig.controller.desk.cancel(name)
+        for name in list(self.rig.controller.bookings.ledger.leases):
+            self.rig.controller.decisions.cancel(name)
 
         def is_awaited(name):
             return any(self.rig.nodes[node].agent for node in self.rig.lease(name).senders)
@@ -263,8 +263,8 @@ class Schedule:
                 tally.update(witness.check_output(self.rig, name, self.wall_offsets_s))
 
     def difference(self):
-        self.rig.controller.books.advance()
-        ledger = self.rig.controller.books.ledger
+        self.rig.controller.bookings.advance()
+        ledger = self.rig.controller.bookings.ledger
         network = ledger.network
         for number, (name, node) in enumerate(self.rig.nodes.items()):
             if node.agent is None:  # its battery is empty
@@ -274,5 +274,5 @@ class Schedule:
             actual = (self.rig.running().get(name, []), node.agent._awake, is_routed)
             if actual != (sorted(ledger.hosted[number]), ledger.is_awake(number), True):
                 return f"{name} has {actual}; the ledger has {ledger.hosted[number]}"
-        states = {record.id: record.state for record in self.rig.controller.books.leases}
+        states = {record.id: record.state for record in self.rig.controller.bookings.leases}
         return "" if set(states.values()) <= {"running", "degraded"} else str(states)

@@ -2,9 +2,9 @@
 
 import asyncio
 
-from controller.service.clerk import Clerk
-from controller.service.state import data, files
-from controller.service.state.records import OPERATOR
+from controller.service.leases.records import OPERATOR
+from controller.service.output import files, pages
+from controller.service.requests import Requests
 from controller.service.status import lease_view, node_detail, status
 from controller.strategies.catalog import make_strategy
 from controller.testbed import rig
@@ -100,31 +100,31 @@ class Rig(rig.Rig):
             self.clock.call_later(delay_s, arrive)
 
     def submit(self, request, settle_s=1, tenant=OPERATOR, queue_s=0):
-        return self._ask(lambda clerk: clerk.submit(request, tenant, queue_s), settle_s)
+        return self._ask(lambda requests: requests.submit(request, tenant, queue_s), settle_s)
 
     def plan(self, request, tenant=OPERATOR):
-        return self._ask(lambda clerk: clerk.plan(request, tenant), 0)
+        return self._ask(lambda requests: requests.plan(request, tenant), 0)
 
     def extend(self, name, extra_s, settle_s=1, tenant=OPERATOR):
-        return self._ask(lambda clerk: clerk.extend(name, extra_s, tenant), settle_s)
+        return self._ask(lambda requests: requests.extend(name, extra_s, tenant), settle_s)
 
     def update(self, request, settle_s=1, tenant=OPERATOR):
-        return self._ask(lambda clerk: clerk.update(request, tenant), settle_s)
+        return self._ask(lambda requests: requests.update(request, tenant), settle_s)
 
     def retry_queue(self):
         """What the service does a few times a second."""
-        self._ask(lambda clerk: clerk._retry_queue(), 1)
+        self._ask(lambda requests: requests._retry_queue(), 1)
 
     def _ask(self, call, settle_s):
         async def is_ready():
             assert self.controller.ready
 
-        outcome = asyncio.run(call(Clerk(self.controller, self.strategy, is_ready)))
+        outcome = asyncio.run(call(Requests(self.controller, self.strategy, is_ready)))
         self.run(settle_s)
         return outcome
 
     def lease(self, name):
-        return self.controller.desk.lease(name)
+        return self.controller.decisions.lease(name)
 
     def status(self):
         return status(self.controller, self.strategy.name)
@@ -148,15 +148,15 @@ class Rig(rig.Rig):
 
     def page(self, name, after=0):
         self.database.writeback.hasten(0)  # the API shows only what is on disk
-        return data.samples(self.database, self.lease(name), data.Paging(after))
+        return pages.samples(self.database, self.lease(name), pages.Paging(after))
 
     def log(self, name):
-        return data.logs(self.database, self.lease(name), data.Paging()).lines
+        return pages.logs(self.database, self.lease(name), pages.Paging()).lines
 
     def files(self, name):
         """Each name with its content."""
         record = self.lease(name)
-        found = data.files(self.database, record, data.Paging()).files
+        found = pages.files(self.database, record, pages.Paging()).files
         return [(file.name, files.content(self.database, record, file.id)) for file in found]
 
     def counts(self, name):

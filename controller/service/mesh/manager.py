@@ -17,13 +17,13 @@ from controller.model.mesh import Mesh, addresses
 from controller.model.network import Network
 from controller.model.radio_link import colliding_share
 from controller.model.routing import LAST_RESORT, LEAST_QUALITY
+from controller.service.leases.bookings import Bookings
 from controller.service.mesh.bridges import Bridges
 from controller.service.mesh.estimates import Count, Estimates, Hearing
 from controller.service.mesh.polling import Polling
 from controller.service.mesh.search import HOME_TRIES, Search
 from controller.service.mesh.tree import Tree
 from controller.service.nodes.fleet import Fleet, Member
-from controller.service.state.books import Books
 from node_agent.clock import Clock
 from node_agent.logs import Throttle
 from node_agent.protocol import bridging
@@ -41,7 +41,7 @@ log = EventLog(__name__)
 class MeshManager:
     def __init__(
         self,
-        books: Books,
+        bookings: Bookings,
         fleet: Fleet,
         clock: Clock,
         random: Random,
@@ -50,11 +50,11 @@ class MeshManager:
     ) -> None:
         self.revision = 0  # of what `current` gives; the ledger's network has its own
         self.is_surveying = False
-        self._books = books
+        self._bookings = bookings
         self._fleet = fleet
         self._clock = clock
         self._tell = tell
-        self._network = network = books.ledger.network
+        self._network = network = bookings.ledger.network
         self._tree = Tree(network, clock, random, tell)
         self._estimates = Estimates(clock, network.mesh.learned)
         self._search = Search(clock, fleet, self._estimates.is_speaker, self._tree.try_way)
@@ -282,7 +282,7 @@ class MeshManager:
         return Hearing(counts, report.rounds, is_final)
 
     def _learn(self, node: str, hearing: Hearing, *, replace: bool = False) -> None:
-        ledger, members = self._books.ledger, self._fleet.members
+        ledger, members = self._bookings.ledger, self._fleet.members
         network, number = ledger.network, ledger.network.index[node]
         believed = self._prior.around(number).backward
         senders = {name: believed.item(network.index[name]) for name in hearing.counts}

@@ -1,1 +1,1 @@
-"""Hearing from the nodes, and steering them to what the books say."""
+"""What is known of each node: its reports, its battery, and what keeps it from serving."""

@@ -5,8 +5,8 @@ from collections import defaultdict
 
 from controller.errors import InputError
 from controller.events import EventLog
-from controller.service.nodes.gauges import JUMP_SHARE, Gauges
-from controller.service.state.books import Books
+from controller.service.leases.bookings import Bookings
+from controller.service.nodes.battery_drift import JUMP_SHARE, BatteryDrift
 
 HISTORY_POINTS = 120
 
@@ -30,35 +30,35 @@ class _History:
 
 
 class Batteries:
-    def __init__(self, books: Books) -> None:
-        self._books = books
-        self._gauges = Gauges()
+    def __init__(self, bookings: Bookings) -> None:
+        self._bookings = bookings
+        self._drift = BatteryDrift()
         self._histories: defaultdict[str, _History] = defaultdict(_History)
 
     def take_reading(self, name: str, reading_j: float | None) -> None:
-        network = self._books.ledger.network
+        network = self._bookings.ledger.network
         node = network.index[name]
         if not network.on_battery[node]:
             return
-        self._books.advance()
-        ledger, capacity_j = self._books.ledger, float(network.battery_j[node])
+        self._bookings.advance()
+        ledger, capacity_j = self._bookings.ledger, float(network.battery_j[node])
         if reading_j is not None:
             gap_j = min(max(reading_j, 0), capacity_j) - ledger.energy_j(node)
-            if change_j := self._gauges.correction_j(name, gap_j, capacity_j):
+            if change_j := self._drift.correction_j(name, gap_j, capacity_j):
                 self._correct(name, change_j, is_new=change_j > JUMP_SHARE * capacity_j)
         self._histories[name].add(ledger.now_s, ledger.energy_j(node))
 
     def replace(self, name: str) -> None:
-        self._books.advance()
-        ledger = self._books.ledger
+        self._bookings.advance()
+        ledger = self._bookings.ledger
         node = ledger.network.index[name]
         if not ledger.network.on_battery[node]:
             raise InputError(f"{name} has no battery")
         full = ledger.copy()
         full.correct(node, math.inf)
-        self._books.commit(full)
-        self._books.revision += 1
-        self._gauges.forget(name)
+        self._bookings.commit(full)
+        self._bookings.revision += 1
+        self._drift.forget(name)
         log.info(
             "battery.replaced",
             node=name,
@@ -66,7 +66,7 @@ class Batteries:
         )
 
     def history(self, name: str) -> list[tuple[float, float]]:
-        ledger = self._books.ledger
+        ledger = self._bookings.ledger
         return [
             *self._histories[name].points,
             (ledger.now_s, ledger.energy_j(ledger.network.index[name])),
@@ -78,12 +78,12 @@ class Batteries:
         (then_s, then_j), (now_s, now_j) = max(points, key=lambda point: point[1]), points[-1]
         if then_j - now_j < 1e-3 or now_s <= then_s:
             return None
-        network = self._books.ledger.network
+        network = self._bookings.ledger.network
         spare_j = max(now_j - float(network.reserve_j[network.index[name]]), 0)
         return spare_j * (now_s - then_s) / (then_j - now_j)
 
     def _correct(self, name: str, change_j: float, is_new: bool) -> None:
-        self._books.correct_battery(self._books.ledger.network.index[name], change_j)
+        self._bookings.correct_battery(self._bookings.ledger.network.index[name], change_j)
         if is_new:
             log.info("battery.replaced", node=name, change_j=round(change_j))
         else:

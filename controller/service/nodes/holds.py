@@ -6,8 +6,8 @@ import numpy as np
 
 from controller.model.network import Network
 from controller.model.routing import Forest, best_forest
+from controller.service.leases.bookings import Bookings
 from controller.service.nodes.fleet import Fleet, Member
-from controller.service.state.books import Books
 from controller.views import HoldCause
 from node_agent.clock import Clock
 
@@ -31,10 +31,10 @@ class _Refusal(NamedTuple):
 
 
 class Holds:
-    def __init__(self, books: Books, fleet: Fleet, clock: Clock) -> None:
+    def __init__(self, bookings: Bookings, fleet: Fleet, clock: Clock) -> None:
         self.drained: set[str] = set()
         self.removed: set[str] = set()  # from the site file, since the start
-        self._books, self._fleet, self._clock = books, fleet, clock
+        self._bookings, self._fleet, self._clock = bookings, fleet, clock
         self._refusals: dict[tuple[str, str | None], _Refusal] = {}  # by node and lease
         self._whole: tuple[Network, Forest] | None = None
 
@@ -72,7 +72,7 @@ class Holds:
         if self.is_flapping(member):
             text = "is held back, since it keeps going offline"
             holds.append(Hold("flapping", text, "if it stays online", member.trusted_at))
-        is_left_out = member.online and member.id in self._books.ledger.network.excluded
+        is_left_out = member.online and member.id in self._bookings.ledger.network.excluded
         if is_left_out and not holds and member.id not in self.removed:
             text = "is back, and waits for routes on which every point keeps its host"
             holds.append(Hold("returning", text, "once there are such routes"))
@@ -108,7 +108,7 @@ class Holds:
         return "is offline" if member.report or member.seen_before else "has never been seen"
 
     def _route_fault(self, member: Member) -> str:
-        network = self._books.ledger.network
+        network = self._bookings.ledger.network
         number = network.index[member.id]
         if member.id in network.excluded:
             return ""
@@ -122,7 +122,7 @@ class Holds:
 
     def _lost_relay(self, member: Member) -> str:
         """On the route that it would have with every node in service, the one nearest the sink."""
-        network = self._books.ledger.network
+        network = self._bookings.ledger.network
         if self._whole is None or self._whole[0] is not network:
             sinks = np.array([node.sink for node in network.nodes])
             usable = np.array([not node.on_ip for node in network.nodes])
@@ -135,12 +135,12 @@ class Holds:
         return self._as_relay(lost) if lost else ""
 
     def _as_relay(self, member: Member) -> str:
-        network = self._books.ledger.network
+        network = self._bookings.ledger.network
         role = "sink" if network.nodes[network.index[member.id]].sink else "relay"
         return f"{role} {member.id} {self._own_fault(member) or 'is out of service'}"
 
     def _is_radio(self, member: Member) -> bool:
-        network = self._books.ledger.network
+        network = self._bookings.ledger.network
         return bool(network.on_radio[network.index[member.id]])
 
     def _standing(self) -> dict[tuple[str, str | None], _Refusal]:

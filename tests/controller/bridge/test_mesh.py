@@ -77,7 +77,7 @@ def test_the_relays_that_the_ledger_charges_are_those_that_relay(make_rig):
     rig = make_rig(diamond())
     before = {name: link(rig, name).relayed for name in "abcd"}
     rig.submit(request("r", DIAMOND["d"], **SLOW), settle_s=30)
-    ledger = rig.controller.books.ledger
+    ledger = rig.controller.bookings.ledger
     charged = {name for n, name in enumerate(ledger.network.ids) if ledger.is_awake(n)}
     relaying = {name for name in "abcd" if link(rig, name).relayed > before[name]}
     assert relaying == charged - {"s", "d"} == {"a", "c"}

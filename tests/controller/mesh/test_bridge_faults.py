@@ -21,14 +21,14 @@ def test_a_lost_bridge_is_named_until_it_is_back(formed):
 @pytest.mark.parametrize("seed", range(4))
 def test_a_lost_module_is_named_and_costs_no_link(formed, seed):
     rig = formed(LINKS, seed=seed)
-    parents = rig.controller.books.ledger.network.radio_parents
+    parents = rig.controller.bookings.ledger.network.radio_parents
     rig.radios.modules["s"].set_power(False)
     rig.run(45)
     assert rig.status().bridge_faults == ["the bridge at s finds no radio module"]
     rig.radios.modules["s"].set_power(True)
     rig.run(120)
     assert rig.status().bridge_faults == []
-    assert rig.controller.books.ledger.network.radio_parents == parents
+    assert rig.controller.bookings.ledger.network.radio_parents == parents
 
 
 @pytest.mark.parametrize("seed", range(4))
@@ -39,5 +39,5 @@ def test_modules_that_come_after_their_agents_spoil_no_route(events, seed):
             for module in rig.radios.modules.values():
                 module.set_power(is_on)
             rig.run(seconds)
-        assert len(rig.controller.books.ledger.network.radio_parents) == 4
+        assert len(rig.controller.bookings.ledger.network.radio_parents) == 4
     assert {"link.doubted", "nodes.unreachable"}.isdisjoint(each["event"] for each in events)

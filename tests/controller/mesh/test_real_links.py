@@ -84,7 +84,7 @@ def test_a_link_that_fades_in_mid_lease_is_left_once(formed, radio, up, down, wi
     ((node, target, cause),) = changes(rig)
     assert (node, target) == ("c", "b")
     assert "the link to a" in cause
-    ledger = rig.controller.books.ledger
+    ledger = rig.controller.bookings.ledger
     assert [name for name in "abcd" if ledger.is_awake(ledger.network.index[name])] == list("bcd")
     assert rig.logged("node.offline") == rig.logged("lease.degraded") == []
     assert_nothing_lost(rig, since_s)
@@ -187,7 +187,7 @@ def test_a_link_that_comes_and_goes_does_not_make_the_route_flap(formed):
 def test_what_no_longer_fits_is_degraded_with_the_reason_and_comes_back(formed, radio):
     rig = formed([("s", "a", 1), ("a", "b", 1)], "sab", radio=radio)
     lease_on(rig, "b", 200, "old")
-    lease_on(rig, "b", 0.4 * rig.controller.books.ledger.network.capacity_bps[1])
+    lease_on(rig, "b", 0.4 * rig.controller.bookings.ledger.network.capacity_bps[1])
     fade(rig, "a", "b", 0.5)
     rig.until(lambda: rig.lease("r").state == "degraded", 2400)
     assert "link b to a" in rig.lease("r").reason or "link a to s" in rig.lease("r").reason
@@ -241,11 +241,11 @@ def test_catching_up_after_an_outage_is_no_starvation(formed):
 def test_what_was_learned_outlasts_restarts_of_controller_and_bridge(formed, radio):
     rig = formed(radio=radio)
     lease_on(rig, "d")
-    before = (measured(rig), charged(rig), rig.controller.books.ledger.free_airtime.tolist())
+    before = (measured(rig), charged(rig), rig.controller.bookings.ledger.free_airtime.tolist())
     rig.stop_controller()
     rig.start_bridge("s")
     rig.start_controller()
-    after = (measured(rig), charged(rig), rig.controller.books.ledger.free_airtime.tolist())
+    after = (measured(rig), charged(rig), rig.controller.bookings.ledger.free_airtime.tolist())
     assert after == before
     rig.run(300)
     assert (in_use(rig), rig.lease("r").state) == (before[1], "running")
@@ -270,7 +270,7 @@ def test_a_bridge_learns_of_a_new_node_from_the_controller(make_rig):
     assert rig.bridges["s"].path_to("d") is None
     rig.run(200)
     rig.site = whole
-    rig.controller.caretaker.change_site(whole)
+    rig.controller.mover.change_site(whole)
     rig.until(lambda: charged(rig).get("d") == "c", 120)
     lease_on(rig, "d")
 
@@ -278,11 +278,11 @@ def test_a_bridge_learns_of_a_new_node_from_the_controller(make_rig):
 def test_an_edit_of_the_links_file_that_the_mesh_overrules_is_said(formed):
     rig = formed(known=table(*DIAMOND))
     edited = rig.site.with_link_table(table(*DIAMOND, ("s", "a", 0.2)))
-    rig.controller.caretaker.change_site(edited)
+    rig.controller.mover.change_site(edited)
     ((changed, overruled),) = [(e["changed"], e["overruled"]) for e in rig.logged("links.reloaded")]
     assert (changed, overruled, measured(rig)["s", "a"] > 0.8) == (2, 2, True)
 
-    rig.controller.caretaker.change_site(edited.with_link_table(table(*DIAMOND)))
+    rig.controller.mover.change_site(edited.with_link_table(table(*DIAMOND)))
     assert [each["links"] for each in rig.logged("links.reloaded")] == [["a to s", "s to a"], []]
 
 
@@ -307,7 +307,9 @@ def test_a_survey_needs_a_bridge(formed):
 
 def test_each_kind_of_module_is_granted_what_it_carries(formed):
     capacity = {
-        kind: formed([("s", "a", 1)], "sa", radio=kind).controller.books.ledger.network.capacity_bps
+        kind: formed(
+            [("s", "a", 1)], "sa", radio=kind
+        ).controller.bookings.ledger.network.capacity_bps
         for kind in ("xbee", "slip")
     }
     assert capacity["slip"][1] < 0.5 * capacity["xbee"][1]

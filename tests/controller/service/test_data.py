@@ -1,7 +1,7 @@
 import pytest
 
 from controller.errors import NotFoundError
-from controller.service.state import retention
+from controller.service.output import retention
 from tests.support.rig import LATENCY_S
 from tests.support.sites import AT_A, fork, request
 
@@ -51,7 +51,7 @@ def test_retention_trims_the_oldest_of_the_largest_lease(make_rig):
 
 
 def test_a_cursor_pages_through_every_sample(make_rig, mocker):
-    mocker.patch("controller.service.state.data.PAGE_ROWS", 4)
+    mocker.patch("controller.service.output.pages.PAGE_ROWS", 4)
     rig = make_rig(fork())
     rig.submit(request("r", AT_A, duration_s=9.5), settle_s=15)
     numbers, cursor = [], 0

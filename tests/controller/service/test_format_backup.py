@@ -7,8 +7,8 @@ from pathlib import Path
 
 import pytest
 
-from controller.service.state import backup, redo
-from controller.service.state.database import Database, StoreError
+from controller.service.storage import backup, redo
+from controller.service.storage.database import Database, StoreError
 from node_agent.paced_clock import VirtualClock
 from tests.support.disks import PoorDisk
 

@@ -3,7 +3,7 @@
 import pytest
 
 from controller.errors import DuplicateError, NotFoundError
-from controller.service.state.database import StoreError
+from controller.service.storage.database import StoreError
 from node_agent.protocol.messages import Ack, Command, Deploy, Remove, Route
 from tests.support.rig import LATENCY_S
 from tests.support.sites import AT_A, MIDDLE, chain, fork, request
@@ -63,10 +63,10 @@ def test_cancelling_stops_the_points_and_frees_the_budget(make_rig):
     rig = make_rig(fork(cpu_mips=100))
     rig.submit(request("r", AT_A))
     assert not rig.submit(request("next", AT_A)).admitted
-    assert rig.controller.desk.cancel("r").state == "cancelled"
+    assert rig.controller.decisions.cancel("r").state == "cancelled"
     assert rig.submit(request("next", AT_A)).admitted
     assert rig.running() == {"a": [("next", 0)]}
-    assert rig.controller.desk.cancel("r").state == "cancelled"
+    assert rig.controller.decisions.cancel("r").state == "cancelled"
     assert [e["request"] for e in rig.logged("command.sent") if e["command"] == "remove"] == ["r"]
 
 
@@ -105,7 +105,7 @@ def test_nothing_is_sent_that_is_not_on_disk(make_rig, mocker):
     with pytest.raises(StoreError):
         rig.submit(request("r", AT_A))
     rig.run(10)
-    assert (rig.running(), rig.controller.books.ledger.leases) == ({}, {})
+    assert (rig.running(), rig.controller.bookings.ledger.leases) == ({}, {})
     mocker.stop(failing)
     assert rig.submit(request("r", AT_A)).admitted
 

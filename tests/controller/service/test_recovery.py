@@ -4,7 +4,7 @@ import sqlite3
 import pytest
 
 from controller.errors import InputError
-from controller.service.state.database import Database, StoreError
+from controller.service.storage.database import Database, StoreError
 from node_agent.protocol.messages import Gone
 from tests.support.sites import AT_A, MIDDLE, chain, fork, request, site
 
@@ -12,9 +12,9 @@ from tests.support.sites import AT_A, MIDDLE, chain, fork, request, site
 def test_a_restart_keeps_leases_and_batteries_and_restarts_no_point(make_rig):
     rig = make_rig(chain())
     rig.submit(request("r", (60, 0), duration_s=300), settle_s=50)
-    residual_j = rig.controller.books.ledger.residual_j.tolist()
+    residual_j = rig.controller.bookings.ledger.residual_j.tolist()
     rig.restart_controller(after_s=100)
-    assert rig.controller.books.ledger.residual_j.tolist() == pytest.approx(residual_j)
+    assert rig.controller.bookings.ledger.residual_j.tolist() == pytest.approx(residual_j)
     assert rig.status().applications[0].remaining_s == pytest.approx(149, abs=0.1)
     rig.run(160)
     assert rig.lease("r").state == "completed"
@@ -181,7 +181,7 @@ def test_status_shows_a_cancelled_lease_until_the_node_has_stopped_it(make_rig):
     rig = make_rig(fork())
     rig.submit(request("r", AT_A))
     rig.cut.add("a")
-    rig.controller.desk.cancel("r")
+    rig.controller.decisions.cancel("r")
     rig.run(2)
     assert rig.status().nodes[1].running == ["r"]
 

@@ -4,9 +4,10 @@ import sqlite3
 
 import pytest
 
-from controller.service.state import journal, redo, retention, sweeper
-from controller.service.state.database import StoreError
-from controller.service.state.working_copy import WorkingCopy
+from controller.service.output import retention, sweeper
+from controller.service.storage import journal, redo
+from controller.service.storage.database import StoreError
+from controller.service.storage.working_copy import WorkingCopy
 from node_agent.protocol.messages import Receipt
 from tests.support.disks import on_poor_disk
 from tests.support.sites import AT_A, AT_B, fork, program, request
@@ -77,7 +78,7 @@ def test_a_full_disk_lets_the_operator_cancel_and_restart_and_recovers_unaided(r
     rig.run(70)
     assert conditions(rig) == ["full"]
     rig.restart_controller()
-    rig.controller.desk.cancel("loud")
+    rig.controller.decisions.cancel("loud")
     rig.restart_controller()
     rig.run(5)
     assert (rig.lease("loud").state, rig.running()) == ("cancelled", {"b": [("quiet", 0)]})
@@ -100,7 +101,7 @@ def test_events_leave_room_for_a_cancel_and_their_loss_is_said(rig, mocker):
         rig.controller.journal.add(journal.Level.INFO, "noise", {"text": noise})
         rig.controller.flush()
         rig.database.writeback.hasten(0)
-    assert rig.controller.desk.cancel("loud").state == "cancelled"
+    assert rig.controller.decisions.cancel("loud").state == "cancelled"
     assert (rig.state / redo.FILE_NAME).stat().st_size <= rig.controller.room.space.share
     mocker.stop(no_commit)
     rig.run(35)
@@ -139,11 +140,11 @@ def test_what_a_dead_host_left_unfinished_does_not_stay_for_ever(make_rig, mocke
     rig.nodes["a"].power_off()
     assert rig.database.query("SELECT 1 FROM file_parts")
     rig.until(lambda: not rig.database.query("SELECT 1 FROM file_parts"), within_s=130)
-    books = rig.controller.books
-    assert list(books.draining) == ["r"]
+    bookings = rig.controller.bookings
+    assert list(bookings.draining) == ["r"]
     retention.prune_history(rig.database, kept=0)
-    retention.prune_draining(rig.database, books)
-    assert books.find("r") is None
+    retention.prune_draining(rig.database, bookings)
+    assert bookings.find("r") is None
 
 
 def test_a_large_lease_is_forgotten_in_steps(make_rig, mocker):

@@ -58,10 +58,10 @@ def test_the_old_program_runs_until_the_new_one_is_there(plain):
 
 def test_needs_that_do_not_fit_leave_the_lease_as_it_was(rig):
     rig.submit(program("r", AT_A))
-    before = rig.controller.books.ledger
+    before = rig.controller.bookings.ledger
     outcome = rig.update(program("r", AT_A, code=b"new", cpu_mips=120))
     assert (outcome.admitted, "a lacks 20.0 MIPS" in outcome.reason) == (False, True)
-    assert rig.controller.books.ledger is before
+    assert rig.controller.bookings.ledger is before
     assert (rig.view("r").revision, len(rig.runners["a"].runs)) == (1, 1)
 
 
@@ -69,9 +69,9 @@ def test_greater_needs_are_booked_and_may_move_a_point_with_its_checkpoint(rig):
     rig.submit(request("fixed", AT_A, cpu_mips=30))
     rig.submit(request("for now", AT_B, cpu_mips=100))
     rig.submit(program("r", MIDDLE), settle_s=5)
-    rig.controller.desk.cancel("for now")
+    rig.controller.decisions.cancel("for now")
     assert rig.update(program("r", MIDDLE, cpu_mips=90), settle_s=5).hosts == ["b"]
-    assert rig.controller.books.ledger.free_cpu_mips.tolist() == [100, 70, 10]
+    assert rig.controller.bookings.ledger.free_cpu_mips.tolist() == [100, 70, 10]
     assert rig.counts("r") == list(range(1, 11))
 
 

@@ -6,9 +6,10 @@ from random import Random
 
 import pytest
 
-from controller.service.state import data, writeback
-from controller.service.state.backup import back_up
-from controller.service.state.database import Database, StoreError
+from controller.service.output import pages
+from controller.service.storage import writeback
+from controller.service.storage.backup import back_up
+from controller.service.storage.database import Database, StoreError
 from node_agent.protocol.messages import Command, Deploy, Receipt, Samples
 from tests.support.disks import on_poor_disk
 from tests.support.sites import AT_A, AT_B, fork, program, request
@@ -113,7 +114,7 @@ def test_a_kill_leaves_every_row_as_it_was(rig):
     run.listener.on_sample(b"\xff\x00")
     run.send_file("f", bytes(range(256)))
     rig.run(5)
-    rig.controller.caretaker.set_drained("b", True)
+    rig.controller.mover.set_drained("b", True)
     before = {line for line in rig.database._copy.connection.iterdump() if "'redo'" not in line}
     rig.stop_controller()
     assert committed(rig.state, ROWS) == []
@@ -170,7 +171,7 @@ def test_records_of_a_later_run_are_not_played_on_a_restored_database(rig, tmp_p
     rig.stop_controller()
     (tmp_path / "copy/state.db").replace(rig.state / "state.db")
     with contextlib.closing(Database(rig.state)) as database:
-        assert len(data.samples(database, record, data.Paging()).samples) == len(rows)
+        assert len(pages.samples(database, record, pages.Paging()).samples) == len(rows)
 
 
 def test_damage_before_the_last_record_is_refused_and_a_missing_file_is_said(rig):

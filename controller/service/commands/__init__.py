@@ -1,0 +1,1 @@
+"""The commands that bring each node to what is booked for it."""

@@ -1,0 +1,100 @@
+"""Gets each command to its node: one at a time, and again until it is acknowledged."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+from controller.events import EventLog
+from controller.service.nodes.fleet import Member
+from node_agent.clock import Clock
+from node_agent.protocol.messages import KINDS, Ack, Code, Command, Deploy, Heartbeat, Route
+
+log = EventLog(__name__)
+
+
+class Order(NamedTuple):
+    """A command, and the request and point that it serves, for the log."""
+
+    command: Command
+    request: str | None = None
+    point: int | None = None
+
+
+@dataclass
+class Delivery:
+    order: Order
+    first_sent_at: float
+    end_s: float  # of a deployed lease, in site time
+    due_at: float = 0.0
+    attempts: int = 0
+
+
+class Deliveries:
+    def __init__(self, clock: Clock, send: Callable[[str, Command], None], epoch: int) -> None:
+        self.epoch = epoch
+        self.pending: dict[str, Delivery] = {}
+        self._clock = clock
+        self._send = send
+        self._seq: dict[str, int] = {}
+
+    def stamped(self, node: str, report: Heartbeat, command: Command) -> Command:
+        """As the next command for the agent that made this report."""
+        # A node remembers a later epoch than ours when our state was wiped or rolled back.
+        epoch = max(self.epoch, report.epoch)
+        obeyed = report.seq if report.epoch == epoch else 0
+        seq = self._seq[node] = max(self._seq.get(node, 0), obeyed) + 1
+        return replace(command, boot=report.boot, epoch=epoch, seq=seq)
+
+    def dispatch(self, member: Member, order: Order, end_s: float) -> None:
+        assert member.report is not None
+        command = self.stamped(member.id, member.report, order.command)
+        delivery = Delivery(order._replace(command=command), self._clock.time(), end_s)
+        self.pending[member.id] = delivery
+        self._note("command.sent", member, delivery)
+        self._transmit(member, delivery, command)
+
+    def overdue(self) -> list[str]:
+        now = self._clock.time()
+        return [node for node, delivery in self.pending.items() if delivery.due_at <= now]
+
+    def repeat(self, member: Member, remaining_s: float) -> None:
+        delivery = self.pending[member.id]
+        command = delivery.order.command
+        if isinstance(command, Deploy):
+            site_s = delivery.end_s - remaining_s
+            command = replace(command, remaining_s=remaining_s, site_s=site_s)
+        if delivery.attempts == 1:
+            self._note("command.repeated", member, delivery)
+        self._transmit(member, delivery, command)
+
+    def settle(self, member: Member, ack: Ack) -> Delivery | None:
+        """The delivery that this acknowledgement ends, if it is still open."""
+        delivery = self.pending.get(member.id)
+        if delivery is None:
+            return None
+        command = delivery.order.command
+        if (ack.report.boot, ack.epoch, ack.seq) != (command.boot, command.epoch, command.seq):
+            return None
+        del self.pending[member.id]
+        took_ms = round(1e3 * (self._clock.time() - delivery.first_sent_at), 1)
+        if ack.error:
+            self._note("command.refused", member, delivery, reason=ack.error[:500])
+        else:
+            self._note("command.acked", member, delivery, took_ms=took_ms)
+        return delivery
+
+    def _transmit(self, member: Member, delivery: Delivery, command: Command) -> None:
+        delivery.attempts += 1
+        # Timeouts follow the heartbeat period, which a node on a slow link sets higher.
+        delivery.due_at = self._clock.time() + member.period_s * min(delivery.attempts / 5, 1)
+        self._send(member.id, command)
+
+    def _note(self, event: str, member: Member, delivery: Delivery, **more: object) -> None:
+        command, request, point = delivery.order
+        fields = {"request": request, "command": KINDS[type(command)], "node": member.id}
+        known = {k: v for k, v in {**fields, "point": point}.items() if v is not None}
+        is_routine = isinstance(command, Route) or (isinstance(command, Code) and command.offset)
+        write = log.debug if is_routine else log.info
+        if event == "command.refused":
+            write = log.warning
+        write(event, **known, seq=command.seq, **more)

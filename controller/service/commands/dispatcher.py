@@ -1,0 +1,231 @@
+"""Keeps the nodes to the books: takes in their reports, and sends what the reconciler asks."""
+
+from collections.abc import Callable, Iterable
+
+from controller.events import EventLog
+from controller.service.commands.deliveries import Deliveries, Delivery, Order
+from controller.service.commands.reconciler import Reconciler
+from controller.service.leases.bookings import Bookings
+from controller.service.leases.site_clock import SiteClock
+from controller.service.leases.store import Store
+from controller.service.nodes.fleet import Fleet, Member
+from controller.service.nodes.holds import Holds
+from controller.service.output.lease_logs import LeaseNotes, old_agent_row
+from controller.service.tracking.continuity import Continuity
+from controller.service.tracking.lease_states import LeaseStates
+from node_agent.protocol.messages import (
+    KINDS,
+    PROGRAM_MISSING,
+    STALE,
+    Ack,
+    Code,
+    Deploy,
+    Heartbeat,
+    Migrate,
+    Remove,
+    Sleep,
+)
+
+_PROGRAMS_REMEMBERED = 256  # for each node; about others, it is asked again
+_ATTEMPTS_TO_DOUBT = 3
+_NO_LEASE = "it belongs to no lease that this state knows, as after a backup was restored"
+
+log = EventLog(__name__)
+
+
+class Dispatcher:
+    def __init__(
+        self,
+        bookings: Bookings,
+        fleet: Fleet,
+        deliveries: Deliveries,
+        clock: SiteClock,
+        store: Store,
+        notes: LeaseNotes,
+    ) -> None:
+        self.holds = Holds(bookings, fleet, clock.real)
+        self.lease_states = LeaseStates(bookings, fleet, self.holds, clock)
+        self.continuity = Continuity(bookings, store, notes)
+        self.on_refused: Callable[[Member, Order, str], None] = lambda *_: None
+        self._bookings = bookings
+        self._fleet = fleet
+        self.deliveries = deliveries
+        self._clock = clock
+        self._store = store
+        self._notes = notes
+        self._unsettled: dict[str, None] = {}  # a set that keeps its order
+        self._resting_until: dict[str, float] = {}
+        # For the log, which names a request in commands that outlive its record.
+        self._served: dict[str, str] = {}
+        self._deployed: dict[str, dict[int, Order]] = {}
+
+    def hear(self, member: Member, report: Heartbeat) -> bool:
+        """Returns whether anything has to be looked at again."""
+        before = member.report
+        if (news := self._fleet.hear(member, report)) is None:
+            return False
+        if news.rebooted:
+            self.deliveries.pending.pop(member.id, None)
+        same_duties = before and (before.awake, before.route) == (report.awake, report.route)
+        if same_duties and not (news.tasks or news.returned or news.rebooted):
+            return False
+        self._bookings.advance()
+        if news.rebooted:
+            self.continuity.hear_boot(member, before)
+        if before is not None and news.rebooted:
+            self._charge_reboot(member, before)
+        for task in news.vanished:
+            self.lease_states.task_vanished(member, task)
+        for task in sorted(news.tasks):
+            if record := self._bookings.leases.by_task.get(task):
+                point = task - record.first_task
+                if record.hosts[point] == member.id and task in member.running:
+                    record.handovers.pop(point, None)
+                    record.partings.pop(point, None)
+                self.lease_states.review(record)
+        self._unsettled[member.id] = None
+        return True
+
+    def acknowledged(self, member: Member, ack: Ack) -> None:
+        delivery = self.deliveries.settle(member, ack)
+        self.hear(member, ack.report)
+        if delivery is None:
+            return
+        self._unsettled[member.id] = None
+        member.doubtful.clear()
+        command = delivery.order.command
+        if isinstance(command, Deploy) and command.task in member.tasks:
+            self._note_deployed(member, command, ack, delivery.end_s)
+        if ack.error == PROGRAM_MISSING and isinstance(command, Deploy):
+            member.programs.pop(command.program, None)  # its cache has dropped it since
+        elif ack.error:
+            if ack.error != STALE:
+                text = (
+                    f"refused to {KINDS[type(command)].replace('code', 'take code')}: {ack.error}"
+                )
+                member.note_error(text, self._clock.wall_s())
+            if isinstance(command, Code):
+                member.programs.pop(command.program, None)
+            # Without a rest, a command that keeps failing would be sent at the link's speed.
+            self._resting_until[member.id] = self._clock.real.time() + member.period_s / 5
+            self.on_refused(member, delivery.order, ack.error)
+        elif isinstance(command, Code) and ack.transfer:
+            is_whole = ack.transfer.received >= command.size
+            member.programs[command.program] = None if is_whole else ack.transfer
+            if len(member.programs) > _PROGRAMS_REMEMBERED:
+                del member.programs[next(iter(member.programs))]
+        elif isinstance(command, Migrate) and ack.handover:
+            self.continuity.hear_handover(member, command.task, ack.handover)
+
+    def unsettle(self, nodes: Iterable[str]) -> None:
+        self._unsettled.update(dict.fromkeys(nodes))
+
+    def steer(self) -> None:
+        """Give every node that differs from the ledger, and has no command open, its next one."""
+        ledger = self._bookings.ledger
+        self.unsettle(sorted(self._bookings.take_disturbed()))
+        reconciler = Reconciler(
+            ledger, self._bookings.leases, self._fleet, self._clock, self._store
+        )
+        now = self._clock.real.time()
+        for name in list(self._unsettled):
+            member = self._fleet.members[name]
+            if served := ledger.served[ledger.network.index[name]]:
+                self._served[name] = max(served, key=lambda key: ledger.leases[key[0]].end_s)[0]
+            if self._resting_until.get(name, now) > now:
+                continue
+            is_free = member.online and name not in self.deliveries.pending
+            step = reconciler.next_step(member) if is_free else None
+            if isinstance(step, Order):
+                self._dispatch(member, step)
+            if step is None or isinstance(step, Order):
+                del self._unsettled[name]
+
+    def repeat_overdue(self) -> list[str]:
+        """Returns the nodes that have left a command unanswered again and again."""
+        deaf = []
+        for name in self.deliveries.overdue():
+            member, delivery = self._fleet.members[name], self.deliveries.pending[name]
+            if member.online and not self._is_obsolete(member, delivery):
+                self.deliveries.repeat(member, delivery.end_s - self._clock.now_s())
+                if delivery.attempts > _ATTEMPTS_TO_DOUBT:
+                    deaf.append(name)
+            else:
+                del self.deliveries.pending[name]
+                if isinstance(command := delivery.order.command, Deploy):
+                    member.doubtful.add(command.task)
+                self._unsettled[name] = None
+        return deaf
+
+    def review_leases(self) -> None:
+        """A lease with a deploy on its way does not expire: a node may run it unknown to us."""
+        commands = (delivery.order.command for delivery in self.deliveries.pending.values())
+        awaited = {command.task for command in commands if isinstance(command, Deploy)}
+        for record in self._bookings.leases:
+            self.lease_states.review(record, may_expire=awaited.isdisjoint(record.tasks))
+
+    def _note_deployed(self, member: Member, command: Deploy, ack: Ack, end_s: float) -> None:
+        awaits_program = ack.error == PROGRAM_MISSING and command.task in member.running
+        if ack.error and not awaits_program:  # an update that waits has still moved the end
+            return
+        task, record = command.task, self._bookings.leases.by_task.get(command.task)
+        # That release does not say, so unless this deploy started the task, it may be the first.
+        member.revisions[task] = ack.revision or member.revisions.get(task, 1)
+        if record and member.is_release_0_1:
+            self._notes.add_row(
+                old_agent_row(record.first_task, task, member.id, self._clock.wall_s())
+            )
+        came_late = member.deadlines.get(task, end_s) < min(self._clock.now_s(), end_s)
+        if record and came_late:  # an extension, after the node had stopped the point
+            self._bookings.interrupt(record)
+        member.deadlines[task] = end_s
+
+    def _charge_reboot(self, member: Member, before: Heartbeat) -> None:
+        """It has to wake again and fetch its points again, which no decision paid for."""
+        ledger = self._bookings.ledger
+        network, node = ledger.network, ledger.network.index[member.id]
+        records = [self._bookings.leases.by_task.get(task) for task in before.running]
+        lost = [record for record in records if record and record.state.holds_resources]
+        for record in lost:
+            self._bookings.interrupt(record)
+        if before.awake and ledger.is_awake(node):
+            ledger.residual_j[node] -= (
+                network.wake_j[node] + len(lost) * network.code_transfer_j[node]
+            )
+
+    def _is_obsolete(self, member: Member, delivery: Delivery) -> bool:
+        command = delivery.order.command
+        if not isinstance(command, Deploy):
+            return False
+        record = self._bookings.leases.by_task.get(command.task)
+        if not (
+            record and record.state.holds_resources and record.hosts[command.point] == member.id
+        ):
+            return True
+        # While the old host runs on, its handover ages, and the new one would redo that time.
+        others = (holder for holder in self._fleet.holders(command.task) if holder is not member)
+        if delivery.attempts > 1 and any(command.task in holder.running for holder in others):
+            record.handovers.pop(command.point, None)
+            self.unsettle(holder.id for holder in self._fleet.holders(command.task))
+            return True
+        return False
+
+    def _dispatch(self, member: Member, order: Order) -> None:
+        command, end_s = order.command, 0.0
+        deployed = self._deployed.get(member.id, {})
+        if isinstance(command, Deploy):
+            record = self._bookings.leases.by_task[command.task]
+            end_s = record.end_s
+            self._bookings.set_sender(record, member.id, member.lineage)
+            if command.task not in member.tasks:
+                member.revisions[command.task] = command.revision
+            kept = {task: deployed[task] for task in member.tasks if task in deployed}
+            self._deployed[member.id] = kept | {command.task: order}
+        elif isinstance(command, Remove) and command.task in deployed:
+            order = deployed[command.task]._replace(command=command)
+        elif isinstance(command, Remove) and not self._bookings.owner_of(command.task):
+            if command.task in member.running:
+                log.warning("task.stray", node=member.id, reason=_NO_LEASE)
+        elif isinstance(command, Sleep):
+            order = order._replace(request=self._served.pop(member.id, None))
+        self.deliveries.dispatch(member, order, end_s)

@@ -1,0 +1,231 @@
+"""The next command for a node: each way that it can differ from the ledger, with its repair.
+
+| The node                               | Repair                                           |
+|----------------------------------------|--------------------------------------------------|
+| may have got a deploy that is obsolete | remove, or migrate if it held the point before   |
+| has another parent than its route      | route                                            |
+| sleeps, but hosts or relays            | activate                                         |
+| runs a point that has moved            | migrate; remove once the new host runs it        |
+| runs a point of no open lease          | remove, unless it is about to end by itself      |
+| lacks a point, or knows another end    | deploy, with the old host's handover if it lives |
+| runs a point from before an update     | deploy; in release 0.1, migrate and remove first |
+| lacks the program of a point           | code, chunk by chunk, after all else             |
+| is awake for nothing                   | sleep                                            |
+
+Nothing here changes any state. One instance serves one pass over unchanged bookings and reports.
+"""
+
+import json
+from collections.abc import Iterator
+from dataclasses import replace
+from enum import Enum, auto
+from functools import cached_property
+
+from controller.model.ledger import Ledger
+from controller.model.request import Request
+from controller.service.commands.crowding import Crowding
+from controller.service.commands.deliveries import Order
+from controller.service.leases.records import LeaseRecord, OpenLeases
+from controller.service.leases.site_clock import SiteClock
+from controller.service.leases.store import Store
+from controller.service.nodes.fleet import Fleet, Member
+from node_agent.protocol.messages import (
+    Activate,
+    Code,
+    Deploy,
+    Handover,
+    Migrate,
+    Remove,
+    Route,
+    Sleep,
+    Transfer,
+    route_tag,
+)
+
+_LARGEST_CHUNK_BYTES = 256_000
+
+
+class Wait(Enum):
+    """The node differs from the ledger, but another node or the clock has to move first."""
+
+    WAIT = auto()
+
+
+Step = Order | Wait
+
+
+class Reconciler:
+    def __init__(
+        self,
+        ledger: Ledger,
+        leases: OpenLeases,
+        fleet: Fleet,
+        clock: SiteClock,
+        store: Store,
+    ) -> None:
+        self._ledger = ledger
+        self._leases = leases
+        self._fleet = fleet
+        self._clock = clock
+        self._store = store
+
+    def next_step(self, member: Member) -> Step | None:
+        waiting = None
+        for step in self._steps(member):
+            if isinstance(step, Order):
+                return step
+            waiting = step
+        return waiting
+
+    def _steps(self, member: Member) -> Iterator[Step]:
+        assert member.report is not None
+        ledger, network = self._ledger, self._ledger.network
+        node = network.index[member.id]
+        parent = network.ids[network.parent[node]] if network.hops[node] > 0 else ""
+        wanted = {self._leases.by_id[name].tasks[point] for name, point in ledger.hosted[node]}
+        for task in sorted(member.doubtful - wanted - set(member.running)):
+            yield Order(
+                Migrate(task=task, stop=True) if task in member.tasks else Remove(task=task)
+            )
+        if network.reachable[node] and member.report.route != route_tag(parent):
+            yield Order(Route(parent=parent))
+        if ledger.is_awake(node) and not member.report.awake:
+            yield Order(Activate(), request=next(reversed(ledger.served[node]))[0])
+
+        for task in member.tasks:
+            if task not in wanted:
+                yield self._retire(member, node, task)
+        for task in sorted(wanted):
+            yield from self._start(member, node, task)
+        for task in sorted(wanted):
+            yield from self._deliver(member, task)
+        if member.report.awake and not ledger.is_awake(node) and not member.running:
+            yield Order(Sleep())
+
+    def _retire(self, member: Member, node: int, task: int) -> Step:
+        record = self._leases.by_task.get(task)
+        if record is None:
+            return Order(Remove(task=task, remaining_s=0))
+        point = task - record.first_task
+        remaining_s = max(round(self._clock.real_seconds_until(record.end_s)), 0)
+        remove = Order(Remove(task=task, remaining_s=remaining_s), record.id, point)
+        running = task in member.running
+        in_the_way = running and self._crowding.affects(record.request, node)
+
+        if not record.state.holds_resources:
+            overdue = -self._clock.real_seconds_until(record.end_s) > member.period_s / 5
+            return remove if in_the_way or overdue else Wait.WAIT
+        if (host := record.hosts[point]) is None:
+            # Held, so that its checkpoint is there when the point finds a host again.
+            return Order(Migrate(task=task, stop=True), record.id, point) if running else Wait.WAIT
+        target = self._fleet.members[host]
+        if task in target.running or point in record.finished:
+            return remove
+        if not running and any(task in other.running for other in self._fleet.holders(task)):
+            return remove  # its copy is the older one
+        if self._is_ready(target, record) and (in_the_way or point not in record.handovers):
+            return Order(Migrate(task=task, stop=in_the_way), record.id, point)
+        return Wait.WAIT
+
+    def _start(self, member: Member, node: int, task: int) -> Iterator[Step]:
+        record = self._leases.by_task[task]
+        point = task - record.first_task
+        is_behind = member.is_behind(task, record.revision)
+        if is_behind and task in member.tasks and (step := self._renew(member, node, task)):
+            yield step
+        elif task in member.running:
+            if member.deadlines.get(task) != record.end_s:
+                yield self._deploy(record, point, Handover(0, 0))
+        elif point not in record.finished:
+            handover = record.handovers.get(point)
+            elsewhere = any(holder is not member for holder in self._fleet.holders(task))
+            is_ready = self._is_ready(member, record) and (handover or not elsewhere)
+            is_ready = is_ready and not self._awaits_shrinking(member)
+            if not is_ready or self._crowding.affects(record.request, node):
+                yield Wait.WAIT
+            else:
+                yield self._deploy(record, point, handover or self._as_stored(record, point))
+
+    def _renew(self, member: Member, node: int, task: int) -> Step | None:
+        """None where the usual steps serve. The old program runs until the new one is there."""
+        record = self._leases.by_task[task]
+        point = task - record.first_task
+        if not self._is_ready(member, record):
+            return None
+        if self._crowding.affects(record.request, node) and task in member.running:
+            return Wait.WAIT
+        if not member.is_release_0_1:
+            return self._deploy(record, point, Handover(0, 0)) if task in member.running else None
+        has_handed_over = task not in member.running and point in record.handovers
+        command = Remove(task=task) if has_handed_over else Migrate(task=task, stop=True)
+        return Order(command, record.id, point)
+
+    def _awaits_shrinking(self, member: Member) -> bool:
+        """The ledger counts an update's smaller needs at once, while the old program runs on."""
+        records = ((task, self._leases.by_task.get(task)) for task in member.running)
+        return any(
+            r and r.has_shrunk and member.id in r.hosts and member.is_behind(task, r.revision)
+            for task, r in records
+        )
+
+    def _as_stored(self, record: LeaseRecord, point: int) -> Handover:
+        """Its series is 0, so a node that has kept the point's state goes by that."""
+        next_number, done = self._store.progress(record.tasks[point])
+        left = record.partings.get(point, Handover(0, 0))
+        next_number, done = max(next_number, left.next_number), max(done, left.done)
+        return replace(left, series=0, next_number=next_number, done=done)
+
+    def _deliver(self, member: Member, task: int) -> Iterator[Order]:
+        record = self._leases.by_task[task]
+        if task in member.running and not member.is_behind(task, record.revision):
+            return
+        if (digest := record.request.program) and not member.has_program(digest):
+            so_far = member.programs.get(digest) or Transfer(0, 0)
+            count = min(so_far.chunk_bytes, _LARGEST_CHUNK_BYTES)
+            size, data = self._store.program_chunk(digest, so_far.received, count)
+            chunk = Code(program=digest, size=size, offset=so_far.received, data=data)
+            yield Order(chunk, record.id, task - record.first_task)
+
+    def _is_ready(self, member: Member, record: LeaseRecord) -> bool:
+        is_awake = member.online and member.report is not None and member.report.awake
+        return is_awake and member.has_program(record.request.program)
+
+    def _deploy(self, record: LeaseRecord, point: int, handover: Handover) -> Order:
+        request = record.request
+        x, y = request.points[point]
+        lease = self._ledger.leases[record.id]
+        host = self._ledger.network.nodes[lease.hosts[point] or 0]
+        command = Deploy(
+            task=record.tasks[point],
+            request=request.id,
+            point=point,
+            x=x,
+            y=y,
+            remaining_s=record.end_s - self._clock.now_s(),
+            rate_bps=request.rate_bps,
+            memory_kb=lease.request.memory_kb,
+            cpu_mips=request.cpu_mips,
+            power_w=request.power_w,
+            sensor=request.sensor or "",
+            handover=handover,
+            site_s=self._clock.now_s(),
+            program=request.program or "",
+            settings=json.dumps(request.settings) if request.settings else "",
+            cpu_share=request.cpu_mips / host.cpu_mips if host.cpu_mips else 0.0,
+            revision=record.revision,
+            max_silence_s=request.max_silence_s or 0.0,
+        )
+        return Order(command, request.id, point)
+
+    @cached_property
+    def _crowding(self) -> Crowding:
+        return Crowding(self._ledger, self._leftovers())
+
+    def _leftovers(self) -> Iterator[tuple[Request, int]]:
+        index = self._ledger.network.index
+        for record in self._leases:
+            for task, host in zip(record.tasks, record.hosts, strict=True):
+                for holder in self._fleet.holders(task):
+                    belongs = holder.id == host and record.state.holds_resources
+                    if not belongs and task in holder.running:
+                        yield self._ledger.network.site.booked(record.request), index[holder.id]

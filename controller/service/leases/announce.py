@@ -1,0 +1,92 @@
+"""Decisions and their consequences, as operators read them in the log."""
+
+from controller.admission.decision import Move
+from controller.events import EventLog
+from controller.model.network import Network
+from controller.model.route_changes import route_changes
+from controller.service.leases.records import OPERATOR, LeaseRecord
+from controller.views import LeaseState, Outcome
+
+_AGREEING = 0.1  # the most by which two delivery ratios differ
+
+log = EventLog(__name__)
+
+
+def decision(outcome: Outcome, tenant: str, extra_s: float = 0) -> None:
+    fallback(outcome.id, outcome.fallback)
+    how: dict[str, object] = {"request": outcome.id, **_whose(tenant)}
+    how |= {"strategy": outcome.strategy, "decision_ms": outcome.decision_ms}
+    moves = [f"{m.request}[{m.point}]: {m.source} -> {m.target}" for m in outcome.moves]
+    if outcome.admitted and extra_s:
+        log.info("lease.extended", **how, extra_s=extra_s, hosts=outcome.hosts, moves=moves)
+    elif outcome.admitted:
+        log.info("request.admitted", **how, hosts=outcome.hosts, moves=moves)
+    elif extra_s:
+        log.info("extension.rejected", **how, reason=outcome.reason)
+    else:
+        log.info("request.rejected", **how, reason=outcome.reason)
+
+
+def update(outcome: Outcome, record: LeaseRecord) -> None:
+    fallback(outcome.id, outcome.fallback)
+    how = {"request": outcome.id, **_whose(record.tenant)}
+    if outcome.admitted:
+        log.info("lease.updated", **how, revision=record.revision, hosts=outcome.hosts)
+    else:
+        log.info("update.rejected", **how, reason=outcome.reason)
+
+
+def queued(record: LeaseRecord) -> None:
+    log.info("request.queued", request=record.id, **_whose(record.tenant), reason=record.reason)
+
+
+def fallback(request: str, reason: str) -> None:
+    if reason:
+        log.warning("strategy.fallback", request=request, reason=reason)
+
+
+def move(moved: Move, cause: str) -> None:
+    log.info("point.moved", **moved._asdict(), cause=cause)
+
+
+def ending(record: LeaseRecord) -> None:
+    is_planned = record.state in (LeaseState.COMPLETED, LeaseState.CANCELLED)
+    why = {"reason": record.reason} if record.reason else {}
+    (log.info if is_planned else log.warning)(f"lease.{record.state}", request=record.id, **why)
+
+
+def routes(before: Network, network: Network) -> int:
+    """Returns how many nodes have lost a parent, got one, or changed it."""
+    changes = list(route_changes(before, network))
+    for change in changes:
+        log.info("route.changed", **change._asdict())
+    if before.excluded != network.excluded or before.unreachable() != network.unreachable():
+        in_service = int(network.reachable.sum())
+        log.info("routes.rebuilt", in_service=in_service, out=len(network.excluded))
+        unreachable(network)
+    return len(changes)
+
+
+def links(before: Network, network: Network) -> None:
+    """After an edit of the site's links file."""
+    old, new = before.site.link_table or {}, network.site.link_table or {}
+    if changed := [pair for pair in old.keys() | new.keys() if old.get(pair) != new.get(pair)]:
+        learned, said = network.mesh.learned, {pair: each.pdr for pair, each in new.items()}
+        overruled = [
+            "{} to {}".format(*pair)
+            for pair in sorted(filter(learned.covers, changed))
+            if new and abs(said.get(pair, 0) - learned.pdr.get(pair, 0)) > _AGREEING
+        ]
+        write = log.warning if overruled else log.info
+        write(
+            "links.reloaded", changed=len(changed), overruled=len(overruled), links=overruled[:10]
+        )
+
+
+def unreachable(network: Network) -> None:
+    if nodes := network.unreachable():
+        log.warning("nodes.unreachable", count=len(nodes), nodes=nodes[:20])
+
+
+def _whose(tenant: str) -> dict[str, str]:
+    return {} if tenant == OPERATOR else {"tenant": tenant}

@@ -1,0 +1,97 @@
+"""What is known of each node beyond its heartbeat, and kept through the controller's restarts."""
+
+import math
+from collections.abc import Callable
+
+from controller.service.leases.site_clock import SiteClock
+from controller.service.leases.store import Store
+from controller.service.nodes.fleet import Fleet, Member
+from node_agent.protocol.messages import NO_SERIAL, About, Heartbeat, Probe
+
+FIRST_RELEASE = "0.1.0"  # the only one whose agents do not say theirs
+_SAVE_ALL_S = 600  # for the times last seen, which are not worth more of the card
+_ASK_EVERY_PERIODS, _RADIO_ERRORS_EVERY_PERIODS = 0.9, 12
+_LONGEST_VERSION = 40
+
+
+class LastKnown:
+    def __init__(
+        self, fleet: Fleet, store: Store, clock: SiteClock, send: Callable[[str, Probe], None]
+    ) -> None:
+        self._fleet, self._store, self._clock, self._send = fleet, store, clock, send
+        self._saved: dict[str, object] = {}  # for each node, what calls for a save if it changes
+        self._asked_at: dict[str, float] = {}
+        self._all_saved_at = clock.real.time()
+        self.recall()
+
+    def recall(self) -> None:
+        """For nodes that are new to this run."""
+        members = self._fleet.members
+        for name in members.keys() - self._saved.keys() if len(members) > len(self._saved) else ():
+            member, row = members[name], self._store.fact(f"node:{name}")
+            if row:
+                member.boot, member.board = row["boot"], row["board"]
+                member.version, member.errors_told = row["version"], row["errors_told"]
+                member.errors, member.seen_before = dict(row["errors"]), row["seen"]
+            self._saved[name] = _gist(member)
+
+    def hear(self, member: Member, beat: Heartbeat, *, on_radio: bool, is_opaque: bool) -> None:
+        """`is_opaque` if its bridge may be of the first release, which hides the agent's."""
+        member.is_release_0_1 = not beat.board
+        if not beat.board:
+            member.version, member.errors_told = None if is_opaque else FIRST_RELEASE, None
+            return
+        if beat.board != NO_SERIAL:
+            member.board = beat.board
+        is_known = member.errors_told is not None
+        periods = _RADIO_ERRORS_EVERY_PERIODS if on_radio and is_known else _ASK_EVERY_PERIODS
+        now = self._clock.real.time()
+        asked_at = self._asked_at.get(member.id, -math.inf)
+        is_due = asked_at < member.booted_at or now - asked_at > periods * member.period_s
+        if beat.errors != member.errors_told and is_due:
+            self._asked_at[member.id] = now
+            self._send(member.id, Probe(about=True))
+
+    def take_about(self, member: Member, about: About) -> None:
+        if about.boot != member.boot:
+            return
+        member.version, member.errors_told = about.version[:_LONGEST_VERSION], about.errors
+        for fault in about.latest:
+            member.note_error(fault.text, self._clock.wall_s() - max(fault.age_s, 0))
+
+    def save(self, *, everything: bool = False) -> None:
+        self.recall()
+        now = self._clock.real.time()
+        everything = everything or now - self._all_saved_at > _SAVE_ALL_S
+        due = [
+            member
+            for name, member in self._fleet.members.items()
+            if _gist(member) != self._saved[name] or (everything and member.online)
+        ]
+        if due:
+            rows = {f"node:{member.id}": self._row(member) for member in due}
+            self._store.save(rows, is_decision=False)
+        self._saved.update((member.id, _gist(member)) for member in due)
+        if everything:
+            self._all_saved_at = now
+
+    def _row(self, member: Member) -> dict[str, object]:
+        return {
+            "boot": member.boot,
+            "board": member.board,
+            "version": member.version,
+            "errors_told": member.errors_told,
+            "errors": list(member.errors.items()),
+            "seen": last_seen(member, self._clock),
+        }
+
+
+def last_seen(member: Member, clock: SiteClock) -> float | None:
+    """In Unix time."""
+    if member.report is None:
+        return member.seen_before
+    return clock.wall_s() - (clock.real.time() - member.alive_at)
+
+
+def _gist(member: Member) -> object:
+    return member.boot, member.board, member.version, member.online

@@ -1,0 +1,1 @@
+"""What leases produce: samples, files and logs, stored, paged and pruned."""

@@ -1,0 +1,88 @@
+"""A lease's stored samples, log and files, a page at a time.
+
+Each is in the order of storing, so that a reader who follows the cursor misses nothing.
+"""
+
+import base64
+import itertools
+from collections.abc import Collection
+from datetime import UTC, datetime
+from typing import Any, NamedTuple
+
+from controller.service.leases.records import LeaseRecord
+from controller.service.output import totals
+from controller.service.storage.database import Database
+from controller.views import DataPage, FilePage, FileView, LogLine, LogPage, SampleView
+
+PAGE_ROWS = 2000
+_PAGE_BYTES = 2_000_000
+_LAST_DATE_S = 4e9
+
+_Row = tuple[int, dict[str, Any], list[Any]]
+
+
+class Paging(NamedTuple):
+    after: int = 0
+    last: int | None = None  # only so many, the latest
+    offline: Collection[str] = ()  # of the lease's senders
+
+
+def date(at: float) -> datetime:
+    return datetime.fromtimestamp(min(max(at, 0), _LAST_DATE_S), UTC)
+
+
+def samples(database: Database, record: LeaseRecord, paging: Paging) -> DataPage:
+    found, rows = [], _rows(database, record, paging, "samples", "number, value")
+    for _, origin, (number, value) in rows:
+        exact = base64.b64encode(value).decode() if isinstance(value, bytes) else None
+        text = value if exact is None else value.decode(errors="replace")
+        found.append(SampleView(**origin, number=number, value=text, value_base64=exact))
+    return DataPage(samples=found, **_standing(database, record, paging, rows))
+
+
+def logs(database: Database, record: LeaseRecord, paging: Paging) -> LogPage:
+    rows = _rows(database, record, paging, "logs", "source, skipped, text")
+    lines = [
+        LogLine(**origin, source=source, skipped=skipped, text=text)
+        for _, origin, (source, skipped, text) in rows
+    ]
+    return LogPage(lines=lines, **_standing(database, record, paging, rows))
+
+
+def files(database: Database, record: LeaseRecord, paging: Paging) -> FilePage:
+    rows = _rows(database, record, paging, "files", "name, size, digest")
+    found = [
+        FileView(**origin, id=number, name=name, size=size, sha256=digest)
+        for number, origin, (name, size, digest) in rows
+    ]
+    return FilePage(files=found, **_standing(database, record, paging, rows))
+
+
+def _rows(
+    database: Database, record: LeaseRecord, paging: Paging, table: str, columns: str
+) -> list[_Row]:
+    """Each with its cursor, its origin, and the `columns`, of which the last is the bulk."""
+    rows = database.query(
+        f"SELECT cursor, task, node, at, {columns} FROM {table} WHERE lease = ? AND cursor > ? "
+        f"ORDER BY cursor {'DESC' if paging.last else ''} LIMIT ?",
+        [record.first_task, paging.after, paging.last or PAGE_ROWS],
+    )
+    sizes = itertools.accumulate((len(row[-1]) for row in rows), initial=0)
+    rows = [row for row, size in zip(rows, sizes, strict=False) if size <= _PAGE_BYTES]
+    return [
+        (cursor, {"time": date(at), "point": task - record.first_task, "node": node}, rest)
+        for cursor, task, node, at, *rest in (reversed(rows) if paging.last else rows)
+    ]
+
+
+def _standing(
+    database: Database, record: LeaseRecord, paging: Paging, rows: list[_Row]
+) -> dict[str, Any]:
+    return {
+        "cursor": rows[-1][0] if rows else paging.after,
+        "state": record.state,
+        "totals": totals.of(database, record),
+        "complete": record.state.is_final and not record.senders,
+        "awaited": record.awaited,
+        "offline": sorted(paging.offline),
+    }

@@ -1,0 +1,1 @@
+"""Moving points when nodes, routes or the site change."""

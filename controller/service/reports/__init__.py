@@ -1,0 +1,1 @@
+"""Messages from nodes: checked, dated, and handed on."""

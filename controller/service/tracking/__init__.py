@@ -1,0 +1,1 @@
+"""How each lease fares, by what its hosts report."""

@@ -1,0 +1,83 @@
+"""Carries a point's state from one run to the next, and tells its tenant where that has failed."""
+
+from dataclasses import replace
+
+from controller.events import EventLog
+from controller.service.leases.bookings import Bookings
+from controller.service.leases.records import LeaseRecord
+from controller.service.leases.store import Store
+from controller.service.nodes.fleet import Member
+from controller.service.output.lease_logs import LeaseNotes
+from node_agent.protocol.messages import Handover, Heartbeat, Parting, Samples
+
+_FORGOTTEN = "the host restarted with nothing saved: its checkpoint and any unsent output are lost"
+_HANDED_OVER = "the host restarted with nothing saved: its checkpoint is safe, unsent output is not"
+_RESTORED = (
+    "the controller has gone back to a backup: what this host delivered after that is lost, and "
+    "any later update, extension or cancellation is undone"
+)
+
+log = EventLog(__name__)
+
+
+class Continuity:
+    def __init__(self, bookings: Bookings, store: Store, notes: LeaseNotes) -> None:
+        self._bookings, self._store, self._notes = bookings, store, notes
+        self._has_delivered: set[str] = set()  # nodes, since the start
+
+    def hear_handover(self, member: Member, task: int, handover: Handover) -> None:
+        if (record := self._bookings.leases.by_task.get(task)) is None:
+            return
+        if (
+            task not in member.running
+            and (stored := self._store.progress(task)[0]) > handover.next_number
+        ):
+            # It was saved before a crash, or the point has run elsewhere since. With no series,
+            # it gives way to a copy that the new host has.
+            handover = replace(handover, series=0, next_number=stored)
+        point = task - record.first_task
+        if record.hosts[point] != member.id or member.is_behind(task, record.revision):
+            record.handovers[point] = handover
+
+    def hear_parting(self, member: Member, parting: Parting) -> None:
+        if member.report is None or member.report.boot != parting.boot:
+            return
+        for task, handover in zip(parting.tasks, parting.handovers, strict=False):
+            if (record := self._bookings.leases.by_task.get(task)) and task in member.running:
+                record.partings[task - record.first_task] = handover
+
+    def hear_batch(self, member: Member, batch: Samples) -> None:
+        """A node sends its next batch only after a receipt, so what is missing was stored once."""
+        if member.id in self._has_delivered or batch.boot != member.boot:
+            return
+        is_behind = batch.batch > self._store.last_batch(member.id, batch.boot) + 1
+        self._has_delivered.add(member.id)
+        for record in (
+            (*self._bookings.leases, *self._bookings.draining.values()) if is_behind else ()
+        ):
+            if member.id in record.senders:
+                point = record.hosts.index(member.id) if member.id in record.hosts else 0
+                self._notes.add(record, point, member.id, _RESTORED, is_cut=True)
+                log.warning("output.missing", request=record.id, node=member.id)
+
+    def hear_boot(self, member: Member, before: Heartbeat | None) -> None:
+        """An agent reports its own cuts, but only of the tasks that it finds on its card."""
+        missing = set(before.running if before else ()).difference(member.tasks)
+        for record in (*self._bookings.leases, *self._bookings.draining.values()):
+            if not (lineage := record.senders.get(member.id)):
+                continue
+            is_missed = record.state.holds_resources and not missing.isdisjoint(record.tasks)
+            if lineage != member.lineage or is_missed:
+                point = record.hosts.index(member.id) if member.id in record.hosts else None
+                text = _HANDED_OVER if _has_handed_over(record, before) else _FORGOTTEN
+                self._notes.add(record, point or 0, member.id, text, is_cut=True)
+                log.warning("point.cut", request=record.id, point=point, node=member.id)
+                self._bookings.set_sender(record, member.id, 0)
+
+
+def _has_handed_over(record: LeaseRecord, before: Heartbeat | None) -> bool:
+    """As when a node is drained to replace an agent of release 0.1."""
+    tasks = (
+        [task for task in before.running + before.held if task in record.tasks] if before else []
+    )
+    return bool(tasks) and all(task - record.first_task in record.handovers for task in tasks)
