@@ -51,7 +51,7 @@ def in_memory(
             [each.programs for each in members], dispatcher._PROGRAMS_REMEMBERED
         ),
         "fixes of a node's clock": History(
-            [each.fixes for each in controller.inbox._clocks._known.values()],
+            [each.fixes for each in controller.inbox.clocks._known.values()],
             dating._FIXES_KEPT + 1,  # and the first
         ),
         "requests that priced remembers": History(

@@ -71,7 +71,9 @@ class Year:
         self.endings: Counter[str] = Counter()
         self.requests = self.days = 0
         controller.retention_bytes = RETENTION_BYTES
-        controller.on_final = lambda record: self.endings.update([record.state.value])
+        controller.observers.of_endings.append(
+            lambda ended: self.endings.update([ended.state.value])
+        )
         self._random = Random(0)
         self._priced = Priced()
         self._requests = Requests(controller, self._priced, lambda: asyncio.sleep(0))

@@ -25,16 +25,28 @@ from controller.service.leases.tenants import Tenants
 from controller.service.mesh.manager import MeshManager
 from controller.service.nodes.batteries import Batteries
 from controller.service.nodes.fleet import Fleet
+from controller.service.nodes.holds import Holds
+from controller.service.nodes.last_known import LastKnown
+from controller.service.observers import Observers
 from controller.service.output import retention
 from controller.service.output.intake import SampleIntake
 from controller.service.output.lease_logs import LeaseNotes
 from controller.service.output.sweeper import Sweeper
 from controller.service.placement.mover import Mover
+from controller.service.placement.replanner import Replanner
+from controller.service.reports.batches import Batches
 from controller.service.reports.completion import Completion
+from controller.service.reports.dating import NodeClocks
+from controller.service.reports.heartbeats import Heartbeats
+from controller.service.reports.identity import Identities
 from controller.service.reports.inbox import Inbox
+from controller.service.reports.origins import Origins
 from controller.service.storage.database import StoreError
 from controller.service.storage.journal import Journal
 from controller.service.storage.room import Room
+from controller.service.tracking.continuity import Continuity
+from controller.service.tracking.lease_states import LeaseStates
+from controller.service.tracking.tracker import Tracker
 from controller.service.updates import Updates
 from node_agent.clock import Alarm
 from node_agent.protocol.bridging import ToBridge
@@ -59,61 +71,49 @@ class Controller:
         send: Callable[[str, Downward], None],
         tell_bridges: Callable[[ToBridge], None],
         random: Random | None = None,
+        on_ready: Callable[[], None] = lambda: None,
     ) -> None:
-        self.store, self.journal, self.clock = store, journal, clock
-        random = random or SystemRandom()
-        held = HeldCommands(store.database.writeback, send, tell_bridges)
-        send, tell_bridges = held.send, held.tell_bridges
-        self.room = Room(store.database)
-        self.bookings = bookings = Bookings(site, store, clock, random)
-        self._network = network = bookings.ledger.network  # the one that the mesh was last told of
-        self.fleet = Fleet(network.ids, clock.real)
-        for name in network.radio_parents:
-            self.fleet.members[name].expected_period_s = network.heartbeat_s
-        self.mesh = MeshManager(bookings, self.fleet, clock.real, random, send, tell_bridges)
-        self.deliveries = Deliveries(clock.real, send, epoch=store.fact("epoch", 0) + 1)
-        self.samples = SampleIntake(
-            store, self.room, clock, bookings.owner_of, self.mesh.is_radio, send
-        )
-        self.notes = notes = LeaseNotes(store.database, clock.wall_s)
-        self.completion = Completion(
-            bookings, self.fleet, self.deliveries, clock.real, store.database
-        )
-        self.batteries = Batteries(bookings)
-        self.tenants = Tenants(store.database, bookings)
-        self._dispatcher = Dispatcher(bookings, self.fleet, self.deliveries, clock, store, notes)
-        self.lease_states = self._dispatcher.lease_states
-        self.mover = Mover(
-            bookings,
-            self.fleet,
-            self._dispatcher,
-            self.samples,
-            notes,
-            store,
-            clock,
-            self.mesh,
-            self._steer,
-        )
-        parts = self._dispatcher, self.mover, self.completion, self.batteries, self.mesh
-        self.inbox = Inbox(
-            bookings, self.fleet, *parts, store, clock, random, send, self.samples.take
-        )
-        self.decisions = Decisions(bookings, self.mover, self.tenants)
-        self.updates = Updates(bookings, self.mover, self.tenants, self.decisions)
+        self.store, self.database, self.journal, self.clock = store, store.database, journal, clock
+        self.observers = Observers()
         self.retention_bytes: float = retention.RETENTION_MB * 1e6
         self.connected = False
         self.site_fault = ""  # why the site file, as it now stands, is not in force
         self.ready = False  # the roll call is over
-        self.on_ready: Callable[[], None] = lambda: None
-        self.on_final: Callable[[LeaseRecord], None] = lambda record: None
+        self._on_ready = on_ready
+        self._random = random = random or SystemRandom()
+        held = HeldCommands(self.database.writeback, send, tell_bridges)
+        self._send = send = held.send
+
+        # Each part is built from those before it.
+        self.room = Room(self.database)
+        self.bookings = bookings = Bookings(site, store, clock, random, self._finalised)
+        self.tenants = tenants = Tenants(self.database, bookings)
+        self._network = network = bookings.ledger.network  # the one that the mesh was last told of
+        self.fleet = fleet = Fleet(network.ids, clock.real)
+        for name in network.radio_parents:
+            fleet.members[name].expected_period_s = network.heartbeat_s
+        self.holds = holds = Holds(bookings, fleet, clock.real, store.fact("drained", []))
+        self.batteries = Batteries(bookings)
+        self.mesh = mesh = MeshManager(bookings, fleet, clock.real, random, send, held.tell_bridges)
+        self.samples = SampleIntake(store, self.room, clock, bookings.owner_of, mesh.is_radio, send)
+        self._notes = notes = LeaseNotes(self.database, clock.wall_s)
+        self._sweeper = Sweeper(self.database, bookings, self.room, self.samples)
+        self.lease_states = LeaseStates(bookings, fleet, holds, clock)
+        self._continuity = Continuity(bookings, store, notes)
+        self.deliveries = Deliveries(clock.real, send, epoch=store.fact("epoch", 0) + 1)
+        self._dispatcher = Dispatcher(
+            bookings, fleet, self.deliveries, self._continuity, clock, store, notes
+        )
+        replanner = Replanner(bookings, fleet, holds, clock, mesh)
+        followers = self.lease_states, self._dispatcher, self.samples, notes
+        self.mover = Mover(bookings, fleet, holds, replanner, *followers, store, self._dispatch)
+        self.decisions = Decisions(bookings, tenants, holds, self.mover, self.observers)
+        self.updates = Updates(bookings, tenants, holds, replanner, self.mover, notes)
+        self.completion = Completion(bookings, fleet, self.deliveries, clock.real, self.database)
+        self.inbox = self._make_inbox()
 
         store.save({"epoch": self.deliveries.epoch})
-        journal.tenant_of = lambda name: (record := bookings.find(name)) and record.tenant
-        bookings.on_final = self._finalised
-        self._dispatcher.on_refused = self.mover.take_refusal
-        self._send = send
         self._ticks, self._ticked_at = 0, clock.real.time()
-        self._sweeper = Sweeper(store.database, bookings, self.room, self.samples)
         self._roll_call = Alarm(clock.real, self._end_roll_call)
         self._ticker = Alarm(clock.real, self._tick)
         self._ticker.set(TICK_S)
@@ -132,7 +132,7 @@ class Controller:
                 self.bookings.commit(self.bookings.ledger)
         with self._tolerating_disk():
             self.journal.save()
-            self.notes.save()
+            self._notes.save()
             if is_last:
                 self.inbox.save()
 
@@ -149,18 +149,41 @@ class Controller:
     def receive(self, node: str, message: Message) -> None:
         with self._tolerating_disk():
             if self.inbox.take(node, message, is_ready=self.ready):
-                self._steer()
+                self._dispatch()
 
-    def _steer(self) -> None:
+    def _dispatch(self) -> None:
         if self.bookings.ledger.network is not self._network:
             # Before any command, so that the bridges send it the new way.
             self._network = self.bookings.ledger.network
             self.mesh.follow(self._network)
         if self.ready:
             self.bookings.advance()
-            self._dispatcher.steer()
+            self._dispatcher.dispatch()
         elif all(member.online for member in self.fleet.members.values()):
             self._end_roll_call()
+
+    def _make_inbox(self) -> Inbox:
+        bookings, fleet, clock, mesh = self.bookings, self.fleet, self.clock, self.mesh
+        notes, continuity, send = self._notes, self._continuity, self._send
+        clocks = NodeClocks(
+            clock, self.store, self._random, send, self.samples.take, bookings.owner_of, notes
+        )
+        last_known = LastKnown(fleet, self.store, clock, send)
+        tracker = Tracker(bookings, fleet, self.lease_states, continuity)
+        steps = tracker, self.deliveries, self._dispatcher, self.mover
+        origins, lag = Origins(bookings, notes, clock.real), self.lease_states.lag
+        return Inbox(
+            fleet,
+            Identities(bookings, fleet, self.deliveries, notes, clock.real, send, mesh.is_radio),
+            Heartbeats(*steps, last_known, self.batteries, mesh),
+            Batches(fleet, continuity, origins, lag, self.completion, clocks, mesh, send),
+            clocks,
+            last_known,
+            continuity,
+            self.holds,
+            mesh,
+            send,
+        )
 
     def _end_roll_call(self) -> None:
         self._roll_call.cancel()
@@ -176,7 +199,7 @@ class Controller:
         if missing := [member.id for member in members if not member.online]:
             log.warning("nodes.missing", count=len(missing), nodes=missing[:20])
         self._ticker.set(0)
-        self.on_ready()
+        self._on_ready()
 
     def _tick(self) -> None:
         self._ticker.set(TICK_S)
@@ -193,7 +216,7 @@ class Controller:
             self.fleet.mark_silent()
             for node in self._dispatcher.repeat_overdue():
                 self.mesh.verify(node)
-            self._dispatcher.review_leases()
+            self.lease_states.review_all(self.deliveries.deploying())
             with self._tolerating_disk():
                 self.mover.mend()
                 if self._ticks % _TICKS_PER_REVIEW == 0:
@@ -205,12 +228,13 @@ class Controller:
         self.flush()
         if self.ready:
             with self._tolerating_disk():
-                self._steer()
+                self._dispatch()
 
     def _finalised(self, record: LeaseRecord) -> None:
         announce.ending(record)
         self._sweeper.ended += 1
-        self.on_final(record)
+        for observe in self.observers.of_endings:
+            observe(record)
 
     @contextlib.contextmanager
     def _tolerating_disk(self) -> Iterator[None]:

@@ -4,21 +4,21 @@ A request that needs a decision becomes a `Case`. Its `propose` is slow and touc
 the controller's, so it may run in a thread. `conclude` then acts on the proposal.
 """
 
-from collections.abc import Callable
 from dataclasses import dataclass
 
 from controller.admission.decide import Proposal, judge, propose
-from controller.admission.decision import Decision
 from controller.admission.outcome import outcome_of
 from controller.admission.quota import Allowance
 from controller.admission.suggest import suggest
-from controller.errors import BusyError, DuplicateError, ForbiddenError, InputError, NotFoundError
+from controller.errors import BusyError, DuplicateError, ForbiddenError, InputError
 from controller.model.ledger import Ledger
 from controller.model.request import MAX_DURATION_S, Request
 from controller.service.leases import announce
 from controller.service.leases.bookings import Bookings
 from controller.service.leases.records import OPERATOR, LeaseRecord
 from controller.service.leases.tenants import Tenants
+from controller.service.nodes.holds import Holds
+from controller.service.observers import Observers
 from controller.service.placement.mover import Mover
 from controller.strategies.base import Refusal, Strategy
 from controller.views import LeaseState, Outcome, Suggestions
@@ -54,19 +54,13 @@ class Case:
 
 
 class Decisions:
-    def __init__(self, bookings: Bookings, mover: Mover, tenants: Tenants) -> None:
-        self.on_decision: list[Callable[[Decision], None]] = []
+    def __init__(
+        self, bookings: Bookings, tenants: Tenants, holds: Holds, mover: Mover, observers: Observers
+    ) -> None:
+        self._holds, self._observers = holds, observers
         self._bookings = bookings
         self._mover = mover
         self._tenants = tenants
-
-    def lease(self, name: str, caller: str = OPERATOR) -> LeaseRecord:
-        """Another tenant's lease is as good as absent."""
-        self._bookings.advance()
-        record = self._bookings.find(name)
-        if record is None or caller not in (OPERATOR, record.tenant):
-            raise NotFoundError(f"no lease has the id {name!r}")
-        return record
 
     def repeated(self, request: Request, tenant: str) -> Outcome | None:
         """The answer to a request that was made before, which changes nothing."""
@@ -101,7 +95,7 @@ class Decisions:
 
     def open_extension(self, name: str, extra_s: float, caller: str) -> Case:
         self._mover.mend()
-        record = self.lease(name, caller)
+        record = self._bookings.lease(name, caller)
         _require_held(record)
         if record.duration_s + extra_s > MAX_DURATION_S:
             raise InputError("a lease may last ten years at most")
@@ -111,7 +105,7 @@ class Decisions:
 
     def preview(self, case: Case, proposal: Proposal) -> Outcome:
         decision = case.allowance.applied(case.ledger, judge(case.ledger, proposal))
-        return outcome_of(case.ledger, decision, excuse=self._mover.holds.excuse)
+        return outcome_of(case.ledger, decision, excuse=self._holds.excuse)
 
     def conclude(self, case: Case, proposal: Proposal, queue_s: float = 0) -> Outcome:
         """Judge a proposal on the ledger as it is by now. Any change is stored on return."""
@@ -122,7 +116,7 @@ class Decisions:
         if record and case.extra_s:
             _require_held(record)
         decision = case.allowance.applied(before, judge(before, proposal))
-        outcome = outcome_of(before, decision, case.extra_s, self._mover.holds.excuse)
+        outcome = outcome_of(before, decision, case.extra_s, self._holds.excuse)
         if decision.admitted:
             record = record or self._bookings.new_record(case.request, case.tenant)
             changes: dict[str, object] = {
@@ -142,13 +136,13 @@ class Decisions:
         else:  # it stays in the queue, perhaps for another cause, which is not worth a write
             record.reason = outcome.reason
         if not case.extra_s and (decision.admitted or record is None):
-            for listener in self.on_decision:
-                listener(decision)
+            for observe in self._observers.of_decisions:
+                observe(decision)
         outcome.state = record.state if record else None
         return outcome
 
     def cancel(self, name: str, caller: str = OPERATOR) -> LeaseRecord:
-        record = self.lease(name, caller)
+        record = self._bookings.lease(name, caller)
         if record.state.holds_resources or record.state is LeaseState.QUEUED:
             self._mover.close(record, LeaseState.CANCELLED)
         return record

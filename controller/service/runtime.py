@@ -69,14 +69,19 @@ class Service:
         self.settings = settings
         self.broker = broker
         self.pace = PacedClock(asyncio.get_running_loop(), settings.speed)
+        self._ready = asyncio.Event()
         self.controller = Controller(
-            settings.site, store, journal, SiteClock(self.pace), self._send, self._tell_bridges
+            settings.site,
+            store,
+            journal,
+            SiteClock(self.pace),
+            self._send,
+            self._tell_bridges,
+            on_ready=self._ready.set,
         )
         self.controller.retention_bytes = 1e6 * settings.retention_mb
         self.requests = Requests(self.controller, strategy, self.until_ready)
         self.token = operator_token(settings.state)
-        self._ready = asyncio.Event()
-        self.controller.on_ready = self._ready.set
         self._warnings = Throttle(log)
         self._presence = Presence(settings.site.name, lambda *message: self._mqtt.publish(*message))
         name = settings.site.name

@@ -35,7 +35,7 @@ def status(controller: Controller, strategy: str, caller: str = OPERATOR) -> Sta
         *controller.store.latest_final(FINAL_LEASES_SHOWN, tenant),
         *controller.bookings.leases,
     ]
-    members, removed = controller.fleet.members, controller.mover.holds.removed
+    members, removed = controller.fleet.members, controller.holds.removed
     network = controller.bookings.ledger.network
     return Status(
         site=network.site.name,
@@ -57,7 +57,7 @@ def status(controller: Controller, strategy: str, caller: str = OPERATOR) -> Sta
 
 def lease_view(controller: Controller, record: LeaseRecord) -> LeaseView:
     left_s = 0 if record.state.is_final else record.end_s - controller.clock.now_s()
-    database = controller.store.database
+    database = controller.database
     points, error_at = totals.points(database, record), totals.error_at(database, record)
     return LeaseView(
         id=record.id,
@@ -93,7 +93,7 @@ def node_view(controller: Controller, member: Member, caller: str) -> NodeView:
     ledger, network = controller.bookings.ledger, controller.bookings.ledger.network
     number, report = network.index[member.id], member.report
     node, hops = network.nodes[number], int(network.hops[number])
-    holds, seen = controller.mover.holds, last_seen(member, controller.clock)
+    holds, seen = controller.holds, last_seen(member, controller.clock)
     live = report if member.online else None
 
     def requests(tasks: tuple[int, ...]) -> list[str]:
@@ -135,7 +135,7 @@ def node_view(controller: Controller, member: Member, caller: str) -> NodeView:
 
 def _holds(controller: Controller, member: Member, caller: str) -> Iterator[HoldView]:
     clock = controller.clock
-    for cause, text, ends, until, request in controller.mover.holds.of(member):
+    for cause, text, ends, until, request in controller.holds.of(member):
         record = controller.bookings.leases.by_id.get(request or "")
         if request and not (record and caller in (OPERATOR, record.tenant)):
             continue

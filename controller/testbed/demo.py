@@ -44,8 +44,8 @@ class Demo:
         site = self._settings.site
         async with serving(self._settings, Listening(port=self._port)) as (service, url):
             self._refuse_used_ids(service)
-            service.controller.decisions.on_decision.append(self._tally.add)
-            service.controller.on_final = self._count
+            service.controller.observers.of_decisions.append(self._tally.add)
+            service.controller.observers.of_endings.append(self._count)
             with simulated_site(site, service.broker, service.pace, self._emulation) as simulated:
                 nodes = simulated.nodes
                 _resume_batteries(service, nodes)

@@ -43,7 +43,7 @@ def create_app(service: Service) -> FastAPI:
     )
     app.state.service, app.state.rate_limit = service, RateLimit()
     app.state.metrics = Metrics(service.controller)
-    app.add_middleware(StoredFirst, database=service.controller.store.database)
+    app.add_middleware(StoredFirst, database=service.controller.database)
     app.include_router(routes)
     for group in (tenant_routes, output_routes, operator_routes, dashboard_page):
         app.include_router(group.routes)

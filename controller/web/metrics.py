@@ -41,7 +41,7 @@ class Metrics(Collector):
             self._requests.labels(outcome)
         prometheus.ProcessCollector(registry=registry)
         registry.register(self)
-        controller.decisions.on_decision.append(self._count)
+        controller.observers.of_decisions.append(self._count)
 
     def response(self) -> Response:
         text = prometheus.generate_latest(self._registry)
@@ -84,7 +84,7 @@ class Metrics(Collector):
 
 
 def _disk(controller: Controller) -> Iterator[Metric]:
-    view, busy_s = controller.disk_view(), controller.store.database.writeback.busy_s
+    view, busy_s = controller.disk_view(), controller.database.writeback.busy_s
     yield GaugeMetricFamily("vsn_disk_free_bytes", "Under the state folder", view.free_bytes)
     yield GaugeMetricFamily("vsn_disk_used_bytes", "By the database", view.used_bytes)
     yield GaugeMetricFamily("vsn_disk_wait_seconds", "Of the write that is under way", busy_s)

@@ -22,9 +22,9 @@ async def _wanted(
 ) -> tuple[Database, LeaseRecord, pages.Paging]:
     controller = service.controller
     controller.flush()
-    record = controller.decisions.lease(name, caller)
+    record = controller.bookings.lease(name, caller)
     paging = pages.Paging(after, last, controller.completion.offline(record))
-    return controller.store.database, record, paging
+    return controller.database, record, paging
 
 
 _Wanted = Annotated[tuple[Database, LeaseRecord, pages.Paging], Depends(_wanted)]
@@ -50,9 +50,7 @@ async def read_file(
     name: str, number: Annotated[int, Path(ge=0, lt=2**63)], service: Served, caller: Caller
 ) -> Response:
     controller = service.controller
-    content = files.content(
-        controller.store.database, controller.decisions.lease(name, caller), number
-    )
+    content = files.content(controller.database, controller.bookings.lease(name, caller), number)
     # It is a program's, so no browser may take it for a page of ours.
     headers = {"Content-Disposition": "attachment", "X-Content-Type-Options": "nosniff"}
     return Response(content, media_type="application/octet-stream", headers=headers)

@@ -64,7 +64,7 @@ async def submit(
 
 @routes.get("/leases/{name}")
 async def read_lease(name: str, service: Served, caller: Caller) -> LeaseView:
-    return status.lease_view(service.controller, service.controller.decisions.lease(name, caller))
+    return status.lease_view(service.controller, service.controller.bookings.lease(name, caller))
 
 
 @routes.delete("/leases/{name}")

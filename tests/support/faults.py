@@ -136,7 +136,7 @@ class Schedule:
     def step_drain_or_resume(self):
         if self.is_serving():
             mover, name = self.rig.controller.mover, self.node()
-            mover.set_drained(name, name not in mover.holds.drained)
+            mover.set_drained(name, name not in self.rig.controller.holds.drained)
 
     def step_kill_or_start_the_controller(self):
         if self.rig.controller:

@@ -124,7 +124,7 @@ class Rig(rig.Rig):
         return outcome
 
     def lease(self, name):
-        return self.controller.decisions.lease(name)
+        return self.controller.bookings.lease(name)
 
     def status(self):
         return status(self.controller, self.strategy.name)

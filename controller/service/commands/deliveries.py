@@ -53,6 +53,11 @@ class Deliveries:
         self._note("command.sent", member, delivery)
         self._transmit(member, delivery, command)
 
+    def deploying(self) -> set[int]:
+        """The tasks whose deploy is on its way."""
+        commands = (delivery.order.command for delivery in self.pending.values())
+        return {command.task for command in commands if isinstance(command, Deploy)}
+
     def overdue(self) -> list[str]:
         now = self._clock.time()
         return [node for node, delivery in self.pending.items() if delivery.due_at <= now]

@@ -1,6 +1,6 @@
-"""Keeps the nodes to the books: takes in their reports, and sends what the reconciler asks."""
+"""Sends each node the command that the reconciler asks for, and notes how it was answered."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 
 from controller.events import EventLog
 from controller.service.commands.deliveries import Deliveries, Delivery, Order
@@ -9,10 +9,8 @@ from controller.service.leases.bookings import Bookings
 from controller.service.leases.site_clock import SiteClock
 from controller.service.leases.store import Store
 from controller.service.nodes.fleet import Fleet, Member
-from controller.service.nodes.holds import Holds
 from controller.service.output.lease_logs import LeaseNotes, old_agent_row
 from controller.service.tracking.continuity import Continuity
-from controller.service.tracking.lease_states import LeaseStates
 from node_agent.protocol.messages import (
     KINDS,
     PROGRAM_MISSING,
@@ -20,7 +18,6 @@ from node_agent.protocol.messages import (
     Ack,
     Code,
     Deploy,
-    Heartbeat,
     Migrate,
     Remove,
     Sleep,
@@ -39,17 +36,15 @@ class Dispatcher:
         bookings: Bookings,
         fleet: Fleet,
         deliveries: Deliveries,
+        continuity: Continuity,
         clock: SiteClock,
         store: Store,
         notes: LeaseNotes,
     ) -> None:
-        self.holds = Holds(bookings, fleet, clock.real)
-        self.lease_states = LeaseStates(bookings, fleet, self.holds, clock)
-        self.continuity = Continuity(bookings, store, notes)
-        self.on_refused: Callable[[Member, Order, str], None] = lambda *_: None
         self._bookings = bookings
         self._fleet = fleet
-        self.deliveries = deliveries
+        self._deliveries = deliveries
+        self._continuity = continuity
         self._clock = clock
         self._store = store
         self._notes = notes
@@ -59,38 +54,8 @@ class Dispatcher:
         self._served: dict[str, str] = {}
         self._deployed: dict[str, dict[int, Order]] = {}
 
-    def hear(self, member: Member, report: Heartbeat) -> bool:
-        """Returns whether anything has to be looked at again."""
-        before = member.report
-        if (news := self._fleet.hear(member, report)) is None:
-            return False
-        if news.rebooted:
-            self.deliveries.pending.pop(member.id, None)
-        same_duties = before and (before.awake, before.route) == (report.awake, report.route)
-        if same_duties and not (news.tasks or news.returned or news.rebooted):
-            return False
-        self._bookings.advance()
-        if news.rebooted:
-            self.continuity.hear_boot(member, before)
-        if before is not None and news.rebooted:
-            self._charge_reboot(member, before)
-        for task in news.vanished:
-            self.lease_states.task_vanished(member, task)
-        for task in sorted(news.tasks):
-            if record := self._bookings.leases.by_task.get(task):
-                point = task - record.first_task
-                if record.hosts[point] == member.id and task in member.running:
-                    record.handovers.pop(point, None)
-                    record.partings.pop(point, None)
-                self.lease_states.review(record)
-        self._unsettled[member.id] = None
-        return True
-
-    def acknowledged(self, member: Member, ack: Ack) -> None:
-        delivery = self.deliveries.settle(member, ack)
-        self.hear(member, ack.report)
-        if delivery is None:
-            return
+    def acknowledged(self, member: Member, ack: Ack, delivery: Delivery) -> str:
+        """Returns the reason if the command was refused."""
         self._unsettled[member.id] = None
         member.doubtful.clear()
         command = delivery.order.command
@@ -108,19 +73,20 @@ class Dispatcher:
                 member.programs.pop(command.program, None)
             # Without a rest, a command that keeps failing would be sent at the link's speed.
             self._resting_until[member.id] = self._clock.real.time() + member.period_s / 5
-            self.on_refused(member, delivery.order, ack.error)
+            return ack.error
         elif isinstance(command, Code) and ack.transfer:
             is_whole = ack.transfer.received >= command.size
             member.programs[command.program] = None if is_whole else ack.transfer
             if len(member.programs) > _PROGRAMS_REMEMBERED:
                 del member.programs[next(iter(member.programs))]
         elif isinstance(command, Migrate) and ack.handover:
-            self.continuity.hear_handover(member, command.task, ack.handover)
+            self._continuity.hear_handover(member, command.task, ack.handover)
+        return ""
 
     def unsettle(self, nodes: Iterable[str]) -> None:
         self._unsettled.update(dict.fromkeys(nodes))
 
-    def steer(self) -> None:
+    def dispatch(self) -> None:
         """Give every node that differs from the ledger, and has no command open, its next one."""
         ledger = self._bookings.ledger
         self.unsettle(sorted(self._bookings.take_disturbed()))
@@ -134,35 +100,28 @@ class Dispatcher:
                 self._served[name] = max(served, key=lambda key: ledger.leases[key[0]].end_s)[0]
             if self._resting_until.get(name, now) > now:
                 continue
-            is_free = member.online and name not in self.deliveries.pending
+            is_free = member.online and name not in self._deliveries.pending
             step = reconciler.next_step(member) if is_free else None
             if isinstance(step, Order):
-                self._dispatch(member, step)
+                self._send(member, step)
             if step is None or isinstance(step, Order):
                 del self._unsettled[name]
 
     def repeat_overdue(self) -> list[str]:
         """Returns the nodes that have left a command unanswered again and again."""
         deaf = []
-        for name in self.deliveries.overdue():
-            member, delivery = self._fleet.members[name], self.deliveries.pending[name]
+        for name in self._deliveries.overdue():
+            member, delivery = self._fleet.members[name], self._deliveries.pending[name]
             if member.online and not self._is_obsolete(member, delivery):
-                self.deliveries.repeat(member, delivery.end_s - self._clock.now_s())
+                self._deliveries.repeat(member, delivery.end_s - self._clock.now_s())
                 if delivery.attempts > _ATTEMPTS_TO_DOUBT:
                     deaf.append(name)
             else:
-                del self.deliveries.pending[name]
+                del self._deliveries.pending[name]
                 if isinstance(command := delivery.order.command, Deploy):
                     member.doubtful.add(command.task)
                 self._unsettled[name] = None
         return deaf
-
-    def review_leases(self) -> None:
-        """A lease with a deploy on its way does not expire: a node may run it unknown to us."""
-        commands = (delivery.order.command for delivery in self.deliveries.pending.values())
-        awaited = {command.task for command in commands if isinstance(command, Deploy)}
-        for record in self._bookings.leases:
-            self.lease_states.review(record, may_expire=awaited.isdisjoint(record.tasks))
 
     def _note_deployed(self, member: Member, command: Deploy, ack: Ack, end_s: float) -> None:
         awaits_program = ack.error == PROGRAM_MISSING and command.task in member.running
@@ -179,19 +138,6 @@ class Dispatcher:
         if record and came_late:  # an extension, after the node had stopped the point
             self._bookings.interrupt(record)
         member.deadlines[task] = end_s
-
-    def _charge_reboot(self, member: Member, before: Heartbeat) -> None:
-        """It has to wake again and fetch its points again, which no decision paid for."""
-        ledger = self._bookings.ledger
-        network, node = ledger.network, ledger.network.index[member.id]
-        records = [self._bookings.leases.by_task.get(task) for task in before.running]
-        lost = [record for record in records if record and record.state.holds_resources]
-        for record in lost:
-            self._bookings.interrupt(record)
-        if before.awake and ledger.is_awake(node):
-            ledger.residual_j[node] -= (
-                network.wake_j[node] + len(lost) * network.code_transfer_j[node]
-            )
 
     def _is_obsolete(self, member: Member, delivery: Delivery) -> bool:
         command = delivery.order.command
@@ -210,7 +156,7 @@ class Dispatcher:
             return True
         return False
 
-    def _dispatch(self, member: Member, order: Order) -> None:
+    def _send(self, member: Member, order: Order) -> None:
         command, end_s = order.command, 0.0
         deployed = self._deployed.get(member.id, {})
         if isinstance(command, Deploy):
@@ -228,4 +174,4 @@ class Dispatcher:
                 log.warning("task.stray", node=member.id, reason=_NO_LEASE)
         elif isinstance(command, Sleep):
             order = order._replace(request=self._served.pop(member.id, None))
-        self.deliveries.dispatch(member, order, end_s)
+        self._deliveries.dispatch(member, order, end_s)

@@ -10,13 +10,13 @@ import numpy as np
 from controller.admission.decision import Move
 from controller.admission.quota import Outlook, outlook
 from controller.admission.recovery import restore, snapshot
-from controller.errors import InputError
+from controller.errors import InputError, NotFoundError
 from controller.model.ledger import Ledger
 from controller.model.network import Network
 from controller.model.request import Request
 from controller.model.site import Site
 from controller.service.leases.mesh_facts import mesh_facts, stored_mesh
-from controller.service.leases.records import LeaseRecord, OpenLeases
+from controller.service.leases.records import OPERATOR, LeaseRecord, OpenLeases
 from controller.service.leases.site_clock import SiteClock
 from controller.service.leases.store import Store, bookings_fact
 from controller.views import LeaseState
@@ -25,7 +25,14 @@ Changes = Mapping[LeaseRecord, Mapping[str, Any]]  # new values of fields
 
 
 class Bookings:
-    def __init__(self, site: Site, store: Store, clock: SiteClock, random: Random) -> None:
+    def __init__(
+        self,
+        site: Site,
+        store: Store,
+        clock: SiteClock,
+        random: Random,
+        on_final: Callable[[LeaseRecord], None],
+    ) -> None:
         if (owner := store.fact("site", site.name)) != site.name:
             raise InputError(
                 f"{store.database.path.parent}: holds the state of site {owner!r}, "
@@ -36,7 +43,7 @@ class Bookings:
         self.draining = {record.id: record for record in store.draining_leases()}
         self.revision = 0  # rises whenever room may have come free
         self.route_changes = 0  # since the start
-        self.on_final: Callable[[LeaseRecord], None] = lambda record: None
+        self._on_final = on_final
         self._store = store
         self._clock = clock
         self._unsaved: set[LeaseRecord] = set()
@@ -65,6 +72,14 @@ class Bookings:
 
     def find(self, name: str) -> LeaseRecord | None:
         return self.leases.by_id.get(name) or self.draining.get(name) or self._store.find(name)
+
+    def lease(self, name: str, caller: str = OPERATOR) -> LeaseRecord:
+        """As it is by now. Another tenant's is as good as absent."""
+        self.advance()
+        record = self.find(name)
+        if record is None or caller not in (OPERATOR, record.tenant):
+            raise NotFoundError(f"no lease has the id {name!r}")
+        return record
 
     def owner_of(self, task: int) -> LeaseRecord | None:
         return self.leases.by_task.get(task) or self._store.owner_of(task)
@@ -203,7 +218,7 @@ class Bookings:
             self.draining[record.id] = record
         if record.state.is_final and was_open:
             self.leases.discard(record)
-            self.on_final(record)
+            self._on_final(record)
         elif not (record.state.is_final or was_open):  # it had failed, and was updated
             self.leases.add(record)
         return moves

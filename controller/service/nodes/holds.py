@@ -1,5 +1,6 @@
 """What keeps a node from serving, and until when. All is worked out anew each time it is asked."""
 
+from collections.abc import Iterable
 from typing import NamedTuple
 
 import numpy as np
@@ -31,8 +32,10 @@ class _Refusal(NamedTuple):
 
 
 class Holds:
-    def __init__(self, bookings: Bookings, fleet: Fleet, clock: Clock) -> None:
-        self.drained: set[str] = set()
+    def __init__(
+        self, bookings: Bookings, fleet: Fleet, clock: Clock, drained: Iterable[str]
+    ) -> None:
+        self.drained = set(drained)
         self.removed: set[str] = set()  # from the site file, since the start
         self._bookings, self._fleet, self._clock = bookings, fleet, clock
         self._refusals: dict[tuple[str, str | None], _Refusal] = {}  # by node and lease

@@ -6,7 +6,7 @@ from controller.events import EventLog
 from controller.service.leases.records import LeaseRecord
 from controller.service.leases.site_clock import SiteClock
 from controller.service.leases.store import Store
-from controller.service.output.batches import BatchWriter, Dated
+from controller.service.output.rows import BatchWriter, Dated
 from controller.service.storage.database import StoreError
 from controller.service.storage.room import Room
 from controller.service.storage.writeback import UNWATCHED_GAP_S

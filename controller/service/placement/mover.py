@@ -15,12 +15,13 @@ from controller.service.commands.dispatcher import Dispatcher
 from controller.service.leases import announce
 from controller.service.leases.bookings import Bookings
 from controller.service.leases.records import LeaseRecord
-from controller.service.leases.site_clock import SiteClock
 from controller.service.leases.store import Store
 from controller.service.nodes.fleet import Fleet, Member
+from controller.service.nodes.holds import Holds
 from controller.service.output.intake import SampleIntake
 from controller.service.output.lease_logs import LeaseNotes
-from controller.service.placement.replanner import MeshSource, Replanner
+from controller.service.placement.replanner import Replanner
+from controller.service.tracking.lease_states import LeaseStates
 from controller.views import LeaseState
 from node_agent.protocol.messages import STALE, Activate, Code, Deploy
 
@@ -34,29 +35,30 @@ class Mover:
         self,
         bookings: Bookings,
         fleet: Fleet,
+        holds: Holds,
+        replanner: Replanner,
+        lease_states: LeaseStates,
         dispatcher: Dispatcher,
         samples: SampleIntake,
         notes: LeaseNotes,
         store: Store,
-        clock: SiteClock,
-        mesh: MeshSource,
-        steer: Callable[[], None],
+        dispatch: Callable[[], None],
     ) -> None:
-        self.holds = dispatcher.holds
-        self.replanner = Replanner(bookings, fleet, self.holds, clock, mesh)
-        self.holds.drained = set(store.fact("drained", []))
         self._bookings = bookings
         self._fleet = fleet
+        self._holds = holds
+        self._replanner = replanner
+        self._lease_states = lease_states
         self._dispatcher = dispatcher
         self._samples = samples
-        self.notes = notes
+        self._notes = notes
         self._store = store
-        self._steer = steer
+        self._dispatch = dispatch
 
     def mend(self, cause: str = "recovery") -> list[Move]:
         self._bookings.advance()
         before = self._bookings.ledger.network
-        if (ledger := self.replanner.mended()) is None:
+        if (ledger := self._replanner.mended()) is None:
             return []
         moves = self._bookings.commit(ledger)
         if ledger.network is not before:
@@ -71,11 +73,11 @@ class Mover:
             source = self._fleet.members.get(move.source or "")
             if not (source and source.online and move.target):
                 self._bookings.interrupt(record)
-            self.notes.add(record, move.point, move.target or move.source, _said(move, source))
+            self._notes.add(record, move.point, move.target or move.source, _said(move, source))
             if move.target:
                 self._samples.watch_move(record, move.point, move.target)
-            self._dispatcher.lease_states.review(record)
-        self._steer()
+            self._lease_states.review(record)
+        self._dispatch()
 
     def disturb(self, record: LeaseRecord) -> None:
         """Have the nodes that run this lease looked at again."""
@@ -84,7 +86,7 @@ class Mover:
     def close(self, record: LeaseRecord, state: LeaseState, reason: str = "") -> None:
         self._bookings.close(record, state, reason)
         self.disturb(record)
-        self._steer()
+        self._dispatch()
 
     def fail_crashing(self, member: Member) -> None:
         for task in member.report.failed if member.report else ():
@@ -109,7 +111,7 @@ class Mover:
         ledger.release(record.id, point)
         if len(tried) < _HOSTS_TRIED:
             ledger.shun(record.id, shunned)
-            ledger = self.replanner.refilled(ledger)
+            ledger = self._replanner.refilled(ledger)
         if ledger.leases[record.id].hosts[point] is None:
             shunned = shunned._replace(left_out=record.left_out | {point})
             ledger.shun(record.id, shunned)
@@ -120,7 +122,7 @@ class Mover:
         self.follow_up(moves, cause="crash")
         if point in record.left_out:
             log.warning("point.left_out", request=record.id, point=point, hosts=tried)
-            self.notes.add(record, point, host, "left out: no other host is tried until an update")
+            self._notes.add(record, point, host, "left out: no other host is tried until an update")
         return True
 
     def take_refusal(self, member: Member, order: Order, reason: str) -> None:
@@ -132,7 +134,7 @@ class Mover:
         )
         if order.point is not None and record is None:
             return
-        self.holds.note_refusal(member, record.id if record else None, reason)
+        self._holds.note_refusal(member, record.id if record else None, reason)
         self._bookings.advance()
         ledger = self._bookings.ledger.copy()
         network, node = ledger.network, ledger.network.index[member.id]
@@ -145,10 +147,10 @@ class Mover:
                 ledger.correct(node, network.code_transfer_j[node])
         if isinstance(order.command, Activate) and was_awake and not ledger.is_awake(node):
             ledger.correct(node, network.wake_j[node])
-        self.follow_up(self._bookings.commit(self.replanner.refilled(ledger)), cause="refusal")
+        self.follow_up(self._bookings.commit(self._replanner.refilled(ledger)), cause="refusal")
 
     def member(self, name: str) -> Member:
-        if name not in self._fleet.members or name in self.holds.removed:
+        if name not in self._fleet.members or name in self._holds.removed:
             raise NotFoundError(f"no node has the id {name!r}")
         return self._fleet.members[name]
 
@@ -158,12 +160,12 @@ class Mover:
         Resuming a node ends its other holds too.
         """
         member = self.member(name)
-        others = self.holds.drained - {name}
+        others = self._holds.drained - {name}
         now_drained = others | {name} if drained else others
         self._store.save({"drained": sorted(now_drained)})
-        self.holds.drained = now_drained
+        self._holds.drained = now_drained
         if not drained:
-            self.holds.lift(member)
+            self._holds.lift(member)
         log.info("node.drained" if drained else "node.resumed", node=name)
         return self.mend(cause="drain")
 
@@ -180,7 +182,7 @@ class Mover:
         network = Network(
             site.model_copy(update={"nodes": site.nodes + leaving}),
             before.network.excluded | removed | unheard,
-            self.replanner.mesh.current(),
+            self._replanner.mesh.current(),
         )
         taken = snapshot(before)
         # As they were asked for, since the overhead that the ledger adds may have changed.
@@ -190,13 +192,13 @@ class Mover:
         ]
         energy_j = self._bookings.known_j | dict(taken.energy_j)
         restored = restore(network, replace(taken, energy_j=energy_j, holdings=asked))
-        moves = self._bookings.commit(self.replanner.refilled(restored, taken.awake))
+        moves = self._bookings.commit(self._replanner.refilled(restored, taken.awake))
         self._fleet.enrol(network.ids)
         log.info(
-            "site.reloaded", added=sorted(unheard), removed=sorted(removed - self.holds.removed)
+            "site.reloaded", added=sorted(unheard), removed=sorted(removed - self._holds.removed)
         )
         announce.links(before.network, network)
-        self.holds.removed = removed
+        self._holds.removed = removed
         self._bookings.route_changes += announce.routes(before.network, network)
         self.follow_up(moves, cause="reload")
 

@@ -13,9 +13,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from controller.events import EventLog
+from controller.service.leases.records import LeaseRecord
 from controller.service.leases.site_clock import SiteClock
 from controller.service.leases.store import Store
-from controller.service.output.batches import Dated, tasks_of
+from controller.service.output.lease_logs import LeaseNotes
+from controller.service.output.rows import Dated, tasks_of
 from node_agent.protocol.messages import Probe, Samples, Time
 
 TOLERANCE_S, RADIO_TOLERANCE_S = 0.1, 1.0  # half for the bracket, and half for drift
@@ -23,6 +26,8 @@ _DRIFT = 1e-4  # between two crystals, at most
 _ROUNDS = 4  # a link that is still too slow after these will stay so
 _RETRY_S = 60
 _FIXES_KEPT, _MARKS_KEPT = 64, 8
+
+log = EventLog(__name__)
 
 
 class _Fix(NamedTuple):
@@ -60,11 +65,11 @@ class NodeClocks:
         random: Random,
         send: Callable[[str, Probe], None],
         pass_on: Callable[[Dated], None],
-        on_rough: Callable[[str, set[int], float], None],
+        owner_of: Callable[[int], LeaseRecord | None],
+        notes: LeaseNotes,
     ) -> None:
-        """`on_rough` is told once of each task whose dates may miss the tolerance, and how far."""
         self._clock, self._store, self._send = clock, store, send
-        self._pass_on, self._on_rough = pass_on, on_rough
+        self._pass_on, self._owner_of, self._notes = pass_on, owner_of, notes
         self._mark = random.randrange(2**20)  # clear of an earlier run's
         self._known: dict[str, _NodeClock] = {}
         self._attempts: dict[str, _Attempt] = {}
@@ -147,7 +152,7 @@ class NodeClocks:
             known.told.clear()
         elif untold := tasks_of(batch) - known.told:
             known.told |= untold
-            self._on_rough(node, untold, known.rough_s)
+            self._tell_of_roughness(node, untold, known.rough_s)
         times_s, offsets_s = zip(*known.fixes, strict=True)
         sent_s, to_wall_s, now = batch.clock_ms / 1000, self._to_wall_s(), self._clock.wall_s()
 
@@ -159,6 +164,13 @@ class NodeClocks:
 
         zero_ms = max(round(1000 * (offsets_s[-1] + to_wall_s)), 0)
         self._pass_on(Dated(node, batch, now, at_age, zero_ms))
+
+    def _tell_of_roughness(self, node: str, tasks: set[int], error_s: float) -> None:
+        log.warning("clock.uncertain", node=node, error_s=round(error_s, 2))
+        text = f"the link is so slow that times may be off by up to {error_s:.2f} s"
+        for task in sorted(tasks):
+            if record := self._owner_of(task):
+                self._notes.add(record, task - record.first_task, node, text)
 
     def _to_wall_s(self) -> float:
         return self._clock.wall_s() - self._clock.real.time()

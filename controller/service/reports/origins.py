@@ -4,8 +4,8 @@ from dataclasses import replace
 
 from controller.events import EventLog
 from controller.service.leases.bookings import Bookings
-from controller.service.output.batches import tasks_of
 from controller.service.output.lease_logs import LeaseNotes
+from controller.service.output.rows import tasks_of
 from node_agent.clock import Clock
 from node_agent.logs import Throttle
 from node_agent.protocol.messages import Samples

@@ -29,7 +29,6 @@ class EventFilter(NamedTuple):
 
 class Journal:
     def __init__(self, database: Database, wall_s: Callable[[], float]) -> None:
-        self.tenant_of: Callable[[str], object] = lambda request: None
         self._database = database
         self._wall_s = wall_s
         self._unsaved: deque[tuple[object, ...]] = deque(maxlen=_UNSAVED_KEPT)
@@ -42,7 +41,7 @@ class Journal:
 
     def add(self, level: Level, event: str, fields: dict[str, object]) -> None:
         request = fields.get("request")
-        tenant = fields.get("tenant") or (self.tenant_of(str(request)) if request else None)
+        tenant = fields.get("tenant") or (self._tenant_of(str(request)) if request else None)
         hosts = fields.get("hosts")
         nodes = [fields.get(key) for key in ("node", "source", "target")]
         nodes += hosts if isinstance(hosts, list) else []
@@ -90,3 +89,7 @@ class Journal:
             return EventPage(events=found, cursor=rows[-1][0])
         ((newest,),) = self._database.query("SELECT coalesce(max(cursor), 0) FROM events")
         return EventPage(events=found, cursor=newest)
+
+    def _tenant_of(self, request: str) -> str | None:
+        rows = self._database.query("SELECT tenant FROM leases WHERE id = ?", [request])
+        return rows[0][0] if rows else None

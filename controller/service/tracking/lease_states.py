@@ -1,5 +1,7 @@
 """A lease's state, as it follows from what its hosts report."""
 
+from collections.abc import Set
+
 from controller.admission.explain import lack_of_host
 from controller.events import EventLog
 from controller.service.leases.bookings import Bookings
@@ -48,6 +50,11 @@ class LeaseStates:
                 member = self._fleet.members.get(host or "")
                 if member and member.report and member.report.epoch and task not in member.tasks:
                     self.task_vanished(member, task)
+
+    def review_all(self, deploying: Set[int]) -> None:
+        """A lease with a deploy on its way does not expire: a node may run it unknown to us."""
+        for record in self._bookings.leases:
+            self.review(record, may_expire=deploying.isdisjoint(record.tasks))
 
     def review(self, record: LeaseRecord, *, may_expire: bool = False) -> None:
         if record.state.is_final or record.state is LeaseState.QUEUED:

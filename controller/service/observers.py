@@ -1,0 +1,13 @@
+"""Those outside the service who count what it does, such as the metrics and the demo."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+
+from controller.admission.decision import Decision
+from controller.service.leases.records import LeaseRecord
+
+
+@dataclass(frozen=True)
+class Observers:
+    of_decisions: list[Callable[[Decision], None]] = field(default_factory=list)
+    of_endings: list[Callable[[LeaseRecord], None]] = field(default_factory=list)
