@@ -10,7 +10,7 @@ from controller.events import EventLog
 from controller.model.request import Request
 from controller.model.site import Site
 from controller.service.controller import TICK_S, Controller
-from controller.service.leases.records import OPERATOR
+from controller.service.leases.records import OPERATOR, LeaseRecord
 from controller.service.storage.failures import StoreError
 from controller.strategies.base import Strategy
 from controller.views import LeaseState, Outcome
@@ -78,6 +78,10 @@ class Requests:
                 if outcome := updates.conclude(case, proposal):
                     return outcome
             return case
+
+    def cancel(self, name: str, caller: str) -> LeaseRecord:
+        """It needs no turn, since it only frees room."""
+        return self._decisions.cancel(name, caller)
 
     async def change_site(self, site: Site) -> None:
         """Between decisions, since it renumbers the nodes."""

@@ -2,6 +2,7 @@
 
 import asyncio
 import contextlib
+import secrets
 import time
 from collections.abc import AsyncIterator
 from dataclasses import dataclass
@@ -15,6 +16,7 @@ from controller.service import site_watch
 from controller.service.broker import EMBEDDED_NODES, embedded_broker
 from controller.service.controller import Controller
 from controller.service.leases import announce
+from controller.service.leases.records import OPERATOR
 from controller.service.leases.site_clock import SiteClock
 from controller.service.leases.store import Store
 from controller.service.output.retention import RETENTION_MB
@@ -92,6 +94,11 @@ class Service:
         self._tasks = [
             asyncio.create_task(work) for work in (self.requests.work_unasked(), self._watch_site())
         ]
+
+    def holder_of(self, token: str) -> str | None:
+        if secrets.compare_digest(token.encode(), self.token.encode()):
+            return OPERATOR
+        return self.controller.tenants.holder_of(token)
 
     async def until_outranked(self) -> None:
         """Raises if an older controller turns up, as it may when a broker returns."""

@@ -21,6 +21,7 @@ from controller.views import (
     NodeView,
     Outcome,
     Status,
+    TenantView,
 )
 from node_agent.protocol.messages import Guard
 
@@ -53,6 +54,22 @@ def status(controller: Controller, strategy: str, caller: str = OPERATOR) -> Sta
         ],
         applications=[lease_view(controller, r) for r in records if tenant in (None, r.tenant)],
     )
+
+
+def faults(controller: Controller) -> list[str]:
+    """What keeps it from serving."""
+    causes = ["" if controller.connected else "the broker is unavailable", controller.room.fault]
+    return [cause for cause in causes if cause]
+
+
+def usage(controller: Controller, caller: str) -> list[TenantView]:
+    controller.bookings.advance()
+    tenants = controller.tenants
+    return [tenants.view(name) for name in (tenants.names() if caller == OPERATOR else [caller])]
+
+
+def lease(controller: Controller, name: str, caller: str) -> LeaseView:
+    return lease_view(controller, controller.bookings.lease(name, caller))
 
 
 def lease_view(controller: Controller, record: LeaseRecord) -> LeaseView:

@@ -1,6 +1,5 @@
 """Who is calling, and whether they may."""
 
-import secrets
 import time
 from typing import Annotated
 
@@ -38,11 +37,7 @@ Served = Annotated[Service, Depends(_service)]
 
 
 async def identify(service: Served, bearer: _Bearer) -> str | None:
-    if bearer is None:
-        return None
-    if secrets.compare_digest(bearer.credentials.encode(), service.token.encode()):
-        return OPERATOR
-    return service.controller.tenants.holder_of(bearer.credentials)
+    return service.holder_of(bearer.credentials) if bearer else None
 
 
 async def _caller(http: Request, name: Annotated[str | None, Depends(identify)]) -> str:

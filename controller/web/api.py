@@ -7,6 +7,7 @@ from fastapi.exceptions import RequestValidationError
 from fastapi.responses import JSONResponse
 
 from controller.errors import BusyError, ForbiddenError, InputError, NotFoundError, VsnError
+from controller.service import status
 from controller.service.runtime import Service
 from controller.web import dashboard_page, operator_routes, output_routes, tenant_routes
 from controller.web.access import Caller, RateLimit, Served
@@ -23,12 +24,10 @@ routes = APIRouter()
 @routes.get("/healthz")
 async def read_health(service: Served, response: Response) -> dict[str, bool | str]:
     """The one route that needs no token. It answers 503 with no broker, or if it cannot store."""
-    controller = service.controller
-    causes = ["" if controller.connected else "the broker is unavailable", controller.room.fault]
-    if not any(causes):
+    if not (causes := status.faults(service.controller)):
         return {"ok": True}
     response.status_code = 503
-    return {"ok": False, "cause": "; ".join(filter(None, causes))}
+    return {"ok": False, "cause": "; ".join(causes)}
 
 
 @routes.get("/openapi.json")

@@ -4,9 +4,8 @@ from typing import Annotated
 
 from fastapi import APIRouter, Depends, Path, Query, Response
 
-from controller.service.leases.records import LeaseRecord
-from controller.service.output import files, pages
-from controller.service.storage.database import Database
+from controller.service.downloads import Download
+from controller.service.output import pages
 from controller.views import DataPage, FilePage, LogPage
 from controller.web.access import Caller, Served
 
@@ -19,38 +18,33 @@ async def _wanted(
     caller: Caller,
     after: Annotated[int, Query(ge=0, lt=2**63)] = 0,
     last: Annotated[int | None, Query(ge=1, le=pages.PAGE_ROWS)] = None,
-) -> tuple[Database, LeaseRecord, pages.Paging]:
-    controller = service.controller
-    controller.flush()
-    record = controller.bookings.lease(name, caller)
-    paging = pages.Paging(after, last, controller.completion.offline(record))
-    return controller.database, record, paging
+) -> Download:
+    return Download(service.controller, name, caller, after, last)
 
 
-_Wanted = Annotated[tuple[Database, LeaseRecord, pages.Paging], Depends(_wanted)]
+_Wanted = Annotated[Download, Depends(_wanted)]
 
 
 @routes.get("/data")
 async def read_data(wanted: _Wanted) -> DataPage:
-    return pages.samples(*wanted)
+    return wanted.samples()
 
 
 @routes.get("/logs")
 async def read_logs(wanted: _Wanted) -> LogPage:
-    return pages.logs(*wanted)
+    return wanted.logs()
 
 
 @routes.get("/files")
 async def read_files(wanted: _Wanted) -> FilePage:
-    return pages.files(*wanted)
+    return wanted.files()
 
 
 @routes.get("/files/{number}", response_class=Response)
 async def read_file(
     name: str, number: Annotated[int, Path(ge=0, lt=2**63)], service: Served, caller: Caller
 ) -> Response:
-    controller = service.controller
-    content = files.content(controller.database, controller.bookings.lease(name, caller), number)
+    content = Download(service.controller, name, caller).content(number)
     # It is a program's, so no browser may take it for a page of ours.
     headers = {"Content-Disposition": "attachment", "X-Content-Type-Options": "nosniff"}
     return Response(content, media_type="application/octet-stream", headers=headers)

@@ -9,7 +9,6 @@ from controller.inputs.files import parse_request
 from controller.inputs.validation import validated
 from controller.model import request as model
 from controller.service import status
-from controller.service.leases.records import OPERATOR
 from controller.service.storage.journal import PAGE_EVENTS, EventFilter
 from controller.views import (
     EventPage,
@@ -64,12 +63,12 @@ async def submit(
 
 @routes.get("/leases/{name}")
 async def read_lease(name: str, service: Served, caller: Caller) -> LeaseView:
-    return status.lease_view(service.controller, service.controller.bookings.lease(name, caller))
+    return status.lease(service.controller, name, caller)
 
 
 @routes.delete("/leases/{name}")
 async def cancel(name: str, service: Served, caller: Caller) -> LeaseView:
-    return status.lease_view(service.controller, service.controller.decisions.cancel(name, caller))
+    return status.lease_view(service.controller, service.requests.cancel(name, caller))
 
 
 @routes.post("/leases/{name}/extend", responses=_REJECTED, openapi_extra=described(Extension))
@@ -113,6 +112,4 @@ async def read_events(
 @routes.get("/tenants")
 async def read_usage(service: Served, caller: Caller) -> list[TenantView]:
     """Every tenant for the operator, and only itself for a tenant."""
-    service.controller.bookings.advance()
-    tenants = service.controller.tenants
-    return [tenants.view(name) for name in (tenants.names() if caller == OPERATOR else [caller])]
+    return status.usage(service.controller, caller)
