@@ -32,6 +32,7 @@ _SCALE = 60  # times 18 nodes
 _REQUESTS_AT_ONCE, _REQUESTS_A_READING = 10, 150
 _JUDGED_READINGS = 120  # resident memory goes up and down by 3% over some 20 of them
 _MOST_REQUESTS = 70_000
+_BATCHES = "table batches: rows"
 
 
 class _BatteryHistory:
@@ -101,6 +102,8 @@ def run(folder: Path) -> Readings:
             found |= sizes.of_process("all agents", nodes.popen.pid)
             found |= sizes.of_process("Mosquitto", broker.process.popen.pid)
             found |= {"metrics: lines": _metrics_lines(controller)} | sizes.of_state(state, query)
+            # It has a row for each node that has ever hosted, and so may grow up to that.
+            found[_BATCHES] = max(found[_BATCHES], len(site.nodes))
             readings.add_fills(leases, fills)
             if readings.were_full(fills):
                 readings.add_sizes(leases, found)
