@@ -10,7 +10,7 @@ from benchmarks.soak.verdict import Fill
 from controller.service.commands import dispatcher
 from controller.service.controller import Controller
 from controller.service.nodes import batteries, battery_drift
-from controller.service.reports.inbox import dating
+from controller.service.reports import dating
 from controller.strategies.priced import demand
 from controller.strategies.priced.strategy import Priced
 from node_agent import hosting
