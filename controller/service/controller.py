@@ -99,7 +99,7 @@ class Controller:
         self._notes = notes = LeaseNotes(self.database, clock.wall_s)
         self._sweeper = Sweeper(self.database, bookings, self.room, self.samples)
         self.lease_states = LeaseStates(bookings, fleet, holds, clock)
-        self._continuity = Continuity(bookings, store, notes)
+        self._continuity = Continuity(bookings, fleet, store, notes)
         self.deliveries = Deliveries(clock.real, send, epoch=store.fact("epoch", 0) + 1)
         self._dispatcher = Dispatcher(
             bookings, fleet, self.deliveries, self._continuity, clock, store, notes

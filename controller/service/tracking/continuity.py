@@ -6,7 +6,7 @@ from controller.events import EventLog
 from controller.service.leases.bookings import Bookings
 from controller.service.leases.records import LeaseRecord
 from controller.service.leases.store import Store
-from controller.service.nodes.fleet import Member
+from controller.service.nodes.fleet import Fleet, Member
 from controller.service.output.lease_logs import LeaseNotes
 from node_agent.protocol.messages import Handover, Heartbeat, Parting, Samples
 
@@ -21,8 +21,8 @@ log = EventLog(__name__)
 
 
 class Continuity:
-    def __init__(self, bookings: Bookings, store: Store, notes: LeaseNotes) -> None:
-        self._bookings, self._store, self._notes = bookings, store, notes
+    def __init__(self, bookings: Bookings, fleet: Fleet, store: Store, notes: LeaseNotes) -> None:
+        self._bookings, self._fleet, self._store, self._notes = bookings, fleet, store, notes
         self._has_delivered: set[str] = set()  # nodes, since the start
 
     def hear_handover(self, member: Member, task: int, handover: Handover) -> None:
@@ -36,7 +36,10 @@ class Continuity:
             # it gives way to a copy that the new host has.
             handover = replace(handover, series=0, next_number=stored)
         point = task - record.first_task
-        if record.hosts[point] != member.id or member.is_behind(task, record.revision):
+        host = self._fleet.members.get(record.hosts[point] or "")
+        if host and host is not member and host.online and task in host.running:
+            return  # too late: if it were kept, the host's next restart would go back to it
+        if host is not member or member.is_behind(task, record.revision):
             record.handovers[point] = handover
 
     def hear_parting(self, member: Member, parting: Parting) -> None:

@@ -6,7 +6,7 @@ from tests.support.faults import run_schedule
 from tests.support.sites import AT_A, MIDDLE, fork, request
 
 
-@pytest.mark.parametrize("seed", [*range(40), 256, 2286, 3339, 3589])
+@pytest.mark.parametrize("seed", [*range(40), 256, 745, 2286, 3339, 3589])
 def test_a_schedule_of_faults_breaks_no_invariant(seed):
     assert run_schedule(seed).total() > 0
 
