@@ -69,6 +69,7 @@ def measure(scale: int, seconds: float, processes: Processes) -> dict[str, objec
         for event in reversed(controller.events("lease.running"))
     }
     waits_ms = [1e3 * (running_at[name] - sent_at[name]) for name in admitted]
+    controller.stop()  # only then does the database hold all
     with closing(sqlite3.connect(processes.folder / "state/state.db")) as database:
         kept, pruned = database.execute(
             "SELECT total(stored), total(pruned) FROM data_totals"
