@@ -18,6 +18,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from benchmarks.idle_agent import counter
 from controller.cli.output import print_table
 from controller.client import Client
 from controller.service.storage.writeback import FOLD_EVERY_S
@@ -45,8 +46,7 @@ CASES = {
 
 
 def written(pid: int) -> int:
-    lines = Path(f"/proc/{pid}/io").read_text().splitlines()
-    return int(dict(line.split(": ") for line in lines)["write_bytes"])
+    return counter(pid, "io", "write_bytes")
 
 
 def follow(client: Client, name: str, delays_s: list[float]) -> None:

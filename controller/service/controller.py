@@ -80,7 +80,7 @@ class Controller:
         self.site_fault = ""  # why the site file, as it now stands, is not in force
         self.ready = False  # the roll call is over
         self._on_ready = on_ready
-        self._random = random = random or SystemRandom()
+        random = random or SystemRandom()
         held = HeldCommands(self.database.writeback, send, tell_bridges)
         self._send = send = held.send
 
@@ -110,7 +110,7 @@ class Controller:
         self.decisions = Decisions(bookings, tenants, holds, self.mover, self.observers)
         self.updates = Updates(bookings, tenants, holds, replanner, self.mover, notes)
         self.completion = Completion(bookings, fleet, self.deliveries, clock.real, self.database)
-        self.inbox = self._make_inbox()
+        self.inbox = self._make_inbox(random)
 
         store.save({"epoch": self.deliveries.epoch})
         self._ticks, self._ticked_at = 0, clock.real.time()
@@ -162,11 +162,11 @@ class Controller:
         elif all(member.online for member in self.fleet.members.values()):
             self._end_roll_call()
 
-    def _make_inbox(self) -> Inbox:
+    def _make_inbox(self, random: Random) -> Inbox:
         bookings, fleet, clock, mesh = self.bookings, self.fleet, self.clock, self.mesh
         notes, continuity, send = self._notes, self._continuity, self._send
         clocks = NodeClocks(
-            clock, self.store, self._random, send, self.samples.take, bookings.owner_of, notes
+            clock, self.store, random, send, self.samples.take, bookings.owner_of, notes
         )
         last_known = LastKnown(fleet, self.store, clock, send)
         tracker = Tracker(bookings, fleet, self.lease_states, continuity)

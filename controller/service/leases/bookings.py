@@ -70,6 +70,10 @@ class Bookings:
     def has_unsaved(self) -> bool:
         return bool(self._unsaved) or self._corrected
 
+    def open_or_draining(self) -> list[LeaseRecord]:
+        """Those of which a node may hold output."""
+        return [*self.leases, *self.draining.values()]
+
     def find(self, name: str) -> LeaseRecord | None:
         return self.leases.by_id.get(name) or self.draining.get(name) or self._store.find(name)
 

@@ -14,12 +14,8 @@ class Sweeper:
     def __init__(
         self, database: Database, bookings: Bookings, room: Room, samples: SampleIntake
     ) -> None:
-        self._database, self._bookings, self._room, self._samples = (
-            database,
-            bookings,
-            room,
-            samples,
-        )
+        self._database, self._bookings = database, bookings
+        self._room, self._samples = room, samples
         self.ended = 0  # leases, since the last sweep
         self._ticks = 0
         self._batches, self._stored = -1, 0  # when it last pruned
@@ -34,10 +30,8 @@ class Sweeper:
         is_sweep = self._ticks % _TICKS_PER_SWEEP == 0 or self.ended >= _ENDED_PER_SWEEP
         if is_sweep:
             self.ended = 0
-        if (
-            is_sweep and self._bookings.ledger.leases
-        ):  # so that a power cut loses little of the time
-            self._bookings.commit(self._bookings.ledger)
+            if self._bookings.ledger.leases:  # so that a power cut loses little of the time
+                self._bookings.commit(self._bookings.ledger)
         if (is_sweep or self._has_history_left) and self._room.may_prune:
             self._has_history_left = False  # a failure waits for the next sweep
             self._has_history_left = retention.prune_history(self._database)

@@ -34,7 +34,7 @@ class Completion:
                 del quiet[heard]
 
     def review(self) -> None:
-        for record in (*self._bookings.leases, *self._bookings.draining.values()):
+        for record in self._bookings.open_or_draining():
             for name in record.awaited:
                 if (member := self._fleet.members.get(name)) and self._is_through(member, record):
                     files.drop_unfinished(self._database, record, name)

@@ -65,12 +65,8 @@ class Identities:
         send: Callable[[str, Downward], None],
         is_radio: Callable[[str], bool],
     ) -> None:
-        self._bookings, self._fleet, self._deliveries, self._notes = (
-            bookings,
-            fleet,
-            deliveries,
-            notes,
-        )
+        self._bookings, self._fleet = bookings, fleet
+        self._deliveries, self._notes = deliveries, notes
         self._clock, self._send, self._is_radio = clock, send, is_radio
         self._outsiders: dict[str, dict[int, _Outsider]] = {}  # by node and boot
         self._warnings = Throttle(log, clock.time)
@@ -191,8 +187,9 @@ class Identities:
                 member.other_board = self._other_board(member, each.report)
             elif member.online and is_twin and together_s > _PROBE_AFTER_S:
                 member.has_twin = True
-                if together_s > MISSED_BEATS * member.period_s:
-                    member.copies.extend({each.report.boot}.difference(member.copies))
+                is_proven = together_s > MISSED_BEATS * member.period_s
+                if is_proven and each.report.boot not in member.copies:
+                    member.copies.append(each.report.boot)
             else:
                 continue
             each.is_told = True

@@ -55,9 +55,9 @@ class Continuity:
             return
         is_behind = batch.batch > self._store.last_batch(member.id, batch.boot) + 1
         self._has_delivered.add(member.id)
-        for record in (
-            (*self._bookings.leases, *self._bookings.draining.values()) if is_behind else ()
-        ):
+        if not is_behind:
+            return
+        for record in self._bookings.open_or_draining():
             if member.id in record.senders:
                 point = record.hosts.index(member.id) if member.id in record.hosts else 0
                 self._notes.add(record, point, member.id, _RESTORED, is_cut=True)
@@ -66,7 +66,7 @@ class Continuity:
     def hear_boot(self, member: Member, before: Heartbeat | None) -> None:
         """An agent reports its own cuts, but only of the tasks that it finds on its card."""
         missing = set(before.running if before else ()).difference(member.tasks)
-        for record in (*self._bookings.leases, *self._bookings.draining.values()):
+        for record in self._bookings.open_or_draining():
             if not (lineage := record.senders.get(member.id)):
                 continue
             is_missed = record.state.holds_resources and not missing.isdisjoint(record.tasks)
@@ -80,7 +80,7 @@ class Continuity:
 
 def _has_handed_over(record: LeaseRecord, before: Heartbeat | None) -> bool:
     """As when a node is drained to replace an agent of release 0.1."""
-    tasks = (
-        [task for task in before.running + before.held if task in record.tasks] if before else []
-    )
+    if before is None:
+        return False
+    tasks = [task for task in before.running + before.held if task in record.tasks]
     return bool(tasks) and all(task - record.first_task in record.handovers for task in tasks)
