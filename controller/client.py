@@ -22,6 +22,7 @@ from controller.inputs.files import read_request
 from controller.model.fields import checked_name
 from controller.model.request import Request
 from controller.views import (
+    Calendar,
     DataPage,
     EventPage,
     FilePage,
@@ -31,12 +32,16 @@ from controller.views import (
     LinkList,
     LogLine,
     LogPage,
+    MaintenanceView,
+    NewMaintenance,
+    NewSeason,
     NewToken,
     NodeChange,
     NodeDetail,
     Outcome,
     Quota,
     SampleView,
+    SeasonChange,
     Status,
     TenantView,
 )
@@ -45,8 +50,9 @@ if TYPE_CHECKING:
     import pandas
 
 __all__ = [
-    "BusyError", "Client", "ForbiddenError", "IncompleteError", "InputError", "NotFoundError",
-    "Quota", "Request", "UnavailableError", "VsnError", "read_request",
+    "BusyError", "Client", "ForbiddenError", "IncompleteError", "InputError", "NewMaintenance",
+    "NewSeason", "NotFoundError", "Quota", "Request", "UnavailableError", "VsnError",
+    "read_request",
 ]  # fmt: skip
 
 _Page = TypeVar("_Page", DataPage, LogPage, FilePage)
@@ -147,6 +153,18 @@ class Client(Connection):
 
     def node(self, name: str) -> NodeDetail:
         return self._call(NodeDetail, "GET", f"nodes/{_escaped(name)}")
+
+    def calendar(self, span_s: float = 86_400) -> Calendar:
+        return self._call(Calendar, "GET", "calendar", span_s=span_s)
+
+    def start_season(self, season: NewSeason) -> SeasonChange:
+        return self._call(SeasonChange, "POST", "seasons", season.model_dump(mode="json"))
+
+    def book_maintenance(self, wanted: NewMaintenance) -> MaintenanceView:
+        return self._call(MaintenanceView, "POST", "maintenance", wanted.model_dump(mode="json"))
+
+    def cancel_maintenance(self, number: int) -> MaintenanceView:
+        return self._call(MaintenanceView, "DELETE", f"maintenance/{number:d}")
 
     def usage(self) -> list[TenantView]:
         return self._call(list[TenantView], "GET", "tenants")

@@ -5,14 +5,14 @@ from datetime import datetime
 from enum import StrEnum
 from typing import Annotated, Literal
 
-from pydantic import BaseModel, Field
+from pydantic import AwareDatetime, BaseModel, Field
 
 from controller.model.disk_view import DiskView
-from controller.model.fields import Amount, Name, Positive, Record
+from controller.model.fields import Amount, Flag, Name, Positive, Record
 
 
 class LeaseState(StrEnum):
-    QUEUED = "queued"  # not admitted yet
+    QUEUED = "queued"  # not running yet: in the queue, or reserved
     DEPLOYING = "deploying"  # a host has yet to confirm
     RUNNING = "running"
     DEGRADED = "degraded"  # a point has no host, or its samples fall behind
@@ -103,6 +103,14 @@ class FilePage(Page):
     files: list[FileView]
 
 
+class HandoverView(BaseModel):
+    point: int
+    source: str
+    target: str
+    at: datetime
+    in_s: float
+
+
 class LeaseView(BaseModel):
     id: str
     tenant: str
@@ -113,12 +121,20 @@ class LeaseView(BaseModel):
     remaining_s: float  # of the lease, or in the queue
     reason: str = ""
     data: DataTotals
-    revision: int = 1  # up with each update that restarts its points
+    revision: int = 1  # up with each update that restarts its points, and with each later run
     last_sample_at: list[datetime | None] = []  # for each point; a file counts too
     last_sample_age_s: list[float | None] = []
     done: list[int] = []  # points whose program has exited with 0
     left_out: list[int] = []  # points whose program kept crashing
     last_error_age_s: float | None = None  # of `data.last_error`; None if release 0.1 stored it
+    named: list[str | None] = []  # for each point, the node that it asks for
+    reserved: bool = False  # it is admitted, and `queued` until its next run starts
+    starts_at: datetime | None = None  # of that run, or of its place in the queue
+    starts_in_s: float | None = None
+    run: int = 1  # the present or next one
+    times: int = 1
+    handovers: list[HandoverView] = []  # that are planned for this run
+    at_risk: str = ""  # why some of what is booked may not be served
 
     def caveats(self) -> list[str]:
         """What a reader of its samples and files should know."""
@@ -140,7 +156,7 @@ class LeaseView(BaseModel):
         return found
 
 
-HoldCause = Literal["drained", "flapping", "returning", "refusal", "board"]
+HoldCause = Literal["drained", "flapping", "returning", "refusal", "board", "maintenance"]
 
 
 class HoldView(BaseModel):
@@ -199,6 +215,12 @@ class NodeDetail(NodeView):
     errors: list[NodeError] = []  # its last ones, oldest first; only for the operator
 
 
+class SeasonView(BaseModel):
+    started_at: datetime
+    service_at: datetime | None = None  # when the batteries are next changed
+    service_in_s: float | None = None  # below 0 once that has passed
+
+
 class Status(BaseModel):
     site: str
     caller: str  # whose token asked
@@ -208,6 +230,7 @@ class Status(BaseModel):
     bridge_faults: list[str] = []
     site_fault: str = ""  # why the edited site file is not in force; only for the operator
     disk: DiskView = DiskView()
+    season: SeasonView | None = None
     nodes: list[NodeView]
     applications: list[LeaseView]
 
@@ -270,6 +293,9 @@ class Suggestions(BaseModel):
     rate_bps: float | None = None
 
 
+REQUEUED = "updated"
+
+
 class Outcome(BaseModel):
     id: str
     admitted: bool
@@ -286,11 +312,82 @@ class Outcome(BaseModel):
     reason: str = ""
     blocked: list[BlockedPoint] = []
     suggestions: Suggestions = Suggestions()
+    starts_at: datetime | None = None  # of a reservation, or of a place in the queue
+    starts_in_s: float | None = None
+    runs: list[datetime] = []  # of a repeat, each start
+    handovers: list[HandoverView] = []  # that are planned for the first run
+
+    @property
+    def is_requeued(self) -> bool:
+        """An update has replaced a request that waits in the queue."""
+        return self.state is LeaseState.QUEUED and self.reason == REQUEUED
 
 
 class NodeChange(BaseModel):
     node: NodeView
     moves: list[MoveView]
+
+
+BookingKind = Literal["running", "reserved", "queued", "maintenance"]
+
+
+class BookingView(BaseModel):
+    kind: str  # a `BookingKind`, of this release or a later one
+    start: datetime  # now, for what runs
+    end: datetime
+    request: str | None = None  # None for another tenant's, and for maintenance
+    tenant: str | None = None
+    point: int | None = None
+    exclusive: bool = False
+
+
+class NodeCalendar(BaseModel):
+    id: str
+    bookings: list[BookingView]  # by start
+    capacity_j: float | None  # None on mains
+    reserve_j: float = 0
+    charge: list[tuple[datetime, float]] = []  # projected joules, with straight lines between
+
+
+class MaintenanceView(BaseModel):
+    id: int
+    nodes: list[str]
+    start: datetime
+    end: datetime
+    note: str = ""
+    affected: list[str] = []  # the caller's leases that have found no way around it
+
+
+class Calendar(BaseModel):
+    start: datetime  # now
+    end: datetime
+    nodes: list[NodeCalendar]
+    maintenance: list[MaintenanceView]  # all that has not ended, even if it starts after `end`
+    season: SeasonView
+
+
+class NewMaintenance(Record):
+    """With no start, it begins now."""
+
+    nodes: Annotated[list[Name], Field(min_length=1)]
+    duration_s: Positive
+    start: AwareDatetime | None = None
+    note: Annotated[str, Field(max_length=200)] = ""  # tenants see it too
+
+
+class NewSeason(Record):
+    """With no service date, the site's `service_interval_h` counts from now."""
+
+    batteries: list[Name] | None = None  # the nodes that have new ones; None is all
+    service_at: AwareDatetime | None = None
+    service_in_s: Positive | None = None
+    reset_quotas: Flag = False
+
+
+class SeasonChange(BaseModel):
+    season: SeasonView
+    batteries: list[str]  # that now count as full
+    quotas_reset: bool
 
 
 class Extension(Record):

@@ -9,11 +9,15 @@ import time
 from dataclasses import dataclass, replace
 
 from controller.admission.decision import Decision, moves_between
-from controller.model.draft import Draft, Placement
-from controller.model.ledger import Hosts, Ledger
+from controller.admission.runs import Run, Timing, opened
+from controller.model.draft import Draft, Hosting, Placement, hostings
+from controller.model.lease import Hosts
+from controller.model.ledger import Ledger
 from controller.model.request import Request
 from controller.strategies.base import Refusal, Strategy, StrategyError
 from controller.strategies.greedy import Greedy
+
+NOW = Timing()
 
 
 @dataclass(frozen=True)
@@ -23,47 +27,41 @@ class Proposal:
     strategy: str
     elapsed_ms: float
     fallback: str = ""
-    extra_s: float = 0
+    timing: Timing = NOW
 
 
-def decide(ledger: Ledger, request: Request, strategy: Strategy) -> Decision:
-    return judge(ledger, propose(ledger, request, strategy))
+def decide(ledger: Ledger, request: Request, strategy: Strategy, timing: Timing = NOW) -> Decision:
+    return judge(ledger, propose(ledger, request, strategy, timing))
 
 
 def propose(
     ledger: Ledger,
     request: Request,
     strategy: Strategy,
+    timing: Timing = NOW,
     *,
     learn: bool = True,
-    extra_s: float = 0,
     hosts: Hosts | None = None,
 ) -> Proposal:
     """Ask the strategy, or the greedy when the strategy has no answer.
 
-    If the ledger has a lease of that id, the request replaces it, and ends `extra_s` later. It
-    stays on its hosts, or goes to `hosts`, if they can carry that.
+    If the ledger has a lease of that id, the request replaces it. It stays on its hosts, or goes
+    to `hosts`, if they can carry that.
     """
     started = time.perf_counter()
-    if held := ledger.leases.get(request.id):
-        hosts = held.hosts
-    if hosts:
-        staying = {request.id: hosts}
-        if not _objection(opened(ledger, request, extra_s), request.id, staying):
-            return Proposal(request, staying, strategy.name, _since_ms(started), extra_s=extra_s)
     try:
-        answer = strategy.place(opened(ledger, request, extra_s), request.id)
+        answer = _place_runs(ledger, request, strategy, timing, hosts)
     except StrategyError as error:
-        return _fall_back(ledger, request, extra_s, str(error), _since_ms(started))
+        return _fall_back(ledger, request, timing, str(error), _since_ms(started))
     if learn:
         strategy.learn(ledger, ledger.network.site.booked(request))
-    return Proposal(request, answer, strategy.name, _since_ms(started), extra_s=extra_s)
+    return Proposal(request, answer, strategy.name, _since_ms(started), timing=timing)
 
 
 def judge(ledger: Ledger, proposal: Proposal) -> Decision:
     """Hold a proposal against the ledger. One that does not fit gives way to the greedy's."""
     started = time.perf_counter()
-    request, answer = proposal.request, proposal.answer
+    request, answer, timing = proposal.request, proposal.answer, proposal.timing
     if isinstance(answer, Refusal):
         return Decision(
             request,
@@ -73,12 +71,14 @@ def judge(ledger: Ledger, proposal: Proposal) -> Decision:
             proposal.elapsed_ms,
             proposal.fallback,
             refusal=answer.reason,
+            timing=timing,
+            refused_run=answer.run,
         )
 
-    draft = opened(ledger, request, proposal.extra_s)
-    if objection := _objection(draft, request.id, answer):
+    draft, runs = opened(ledger, request, timing)
+    if objection := _objection(draft, runs, answer):
         spent_ms = proposal.elapsed_ms + _since_ms(started)
-        return judge(ledger, _fall_back(ledger, request, proposal.extra_s, objection, spent_ms))
+        return judge(ledger, _fall_back(ledger, request, timing, objection, spent_ms))
 
     changed = draft.placement()
     return Decision(
@@ -88,57 +88,84 @@ def judge(ledger: Ledger, proposal: Proposal) -> Decision:
         proposal.strategy,
         fallback=proposal.fallback,
         moves=moves_between(ledger, draft.ledger, changed),
-        woken=_woken(ledger, changed),
+        woken=_woken(ledger, draft.ledger, changed),
+        timing=timing,
         elapsed_ms=proposal.elapsed_ms + _since_ms(started),
     )
 
 
-def opened(ledger: Ledger, request: Request, extra_s: float = 0) -> Draft:
-    """A draft in which the request has no hosts yet. It starts now, or replaces its lease."""
-    draft, end_s = Draft(ledger), ledger.now_s + request.duration_s
-    if request.id in ledger.leases:
-        end_s = ledger.leases[request.id].end_s + extra_s
-        for point in range(len(request.points)):
-            draft.lift(request.id, point)
-    draft.open(request, end_s)
-    return draft
+def _place_runs(
+    ledger: Ledger, request: Request, strategy: Strategy, timing: Timing, hosts: Hosts | None
+) -> Placement | Refusal:
+    """One after the other, and all or none."""
+    draft, runs = opened(ledger, request, timing)
+    for run in runs:
+        held = ledger.leases.get(run.name)
+        former: tuple[Hosting, ...] | None = hostings(held) if held else hosts
+        if former and not _objection(trial := draft.copy(), [run], {run.name: former}):
+            draft = trial
+            continue
+        answer = _place(draft if len(runs) == 1 else draft.copy(), run.name, strategy)
+        if isinstance(answer, Refusal):
+            return replace(answer, run=run.number)
+        if len(runs) == 1:
+            return answer
+        if objection := _objection(draft, [run], answer):
+            raise StrategyError(objection)
+    return draft.placement()
 
 
-def _objection(draft: Draft, name: str, answer: Placement) -> str:
-    leases = draft.ledger.leases
+def _place(draft: Draft, name: str, strategy: Strategy) -> Placement | Refusal:
+    """A request for the nearest hosts leaves a strategy only the choice whether to admit it."""
+    if not draft.ledger.leases[name].request.nearest:
+        return strategy.place(draft, name)
+    nearest = Greedy().place(trial := draft.copy(), name)
+    if isinstance(nearest, Refusal):
+        return strategy.place(draft, name)
+    only = tuple([plan[0].host] for plan in trial.ledger.leases[name].plans)
+    draft.ledger.leases[name] = draft.ledger.leases[name]._replace(candidates=only)
+    answer = strategy.place(draft, name)
+    return nearest if answer == Refusal() else answer
+
+
+def _objection(draft: Draft, runs: list[Run], answer: Placement) -> str:
+    leases, before = draft.ledger.leases, draft.ledger.leases.copy()
     # A lease may have ended while the strategy was at work.
     current = {other: hosts for other, hosts in answer.items() if other in leases}
     if shortfall := draft.apply(current):
         node = draft.network.ids[shortfall.node]
         return f"the ledger refused the answer: {shortfall.budget} at {node}"
-    dropped = any(
-        host is None and draft.home(other, point) is not None
-        for other, hosts in current.items()
-        for point, host in enumerate(hosts)
-    )
-    if dropped or not _excused(draft, name).issuperset(leases[name].open_points()):
-        return "the ledger refused the answer: it leaves a point without a host"
+    excused = {other: set(before[other].open_points()) for other in current}
+    excused |= {run.name: _excused(draft, run.name) for run in runs}
+    for name, points in excused.items():
+        lease = leases[name]
+        if any(n not in points or _is_dropped(draft, name, n) for n in lease.open_points()):
+            return "the ledger refused the answer: it leaves a point without a host"
     return ""
+
+
+def _is_dropped(draft: Draft, name: str, point: int) -> bool:
+    return draft.home(name, point) is not None and draft.ledger.leases[name].hosts[point] is None
 
 
 def _excused(draft: Draft, name: str) -> set[int]:
     """The points that need no host: those left out, and in an update those that had none."""
     before, lease = draft.base.leases.get(name), draft.ledger.leases[name]
-    if before and lease.end_s <= before.end_s:
+    if before and lease.start_s == before.start_s and lease.end_s <= before.end_s:
         return set(before.open_points())
     return set(lease.request.shunned.left_out if lease.request.shunned else ())
 
 
 def _fall_back(
-    ledger: Ledger, request: Request, extra_s: float, why: str, spent_ms: float
+    ledger: Ledger, request: Request, timing: Timing, why: str, spent_ms: float
 ) -> Proposal:
-    greedy = propose(ledger, request, Greedy(), extra_s=extra_s)
+    greedy = propose(ledger, request, Greedy(), timing)
     return replace(greedy, elapsed_ms=spent_ms + greedy.elapsed_ms, fallback=why)
 
 
-def _woken(before: Ledger, changed: Placement) -> tuple[str, ...]:
+def _woken(before: Ledger, after: Ledger, changed: Placement) -> tuple[str, ...]:
     network = before.network
-    hosts = {host for hosts in changed.values() for host in hosts if host is not None}
+    hosts = {host for name in changed for host in after.leases[name].hosts if host is not None}
     awake = {node for host in hosts for node in network.routes[host].nodes}
     return tuple(
         network.ids[node]

@@ -3,9 +3,10 @@
 import difflib
 from collections.abc import Callable
 
-from controller.admission.decide import opened
 from controller.admission.decision import Decision
+from controller.admission.runs import opened
 from controller.model.draft import Budget, Draft, Shortfall
+from controller.model.duration import format_duration
 from controller.model.ledger import Ledger
 from controller.model.network import Network
 from controller.model.request import Request
@@ -15,6 +16,8 @@ _NODES_IN_SUMMARY = 4
 _SENSORS_LISTED = 12
 _POOR_QUALITY = 0.5
 _PHRASES = {  # each with the least amount that it shows
+    Budget.MAINTENANCE: ("is booked out for maintenance", 1),
+    Budget.EXCLUSIVE: ("has another lease, and one of the two is exclusive", 1),
     Budget.POINTS_PER_NODE: ("has reached points_per_node", 1),
     Budget.MEMORY: ("lacks {amount:,.0f} kB of memory", 1),
     Budget.CPU: ("lacks {amount:,.1f} MIPS", 0.1),
@@ -26,19 +29,35 @@ _PHRASES = {  # each with the least amount that it shows
 Excuse = Callable[[str], str]
 
 
-def blocked_points(
-    decision: Decision, extra_s: float = 0, excuse: Excuse | None = None
-) -> list[BlockedPoint]:
+def blocked_points(decision: Decision, excuse: Excuse | None = None) -> list[BlockedPoint]:
     """The points that have no room once the others have taken theirs, with all that blocks them.
 
-    Running points stay where they are. Those with fewest candidates choose first.
+    Other leases stay where they are. Of a repeat, it is about the run that was refused.
     """
-    if decision.refusal or _unknown_sensor(decision):
+    if decision.refusal or _unknown_name(decision):
         return []
-    request, name = decision.request, decision.request.id
-    draft = opened(decision.ledger, request, extra_s)
+    request = decision.request
+    draft, runs = opened(decision.ledger, request, decision.timing)
+    for run in runs:
+        name, blocked = run.name, _fill(draft, run.name)
+        if run.number >= decision.refused_run:
+            break
     in_range = draft.network.covering(request, reachable_only=False)
-    candidates, blocked = draft.ledger.leases[name].candidates, []
+    return [
+        BlockedPoint(
+            point=point,
+            position=draft.network.place_of(request.points[point]),
+            hosts=[_blocked_host(draft, name, point, host, excuse) for host in in_range[point]],
+            text=_headline(request, point, is_covered=bool(in_range[point])),
+        )
+        for point in sorted(blocked)[:MAX_POINTS_EXPLAINED]
+    ]
+
+
+def _fill(draft: Draft, name: str) -> list[int]:
+    """Returns the points that find no host. Those with fewest candidates choose first."""
+    request, blocked = draft.ledger.leases[name].request, []
+    candidates = draft.ledger.leases[name].candidates
     points = set(range(len(candidates))) - set(request.shunned.left_out if request.shunned else ())
     for point in sorted(points, key=lambda point: (len(candidates[point]), point)):
         home = draft.home(name, point)
@@ -48,36 +67,49 @@ def blocked_points(
             blocked.append(point)
         else:
             draft.place(name, point, host)
-    return [
-        BlockedPoint(
-            point=point,
-            position=request.points[point],
-            hosts=[_blocked_host(draft, name, point, host, excuse) for host in in_range[point]],
-            text=_headline(request, point, is_covered=bool(in_range[point])),
-        )
-        for point in sorted(blocked)[:MAX_POINTS_EXPLAINED]
-    ]
+    return blocked
 
 
 def rejection_reason(decision: Decision, blocked: list[BlockedPoint] | None = None) -> str:
     """One line, about the first blocked point."""
     blocked = blocked_points(decision) if blocked is None else blocked
-    if refusal := decision.refusal or _unknown_sensor(decision):
-        return refusal
-    if not blocked:
-        return f"{decision.strategy} found no hosts for all the points together"
-    first = blocked[0]
-    return f"{first.text}: {_causes(first.hosts)}" if first.hosts else first.text
+    if unknown := _unknown_name(decision):
+        return unknown
+    if decision.refusal or not blocked:
+        cause = (
+            decision.refusal or f"{decision.strategy} found no hosts for all the points together"
+        )
+    else:
+        first = blocked[0]
+        cause = f"{first.text}: {_causes(first.hosts)}" if first.hosts else first.text
+    return _which_run(decision) + cause
 
 
 def lack_of_host(ledger: Ledger, name: str, point: int, excuse: Excuse) -> str:
-    """What keeps a point of a running lease from each node that covers it."""
+    """What keeps a point of a lease from each node that covers it."""
     draft = Draft(ledger)
     in_range = ledger.network.covering(ledger.leases[name].request, reachable_only=False)[point]
     return _causes([_blocked_host(draft, name, point, host, excuse) for host in in_range])
 
 
-def _unknown_sensor(decision: Decision) -> str:
+def _which_run(decision: Decision) -> str:
+    if (run := decision.refused_run) < 0 or decision.request.times == 1:
+        return ""
+    starts_s, number = decision.timing.starts_s, run - decision.timing.first_run
+    wait_s = starts_s[number] - decision.ledger.now_s if starts_s else 0
+    when = f", in {format_duration(wait_s)}," if wait_s >= 1 else ""
+    return f"run {run + 1} of {decision.request.times}{when} does not fit: "
+
+
+def _unknown_name(decision: Decision) -> str:
+    """Of a node, or of a sensor."""
+    ids = decision.ledger.network.index
+    for name in decision.request.points:
+        if isinstance(name, str) and name not in ids:
+            nearest = difflib.get_close_matches(name, ids, n=1, cutoff=0.5)
+            return f"no node has the id {name!r}" + "".join(
+                f"; did you mean {n!r}?" for n in nearest
+            )
     if (sensor := decision.request.sensor) is None:
         return ""
     known = sorted({name for node in decision.ledger.network.nodes for name in node.sensors})
@@ -94,7 +126,10 @@ def _likeness(a: str, b: str) -> float:
 
 
 def _headline(request: Request, point: int, is_covered: bool) -> str:
-    place = "point {} at ({:g}, {:g})".format(point, *request.points[point])
+    if isinstance(asked := request.points[point], str):
+        lack = f"{asked}, which point {point} names, has no sensor {request.sensor!r}"
+        return f"no room for point {point} on {asked}" if is_covered else lack
+    place = "point {} at ({:g}, {:g})".format(point, *asked)
     equipped = f" with sensor {request.sensor!r}" if request.sensor else ""
     return f"no room for {place}" if is_covered else f"no node{equipped} covers {place}"
 

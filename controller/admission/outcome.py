@@ -8,9 +8,7 @@ from controller.model.ledger import Ledger
 from controller.views import EnergyView, MoveView, Outcome
 
 
-def outcome_of(
-    before: Ledger, decision: Decision, extra_s: float = 0, excuse: Excuse | None = None
-) -> Outcome:
+def outcome_of(before: Ledger, decision: Decision, excuse: Excuse | None = None) -> Outcome:
     name, after, network = decision.request.id, decision.ledger, decision.ledger.network
     outcome = Outcome(
         id=name,
@@ -20,14 +18,14 @@ def outcome_of(
         fallback=decision.fallback,
     )
     if not decision.admitted:
-        outcome.blocked = blocked_points(decision, extra_s, excuse)
+        outcome.blocked = blocked_points(decision, excuse)
         outcome.reason = rejection_reason(decision, outcome.blocked)
         return outcome
 
-    outcome.hosts = list(after.host_ids(name))
+    outcome.hosts = after.first_host_ids(name)
     outcome.routes = [
-        [] if host is None else [network.ids[node] for node in network.routes[host].nodes]
-        for host in after.leases[name].hosts
+        [network.ids[node] for node in network.routes[plan[0].host].nodes] if plan else []
+        for plan in after.leases[name].plans
     ]
     outcome.moves = [MoveView(**move._asdict()) for move in decision.moves]
     outcome.woken = list(decision.woken)

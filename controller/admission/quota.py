@@ -1,48 +1,72 @@
 """What a lease takes from its tenant's allowance."""
 
 import math
+from collections.abc import Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 from controller.admission.decision import Decision
+from controller.admission.runs import Run
 from controller.model.duration import format_duration
 from controller.model.ledger import Ledger
 from controller.model.request import Request
 
 
 class Outlook(NamedTuple):
-    """What a lease will use from now to its end, where it runs now."""
+    """What a lease will use from now to the end of its last run, as it is booked."""
 
     energy_j: float = 0.0  # from batteries: its hosts' and its relays'
     point_s: float = 0.0
 
 
-def outlook(ledger: Ledger, name: str) -> Outlook:
-    if (lease := ledger.leases.get(name)) is None:
-        return Outlook()
-    placed = [(point, host) for point, host in enumerate(lease.hosts) if host is not None]
-    watts = sum(
-        ledger.served[battery.node][name, point]
-        for point, host in placed
-        for battery in ledger.network.routes[host].batteries
-    )
-    left_s = lease.end_s - ledger.now_s
-    return Outlook(watts * left_s, len(placed) * left_s)
+def outlook(ledger: Ledger, request_id: str) -> Outlook:
+    energy_j = point_s = 0.0
+    network = ledger.network
+    for lease in (ledger.leases[name] for name in ledger.runs_of(request_id)):
+        for plan in lease.plans:
+            from_s = max(lease.start_s, ledger.now_s)
+            for host, to_s in plan:
+                per_bit = sum([each.joules_per_bit for each in network.routes[host].batteries])
+                watts = per_bit * lease.request.rate_bps
+                watts += lease.request.power_w if network.nodes[host].on_battery else 0
+                energy_j, point_s = energy_j + watts * (to_s - from_s), point_s + to_s - from_s
+                from_s = to_s
+    return Outlook(energy_j, point_s)
+
+
+class Taken(NamedTuple):
+    """A run of another of the tenant's leases."""
+
+    from_s: float
+    to_s: float
+    points: int
 
 
 class Allowance(NamedTuple):
-    """What a tenant may still take."""
+    """What a tenant may take."""
 
-    points: float = math.inf
+    points: float = math.inf  # at a time, with those that are `taken`
     duration_s: float = math.inf
     energy_j: float = math.inf
+    taken: Sequence[Taken] = ()
 
-    def objection(self, request: Request, extra_s: float = 0) -> str:
+    def after(self, granted_s: float) -> "Allowance":
+        """For a lease that has this much already."""
+        return self._replace(duration_s=self.duration_s - granted_s)
+
+    def objection(self, request: Request, runs: Sequence[Run], extra_s: float = 0) -> str:
         """One that no placement can remove."""
-        if (extra_s or request.duration_s) > self.duration_s:
+        if (extra_s or request.duration_s) * len(runs) > self.duration_s:
             most = format_duration(max(self.duration_s, 0))
-            return f"over the quota on duration: at most {most}{' more' if extra_s else ''}"
-        if not extra_s and len(request.points) > self.points:
-            return f"over the quota on concurrent points: {max(self.points, 0):g} are left"
+            scope = " more" if extra_s else " for all runs together" if len(runs) > 1 else ""
+            return f"over the quota on duration: at most {most}{scope}"
+        for run in runs if self.points < math.inf else ():
+            from_s = run.end_s - extra_s if extra_s else run.start_s
+            peak = self._peak(from_s, run.end_s)
+            # A quota that was lowered since does not stand in the way of a lone lease's extension.
+            if len(request.points) > (left := self.points - peak) and (peak or not extra_s):
+                when = f" for run {run.number + 1}" if len(runs) > 1 else ""
+                return f"over the quota on concurrent points: {max(left, 0):g} are left{when}"
         return ""
 
     def applied(self, before: Ledger, decision: Decision) -> Decision:
@@ -53,6 +77,14 @@ class Allowance(NamedTuple):
             return decision
         left_j = max(self.energy_j, 0)
         why = f"over the quota on energy: it takes {cost_j:,.0f} J, and {left_j:,.0f} J are left"
-        return Decision(
-            decision.request, False, before, decision.strategy, decision.elapsed_ms, refusal=why
-        )
+        return replace(decision, admitted=False, ledger=before, refusal=why, moves=(), woken=())
+
+    def _peak(self, from_s: float, to_s: float) -> int:
+        during = [each for each in self.taken if each.from_s < to_s and each.to_s > from_s]
+        edges = [(each.from_s, each.points) for each in during]
+        edges += [(each.to_s, -each.points) for each in during]
+        peak = points = 0
+        for _, change in sorted(edges):
+            points += change
+            peak = max(peak, points)
+        return peak

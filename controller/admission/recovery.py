@@ -1,96 +1,49 @@
 """Keeping leases served when the network changes under them."""
 
-from collections.abc import Callable, Mapping, Sequence, Set
-from dataclasses import dataclass
-from typing import NamedTuple
+from collections.abc import Callable, Iterable, Iterator, Set
 
-from controller.model.draft import Budget, Draft
-from controller.model.ledger import Ledger
-from controller.model.network import Network
-from controller.model.request import Request
+from controller.model import profile
+from controller.model.draft import Draft, Placement
+from controller.model.lease import Closure, Stay
+from controller.model.ledger import Key, Ledger
+from controller.strategies.base import Refusal, Strategy
 from controller.strategies.greedy import place_point
+from controller.strategies.handovers import place_in_turns
 
 
-class Holding(NamedTuple):
-    request: Request
-    end_s: float
-    hosts: Sequence[str | None]
+class FirstFit(Strategy):
+    """The greedy, with hand-overs where it finds no single host."""
+
+    name = "greedy"
+
+    def place(self, draft: Draft, name: str) -> Placement | Refusal:
+        points = draft.ledger.leases[name].open_points()
+        is_whole = all(_complete(draft, name, point) for point in points)
+        return draft.placement() if is_whole else Refusal()
 
 
-@dataclass(frozen=True)
-class Snapshot:
-    """A ledger by node ids, which outlives the routes and the site that it was taken on."""
-
-    now_s: float
-    energy_j: Mapping[str, float]
-    awake: Set[str]
-    holdings: Sequence[Holding]  # oldest first
-
-
-def snapshot(ledger: Ledger) -> Snapshot:
-    network = ledger.network
-    energies = zip(network.nodes, ledger.energies_j().tolist(), strict=True)
-    return Snapshot(
-        ledger.now_s,
-        {node.id: joules for node, joules in energies if node.on_battery},
-        {name for name, served in zip(network.ids, ledger.served, strict=True) if served},
-        [
-            Holding(lease.request, lease.end_s, ledger.host_ids(name))
-            for name, lease in ledger.leases.items()
-        ],
-    )
-
-
-def restore(network: Network, saved: Snapshot) -> Ledger:
-    """The saved leases on `network`. Older ones keep their hosts first; the rest lose them.
-
-    A lack of energy evicts nobody: that battery may still last for hours.
-    """
-    network = network.stretched(
-        (network.index[host], holding.request.rate_bps)
-        for holding in saved.holdings
-        for host in holding.hosts
-        if host in network.index
-    )
-    empty = Ledger(network, saved.now_s)
-    for name, joules in saved.energy_j.items():
-        if (node := network.index.get(name)) is not None and network.on_battery[node]:
-            empty.residual_j[node] = min(joules, network.battery_j[node])
-
-    draft = Draft(empty)
-    for request, end_s, hosts in saved.holdings:
-        draft.open(request, end_s)
-        for point, host_id in enumerate(hosts):
-            host = network.index.get(host_id or "")
-            if host is not None and all(
-                shortfall.budget is Budget.ENERGY
-                for shortfall in draft.shortfalls(request.id, point, host)
-            ):
-                draft.ledger.book(request.id, point, host)
-
-    ledger = draft.ledger
-    for node, name in enumerate(network.ids):
-        if ledger.is_awake(node) and name not in saved.awake:
-            ledger.residual_j[node] -= network.wake_j[node]
-    return ledger
-
-
-def unhosted(ledger: Ledger) -> set[tuple[str, int]]:
+def unhosted(ledger: Ledger) -> set[Key]:
+    """The points that lack a host for some of their time."""
     return {(name, point) for name, lease in ledger.leases.items() for point in lease.open_points()}
 
 
 def refill(
     ledger: Ledger, still_awake: Set[str], avoided_by: Callable[[str], frozenset[int]]
 ) -> Ledger:
-    """Find hosts for as many points that have none as the greedy can, oldest lease first.
+    """Find hosts for as many points that lack one as the greedy can: what runs, then the oldest.
 
     The nodes in `still_awake` lost their duties an instant ago, and need no waking.
     """
     draft = Draft(ledger)
-    for name, lease in ledger.leases.items():
+    for name, lease in sorted(
+        ledger.leases.items(), key=lambda each: each[1].start_s > ledger.now_s
+    ):
         for point in lease.open_points():
-            draft.detour = avoided_by(name)
-            place_point(draft, name, point)
+            draft.detour = avoided_by(lease.request.id)
+            if not _complete(draft, name, point) and lease.plans[point]:
+                anew = draft.copy()
+                anew.lift(name, point)
+                draft = anew if _complete(anew, name, point) else draft
     network = ledger.network
     for node in (network.index[name] for name in still_awake & network.index.keys()):
         if draft.ledger.is_awake(node) and not ledger.is_awake(node):
@@ -99,23 +52,76 @@ def refill(
 
 
 def relieve(ledger: Ledger, lookahead_s: float) -> Ledger:
-    """Move points off the routes of batteries that will not last, the hungriest point first.
+    """Move points off the routes of batteries that will not last, or hand them over in time.
 
-    A point with nowhere to go stays, until the battery is within `lookahead_s` of its reserve.
+    What has not begun goes first, since that disturbs nobody, and then the hungriest. A point
+    with nowhere to go stays, until the battery is within `lookahead_s` of its reserve.
     """
     for node in ledger.overpromised():
-        served, reserve_j = ledger.served[node], ledger.network.reserve_j[node]
-        draw_w = sum(served.values()) + ledger.network.idle_w[node]
+        served, network = ledger.served[node], ledger.network
+        reserve_j, draw_w = network.reserve_j[node], sum(served.values()) + network.idle_w[node]
         is_spent = ledger.energy_j(node) - reserve_j <= draw_w * lookahead_s
-        for name, point in sorted(served, key=lambda key: -served[key]):
+        behind = frozenset(n for n, route in enumerate(network.routes) if node in route.nodes)
+        ahead = sorted((each.stay for each in ledger.expected[node]), reverse=True)
+        keys = [(stay.name, stay.point) for stay in ahead]
+        for key in dict.fromkeys(keys + sorted(served, key=lambda key: -served[key])):
             if ledger.residual_j[node] >= reserve_j:
                 break
-            draft = Draft(ledger)
-            draft.lift(name, point)
-            behind = (
-                host for host, route in enumerate(ledger.network.routes) if node in route.nodes
-            )
-            draft.detour = frozenset(behind)
-            if place_point(draft, name, point) or is_spent:
-                ledger = draft.ledger
+            if relieved := _relieved(ledger, key, behind):
+                ledger = relieved
+            elif is_spent and key in ledger.served[node]:
+                ledger = ledger.copy()
+                ledger.release(*key)
     return ledger
+
+
+def closed_out(
+    ledger: Ledger, closures: Iterable[Closure] | None = None
+) -> Iterator[tuple[Stay, int]]:
+    """Each stay that needs a node while that is booked out, with the node."""
+    network = ledger.network
+    for nodes, from_s, to_s, *_ in ledger.closures if closures is None else closures:
+        if to_s <= ledger.now_s:
+            continue
+        closed = {network.index[name] for name in nodes & network.index.keys()}
+        for host, stays in enumerate(ledger.stays):
+            hit = closed.intersection(network.routes[host].nodes) if stays else ()
+            for stay in profile.during(stays, from_s, to_s) if hit else ():
+                yield stay, host if host in hit else min(hit)
+
+
+def sidestep(ledger: Ledger) -> Ledger:
+    """Plan points around maintenance that lies ahead. One that cannot be keeps what it has."""
+    for key in dict.fromkeys((stay.name, stay.point) for stay, _ in closed_out(ledger)):
+        draft = Draft(ledger)
+        draft.lift(*key)
+        if ledger.leases[key[0]].hosts[key[1]] is None:
+            is_placed = _complete(draft, *key)
+        else:
+            is_placed = _from_home(draft, key)
+        ledger = draft.ledger if is_placed else ledger
+    return ledger
+
+
+def _relieved(ledger: Ledger, key: Key, behind: frozenset[int]) -> Ledger | None:
+    """A point that has hand-overs planned keeps its host for as long as it can."""
+    lease = ledger.leases[key[0]]
+    if lease.sole_host(key[1]) is not None:
+        draft = Draft(ledger)
+        draft.lift(*key)
+        draft.detour = behind
+        if place_point(draft, *key):
+            return draft.ledger
+    draft = Draft(ledger)
+    draft.lift(*key)
+    draft.is_strict = True
+    return draft.ledger if _from_home(draft, key) else None
+
+
+def _from_home(draft: Draft, key: Key) -> bool:
+    home = draft.home(*key)
+    return place_in_turns(draft, *key, lambda host, to_s: (host != home, -to_s))
+
+
+def _complete(draft: Draft, name: str, point: int) -> bool:
+    return place_point(draft, name, point) or place_in_turns(draft, name, point)

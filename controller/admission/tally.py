@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from controller.admission.decision import Decision
+from controller.model.ledger import Turn
 
 TIMES_KEPT = 100_000  # a demo may run without end
 
@@ -27,6 +28,10 @@ class Tally:
         if len(self.decision_ms) > TIMES_KEPT:
             del self.decision_ms[0]
             self.forgotten += 1
+
+    def add_turn(self, turn: Turn) -> None:
+        self.migrations += len(turn.handed_over)
+        self.activations += len(turn.woken)
 
     def summary(self) -> dict[str, float]:
         times_ms = self.decision_ms or [0.0]

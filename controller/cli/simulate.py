@@ -51,6 +51,9 @@ def simulate(
         float | None, typer.Option(callback=positive, help=_TIME_LIMIT_HELP)
     ] = None,
     trace: Annotated[Path | None, typer.Option(help="Write each decision to this file.")] = None,
+    timeline: Annotated[
+        Path | None, typer.Option(help="Write each decision, start and hand-over to this file.")
+    ] = None,
     bound: Annotated[
         bool, typer.Option("--bound", help="Add a count that no strategy can exceed.")
     ] = False,
@@ -64,16 +67,31 @@ def simulate(
         parts.require(parts.OR_TOOLS, "--bound" if bound else "the strategy global")
     start_logging()
     network, arrivals = Network(read_site(site)), read_workload(workload)
-    if trace and trace.exists() and (trace.samefile(site) or trace.samefile(workload)):
-        raise InputError(f"{trace}: the trace would overwrite this input")
+    for kind, path in (("trace", trace), ("timeline", timeline)):
+        if path and path.exists() and (path.samefile(site) or path.samefile(workload)):
+            raise InputError(f"{path}: the {kind} would overwrite this input")
+    if trace and timeline and trace.resolve() == timeline.resolve():
+        raise InputError(f"{trace}: the trace and the timeline need a file each")
+    if bound or strategy == GLOBAL:
+        _require_plain(arrivals, "--bound" if bound else GLOBAL)
+    if dated := next((each for each in arrivals if each.start), None):
+        raise InputError(f"{workload}: {dated.id}: start: a replay has no date; use start_in_s")
     announce.unreachable(network)
     if strategy == GLOBAL:
-        summary = _offline(network, arrivals, time_limit or GLOBAL_TIME_LIMIT_S, trace)
+        summary = _offline(network, arrivals, time_limit or GLOBAL_TIME_LIMIT_S, trace, timeline)
     else:
-        summary = _online(network, arrivals, strategy, time_limit or DEFAULT_TIME_LIMIT_S, trace)
+        limit_s = time_limit or DEFAULT_TIME_LIMIT_S
+        summary = _online(network, arrivals, strategy, limit_s, trace, timeline)
         if bound:
             summary["bound"] = _bound(network, arrivals)
     print_summary(summary, as_json)
+
+
+def _require_plain(arrivals: Sequence[Arrival], asker: str) -> None:
+    for arrival in arrivals:
+        for key in ("start_in_s", "every_s", "nearest", "exclusive"):
+            if getattr(arrival, key):
+                raise InputError(f"{asker} cannot model {key}, which request {arrival.id!r} has")
 
 
 def _online(
@@ -82,33 +100,43 @@ def _online(
     strategy: str,
     time_limit_s: float,
     trace: Path | None,
+    timeline: Path | None,
 ) -> dict[str, float]:
     from controller.admission.tally import Tally
     from controller.service.leases import announce
-    from controller.simulation.replay import replay, trace_line
+    from controller.simulation.replay import Change, play, trace_line
     from controller.strategies.catalog import make_strategy
 
     tally = Tally()
-    with _tracing(trace) as record:
-        for decision in replay(network, arrivals, make_strategy(strategy, time_limit_s)):
-            tally.add(decision)
-            announce.fallback(decision.request.id, decision.fallback)
-            if record:
-                record(trace_line(decision))
+    with _tracing(trace) as to_trace, _tracing(timeline) as to_timeline:
+        for step in play(network, arrivals, make_strategy(strategy, time_limit_s)):
+            if to_timeline:
+                to_timeline(trace_line(step))
+            if isinstance(step, Change):
+                tally.add_turn(step.turn)
+                continue
+            tally.add(step)
+            announce.fallback(step.request.id, step.fallback)
+            if to_trace:
+                to_trace(trace_line(step))
     return tally.summary()
 
 
 def _offline(
-    network: "Network", arrivals: Sequence[Arrival], time_limit_s: float, trace: Path | None
+    network: "Network",
+    arrivals: Sequence[Arrival],
+    time_limit_s: float,
+    trace: Path | None,
+    timeline: Path | None,
 ) -> dict[str, float]:
     from controller.simulation.offline.optimum import optimise
     from controller.simulation.offline.standing import check_modelled
 
     check_modelled(network, arrivals)  # before an old trace is overwritten
     _end_on_interrupt()
-    with _tracing(trace) as record:
+    with _tracing(trace) as to_trace, _tracing(timeline) as to_timeline:
         optimum = optimise(network, arrivals, time_limit_s)
-        if record:
+        for record in filter(None, (to_trace, to_timeline)):
             for line in optimum.trace():
                 record(line)
     return optimum.summary()

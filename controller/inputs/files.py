@@ -11,7 +11,7 @@ from controller.inputs.links import read_links
 from controller.inputs.programs import decode_program, read_program
 from controller.inputs.text import parse_json, parse_toml, read_text
 from controller.inputs.validation import validated
-from controller.model.request import Arrival, Request
+from controller.model.request import REMOTE, Arrival, Request
 from controller.model.site import Site
 
 _MAX_SITE_BYTES = 5_000_000
@@ -67,7 +67,7 @@ def parse_request(data: object, source: str) -> Request:
         if "program_base64" in data:
             data = dict(data)
             code = decode_program(data.pop("program_base64"), f"{source}: program_base64")
-    return validated(Request, _with_id(data, _new_id()), source).with_code(code)
+    return validated(Request, _with_id(data, _new_id()), source, context=REMOTE).with_code(code)
 
 
 def read_workload(path: Path) -> list[Arrival]:

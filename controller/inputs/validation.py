@@ -11,6 +11,7 @@ from pydantic_core import ErrorDetails
 
 from controller.errors import InputError
 from controller.model.fields import checked_name
+from controller.model.request import POINT_TAGS, TYPED_DURATIONS
 from controller.model.site import MAX_NODES
 from node_agent.toml_text import Document
 
@@ -34,16 +35,20 @@ _CAUSES = {
 }
 
 
-def validated(model: type[_Model], data: object, source: str, written: object = None) -> _Model:
+def validated(
+    model: type[_Model], data: object, source: str, written: object = None, context: object = None
+) -> _Model:
     """`written` is the file as it was parsed, which knows its lines if it is TOML."""
     # pydantic would first describe every bad entry, however many there are.
     for key, value in data.items() if isinstance(data, dict) else ():
         if isinstance(value, list) and len(value) > 2 * MAX_NODES:
             raise InputError(f"{source}: {key[:64]}: {len(value):,} entries are too many")
     try:
-        return model.model_validate(data)
+        return model.model_validate(data, context=context)
     except ValidationError as failure:
         errors = failure.errors()
+        for error in errors:  # which kind of point it took the entry for is no key of the file
+            error["loc"] = tuple(step for step in error["loc"] if step not in POINT_TAGS)
         # A misspelt key also shows up as a missing one, and the misspelling is the cause.
         first = next((e for e in errors if e["type"] == "extra_forbidden"), errors[0])
         line = written.at_line(_culprit(first)) if isinstance(written, Document) else ""
@@ -84,7 +89,7 @@ def _unknown_key(model: type[BaseModel], location: _Location) -> str:
         is_entry = isinstance(step, int)
         owner = typing.get_args(owner)[0] if is_entry else owner.model_fields[step].annotation
     key, known = str(location[-1]), list(owner.model_fields)
-    known += ["duration"] if "duration_s" in known else []
+    known += [typed for typed in TYPED_DURATIONS if f"{typed}_s" in known]
     nearest = difflib.get_close_matches(key.lower(), known, n=1, cutoff=0.5)
     advice = f"did you mean {nearest[0]!r}?" if nearest else f"known keys: {', '.join(known)}"
     return f"unknown key {reprlib.repr(key)}; {advice}"

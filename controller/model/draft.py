@@ -3,24 +3,31 @@
 On top of the running costs, a draft charges what the change itself costs: code transfer for a
 point on a host where it was not, and waking for a node that was asleep. Both are reckoned
 against the ledger that the draft started from, so a move that is undone costs nothing.
+
+Each question is about the next stretch of an open point. With no `to_s`, that stretch lasts to
+the end of its lease.
 """
 
-import copy
 from collections.abc import Iterator, Mapping
 from enum import StrEnum
 from typing import NamedTuple
 
-from controller.model.ledger import Hosts, Lease, Ledger
+from controller.model import profile
+from controller.model.lease import Lease, Plan, Stretch
+from controller.model.ledger import Ledger
 from controller.model.request import Request
 
 # Absorbs rounding in sums of floats, in each budget's own unit.
 SLACK = 1e-7
 
-Placement = Mapping[str, Hosts]
+Hosting = int | Plan | None  # one host for all of a point's time, several in turn, or none
+Placement = Mapping[str, tuple[Hosting, ...]]
 
 
 class Budget(StrEnum):
     COVERAGE = "coverage"
+    MAINTENANCE = "maintenance"
+    EXCLUSIVE = "exclusive"
     POINTS_PER_NODE = "points_per_node"
     MEMORY = "memory_kb"
     CPU = "cpu_mips"
@@ -40,65 +47,103 @@ class Draft:
         self.network = base.network
         self.ledger = base.copy()
         self.detour: frozenset[int] = frozenset()  # hosts that no point may go or return to
+        self.is_strict = False  # a battery that is short already must come out right
         self._touched: dict[str, None] = {}
 
     def copy(self) -> "Draft":
-        twin = copy.copy(self)
+        twin = object.__new__(Draft)
+        twin.__dict__.update(self.__dict__)
         twin.ledger, twin._touched = self.ledger.copy(), self._touched.copy()
         return twin
 
-    def open(self, request: Request, end_s: float) -> None:
-        """Add a lease whose points have no hosts yet."""
-        request, hosts = self.network.site.booked(request), (None,) * len(request.points)
-        self.ledger.leases[request.id] = Lease(
-            request, end_s, hosts, self.network.covering(request)
-        )
+    def open(
+        self,
+        request: Request,
+        end_s: float,
+        start_s: float | None = None,
+        run: int = 0,
+        name: str | None = None,
+    ) -> None:
+        """Add a lease whose points have no hosts yet. By default it starts now."""
+        start_s = self.ledger.now_s if start_s is None else start_s
+        booked = self.network.site.booked(request)
+        self.ledger.open(name or request.id, booked, start_s, end_s, run)
 
-    def fits(self, name: str, point: int, host: int) -> bool:
-        return next(self.shortfalls(name, point, host), None) is None
+    def discard(self, name: str) -> None:
+        """Remove a lease whose points have been lifted."""
+        del self.ledger.leases[name]
+        self._touched.pop(name, None)
 
-    def shortfalls(self, name: str, point: int, host: int) -> Iterator[Shortfall]:
-        """Each budget that `host` lacks for a point that has no host; of airtime, the worst."""
-        ledger, network = self.ledger, self.network
-        lease = ledger.leases[name]
-        request = lease.request
-        is_barred = host in ledger.barred and host != self.home(name, point)
+    def fits(self, name: str, point: int, host: int, to_s: float | None = None) -> bool:
+        return next(self.shortfalls(name, point, host, to_s), None) is None
+
+    def shortfalls(
+        self, name: str, point: int, host: int, to_s: float | None = None
+    ) -> Iterator[Shortfall]:
+        """Each budget that `host` lacks; of airtime, the worst."""
+        ledger, lease = self.ledger, self.ledger.leases[name]
+        request, from_s = lease.request, lease.open_from_s(point, ledger.now_s)
+        to_s = lease.end_s if to_s is None else to_s
+        is_barred = host in ledger.barred and not self._had(name, point, host)
         if is_barred or host in self.detour or host not in lease.candidates[point]:
             yield Shortfall(Budget.COVERAGE, host, 1)
             return
-        if lease.hosts.count(host) >= request.points_per_node:
-            yield Shortfall(Budget.POINTS_PER_NODE, host, 1)
-        if (missing := request.memory_kb - ledger.free_memory_kb.item(host)) > SLACK:
+        if ledger.closures or ledger.stays[host]:
+            yield from self.bans(name, host, from_s, to_s)
+            own = [stay for stay in ledger.stays[host] if stay.name == name]
+            for together in profile.at_starts(profile.during(own, from_s, to_s), from_s):
+                if len(together) >= request.points_per_node:
+                    yield Shortfall(Budget.POINTS_PER_NODE, host, 1)
+                    break
+        memory_kb, cpu_mips, airtime = ledger.room(host, from_s, to_s)
+        if (missing := request.memory_kb - memory_kb) > SLACK:
             yield Shortfall(Budget.MEMORY, host, missing)
-        if (missing := request.cpu_mips - ledger.free_cpu_mips.item(host)) > SLACK:
+        if (missing := request.cpu_mips - cpu_mips) > SLACK:
             yield Shortfall(Budget.CPU, host, missing)
-        for node, joules in self.costs_j(name, point, host):
+        for node, joules in self.costs_j(name, point, host, to_s):
             if (missing := joules - self.spendable_j(node)) > SLACK:
                 yield Shortfall(Budget.ENERGY, node, missing)
-        route = network.routes[host]
+        route = self.network.routes[host]
         if route.links.size:
-            over = route.airtime_per_bps * request.rate_bps - ledger.free_airtime[route.links]
+            over = route.airtime_per_bps * request.rate_bps - airtime
             if over[worst := over.argmax()] > SLACK:
                 yield Shortfall(Budget.AIRTIME, int(route.links[worst]), float(over[worst]))
 
-    def costs_j(self, name: str, point: int, host: int) -> Iterator[tuple[int, float]]:
-        """What `place` would take from each battery on the host's route."""
+    def bans(self, name: str, host: int, from_s: float, to_s: float) -> Iterator[Shortfall]:
+        """What keeps a lease off a host however little it needs."""
         ledger, network = self.ledger, self.network
-        request, end_s, _, _ = ledger.leases[name]
-        left_s = end_s - ledger.now_s
-        bits = request.rate_bps * left_s
-        for node, joules_per_bit, wake_j, idle_w in network.routes[host].batteries:
+        for closure in ledger.closures:
+            if closure.from_s < to_s and closure.to_s > from_s:
+                for node in network.routes[host].nodes:
+                    if network.ids[node] in closure.nodes:
+                        yield Shortfall(Budget.MAINTENANCE, node, 1)
+        leases = ledger.leases
+        wants_it_alone = leases[name].request.exclusive
+        for stay in ledger.stays[host]:
+            is_either = wants_it_alone or leases[stay.name].request.exclusive
+            if is_either and stay.name != name and stay.from_s < to_s and stay.to_s > from_s:
+                yield Shortfall(Budget.EXCLUSIVE, host, 1)
+                break
+
+    def costs_j(
+        self, name: str, point: int, host: int, to_s: float | None = None
+    ) -> Iterator[tuple[int, float]]:
+        """What `place` would take from each battery on the host's route."""
+        ledger, network, lease = self.ledger, self.network, self.ledger.leases[name]
+        request, from_s = lease.request, lease.open_from_s(point, ledger.now_s)
+        to_s = lease.end_s if to_s is None else to_s
+        span_s, is_ahead = to_s - from_s, from_s > ledger.now_s
+        bits = request.rate_bps * span_s
+        for node, joules_per_bit, wake_j, stands in network.routes[host].batteries:
             joules = joules_per_bit * bits
             if node == host:
-                joules += request.power_w * left_s
-                if self.home(name, point) != host:
+                joules += request.power_w * span_s
+                if is_ahead or self.home(name, point) != host:
                     joules += network.code_transfer_j.item(node)
-            if not (ledger.served[node] or self.base.served[node]):
+            if is_ahead or not (ledger.served[node] or self.base.served[node]):
                 joules += wake_j
-            if idle_w:
-                joules += idle_w * max(
-                    end_s - max(ledger.awake_until_s.item(node), ledger.now_s), 0
-                )
+            if stands:
+                joules += ledger.standing_j(node, (from_s, to_s)) - ledger.standing_j(node)
             yield node, joules
 
     def spendable_j(self, node: int) -> float:
@@ -108,7 +153,7 @@ class Draft:
         block changes which leave it no worse off.
         """
         reserve_j, before_j = self.network.reserve_j.item(node), self.base.residual_j.item(node)
-        floor_j = reserve_j if reserve_j < before_j else before_j
+        floor_j = reserve_j if reserve_j < before_j or self.is_strict else before_j
         spendable_j: float = self.ledger.residual_j.item(node) - floor_j
         return spendable_j
 
@@ -117,38 +162,47 @@ class Draft:
         before = self.base.leases.get(name)
         return before.hosts[point] if before else None
 
-    def place(self, name: str, point: int, host: int) -> None:
-        self._charge_switching(name, point, host, 1)
-        self.ledger.book(name, point, host)
+    def place(self, name: str, point: int, host: int, to_s: float | None = None) -> None:
+        ledger = self.ledger
+        if ledger.leases[name].open_from_s(point, ledger.now_s) <= ledger.now_s:
+            self._charge_switching(name, point, host, 1)
+        ledger.book(name, point, host, to_s)
         self._touched[name] = None
 
-    def lift(self, name: str, point: int) -> None:
-        host = self.ledger.leases[name].hosts[point]
-        if host is not None:
-            self.ledger.release(name, point)
-            self._charge_switching(name, point, host, -1)
+    def lift(self, name: str, point: int, keep: int = 0) -> None:
+        """Take a point's stretches back, but for the first `keep`."""
+        lease = self.ledger.leases[name]
+        if len(lease.plans[point]) > keep:
+            self.ledger.release(name, point, keep)
+            if not keep and (host := lease.hosts[point]) is not None:
+                self._charge_switching(name, point, host, -1)
             self._touched[name] = None
 
     def apply(self, placement: Placement) -> Shortfall | None:
         """Make the changes; a draft that returns a shortfall is half made and must be dropped."""
+        leases, now_s = self.ledger.leases, self.ledger.now_s
         changes = [
-            (name, point, host)
-            for name, hosts in placement.items()
-            for point, host in enumerate(hosts)
-            if host != self.ledger.leases[name].hosts[point]
+            (name, point, plan)
+            for name, hostings in placement.items()
+            for point, hosting in enumerate(hostings)
+            if (plan := _as_plan(hosting, leases[name], now_s)) != leases[name].plans[point]
         ]
         for name, point, _ in changes:
             self.lift(name, point)
-        for name, point, host in changes:
-            if host is not None:
-                if shortfall := next(self.shortfalls(name, point, host), None):
+        for name, point, plan in changes:
+            for host, to_s in plan:
+                if shortfall := next(self.shortfalls(name, point, host, to_s), None):
                     return shortfall
-                self.place(name, point, host)
+                self.place(name, point, host, to_s)
         return None
 
     def placement(self) -> Placement:
         """The hosts of every lease that this draft has touched."""
-        return {name: self.ledger.leases[name].hosts for name in self._touched}
+        return {name: hostings(self.ledger.leases[name]) for name in self._touched}
+
+    def _had(self, name: str, point: int, host: int) -> bool:
+        before = self.base.leases.get(name)
+        return before is not None and any(each.host == host for each in before.plans[point])
 
     def _charge_switching(self, name: str, point: int, host: int, sign: int) -> None:
         ledger, network = self.ledger, self.network
@@ -157,3 +211,25 @@ class Draft:
         for node, _, wake_j, _ in network.routes[host].batteries:
             if not (ledger.served[node] or self.base.served[node]):
                 ledger.residual_j[node] -= sign * wake_j
+
+
+def hostings(lease: Lease) -> tuple[Hosting, ...]:
+    """Its plans, in a form that holds if its end moves: a whole plan's last stretch has none."""
+    return tuple([_as_hosting(plan, lease.end_s) for plan in lease.plans])
+
+
+def _as_hosting(plan: Plan, end_s: float) -> Hosting:
+    if not plan or plan[-1].to_s < end_s:
+        return plan or None
+    return plan[0].host if len(plan) == 1 else (*plan[:-1], Stretch(plan[-1].host, float("inf")))
+
+
+def _as_plan(hosting: Hosting, lease: Lease, now_s: float) -> Plan:
+    """Time has passed since the answer was worked out, and the lease may have got shorter."""
+    if not isinstance(hosting, tuple):
+        return () if hosting is None else (Stretch(hosting, lease.end_s),)
+    plan: list[Stretch] = []
+    for host, to_s in hosting:
+        if min(to_s, lease.end_s) > (plan[-1].to_s if plan else max(lease.start_s, now_s)):
+            plan.append(Stretch(host, min(to_s, lease.end_s)))
+    return tuple(plan)

@@ -1,37 +1,48 @@
-"""Which points run where, and what is left of each budget.
+"""Which points run where and when, and what is left of each budget.
 
-Memory, CPU and airtime are held while a point runs and come back when it stops. Energy is
-spent for good, so a point's whole cost is taken when it is booked. `residual_j` is therefore
-what a battery will hold once every lease it serves has ended (the paper's E-hat), and passing
-time leaves it alone. Only a sleeping node's standing draw is taken as time goes by, since no
-lease answers for it.
+Memory, CPU and airtime are held while a stretch runs and come back when it stops. Energy is
+spent for good, so a stretch's whole cost is taken when it is booked. `residual_j` is therefore
+what a battery will hold once everything booked on it has ended (the paper's E-hat), and passing
+time leaves it alone. Only the draw of a node that sleeps with nothing booked is taken as time
+goes by, since no lease answers for it.
+
+A stretch that lies ahead pays for its code, and for waking each battery on its route. It gets
+the waking back if the node turns out to be awake, so that no cancellation can leave it short.
 
 The ledger records; a `Draft` of it judges whether a change fits.
 """
 
+import math
+from collections.abc import Iterator
 from typing import NamedTuple, Self
 
 import numpy as np
 
+from controller.model import profile
 from controller.model.arrays import Floats
+from controller.model.lease import Closure, Lease, Stay, Stretch, later_run, unplaced
 from controller.model.network import Network
 from controller.model.request import Request, Shunned
+from controller.model.season import Season
 
-Hosts = tuple[int | None, ...]  # one per point; None while a point has no host
+Key = tuple[str, int]  # a lease and one of its points
 
 
-class Lease(NamedTuple):
-    request: Request
-    end_s: float
-    hosts: Hosts
-    candidates: tuple[list[int], ...]  # for each point, the nodes that may host it
+class Expected(NamedTuple):
+    """What a stay that lies ahead will take from one battery on its route."""
 
-    def open_points(self) -> list[int]:
-        return [point for point, host in enumerate(self.hosts) if host is None]
+    stay: Stay
+    watts: float
+    switching_j: float
 
-    def moved(self, point: int, host: int | None) -> "Lease":
-        hosts = (*self.hosts[:point], host, *self.hosts[point + 1 :])
-        return Lease(self.request, self.end_s, hosts, self.candidates)
+
+class Turn(NamedTuple):
+    """What happened at one instant, as it was booked. Leases go by their names."""
+
+    ended: list[str]
+    started: list[str]
+    handed_over: list[tuple[str, int, int, int | None]]  # lease, point, source and target
+    woken: list[int]  # battery nodes only
 
 
 class Ledger:
@@ -40,49 +51,85 @@ class Ledger:
         self.now_s = now_s
         self.leases: dict[str, Lease] = {}
         self.barred: frozenset[int] = frozenset()  # hosts that keep their points but get no more
+        self.closures: tuple[Closure, ...] = ()
+        self.season = Season()
+        self.residual_j = network.battery_j.copy()
+        self.booked_until_s = np.full(network.size, now_s)
+        # What is free now. With nothing ahead, no less is free later.
         self.free_memory_kb = network.memory_kb.copy()
         self.free_cpu_mips = network.cpu_mips.copy()
         self.free_airtime = np.ones(network.size)
-        self.residual_j = network.battery_j.copy()
-        self.awake_until_s = np.full(network.size, now_s)
-        # For each node, the (lease, point) pairs that it hosts, and the watts that it draws for
-        # each that it hosts or relays. An entry is replaced, never edited: copies share them.
-        self.hosted: list[tuple[tuple[str, int], ...]] = [()] * network.size
-        self.served: list[dict[tuple[str, int], float]] = [{}] * network.size
+        self.ahead = 0  # stays that have not begun
+        # By node. An entry is replaced, never edited: copies share them.
+        self.stays: list[tuple[Stay, ...]] = [()] * network.size  # on it, now and ahead
+        self.hosted: list[tuple[Key, ...]] = [()] * network.size  # now
+        self.served: list[dict[Key, float]] = [{}] * network.size  # watts, as host or relay, now
+        self.expected: list[tuple[Expected, ...]] = [()] * network.size
+        self.quiet_until_s = math.inf  # nothing starts or ends before this
 
     def copy(self) -> Self:
         twin = object.__new__(type(self))
-        twin.network, twin.now_s, twin.leases = self.network, self.now_s, self.leases.copy()
-        twin.barred = self.barred
+        twin.__dict__.update(self.__dict__)
+        twin.leases, twin.residual_j = self.leases.copy(), self.residual_j.copy()
+        twin.booked_until_s = self.booked_until_s.copy()
         twin.free_memory_kb = self.free_memory_kb.copy()
         twin.free_cpu_mips = self.free_cpu_mips.copy()
         twin.free_airtime = self.free_airtime.copy()
-        twin.residual_j = self.residual_j.copy()
-        twin.awake_until_s = self.awake_until_s.copy()
-        twin.hosted, twin.served = self.hosted.copy(), self.served.copy()
+        twin.stays, twin.hosted = self.stays.copy(), self.hosted.copy()
+        twin.served, twin.expected = self.served.copy(), self.expected.copy()
         return twin
 
     def is_awake(self, node: int) -> bool:
         return bool(self.served[node])
 
-    def energy_j(self, node: int) -> float:
-        """What the battery holds now."""
-        promised_j = sum(
-            watts * (self.leases[name].end_s - self.now_s)
-            for (name, _), watts in self.served[node].items()
-        )
-        idling_j = self.network.idle_w[node] * max(self.awake_until_s[node] - self.now_s, 0)
-        return max(float(self.residual_j[node] + promised_j + idling_j), 0.0)
-
-    def energies_j(self) -> Floats:
-        energy_j = np.maximum(self.residual_j, 0)
-        for node in np.flatnonzero(self.awake_until_s > self.now_s).tolist():
-            energy_j[node] = self.energy_j(node)
-        return energy_j
+    def runs_of(self, request_id: str) -> list[str]:
+        """The names of its present or next run, and of all later ones."""
+        if (first := self.leases.get(request_id)) is None:
+            return []
+        later = (later_run(request_id, run) for run in range(first.run + 1, first.request.times))
+        return [request_id, *(name for name in later if name in self.leases)]
 
     def host_ids(self, name: str) -> tuple[str | None, ...]:
         ids = self.network.ids
         return tuple(None if host is None else ids[host] for host in self.leases[name].hosts)
+
+    def first_host_ids(self, name: str) -> list[str | None]:
+        """Where each point runs, or will start."""
+        ids = self.network.ids
+        return [ids[plan[0].host] if plan else None for plan in self.leases[name].plans]
+
+    def room(self, host: int, from_s: float, to_s: float) -> profile.Room:
+        if self.ahead or from_s > self.now_s:
+            return profile.room(self.network, self.stays, host, from_s, to_s)
+        airtime = self.free_airtime[self.network.routes[host].links]
+        return profile.Room(self.free_memory_kb.item(host), self.free_cpu_mips.item(host), airtime)
+
+    def draws(self, node: int) -> Iterator[tuple[float, float, float]]:
+        """From when, until when and how many watts, for each stay that a battery serves."""
+        for (name, point), watts in self.served[node].items():
+            yield self.now_s, self.leases[name].plans[point][0].to_s, watts
+        for stay, watts, _ in self.expected[node]:
+            yield stay.from_s, stay.to_s, watts
+
+    def standing_j(self, node: int, *more: tuple[float, float]) -> float:
+        """Its draw for idling and sleeping until all that is booked, and `more`, has ended."""
+        idle_w, sleep_w = self.network.idle_w.item(node), self.network.sleep_w.item(node)
+        if not (idle_w or sleep_w):
+            return 0.0
+        spans = [(from_s, to_s) for from_s, to_s, _ in self.draws(node)]
+        return profile.standing_j([*spans, *more], self.now_s, idle_w, sleep_w)
+
+    def energy_j(self, node: int) -> float:
+        """What the battery holds now."""
+        promised_j = sum([watts * (to_s - from_s) for from_s, to_s, watts in self.draws(node)])
+        promised_j += sum([each.switching_j for each in self.expected[node]])
+        return max(float(self.residual_j.item(node) + promised_j + self.standing_j(node)), 0.0)
+
+    def energies_j(self) -> Floats:
+        energy_j = np.maximum(self.residual_j, 0)
+        for node in np.flatnonzero(self.booked_until_s > self.now_s).tolist():
+            energy_j[node] = self.energy_j(node)
+        return energy_j
 
     def correct(self, node: int, change_j: float) -> None:
         """A battery holds this much more than we thought. It cannot hold more than it can."""
@@ -90,42 +137,27 @@ class Ledger:
         self.residual_j[node] += min(change_j, room_j)
 
     def overpromised(self) -> list[int]:
-        """The batteries that will reach their reserve before the leases that they serve end."""
+        """The batteries that will reach their reserve before what is booked on them ends."""
         is_short = self.residual_j < self.network.reserve_j - 1e-6
-        return [node for node in is_short.nonzero()[0].tolist() if self.served[node]]
+        short = is_short.nonzero()[0].tolist()
+        return [node for node in short if self.served[node] or self.expected[node]]
 
-    def book(self, name: str, point: int, host: int) -> None:
-        """Take the running costs of a point that has no host, from now to its lease's end."""
-        lease, key = self.leases[name], (name, point)
-        self.leases[name] = lease.moved(point, host)
-        self.hosted[host] += (key,)
-        self._hold(lease.request, host, 1)
-        left_s = lease.end_s - self.now_s
-        draws_w = self.network.draws_w(lease.request, host)
-        for node, watts in zip(self.network.routes[host].nodes, draws_w, strict=True):
-            self.served[node] = {**self.served[node], key: watts}
-            self.residual_j[node] -= watts * left_s
-            if lease.end_s > self.awake_until_s[node]:
-                self._keep_awake(node, lease.end_s)
+    def open(self, name: str, request: Request, start_s: float, end_s: float, run: int = 0) -> None:
+        """Add a lease whose points have no hosts yet."""
+        self.leases[name] = unplaced(request, start_s, end_s, self.network.covering(request), run)
+        self._expect_change(start_s if start_s > self.now_s else end_s)
 
-    def release(self, name: str, point: int) -> None:
-        """Take a point off its host and give back what it has not used."""
-        lease, key = self.leases[name], (name, point)
-        host = lease.hosts[point]
-        if host is None:
-            return
-        self.leases[name] = lease.moved(point, None)
-        self.hosted[host] = tuple(other for other in self.hosted[host] if other != key)
-        self._hold(lease.request, host, -1)
-        left_s = lease.end_s - self.now_s
-        for node in self.network.routes[host].nodes:
-            others = self.served[node] = self.served[node].copy()
-            self.residual_j[node] += others.pop(key) * left_s
-            if lease.end_s >= self.awake_until_s[node]:
-                ends_s = [self.leases[other].end_s for other, _ in others]
-                self._keep_awake(node, max(ends_s, default=self.now_s))
-            if not others and self.residual_j[node] < 0 and left_s <= 0:  # it ran out on the way
-                self.residual_j[node] = 0
+    def book(self, name: str, point: int, host: int, to_s: float | None = None) -> None:
+        """Take the costs of an open point's next stretch, by default to its lease's end."""
+        lease = self.leases[name]
+        from_s = lease.open_from_s(point, self.now_s)
+        stretch = Stretch(host, lease.end_s if to_s is None else to_s)
+        self._add(name, point, from_s, stretch, runs=from_s <= self.now_s)
+
+    def release(self, name: str, point: int, keep: int = 0) -> None:
+        """Take a point's stretches back, but for the first `keep`, with what they have not used."""
+        while len(self.leases[name].plans[point]) > keep:
+            self._drop_last(name, point)
 
     def shun(self, name: str, shunned: Shunned) -> None:
         lease = self.leases[name]
@@ -139,32 +171,152 @@ class Ledger:
             self.release(name, point)
         del self.leases[name]
 
+    def next_change_s(self) -> float:
+        changes_s = (lease.next_change_s(self.now_s) for lease in self.leases.values())
+        self.quiet_until_s = min(changes_s, default=math.inf)
+        return self.quiet_until_s
+
+    def changes_by(self, to_s: float) -> bool:
+        return self.quiet_until_s <= to_s and self.next_change_s() <= to_s
+
     def advance(self, to_s: float) -> list[str]:
         """Let time pass; returns the leases that ended. One that ends at `to_s` is among them."""
-        ended = [name for name, lease in self.leases.items() if lease.end_s <= to_s]
-        ended.sort(key=lambda name: self.leases[name].end_s)
-        for name in ended:
-            self._pass_time(self.leases[name].end_s)
-            self.close(name)
+        ended = []
+        while self.changes_by(to_s):
+            ended += self.turn().ended
         self._pass_time(to_s)
         return ended
+
+    def turn(self) -> Turn:
+        """Go on to the next instant at which something starts, ends or changes host."""
+        before_s, at_s = self.now_s, self.next_change_s()
+        due = [name for name, each in self.leases.items() if each.next_change_s(before_s) <= at_s]
+        self._pass_time(at_s)
+        turn = Turn([name for name in due if self.leases[name].end_s <= at_s], [], [], [])
+        for name in turn.ended:
+            self._end(name)
+        was_served = self.served.copy()
+        for name in (name for name in due if name in self.leases):
+            if before_s < (lease := self.leases[name]).start_s <= at_s:
+                turn.started.append(name)
+            for point, plan in enumerate(lease.plans if lease.start_s <= at_s else ()):
+                if plan and (lease.hosts[point] is None or plan[0].to_s <= at_s):
+                    self._step(name, point, was_served, turn)
+        return turn
+
+    def _end(self, name: str) -> None:
+        """The next run, if there is one, takes over its name."""
+        following = self.runs_of(name)[1:2]
+        self.close(name)
+        for other in following:
+            lease = self.leases[other]
+            self.close(other)
+            self.leases[name] = lease._replace(plans=((),) * len(lease.plans))
+            for point, plan in enumerate(lease.plans):
+                self._add_ahead(name, point, lease.start_s, plan)
+
+    def _step(self, name: str, point: int, was_served: list[dict[Key, float]], turn: Turn) -> None:
+        """Begin a point's next stretch."""
+        lease, network = self.leases[name], self.network
+        source = lease.hosts[point]
+        rest = lease.plans[point][source is not None :]
+        self.release(name, point)
+        if source is not None:
+            turn.handed_over.append((name, point, source, rest[0].host if rest else None))
+        if not rest:
+            return
+        host = rest[0].host
+        self.residual_j[host] -= network.code_transfer_j[host]
+        for node, _, wake_j, _ in network.routes[host].batteries:
+            if not (was_served[node] or self.served[node]):
+                self.residual_j[node] -= wake_j
+                turn.woken.append(node)
+        self._add(name, point, self.now_s, rest[0], runs=True)
+        self._add_ahead(name, point, rest[0].to_s, rest[1:])
+
+    def _add_ahead(self, name: str, point: int, from_s: float, plan: tuple[Stretch, ...]) -> None:
+        for stretch in plan:
+            self._add(name, point, from_s, stretch, runs=False)
+            from_s = stretch.to_s
+
+    def _add(self, name: str, point: int, from_s: float, stretch: Stretch, *, runs: bool) -> None:
+        lease, network, (host, to_s) = self.leases[name], self.network, stretch
+        request, route, key = lease.request, network.routes[host], (name, point)
+        stay = Stay(
+            from_s, to_s, request.rate_bps, request.memory_kb, request.cpu_mips, name, point, host
+        )
+        self._charge_standing(host, -1)
+        plan = (*lease.plans[point], stretch)
+        self.leases[name] = lease.with_plan(point, plan, host if runs else lease.hosts[point])
+        self.stays[host] += (stay,)
+        if runs:
+            self.hosted[host] += (key,)
+            self._hold(stay, 1)
+        else:
+            self.ahead += 1
+        for node, watts in zip(route.nodes, network.draws_w(request, host), strict=True):
+            joules = watts * (to_s - from_s)
+            if runs:
+                self.served[node] = {**self.served[node], key: watts}
+            elif network.on_battery[node]:
+                switching_j = network.wake_j.item(node)
+                switching_j += network.code_transfer_j.item(node) if node == host else 0
+                self.expected[node] += (Expected(stay, watts, switching_j),)
+                joules += switching_j
+            self.residual_j[node] -= joules
+            if to_s > self.booked_until_s[node]:
+                self.booked_until_s[node] = to_s
+        self._charge_standing(host, 1)
+        self._expect_change(to_s)
+
+    def _drop_last(self, name: str, point: int) -> None:
+        lease, key = self.leases[name], (name, point)
+        *plan, (host, to_s) = lease.plans[point]
+        runs = not plan and lease.hosts[point] is not None
+        stay = next(s for s in self.stays[host] if s.to_s == to_s and (s.name, s.point) == key)
+        self._charge_standing(host, -1)
+        self.leases[name] = lease.with_plan(point, (*plan,), None if runs else lease.hosts[point])
+        self.stays[host] = tuple([other for other in self.stays[host] if other is not stay])
+        if runs:
+            self.hosted[host] = tuple([other for other in self.hosted[host] if other != key])
+            self._hold(stay, -1)
+        else:
+            self.ahead -= 1
+        for node in self.network.routes[host].nodes:
+            if runs:
+                others = self.served[node] = self.served[node].copy()
+                self.residual_j[node] += others.pop(key) * (to_s - self.now_s)
+            elif expected := self.expected[node]:
+                own = next(each for each in expected if each.stay is stay)
+                self.expected[node] = tuple([each for each in expected if each is not own])
+                self.residual_j[node] += own.watts * (to_s - stay.from_s) + own.switching_j
+            if to_s >= self.booked_until_s[node]:
+                ends_s = [end_s for _, end_s, _ in self.draws(node)]
+                self.booked_until_s[node] = max(ends_s, default=self.now_s)
+                if not ends_s and to_s <= self.now_s and self.residual_j[node] < 0:
+                    self.residual_j[node] = 0  # it ran out on the way
+        self._charge_standing(host, 1)
+
+    def _expect_change(self, at_s: float) -> None:
+        if at_s < self.quiet_until_s:
+            self.quiet_until_s = at_s
 
     def _pass_time(self, to_s: float) -> None:
         if to_s <= self.now_s:
             return
         if self.network.draws_asleep:
-            asleep_s = np.maximum(to_s - np.maximum(self.awake_until_s, self.now_s), 0)
+            asleep_s = np.maximum(to_s - np.maximum(self.booked_until_s, self.now_s), 0)
             self.residual_j -= self.network.sleep_w * asleep_s
             np.maximum(self.residual_j, 0, out=self.residual_j, where=asleep_s > 0)
         self.now_s = to_s
 
-    def _hold(self, request: Request, host: int, count: int) -> None:
-        route = self.network.routes[host]
-        self.free_memory_kb[host] -= count * request.memory_kb
-        self.free_cpu_mips[host] -= count * request.cpu_mips
-        self.free_airtime[route.links] -= route.airtime_per_bps * (count * request.rate_bps)
+    def _hold(self, stay: Stay, count: int) -> None:
+        route = self.network.routes[stay.host]
+        self.free_memory_kb[stay.host] -= count * stay.memory_kb
+        self.free_cpu_mips[stay.host] -= count * stay.cpu_mips
+        self.free_airtime[route.links] -= route.airtime_per_bps * (count * stay.rate_bps)
 
-    def _keep_awake(self, node: int, until_s: float) -> None:
-        if idle_w := self.network.idle_w[node]:
-            self.residual_j[node] -= idle_w * (until_s - max(self.awake_until_s[node], self.now_s))
-        self.awake_until_s[node] = until_s
+    def _charge_standing(self, host: int, sign: int) -> None:
+        for node, _, _, stands in self.network.routes[host].batteries:
+            if stands:
+                self.residual_j[node] -= sign * self.standing_j(node)

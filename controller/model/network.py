@@ -16,6 +16,7 @@ from controller.model import radio_link
 from controller.model.arrays import Floats, Indices
 from controller.model.links import Links
 from controller.model.mesh import Mesh
+from controller.model.overlaps import Overlaps
 from controller.model.request import Request
 from controller.model.routing import UNREACHABLE, Forest, best_forest
 from controller.model.site import Site
@@ -38,7 +39,7 @@ class Battery(NamedTuple):
     node: int
     joules_per_bit: float
     wake_j: float
-    idle_w: float
+    stands: bool  # it draws for idling or for sleeping
 
 
 class Route(NamedTuple):
@@ -103,6 +104,11 @@ class Network:
         routed = np.flatnonzero(self.on_radio & self.reachable).tolist()
         return {self.ids[node]: self.ids[self.parent[node]] for node in routed}
 
+    @functools.cached_property
+    def overlaps(self) -> Overlaps:
+        routes = self.routes
+        return Overlaps([each.links for each in routes], [each.airtime_per_bps for each in routes])
+
     def measured_quality(self, node: int) -> float | None:
         """Of the link to its parent. None if it has none, or if path loss is all that is known."""
         ends = [node, self.parent[node]]
@@ -125,7 +131,13 @@ class Network:
 
     def covering(self, request: Request, *, reachable_only: bool = True) -> tuple[list[int], ...]:
         """For each point, the nodes that can sense it, in site order."""
-        in_range = self.covering_places(np.array(request.points), reachable_only)
+        places = [self.place_of(point) for point in request.points]
+        in_range = self.covering_places(np.array(places), reachable_only)
+        if places != [*request.points]:
+            in_range = tuple(
+                self._named(point, reachable_only) if isinstance(point, str) else nodes
+                for point, nodes in zip(request.points, in_range, strict=True)
+            )
         if shunned := request.shunned:
             in_range = tuple(
                 [node for node in nodes if not shunned.bars(point, self.ids[node])]
@@ -137,6 +149,17 @@ class Network:
             [node for node in nodes if request.sensor in self.nodes[node].sensors]
             for nodes in in_range
         )
+
+    def place_of(self, point: tuple[float, float] | str) -> tuple[float, float]:
+        """A node that the site does not have stands at its origin."""
+        if not isinstance(point, str):
+            return point
+        node = self.nodes[self.index[point]] if point in self.index else None
+        return (node.x, node.y) if node else (0.0, 0.0)
+
+    def nearest_first(self, point: tuple[float, float] | str, hosts: Iterable[int]) -> list[int]:
+        place = self.place_of(point)
+        return sorted(hosts, key=lambda n: math.dist(place, (self.nodes[n].x, self.nodes[n].y)))
 
     def covering_places(self, places: Floats, reachable_only: bool = True) -> tuple[list[int], ...]:
         range_m = self._hosting_m if reachable_only else self._sensing_m
@@ -160,6 +183,10 @@ class Network:
         network = copy.copy(self)
         network._scale_budgets(np.clip(load * self.on_radio, 1, radio_link.STRETCH))
         return network
+
+    def _named(self, name: str, reachable_only: bool) -> list[int]:
+        node = self.index.get(name)
+        return [] if node is None or (reachable_only and not self.reachable[node]) else [node]
 
     def _column(self, key: str) -> Floats:
         return np.array([getattr(node, key) for node in self.nodes], dtype=float)
@@ -214,9 +241,9 @@ class Network:
 
     def _route(self, nodes: tuple[int, ...], joules: tuple[float, ...], airtime: Floats) -> Route:
         batteries = tuple(
-            Battery(hop, per_bit, self.nodes[hop].wake_j, self.nodes[hop].idle_w)
+            Battery(hop, per_bit, node.wake_j, bool(node.idle_w or node.sleep_w))
             for hop, per_bit in zip(nodes, joules, strict=True)
-            if self.nodes[hop].on_battery
+            if (node := self.nodes[hop]).on_battery
         )
         links = np.flatnonzero(airtime)
         return Route(nodes, joules, links, airtime[links], batteries)
@@ -260,6 +287,7 @@ class Network:
         self._scale_budgets(left)
 
     def _scale_budgets(self, factors: Floats) -> None:
+        vars(self).pop("overlaps", None)
         self.routes = [
             route._replace(airtime_per_bps=route.airtime_per_bps / factors[route.links])
             for route in self.routes

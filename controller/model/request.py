@@ -3,22 +3,39 @@
 import hashlib
 import json
 from collections.abc import Mapping, Sequence, Set
+from datetime import timedelta, timezone
 from typing import Annotated, Any, Literal, NamedTuple, Self
 
-from pydantic import BeforeValidator, Field, PrivateAttr, model_validator
+from pydantic import (
+    AwareDatetime,
+    BeforeValidator,
+    Discriminator,
+    Field,
+    PrivateAttr,
+    Tag,
+    ValidationInfo,
+    field_validator,
+    model_validator,
+)
 
 from controller.model.duration import parse_duration
-from controller.model.fields import Amount, Coordinate, Name, Positive, Record
+from controller.model.fields import Amount, Coordinate, Flag, Name, Positive, Record
+from controller.model.moment import has_own_zone, local_zone_name, parse_moment, zone_named
 from node_agent.protocol.limits import MAX_SETTINGS_BYTES
 
 MAX_POINTS = 1000
 MAX_SETTINGS_DEPTH = 8
 MAX_DURATION_S = 10 * 365 * 86_400
+MAX_TIMES = 400
+MAX_POINT_RUNS = 5000  # points times runs
+TYPED_DURATIONS = ("duration", "max_silence", "start_in", "every")  # each stands for its `_s`
+REMOTE = "remote"  # as the context of a validation: it was not typed on this machine
+POINT_TAGS = _PLACE, _NODE = "<place>", "<node>"
 
 
 def _pair(value: object) -> object:
     if not isinstance(value, list | tuple) or len(value) != 2:
-        raise ValueError("must be a pair [x, y]")
+        raise ValueError("must be a pair [x, y], or a node's id in quotes")
     return value
 
 
@@ -47,7 +64,12 @@ def _small_json(value: object) -> object:
     return value
 
 
-Point = Annotated[tuple[Coordinate, Coordinate], BeforeValidator(_pair)]
+Place = Annotated[tuple[Coordinate, Coordinate], BeforeValidator(_pair)]
+Point = Annotated[
+    Annotated[Place, Tag(_PLACE)] | Annotated[Name, Tag(_NODE)],
+    Discriminator(lambda value: _NODE if isinstance(value, str) else _PLACE),
+]
+Delay = Annotated[Amount, Field(le=MAX_DURATION_S)]
 
 
 class Shunned(NamedTuple):
@@ -76,8 +98,19 @@ class Request(Record):
     settings: Annotated[dict[str, Any], BeforeValidator(_small_json)] | None = None
     max_silence_s: Annotated[Positive, Field(ge=1, le=MAX_DURATION_S)] | None = None
     on_crash: Literal["fail_lease", "drop_point"] = "fail_lease"
+    start: AwareDatetime | None = None
+    start_in_s: Delay | None = None
+    every_s: Annotated[Positive, Field(le=MAX_DURATION_S)] | None = None
+    times: Annotated[int, Field(strict=True, ge=1, le=MAX_TIMES)] = 1
+    zone: str | None = None  # whose days `every_s` counts, by its IANA name
+    nearest: Flag = False  # each point on the nearest host that fits
+    exclusive: Flag = False  # no other lease on its hosts
     _code: bytes | None = PrivateAttr(None)
     _shunned: Shunned | None = PrivateAttr(None)
+
+    @property
+    def is_timed(self) -> bool:
+        return bool(self.start or self.start_in_s or self.times > 1)
 
     @property
     def shunned(self) -> Shunned | None:
@@ -103,7 +136,7 @@ class Request(Record):
     @model_validator(mode="before")
     @classmethod
     def _read_typed_durations(cls, data: Any) -> Any:
-        for name in ("duration", "max_silence"):
+        for name in TYPED_DURATIONS:
             if not isinstance(data, dict) or name not in data:
                 continue
             if f"{name}_s" in data:
@@ -114,6 +147,44 @@ class Request(Record):
             except ValueError as error:
                 raise ValueError(f"{name}: {error}") from None
         return data
+
+    @model_validator(mode="before")
+    @classmethod
+    def _read_typed_start(cls, data: Any, info: ValidationInfo) -> Any:
+        """It becomes an instant here, where the zone and the day of whoever typed it are known."""
+        if not isinstance(data, dict) or (typed := data.get("start")) is None:
+            return data
+        zone, is_remote = data.get("zone"), info.context == REMOTE
+        if not isinstance(zone, str | None):
+            return data
+        try:
+            start = parse_moment(typed, zone, is_remote=is_remote)
+            if zone is None and (data.get("every") or data.get("every_s")):
+                is_local = not (is_remote or has_own_zone(typed))
+                zone = local_zone_name() if is_local else getattr(start.tzinfo, "key", None)
+        except ValueError as error:
+            raise ValueError(f"start: {error}") from None
+        fixed = timezone(start.utcoffset() or timedelta())
+        return data | {"start": start.astimezone(fixed), "zone": zone}
+
+    @field_validator("zone")
+    @classmethod
+    def _zone_exists(cls, name: str | None) -> str | None:
+        return name if name is None else zone_named(name).key
+
+    @model_validator(mode="after")
+    def _runs_make_sense(self) -> Self:
+        if self.start is not None and self.start_in_s is not None:
+            raise ValueError("give start or start_in_s, not both")
+        if self.every_s is None and self.times > 1:
+            raise ValueError("times needs every, such as every = '1 day'")
+        if self.every_s is not None and self.times == 1 and "times" not in self.model_fields_set:
+            raise ValueError("every needs times, the number of runs")
+        if self.every_s is not None and self.every_s < self.duration_s:
+            raise ValueError("every is shorter than the duration, so its runs would overlap")
+        if self.times * len(self.points) > MAX_POINT_RUNS:
+            raise ValueError(f"times by the number of points may be {MAX_POINT_RUNS:,} at most")
+        return self
 
 
 class Arrival(Request):

@@ -34,6 +34,7 @@ from controller.service.output.lease_logs import LeaseNotes
 from controller.service.output.sweeper import Sweeper
 from controller.service.placement.mover import Mover
 from controller.service.placement.replanner import Replanner
+from controller.service.queue import Queue
 from controller.service.reports.batches import Batches
 from controller.service.reports.completion import Completion
 from controller.service.reports.dating import NodeClocks
@@ -44,6 +45,7 @@ from controller.service.reports.origins import Origins
 from controller.service.storage.database import StoreError
 from controller.service.storage.journal import Journal
 from controller.service.storage.room import Room
+from controller.service.timetable import Timetable
 from controller.service.tracking.continuity import Continuity
 from controller.service.tracking.lease_states import LeaseStates
 from controller.service.tracking.tracker import Tracker
@@ -107,8 +109,12 @@ class Controller:
         replanner = Replanner(bookings, fleet, holds, clock, mesh)
         followers = self.lease_states, self._dispatcher, self.samples, notes
         self.mover = Mover(bookings, fleet, holds, replanner, *followers, store, self._dispatch)
-        self.decisions = Decisions(bookings, tenants, holds, self.mover, self.observers)
-        self.updates = Updates(bookings, tenants, holds, replanner, self.mover, notes)
+        self.decisions = Decisions(bookings, tenants, holds, self.mover, self.observers, clock)
+        self.updates = Updates(bookings, tenants, self.decisions, replanner, self.mover, notes)
+        self.queue = Queue(bookings, self.decisions, self.mover, clock)
+        self._timetable = Timetable(
+            bookings, holds, self.mover, notes, self.observers, clock, self._keep_time
+        )
         self.completion = Completion(bookings, fleet, self.deliveries, clock.real, self.database)
         self.inbox = self._make_inbox(random)
 
@@ -121,6 +127,7 @@ class Controller:
     def close(self) -> None:
         self._ticker.cancel()
         self._roll_call.cancel()
+        self._timetable.close()
 
     def disk_view(self) -> DiskView:
         return self.room.view()
@@ -159,8 +166,16 @@ class Controller:
         if self.ready:
             self.bookings.advance()
             self._dispatcher.dispatch()
+            self._timetable.arm()
         elif all(member.online for member in self.fleet.members.values()):
             self._end_roll_call()
+
+    def _keep_time(self) -> None:
+        self.bookings.advance()
+        if self.ready and self.connected:
+            with self._tolerating_disk():
+                self._timetable.follow()
+                self._dispatch()
 
     def _make_inbox(self, random: Random) -> Inbox:
         bookings, fleet, clock, mesh = self.bookings, self.fleet, self.clock, self.mesh
@@ -216,13 +231,16 @@ class Controller:
             self.fleet.mark_silent()
             for node in self._dispatcher.repeat_overdue():
                 self.mesh.verify(node)
+            with self._tolerating_disk():
+                self._timetable.follow()
             self.lease_states.review_all(self.deliveries.deploying())
             with self._tolerating_disk():
                 self.mover.mend()
+                self._timetable.review()
                 if self._ticks % _TICKS_PER_REVIEW == 0:
                     self.completion.review()
         with self._tolerating_disk():
-            self.decisions.expire_queued()
+            self.queue.expire()
         with self._tolerating_disk():
             self._sweeper.tick(self.retention_bytes)
         self.flush()

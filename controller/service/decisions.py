@@ -6,16 +6,21 @@ the controller's, so it may run in a thread. `conclude` then acts on the proposa
 
 from dataclasses import dataclass
 
-from controller.admission.decide import Proposal, judge, propose
+from controller.admission.decide import NOW, Proposal, judge, propose
+from controller.admission.decision import Decision
 from controller.admission.outcome import outcome_of
 from controller.admission.quota import Allowance
+from controller.admission.runs import Timing, runs
 from controller.admission.suggest import suggest
 from controller.errors import BusyError, DuplicateError, ForbiddenError, InputError
+from controller.model import schedule
+from controller.model.duration import format_duration
 from controller.model.ledger import Ledger
 from controller.model.request import MAX_DURATION_S, Request
-from controller.service.leases import announce
+from controller.service.leases import announce, dates
 from controller.service.leases.bookings import Bookings
 from controller.service.leases.records import OPERATOR, LeaseRecord
+from controller.service.leases.site_clock import SiteClock
 from controller.service.leases.tenants import Tenants
 from controller.service.nodes.holds import Holds
 from controller.service.observers import Observers
@@ -35,29 +40,44 @@ class Case:
     ledger: Ledger  # a copy
     allowance: Allowance
     record: LeaseRecord | None = None  # of a queued request, or of a lease to change
-    extra_s: float = 0
+    timing: Timing = NOW
     update: Request | None = None  # as the tenant gave it
 
     def propose(self, strategy: Strategy, *, learn: bool = False) -> Proposal:
-        takes_more = self.extra_s > 0 or self.request.id not in self.ledger.leases
-        if takes_more and (objection := self.allowance.objection(self.request, self.extra_s)):
-            return Proposal(self.request, Refusal(objection), strategy.name, 0)
-        index = self.ledger.network.index
+        ledger, request, timing = self.ledger, self.request, self.timing
+        if timing.extra_s > 0 or timing.starts_s or request.id not in ledger.leases:
+            wanted = runs(ledger, request, timing)
+            if objection := self.allowance.objection(request, wanted, timing.extra_s):
+                return Proposal(request, Refusal(objection), strategy.name, 0, timing=timing)
+        index = ledger.network.index
         former = self.record.hosts if self.record and self.update else ()
         hosts = tuple(index.get(host or "") for host in former)
-        return propose(
-            self.ledger, self.request, strategy, learn=learn, extra_s=self.extra_s, hosts=hosts
-        )
+        return propose(ledger, request, strategy, timing, learn=learn, hosts=hosts)
 
     def suggest(self, strategy: Strategy) -> Suggestions:
-        return suggest(self.ledger, self.request, strategy.quick(), self.allowance)
+        return suggest(self.ledger, self.request, strategy.quick(), self.allowance, self.timing)
+
+    def is_outdated_by(self, ledger: Ledger) -> bool:
+        """The run that it is about has begun, ended or failed since."""
+
+        def phase(of: Ledger) -> tuple[int, bool] | None:
+            lease = of.leases.get(self.request.id)
+            return (lease.run, lease.start_s <= of.now_s) if lease else None
+
+        return phase(self.ledger) != phase(ledger)
 
 
 class Decisions:
     def __init__(
-        self, bookings: Bookings, tenants: Tenants, holds: Holds, mover: Mover, observers: Observers
+        self,
+        bookings: Bookings,
+        tenants: Tenants,
+        holds: Holds,
+        mover: Mover,
+        observers: Observers,
+        clock: SiteClock,
     ) -> None:
-        self._holds, self._observers = holds, observers
+        self._holds, self._observers, self._clock = holds, observers, clock
         self._bookings = bookings
         self._mover = mover
         self._tenants = tenants
@@ -72,26 +92,38 @@ class Decisions:
                 f"duplicate id {request.id!r}: it belongs to a different request{advice}"
             )
         was_admitted = record.duration_s > 0 and record.state not in _CUT_SHORT
-        hosts = list(record.hosts) if was_admitted else []
-        return Outcome(
+        ledger = self._bookings.ledger
+        hosts = ledger.first_host_ids(record.id) if record.is_reserved else list(record.hosts)
+        outcome = Outcome(
             id=record.id,
             admitted=was_admitted,
             state=record.state,
             repeated=True,
-            hosts=hosts,
+            hosts=hosts if was_admitted else [],
             reason=record.reason,
         )
+        return dates.dated(outcome, ledger, self._clock)
 
     def open_case(self, request: Request, tenant: str, record: LeaseRecord | None = None) -> Case:
-        if (
-            record is None
-            and len(self._bookings.leases.by_task) + len(request.points) > MAX_OPEN_POINTS
-        ):
+        if record is None:
+            self.require_capacity(request)
+            self._mover.mend()
+        timing = NOW if record else self.timing(request)
+        ledger, allowance = self._bookings.ledger.copy(), self._tenants.allowance(tenant, record)
+        return Case(request, tenant, ledger, allowance, record, timing)
+
+    def require_capacity(self, request: Request) -> None:
+        """Each run of a repeat counts."""
+        others = (record for record in self._bookings.leases if record.id != request.id)
+        points = sum(len(record.hosts) * max(len(record.plan), 1) for record in others)
+        if points + len(request.points) * request.times > MAX_OPEN_POINTS:
             raise BusyError(f"the site is at its limit of {MAX_OPEN_POINTS:,} open points")
-        self._mover.mend()
-        return Case(
-            request, tenant, self._bookings.ledger.copy(), self._tenants.allowance(tenant), record
-        )
+
+    def timing(self, request: Request) -> Timing:
+        clock, now_s = self._clock, self._bookings.ledger.now_s
+        wall_s = clock.wall_s() + clock.real_seconds_until(now_s)
+        delays_s = schedule.delays_s(request, wall_s, clock.speed)
+        return Timing([now_s + delay_s for delay_s in delays_s])
 
     def open_extension(self, name: str, extra_s: float, caller: str) -> Case:
         self._mover.mend()
@@ -99,43 +131,51 @@ class Decisions:
         _require_held(record)
         if record.duration_s + extra_s > MAX_DURATION_S:
             raise InputError("a lease may last ten years at most")
-        allowance = self._tenants.allowance(record.tenant, record)
-        ledger = self._bookings.ledger.copy()
-        return Case(record.placeable, record.tenant, ledger, allowance, record, extra_s)
+        if record.plan[1:] and extra_s > (gap_s := record.plan[1].start_s - record.end_s):
+            raise InputError(f"{name}: its next run starts {format_duration(gap_s)} after this one")
+        allowance = self._tenants.allowance(record.tenant, record).after(record.granted_s)
+        ledger, timing = self._bookings.ledger.copy(), Timing(extra_s=extra_s)
+        return Case(record.placeable, record.tenant, ledger, allowance, record, timing)
 
     def preview(self, case: Case, proposal: Proposal) -> Outcome:
         decision = case.allowance.applied(case.ledger, judge(case.ledger, proposal))
-        return outcome_of(case.ledger, decision, excuse=self._holds.excuse)
+        return self.outcome(case.ledger, decision)
+
+    def outcome(self, before: Ledger, decision: Decision) -> Outcome:
+        outcome = outcome_of(before, decision, self._holds.excuse)
+        return dates.dated(outcome, decision.ledger, self._clock) if decision.admitted else outcome
 
     def conclude(self, case: Case, proposal: Proposal, queue_s: float = 0) -> Outcome:
         """Judge a proposal on the ledger as it is by now. Any change is stored on return."""
         self._bookings.advance()
-        before, record = self._bookings.ledger, case.record
+        before, record, extra_s = self._bookings.ledger, case.record, case.timing.extra_s
         if record is None and self._tenants.is_revoked(case.tenant):  # while it waited its turn
             raise ForbiddenError("the token is not valid")
-        if record and case.extra_s:
+        if record and extra_s:
             _require_held(record)
+            if record.run != case.ledger.leases[record.id].run:
+                raise InputError(f"{record.id}: the run has ended, and cannot be extended")
         decision = case.allowance.applied(before, judge(before, proposal))
-        outcome = outcome_of(before, decision, case.extra_s, self._holds.excuse)
+        outcome = self.outcome(before, decision)
         if decision.admitted:
             record = record or self._bookings.new_record(case.request, case.tenant)
             changes: dict[str, object] = {
-                "duration_s": record.duration_s + (case.extra_s or case.request.duration_s)
+                "duration_s": record.duration_s + (extra_s or case.request.duration_s)
             }
-            if not case.extra_s:
-                changes |= {"state": LeaseState.DEPLOYING, "reason": ""}
+            if not extra_s:
+                changes |= {"state": first_state(outcome), "reason": "", "gives_up_s": None}
             moves = self._bookings.commit(decision.ledger, {record: changes})
             record.finished.clear()
-            announce.decision(outcome, case.tenant, case.extra_s)
+            announce.decision(outcome, case.tenant, extra_s)
             self._mover.disturb(record)
             self._mover.follow_up(moves, cause=record.id)
         elif record is None and queue_s and self._could_fit_later(case):
             record = self._enqueue(case, outcome.reason, queue_s)
-        elif record is None or case.extra_s:
-            announce.decision(outcome, case.tenant, case.extra_s)
+        elif record is None or extra_s:
+            announce.decision(outcome, case.tenant, extra_s)
         else:  # it stays in the queue, perhaps for another cause, which is not worth a write
             record.reason = outcome.reason
-        if not case.extra_s and (decision.admitted or record is None):
+        if not extra_s and (decision.admitted or record is None):
             for observe in self._observers.of_decisions:
                 observe(decision)
         outcome.state = record.state if record else None
@@ -147,35 +187,39 @@ class Decisions:
             self._mover.close(record, LeaseState.CANCELLED)
         return record
 
-    def queued(self) -> list[LeaseRecord]:
-        """Oldest first."""
-        return [record for record in self._bookings.leases if record.state is LeaseState.QUEUED]
-
-    def expire_queued(self) -> None:
-        for record in self.queued():
-            if record.end_s <= self._bookings.ledger.now_s:
-                self._bookings.close(record, LeaseState.EXPIRED, f"never admitted: {record.reason}")
-
     def revoke(self, tenant: str) -> None:
-        """Its leases run on, but nothing new starts for it."""
+        """What runs goes on to its end, but nothing new starts for it."""
         self._tenants.revoke(tenant)
-        for record in self.queued():
-            if record.tenant == tenant:
+        self._bookings.advance()
+        for record in (record for record in self._bookings.leases if record.tenant == tenant):
+            if record.is_ahead:
                 self._bookings.close(record, LeaseState.CANCELLED, "its tenant's token was revoked")
+            elif later := self._bookings.ledger.runs_of(record.id)[1:]:
+                ledger = self._bookings.ledger.copy()
+                for name in later:
+                    ledger.close(name)
+                self._bookings.commit(ledger)
 
     def _could_fit_later(self, case: Case) -> bool:
         is_covered = all(case.ledger.network.covering(case.request, reachable_only=False))
         return is_covered and self._tenants.could_ever_allow(case.tenant, case.request)
 
     def _enqueue(self, case: Case, reason: str, queue_s: float) -> LeaseRecord:
-        if sum(record.tenant == case.tenant for record in self.queued()) >= MAX_QUEUED:
+        waiting = (record for record in self._bookings.leases if record.is_waiting)
+        if sum(record.tenant == case.tenant for record in waiting) >= MAX_QUEUED:
             raise BusyError(f"a tenant may have {MAX_QUEUED} requests in the queue at most")
         record, ledger = self._bookings.new_record(case.request, case.tenant), self._bookings.ledger
-        self._bookings.commit(ledger, {record: {"end_s": ledger.now_s + queue_s, "reason": reason}})
+        until = dict.fromkeys(["end_s", "gives_up_s"], ledger.now_s + queue_s)
+        self._bookings.commit(ledger, {record: {**until, "reason": reason}})
         announce.queued(record)
         return record
 
 
+def first_state(outcome: Outcome) -> LeaseState:
+    """Clients of release 0.1 know no other state that fits a reservation."""
+    return LeaseState.QUEUED if outcome.starts_at else LeaseState.DEPLOYING
+
+
 def _require_held(record: LeaseRecord) -> None:
-    if not record.state.holds_resources:
+    if not (record.state.holds_resources or record.is_reserved):
         raise InputError(f"{record.id} is {record.state}, and cannot be extended")

@@ -14,7 +14,7 @@ def set_drained(controller: Controller, name: str, drained: bool) -> NodeChange:
 
 
 def replace_battery(controller: Controller, name: str) -> NodeChange:
-    controller.batteries.replace(controller.mover.member(name).id)
+    controller.batteries.replace([controller.mover.member(name).id])
     return _changed(controller, name, [])
 
 

@@ -5,14 +5,17 @@ import contextlib
 import time
 from collections.abc import AsyncIterator, Awaitable, Callable
 
-from controller.errors import BusyError, VsnError
+from controller.errors import BusyError, InputError, VsnError
 from controller.events import EventLog
 from controller.model.request import Request
 from controller.model.site import Site
 from controller.service.controller import TICK_S, Controller
+from controller.service.leases import dates
+from controller.service.leases.arrivals import Arrivals
 from controller.service.leases.records import OPERATOR, LeaseRecord
+from controller.service.queue import propose_start
 from controller.service.storage.failures import StoreError
-from controller.strategies.base import Strategy
+from controller.strategies.base import ARRIVALS_PER_NODE, Strategy
 from controller.views import LeaseState, Outcome
 from node_agent.logs import Throttle
 
@@ -32,19 +35,36 @@ class Requests:
         self._until_ready = until_ready
         self._lock = asyncio.Lock()
         self._waiting = 0
-        self._queue_tried = (-1, 0.0)  # the bookings' revision, and when
+        self._arrivals = Arrivals(controller.database)
+        self._queue_tried = (-1, -1)  # the bookings' revision, and their count of ends
+        self._queue_tried_at = 0.0
         self._warnings = Throttle(log)
+
+    def recall(self) -> None:
+        """At the start, the strategy is told what it had learned from."""
+        ledger = self._controller.bookings.ledger
+        if past := self._arrivals.latest():
+            booked = ledger.network.site.booked
+            self.strategy.recall(ledger, [(at_s, booked(request)) for at_s, request in past])
 
     async def submit(
         self, request: Request, tenant: str = OPERATOR, queue_s: float = 0, *, advise: bool = True
     ) -> Outcome:
+        if queue_s and request.is_timed:
+            raise InputError(f"{request.id}: a request with a start or repeats cannot be queued")
         async with self._turn():
             if outcome := self._decisions.repeated(request, tenant):
                 return outcome
             self._controller.room.require()
-            case = self._decisions.open_case(request, tenant)
+            case, bookings = self._decisions.open_case(request, tenant), self._controller.bookings
             proposal = await asyncio.to_thread(case.propose, self.strategy, learn=True)
             outcome = self._decisions.conclude(case, proposal, queue_s)
+            with contextlib.suppress(StoreError):  # the decision stands
+                most = ARRIVALS_PER_NODE * case.ledger.network.size
+                self._arrivals.add(case.ledger.now_s, request, most)
+                if outcome.state is LeaseState.QUEUED and not outcome.admitted:
+                    await self._seat(bookings.leases.by_id[request.id], only_now=False)
+                    dates.dated(outcome, bookings.ledger, self._controller.clock)
             if advise and not outcome.admitted:
                 outcome.suggestions = await asyncio.to_thread(case.suggest, self.strategy)
             return outcome
@@ -100,8 +120,8 @@ class Requests:
                     if prepared is not (network := self._controller.bookings.ledger.network):
                         prepared = network
                         await asyncio.to_thread(self.strategy.prepare, network)
-                    if time.monotonic() - self._queue_tried[1] > _QUEUE_RETRY_S:
-                        self._controller.bookings.revision += 1
+                    if time.monotonic() - self._queue_tried_at > _QUEUE_RETRY_S:
+                        self._queue_tried = (self._queue_tried[0], -1)
                     await self._retry_queue()
             except StoreError as error:
                 self._controller.room.note(error)
@@ -123,13 +143,18 @@ class Requests:
             self._waiting -= 1
 
     async def _retry_queue(self) -> None:
+        """Ends that were booked are known to each search for a place, so they start no new one."""
         bookings = self._controller.bookings
         bookings.advance()
-        if self._queue_tried[0] == bookings.revision or not self._controller.room.takes_more:
+        tried, now = self._queue_tried, (bookings.revision, bookings.ends)
+        if tried == now or not self._controller.room.takes_more:
             return
-        self._queue_tried = (bookings.revision, time.monotonic())
-        for record in self._decisions.queued():
-            case = self._decisions.open_case(record.request, record.tenant, record)
-            proposal = await asyncio.to_thread(case.propose, self.strategy)
-            if record.state is LeaseState.QUEUED:  # it may have been cancelled meanwhile
-                self._decisions.conclude(case, proposal)
+        self._queue_tried, self._queue_tried_at = now, time.monotonic()
+        for record in self._controller.queue.waiting():
+            await self._seat(record, only_now=tried[0] == now[0])
+
+    async def _seat(self, record: LeaseRecord, *, only_now: bool) -> None:
+        queue = self._controller.queue
+        if case := queue.open_case(record):
+            start = await asyncio.to_thread(propose_start, case, self.strategy, only_now=only_now)
+            queue.conclude(case, start)

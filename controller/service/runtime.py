@@ -83,6 +83,7 @@ class Service:
         )
         self.controller.retention_bytes = 1e6 * settings.retention_mb
         self.requests = Requests(self.controller, strategy, self.until_ready)
+        self.requests.recall()
         self.token = operator_token(settings.state)
         self._warnings = Throttle(log)
         self._presence = Presence(settings.site.name, lambda *message: self._mqtt.publish(*message))

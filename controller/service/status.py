@@ -2,8 +2,10 @@
 
 from collections.abc import Iterator
 
+from controller.model.duration import format_duration
 from controller.model.links import measured
 from controller.service.controller import Controller
+from controller.service.leases import dates
 from controller.service.leases.records import OPERATOR, LeaseRecord
 from controller.service.nodes.fleet import Member
 from controller.service.nodes.last_known import last_seen
@@ -26,7 +28,8 @@ from controller.views import (
 from node_agent.protocol.messages import Guard
 
 FINAL_LEASES_SHOWN = 20
-_PUBLIC_CAUSES = ("recovery", "refusal", "drain", "reload", "crash")
+_PUBLIC_CAUSES = ("recovery", "refusal", "drain", "reload", "crash", "plan", "maintenance")
+_SHIFTED_S = 60
 
 
 def status(controller: Controller, strategy: str, caller: str = OPERATOR) -> Status:
@@ -47,6 +50,7 @@ def status(controller: Controller, strategy: str, caller: str = OPERATOR) -> Sta
         bridge_faults=controller.mesh.faults(),
         site_fault=controller.site_fault if tenant is None else "",
         disk=controller.disk_view(),
+        season=dates.season(controller.bookings.ledger, controller.clock),
         nodes=[
             node_view(controller, members[name], caller)
             for name in network.ids
@@ -73,15 +77,19 @@ def lease(controller: Controller, name: str, caller: str) -> LeaseView:
 
 
 def lease_view(controller: Controller, record: LeaseRecord) -> LeaseView:
-    left_s = 0 if record.state.is_final else record.end_s - controller.clock.now_s()
-    database = controller.database
+    ledger, clock, database = controller.bookings.ledger, controller.clock, controller.database
+    start_s = record.plan[0].start_s if record.is_ahead and record.plan else None
+    left_s = 0 if record.state.is_final else record.end_s - (start_s or clock.now_s())
+    if record.is_waiting:
+        left_s = (record.gives_up_s or 0) - clock.now_s()
+    asked = record.request.points
     points, error_at = totals.points(database, record), totals.error_at(database, record)
     return LeaseView(
         id=record.id,
         tenant=record.tenant,
         state=record.state,
-        points=list(record.request.points),
-        hosts=list(record.hosts),
+        points=[ledger.network.place_of(point) for point in asked],
+        hosts=ledger.first_host_ids(record.id) if record.is_reserved else list(record.hosts),
         duration_s=record.duration_s,
         remaining_s=round(max(left_s, 0), 1),
         reason="; ".join(_reasons(controller, record)),
@@ -92,12 +100,29 @@ def lease_view(controller: Controller, record: LeaseRecord) -> LeaseView:
         done=[point for point, (_, is_done) in enumerate(points) if is_done],
         left_out=sorted(record.left_out),
         last_error_age_s=None if error_at is None else _age_s(controller, error_at),
+        named=[point if isinstance(point, str) else None for point in asked],
+        reserved=record.is_reserved,
+        starts_at=None if start_s is None else clock.date(start_s),
+        starts_in_s=None if start_s is None else round(max(start_s - clock.now_s(), 0), 1),
+        run=record.run + 1,
+        times=record.request.times,
+        handovers=dates.handovers(ledger, record.id, clock),
+        at_risk="" if record.state.is_final else record.at_risk,
     )
 
 
 def _reasons(controller: Controller, record: LeaseRecord) -> Iterator[str]:
     if record.reason:
         yield record.reason
+    if record.at_risk and not record.state.is_final:
+        yield f"at risk: {record.at_risk}"
+    if record.is_reserved and record.run == 0 and (asked := record.request.start):
+        shift_s = (controller.clock.date(record.plan[0].start_s) - asked).total_seconds()
+        if abs(shift_s) > _SHIFTED_S and controller.clock.speed == 1:
+            yield (
+                f"the controller's clock has jumped {'on' if shift_s > 0 else 'back'} by "
+                f"{format_duration(abs(shift_s))} since it was booked; the wait is unchanged"
+            )
     if record.left_out:
         yield f"points {sorted(record.left_out)} kept crashing, and are left out"
     if record.state.holds_resources and (transfers := controller.lease_states.transfers(record)):

@@ -1,6 +1,7 @@
 """What every strategy looks like."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 from controller.model.draft import Draft, Placement
@@ -8,12 +9,15 @@ from controller.model.ledger import Ledger
 from controller.model.network import Network
 from controller.model.request import Request
 
+ARRIVALS_PER_NODE = 10  # as many are kept for `recall`
+
 
 @dataclass(frozen=True)
 class Refusal:
     """A strategy's "no". Without a reason, it found no room."""
 
     reason: str = ""
+    run: int = -1  # of a repeat, if it is about one run
 
 
 class StrategyError(Exception):
@@ -25,7 +29,7 @@ class Strategy(ABC):
 
     @abstractmethod
     def place(self, draft: Draft, name: str) -> Placement | Refusal:
-        """Find hosts for the open points of lease `name`, moving running points if need be.
+        """Find hosts for the open points of lease `name`, moving other points if need be.
 
         The draft is the strategy's to scribble on. Only the answer counts. The strategy itself
         must not change, so that asking twice gives the same answer.
@@ -40,3 +44,6 @@ class Strategy(ABC):
 
     def learn(self, ledger: Ledger, request: Request) -> None:  # noqa: B027 (optional)
         """Take note of an arrival, once it has been answered."""
+
+    def recall(self, ledger: Ledger, arrivals: Sequence[tuple[float, Request]]) -> None:  # noqa: B027
+        """After a restart: the latest arrivals that `learn` was told of, each with its time."""

@@ -9,7 +9,9 @@ from typing import NamedTuple
 import numpy as np
 
 from controller.model.arrays import Floats, Indices, Mask
-from controller.model.draft import SLACK, Draft, Placement
+from controller.model.draft import SLACK, Draft, Placement, hostings
+from controller.model.lease import Lease
+from controller.model.ledger import Ledger
 
 
 class Objective(NamedTuple):
@@ -30,14 +32,24 @@ class Uses(NamedTuple):
         return Uses(self.choice[wanted], self.row[wanted], self.amount[wanted])
 
 
-class Choices:
-    """Lifts every running point off the draft, and tabulates the ways to put them all back."""
+def _may_move(lease: Lease) -> bool:
+    running = [point for point, host in enumerate(lease.hosts) if host is not None]
+    return all(map(lease.may_move, running))
 
-    def __init__(self, draft: Draft, name: str, objective: Objective) -> None:
+
+class Choices:
+    """Lifts every running point off the draft, and tabulates the ways to put them all back.
+
+    With `alone`, only the lease `name` is placed. A lease that starts later needs that.
+    """
+
+    def __init__(self, draft: Draft, name: str, objective: Objective, alone: bool = False) -> None:
         self._leases = leases = draft.ledger.leases
+        self._from_s = from_s = max(leases[name].start_s, draft.ledger.now_s)
         self.points = [
             (other, point)
             for other, lease in leases.items()
+            if other == name or (not alone and _may_move(lease))
             for point, host in enumerate(lease.hosts)
             if host is not None or other == name
         ]
@@ -49,12 +61,15 @@ class Choices:
             [host for host in leases[other].candidates[point] if host == home or host not in barred]
             for (other, point), home in zip(self.points, homes, strict=True)
         ]
+        if draft.ledger.closures or any(lease.request.exclusive for lease in leases.values()):
+            hosts = [
+                [n for n in each if not any(draft.bans(other, n, from_s, leases[other].end_s))]
+                for (other, _), each in zip(self.points, hosts, strict=True)
+            ]
         self.point = np.repeat(np.arange(len(hosts)), [len(each) for each in hosts])
         self.host = np.fromiter(chain.from_iterable(hosts), np.intp)
         self.stays = self.host == np.array([-1 if h is None else h for h in homes])[self.point]
-        self.left_s = (
-            np.array([leases[other].end_s for other, _ in self.points]) - draft.ledger.now_s
-        )
+        self.left_s = np.array([leases[other].end_s for other, _ in self.points]) - from_s
 
         self._read_batteries(draft, objective)
         self.energy = self._energy(draft)  # by node; without waking and idling, which are shared
@@ -67,7 +82,7 @@ class Choices:
         self.budgets = self.binding_budgets(self.fitting)
 
     def placement(self, chosen: list[int]) -> Placement:
-        hosts = {name: list(lease.hosts) for name, lease in self._leases.items()}
+        hosts = {name: list(hostings(self._leases[name])) for name, _ in self.points}
         for (name, point), host in zip(self.points, self.host[chosen].tolist(), strict=True):
             hosts[name][point] = host
         return {name: tuple(each) for name, each in hosts.items()}
@@ -102,6 +117,8 @@ class Choices:
         self.spendable_j = self.held_j - self.least_j
         self.wake_j = network.wake_j * [not served for served in draft.base.served]
         self.idle_w = network.idle_w
+        if self._from_s > draft.ledger.now_s:  # each point pays for itself, in `energy`
+            self.wake_j = self.idle_w = np.zeros(network.size)
         # A placement scores `offset + lowest_weight * lowest_j - spent_weight * spent_j`.
         batteries = int(np.count_nonzero(usable))
         self.lowest_weight = objective.lowest if batteries else 0.0
@@ -114,6 +131,8 @@ class Choices:
 
     def _energy(self, draft: Draft) -> Uses:
         network = draft.network
+        if self._from_s > draft.ledger.now_s:
+            return self._energy_ahead(draft)
         routes = [network.routes[host] for host in self.host.tolist()]
         choice = np.repeat(np.arange(len(routes)), [len(route.nodes) for route in routes])
         node = np.fromiter(chain.from_iterable(route.nodes for route in routes), np.intp)
@@ -124,6 +143,28 @@ class Choices:
         hosting_j += network.code_transfer_j[self.host] * ~self.stays
         joules[node == self.host[choice]] += hosting_j
         return Uses(choice, node, joules).where(network.on_battery[node])
+
+    def _energy_ahead(self, draft: Draft) -> Uses:
+        options = enumerate(zip(self.point.tolist(), self.host.tolist(), strict=True))
+        costs = [
+            (choice, node, joules)
+            for choice, (point, host) in options
+            for node, joules in draft.costs_j(*self.points[point], host)
+        ]
+        choices, nodes, joules = np.array(costs).reshape(-1, 3).T
+        return Uses(choices.astype(np.intp), nodes.astype(np.intp), joules)
+
+    def _free(self, ledger: Ledger) -> list[Floats]:
+        """Airtime, memory and CPU: the least that is free while any of the points runs."""
+        free = [ledger.free_airtime, ledger.free_memory_kb, ledger.free_cpu_mips]
+        if not (ledger.ahead or self._from_s > ledger.now_s):
+            return free
+        airtime, memory_kb, cpu_mips = (each.copy() for each in free)
+        to_s = max(self._leases[name].end_s for name, _ in self.points)
+        for host in set(self.host.tolist()):
+            links = ledger.network.routes[host].links
+            memory_kb[host], cpu_mips[host], airtime[links] = ledger.room(host, self._from_s, to_s)
+        return [airtime, memory_kb, cpu_mips]
 
     def _budgets(self, draft: Draft) -> tuple[Uses, Floats]:
         """Rows for airtime, memory and CPU, node by node, then for each lease's points per node."""
@@ -146,5 +187,5 @@ class Choices:
         ]
         uses = Uses(*(np.concatenate(column) for column in zip(*blocks, strict=True)))
         per_node = self._per_choice("points_per_node")[first]
-        free = [ledger.free_airtime, ledger.free_memory_kb, ledger.free_cpu_mips, per_node]
+        free = [*self._free(ledger), per_node]
         return uses.where(np.argsort(uses.choice, kind="stable")), np.concatenate(free)

@@ -1,5 +1,6 @@
 """The paper's heuristic, Algorithms 1 to 3. The draft does the sums of Algorithms 2 and 3."""
 
+from controller.model import profile
 from controller.model.draft import Draft, Placement
 from controller.strategies.base import Refusal, Strategy
 
@@ -15,7 +16,7 @@ class Greedy(Strategy):
 
 
 def place_point(draft: Draft, name: str, point: int) -> bool:
-    """Put one point on the host whose route has the fullest bottleneck battery."""
+    """Put one point on the host whose route has the fullest bottleneck battery, or nearest."""
     residual_j, routes = draft.ledger.residual_j, draft.network.routes
     reserve_j = draft.network.reserve_j
 
@@ -23,8 +24,12 @@ def place_point(draft: Draft, name: str, point: int) -> bool:
         nodes = routes[host].nodes
         return -min([residual_j[node] - reserve_j[node] for node in nodes]), len(nodes)
 
-    # The sort is stable, so site order breaks the last tie.
-    for host in sorted(draft.ledger.leases[name].candidates[point], key=rank):
+    lease = draft.ledger.leases[name]
+    if lease.request.nearest:
+        hosts = draft.network.nearest_first(lease.request.points[point], lease.candidates[point])
+    else:
+        hosts = sorted(lease.candidates[point], key=rank)  # stable: site order breaks the last tie
+    for host in hosts:
         if draft.fits(name, point, host):
             draft.place(name, point, host)
             return True
@@ -39,8 +44,12 @@ def _displace(draft: Draft, name: str, point: int, host: int) -> bool:
         return False
     hops, leases = draft.network.hops, draft.ledger.leases
     moves: list[tuple[int, str, int, int]] = []
-    for other, other_point in draft.ledger.hosted[host]:
-        if other == name:  # the paper moves running applications only
+    lease = leases[name]
+    from_s = lease.open_from_s(point, draft.ledger.now_s)
+    for stay in profile.during(draft.ledger.stays[host], from_s, lease.end_s):
+        other, other_point = stay.name, stay.point
+        # The paper moves the points of earlier requests only.
+        if other == name or not leases[other].may_move(other_point):
             continue
         draft.lift(other, other_point)
         if draft.fits(name, point, host):
@@ -54,6 +63,6 @@ def _displace(draft: Draft, name: str, point: int, host: int) -> bool:
         if draft.fits(other, other_point, target):
             draft.place(other, other_point, target)
             return True
-        draft.lift(name, point)
+        draft.lift(name, point, keep=len(lease.plans[point]))
         draft.place(other, other_point, host)
     return False

@@ -48,12 +48,27 @@ class OnlineMilp(Strategy):
         return Greedy()
 
     def place(self, draft: Draft, name: str) -> Placement | Refusal:
-        started, objective = time.perf_counter(), OBJECTIVES[self.name]
+        """With all running points, it keeps clear of what is booked until the last of them ends.
+
+        That is more than needed, so if it finds no room it tries the request alone.
+        """
+        started, ledger = time.perf_counter(), draft.ledger
+        lease = ledger.leases[name]
+        if lease.start_s <= ledger.now_s and not lease.request.exclusive:
+            if not (ledger.ahead or ledger.closures):
+                return self._best(draft, name, started, alone=False)
+            answer = self._best(draft.copy(), name, started, alone=False)
+            if not isinstance(answer, Refusal):
+                return answer
+        return self._best(draft, name, started, alone=True)
+
+    def _best(self, draft: Draft, name: str, started: float, alone: bool) -> Placement | Refusal:
+        objective = OBJECTIVES[self.name]
         deadline = started + _SOLVER_SHARE * self._time_limit_s
         # A missing solver must show on every decision, and not just on the hard ones.
         self._solve(LinearProgram(), _left_s(deadline))
 
-        choices = Choices(draft, name, objective)
+        choices = Choices(draft, name, objective, alone)
         bounds, chosen, to_beat = narrow(choices), None, -math.inf
         if bounds and any(objective):
             search_deadline = started + _SEARCH_SHARE * self._time_limit_s

@@ -11,6 +11,7 @@ from prometheus_client.registry import Collector
 from controller.admission.decision import Decision
 from controller.service import status
 from controller.service.controller import Controller
+from controller.service.leases.turns import Happening
 from controller.service.storage.room import Condition
 from controller.views import LeaseState, LeaseView
 
@@ -42,6 +43,7 @@ class Metrics(Collector):
         prometheus.ProcessCollector(registry=registry)
         registry.register(self)
         controller.observers.of_decisions.append(self._count)
+        controller.observers.of_happenings.append(self._count_handover)
 
     def response(self) -> Response:
         text = prometheus.generate_latest(self._registry)
@@ -75,6 +77,9 @@ class Metrics(Collector):
             energy.add_metric([tenant.name], tenant.used_j)
             hours.add_metric([tenant.name], 3600 * tenant.point_hours)
         yield from (energy, hours)
+
+    def _count_handover(self, happening: Happening) -> None:
+        self._migrations.inc(happening.move is not None)
 
     def _count(self, decision: Decision) -> None:
         self._requests.labels("admitted" if decision.admitted else "rejected").inc()

@@ -3,8 +3,19 @@
 from fastapi import APIRouter, Depends, Request, Response
 
 from controller.inputs.validation import validated
-from controller.service import operations, status
-from controller.views import LinkList, NewTenant, NewToken, NodeChange, Quota, TenantView
+from controller.service import operations, servicing, status
+from controller.views import (
+    LinkList,
+    MaintenanceView,
+    NewMaintenance,
+    NewSeason,
+    NewTenant,
+    NewToken,
+    NodeChange,
+    Quota,
+    SeasonChange,
+    TenantView,
+)
 from controller.web.access import Served, require_operator
 from controller.web.bodies import described, read_json
 
@@ -26,6 +37,26 @@ async def resume(name: str, service: Served) -> NodeChange:
 @routes.post("/v1/nodes/{name}/battery-replaced")
 async def replace_battery(name: str, service: Served) -> NodeChange:
     return operations.replace_battery(service.controller, name)
+
+
+@routes.post("/v1/seasons", status_code=201, openapi_extra=described(NewSeason))
+async def start_season(http: Request, service: Served) -> SeasonChange:
+    new = validated(NewSeason, await read_json(http), "request")
+    await service.until_ready()
+    return servicing.start_season(service.controller, new)
+
+
+@routes.post("/v1/maintenance", status_code=201, openapi_extra=described(NewMaintenance))
+async def book_maintenance(http: Request, service: Served) -> MaintenanceView:
+    new = validated(NewMaintenance, await read_json(http), "request")
+    await service.until_ready()
+    return servicing.book_maintenance(service.controller, new)
+
+
+@routes.delete("/v1/maintenance/{number}")
+async def cancel_maintenance(number: int, service: Served) -> MaintenanceView:
+    await service.until_ready()
+    return servicing.cancel_maintenance(service.controller, number)
 
 
 @routes.get("/v1/links")

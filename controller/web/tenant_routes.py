@@ -8,9 +8,10 @@ from controller.errors import InputError
 from controller.inputs.files import parse_request
 from controller.inputs.validation import validated
 from controller.model import request as model
-from controller.service import status
+from controller.service import calendar, status
 from controller.service.storage.journal import PAGE_EVENTS, EventFilter
 from controller.views import (
+    Calendar,
     EventPage,
     Extension,
     LeaseState,
@@ -27,7 +28,7 @@ from controller.web.bodies import described, read_json
 routes = APIRouter(prefix="/v1")
 
 _REJECTED: dict[int | str, dict[str, Any]] = {409: {"model": Outcome, "description": "Rejected"}}
-_QueueSeconds = Annotated[float, Query(ge=0, le=model.MAX_DURATION_S, allow_inf_nan=False)]
+_Seconds = Annotated[float, Query(ge=0, le=model.MAX_DURATION_S, allow_inf_nan=False)]
 
 
 @routes.get("/status")
@@ -40,6 +41,11 @@ async def read_node(name: str, service: Served, caller: Caller) -> NodeDetail:
     return status.node_detail(service.controller, name, caller)
 
 
+@routes.get("/calendar")
+async def read_calendar(service: Served, caller: Caller, span_s: _Seconds = 86_400) -> Calendar:
+    return calendar.calendar(service.controller, span_s, caller)
+
+
 @routes.post("/plans", openapi_extra=described(model.Request))
 async def plan(http: Request, service: Served, caller: Caller) -> Outcome:
     outcome = await service.requests.plan(parse_request(await read_json(http), "request"), caller)
@@ -50,7 +56,7 @@ async def plan(http: Request, service: Served, caller: Caller) -> Outcome:
     "/leases", status_code=201, responses=_REJECTED, openapi_extra=described(model.Request)
 )
 async def submit(
-    http: Request, response: Response, service: Served, caller: Caller, queue_s: _QueueSeconds = 0
+    http: Request, response: Response, service: Served, caller: Caller, queue_s: _Seconds = 0
 ) -> Outcome:
     request = parse_request(await read_json(http), "request")
     outcome = await service.requests.submit(request, caller, queue_s)
@@ -90,7 +96,7 @@ async def update(
     if request.id != name:
         raise InputError(f"request: id: is {request.id!r}, but the route names {name!r}")
     outcome = await service.requests.update(request, caller)
-    response.status_code = 200 if outcome.admitted or outcome.state is LeaseState.QUEUED else 409
+    response.status_code = 200 if outcome.admitted or outcome.is_requeued else 409
     return status.censored(service.controller, outcome, caller)
 
 

@@ -11,6 +11,7 @@
 | runs a point from before an update     | deploy; in release 0.1, migrate and remove first |
 | lacks the program of a point           | code, chunk by chunk, after all else             |
 | is awake for nothing                   | sleep                                            |
+| lacks the program of a stretch ahead   | code, so that it can start at once               |
 
 Nothing here changes any state. One instance serves one pass over unchanged bookings and reports.
 """
@@ -101,19 +102,24 @@ class Reconciler:
             yield from self._deliver(member, task)
         if member.report.awake and not ledger.is_awake(node) and not member.running:
             yield Order(Sleep())
+        for stay in sorted(ledger.stays[node]) if ledger.ahead else ():
+            record = self._leases.by_id[ledger.leases[stay.name].request.id]
+            if stay.from_s > ledger.now_s and not record.is_waiting:
+                yield from self._send_code(member, record, stay.point)
 
     def _retire(self, member: Member, node: int, task: int) -> Step:
         record = self._leases.by_task.get(task)
         if record is None:
             return Order(Remove(task=task, remaining_s=0))
         point = task - record.first_task
-        remaining_s = max(round(self._clock.real_seconds_until(record.end_s)), 0)
+        end_s = record.paused_at_s if record.is_ahead else record.end_s
+        remaining_s = max(round(self._clock.real_seconds_until(end_s)), 0)
         remove = Order(Remove(task=task, remaining_s=remaining_s), record.id, point)
         running = task in member.running
         in_the_way = running and self._crowding.affects(record.request, node)
 
         if not record.state.holds_resources:
-            overdue = -self._clock.real_seconds_until(record.end_s) > member.period_s / 5
+            overdue = -self._clock.real_seconds_until(end_s) > member.period_s / 5
             return remove if in_the_way or overdue else Wait.WAIT
         if (host := record.hosts[point]) is None:
             # Held, so that its checkpoint is there when the point finds a host again.
@@ -177,14 +183,16 @@ class Reconciler:
 
     def _deliver(self, member: Member, task: int) -> Iterator[Order]:
         record = self._leases.by_task[task]
-        if task in member.running and not member.is_behind(task, record.revision):
-            return
+        if task not in member.running or member.is_behind(task, record.revision):
+            yield from self._send_code(member, record, task - record.first_task)
+
+    def _send_code(self, member: Member, record: LeaseRecord, point: int) -> Iterator[Order]:
         if (digest := record.request.program) and not member.has_program(digest):
             so_far = member.programs.get(digest) or Transfer(0, 0)
             count = min(so_far.chunk_bytes, _LARGEST_CHUNK_BYTES)
             size, data = self._store.program_chunk(digest, so_far.received, count)
             chunk = Code(program=digest, size=size, offset=so_far.received, data=data)
-            yield Order(chunk, record.id, task - record.first_task)
+            yield Order(chunk, record.id, point)
 
     def _is_ready(self, member: Member, record: LeaseRecord) -> bool:
         is_awake = member.online and member.report is not None and member.report.awake
@@ -192,7 +200,7 @@ class Reconciler:
 
     def _deploy(self, record: LeaseRecord, point: int, handover: Handover) -> Order:
         request = record.request
-        x, y = request.points[point]
+        x, y = self._ledger.network.place_of(request.points[point])
         lease = self._ledger.leases[record.id]
         host = self._ledger.network.nodes[lease.hosts[point] or 0]
         command = Deploy(

@@ -1,5 +1,7 @@
 """Decisions and their consequences, as operators read them in the log."""
 
+from datetime import datetime
+
 from controller.admission.decision import Move
 from controller.events import EventLog
 from controller.model.network import Network
@@ -20,6 +22,8 @@ def decision(outcome: Outcome, tenant: str, extra_s: float = 0) -> None:
     if outcome.admitted and extra_s:
         log.info("lease.extended", **how, extra_s=extra_s, hosts=outcome.hosts, moves=moves)
     elif outcome.admitted:
+        how |= {"starts_at": outcome.starts_at.isoformat()} if outcome.starts_at else {}
+        how |= {"times": len(outcome.runs)} if outcome.runs else {}
         log.info("request.admitted", **how, hosts=outcome.hosts, moves=moves)
     elif extra_s:
         log.info("extension.rejected", **how, reason=outcome.reason)
@@ -38,6 +42,15 @@ def update(outcome: Outcome, record: LeaseRecord) -> None:
 
 def queued(record: LeaseRecord) -> None:
     log.info("request.queued", request=record.id, **_whose(record.tenant), reason=record.reason)
+
+
+def placed(record: LeaseRecord, start: datetime) -> None:
+    log.info("request.scheduled", request=record.id, starts_at=start.isoformat())
+
+
+def turn_came(record: LeaseRecord) -> None:
+    how = {"request": record.id, **_whose(record.tenant), "strategy": "queue", "decision_ms": 0}
+    log.info("request.admitted", **how, hosts=list(record.hosts), moves=[])
 
 
 def fallback(request: str, reason: str) -> None:

@@ -9,13 +9,15 @@ import numpy as np
 
 from controller.admission.decision import Move
 from controller.admission.quota import Outlook, outlook
-from controller.admission.recovery import restore, snapshot
+from controller.admission.snapshot import energies_j, restore
 from controller.errors import InputError, NotFoundError
 from controller.model.ledger import Ledger
 from controller.model.network import Network
 from controller.model.request import Request
 from controller.model.site import Site
+from controller.service.leases import turns
 from controller.service.leases.mesh_facts import mesh_facts, stored_mesh
+from controller.service.leases.placements import changed_fields
 from controller.service.leases.records import OPERATOR, LeaseRecord, OpenLeases
 from controller.service.leases.site_clock import SiteClock
 from controller.service.leases.store import Store, bookings_fact
@@ -41,7 +43,8 @@ class Bookings:
         self.leases = OpenLeases(store.open_leases())
         # By id: leases that have ended, while a node may still hold output of theirs.
         self.draining = {record.id: record for record in store.draining_leases()}
-        self.revision = 0  # rises whenever room may have come free
+        self.revision = 0  # rises whenever room may have come free that was not booked to
+        self.ends = 0  # of runs, at their booked time
         self.route_changes = 0  # since the start
         self._on_final = on_final
         self._store = store
@@ -49,6 +52,7 @@ class Bookings:
         self._unsaved: set[LeaseRecord] = set()
         self._corrected = False
         self._disturbed: set[str] = set()
+        self._happenings: list[turns.Happening] = []
         # Nodes may still run tasks from a state that was wiped or rolled back. The jump keeps
         # new task numbers clear of those.
         self._next_task: int = store.fact("next_task", 0) + random.randrange(1, 2**24)
@@ -102,17 +106,22 @@ class Bookings:
     def advance(self) -> None:
         """Bring the ledger up to now. Passing time needs no save: a restart replays it."""
         now_s = self._clock.now_s()
-        if not any(lease.end_s <= now_s for lease in self.ledger.leases.values()):
+        if not self.ledger.changes_by(now_s):
             self.ledger.advance(now_s)
             return
         ledger = self.ledger.copy()
-        for name in ledger.advance(now_s):
-            record = self.leases.by_id[name]
-            doubt = (
-                "" if record.state is LeaseState.RUNNING else f"it was {record.state} at its end"
-            )
-            self.set_state(record, LeaseState.ENDING, doubt)
+        while ledger.changes_by(now_s):
+            turn = ledger.turn()
+            self.ends += len(turn.ended)
+            for happening in turns.take(turn, ledger, self.leases.by_id):
+                self._unsaved.add(happening.record)
+                self._happenings.append(happening)
+        ledger.advance(now_s)
         self._adopt(ledger)
+
+    def take_happenings(self) -> list[turns.Happening]:
+        happenings, self._happenings = self._happenings, []
+        return happenings
 
     def set_state(self, record: LeaseRecord, state: LeaseState, reason: str = "") -> None:
         """For what nodes report. It reaches the disk with the next commit."""
@@ -136,10 +145,20 @@ class Bookings:
         """End a lease before its time."""
         ledger = self.ledger.copy()
         changes = {"state": state, "reason": reason, "end_s": ledger.now_s}
-        if record.id in ledger.leases:
+        if record.state.holds_resources:
             changes["unused_s"] = record.end_s - ledger.now_s
-            ledger.close(record.id)
+        for name in ledger.runs_of(record.id):
+            ledger.close(name)
         self.commit(ledger, {record: changes})
+
+    def vacate(self, record: LeaseRecord, **changes: object) -> None:
+        """Take a queued request's place back, if it has one. It waits on."""
+        ledger = self.ledger.copy()
+        if record.id in ledger.leases:
+            ledger.close(record.id)
+        self.commit(ledger, {record: {"plan": [], "end_s": record.gives_up_s, **changes}})
+        record.checked = None
+        self.revision += 1
 
     def commit(self, ledger: Ledger, changes: Changes | None = None) -> list[Move]:
         """Store a ledger and changes to records, then adopt both. On a StoreError, neither is."""
@@ -147,12 +166,7 @@ class Bookings:
         updates.update(changes or {})
         records = {*self.leases, *updates}
         for record in records:
-            lease = ledger.leases.get(record.id)
-            if lease and (ledger.host_ids(record.id), lease.end_s) != (record.hosts, record.end_s):
-                hosts = ledger.host_ids(record.id)
-                senders = dict.fromkeys(filter(None, hosts), 0) | record.senders
-                placed = record.placed | {(n, host) for n, host in enumerate(hosts) if host}
-                new = {"hosts": hosts, "end_s": lease.end_s, "senders": senders, "placed": placed}
+            if new := changed_fields(record, ledger):
                 updates[record] = {**updates.get(record, {}), **new}
         promised = _promises(ledger, records)
         # The site may have been edited since the last run, so its promises count as it stored them.
@@ -168,11 +182,10 @@ class Bookings:
             for tenant in promised.keys() | before.keys()
         }
 
-        taken = snapshot(ledger)
-        known_j = self.known_j | dict(taken.energy_j)
+        known_j = self.known_j | energies_j(ledger)
         facts: dict[str, object] = {
             "site": ledger.network.site.name,
-            "books": bookings_fact(replace(taken, energy_j=known_j), self._clock),
+            "books": bookings_fact(ledger, known_j, self._clock),
             "excluded": sorted(ledger.network.excluded),
             "next_task": self._next_task,
             "promised": promised,
@@ -183,6 +196,7 @@ class Bookings:
         is_decision = self._is_starting or bool(changes) or ledger is not self.ledger
         self._store.save(facts, saved, usage, is_decision=is_decision)
 
+        self.revision += _frees_room(self.ledger, ledger)
         self._adopt(ledger)
         self.known_j, self._corrected = known_j, False
         self._unsaved.clear()
@@ -199,10 +213,11 @@ class Bookings:
         if before.network is not ledger.network:
             self._disturbed = set(ledger.network.ids)
             self.revision += 1
-        elif before.served != ledger.served:
-            nodes = zip(ledger.network.ids, before.served, ledger.served, strict=True)
-            self._disturbed.update(name for name, old, new in nodes if old is not new)
-            self.revision += not before.leases.keys() <= ledger.leases.keys()
+            return
+        for old, new in ((before.served, ledger.served), (before.stays, ledger.stays)):
+            if old != new:
+                nodes = zip(ledger.network.ids, old, new, strict=True)
+                self._disturbed.update(name for name, was, now in nodes if was is not now)
 
     def _update(self, record: LeaseRecord, values: Mapping[str, Any]) -> list[Move]:
         pairs = enumerate(zip(record.hosts, values.get("hosts", record.hosts), strict=True))
@@ -226,6 +241,14 @@ class Bookings:
         elif not (record.state.is_final or was_open):  # it had failed, and was updated
             self.leases.add(record)
         return moves
+
+
+def _frees_room(before: Ledger, after: Ledger) -> bool:
+    """A lease is gone, or has moved up in the queue."""
+    return any(
+        name not in after.leases or after.leases[name].start_s < lease.start_s
+        for name, lease in before.leases.items()
+    )
 
 
 def _promises(ledger: Ledger, records: Iterable[LeaseRecord]) -> dict[str, Outlook]:

@@ -1,8 +1,10 @@
 """What the service remembers about leases, beyond their budgets."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
+from controller.admission.snapshot import NamedPlan
 from controller.model.request import Request, Shunned
 from controller.views import LeaseState
 from node_agent.protocol.messages import Handover
@@ -10,18 +12,25 @@ from node_agent.protocol.messages import Handover
 OPERATOR = "operator"  # the tenant that the operator's token stands for
 
 
+class StoredRun(NamedTuple):
+    number: int
+    start_s: float
+    end_s: float
+    plans: Sequence[NamedPlan]
+
+
 @dataclass(eq=False)
 class LeaseRecord:
     request: Request
     first_task: int  # point k is task `first_task + k`
-    end_s: float  # for a queued request, when it gives up
-    hosts: tuple[str | None, ...]
+    end_s: float  # of its present or next run; with none, when it gives up waiting
+    hosts: tuple[str | None, ...]  # on which it is to run now
     state: LeaseState = LeaseState.DEPLOYING
     reason: str = ""
     interrupted: bool = False  # a point was lost with its host at some time
     tenant: str = OPERATOR
-    duration_s: float = 0.0  # as granted, with extensions; 0 until it is admitted
-    revision: int = 1  # up with each update that restarts its points
+    duration_s: float = 0.0  # of a run, with extensions; 0 until it is admitted
+    revision: int = 1  # up with each update that restarts its points, and with each later run
     unused_s: float = 0.0  # the time that it had left when it was cut short
     crashed_on: dict[int, list[str]] = field(default_factory=dict)  # by point
     left_out: frozenset[int] = frozenset()
@@ -29,7 +38,13 @@ class LeaseRecord:
     # ran a point, or 0 before any did.
     senders: dict[str, int] = field(default_factory=dict)
     placed: frozenset[tuple[int, str]] = frozenset()  # each point with each host that it has had
-    # The rest is not stored: after a restart, the nodes' reports tell it again.
+    # Its runs that have not ended. Empty if `hosts` and `end_s` say it all.
+    plan: list[StoredRun] = field(default_factory=list)
+    gives_up_s: float | None = None  # while it waits in the queue
+    # The rest is not stored: after a restart, the nodes' reports and the ledger tell it again.
+    checked: object = None  # what the ledger held when it was last found to agree
+    paused_at_s: float = 0.0  # when its last run ended, if another follows
+    at_risk: str = ""
     was_running: bool = False  # when the controller last stopped
     has_shrunk: bool = False  # an update has lowered its memory or CPU
     explained: tuple[object, float] = (None, 0)  # on what grounds it is degraded, and as of when
@@ -40,6 +55,28 @@ class LeaseRecord:
     @property
     def id(self) -> str:
         return self.request.id
+
+    @property
+    def run(self) -> int:
+        """The present or next one, from 0."""
+        return self.plan[0].number if self.plan else 0
+
+    @property
+    def granted_s(self) -> float:
+        """Of all its runs together."""
+        return self.duration_s + (self.request.times - 1) * self.request.duration_s
+
+    @property
+    def is_ahead(self) -> bool:
+        return self.state is LeaseState.QUEUED
+
+    @property
+    def is_waiting(self) -> bool:
+        return self.is_ahead and self.gives_up_s is not None
+
+    @property
+    def is_reserved(self) -> bool:
+        return self.is_ahead and self.gives_up_s is None
 
     @property
     def placeable(self) -> Request:

@@ -7,12 +7,15 @@ and trusts the wall clock only if none of them knows.
 
 import time
 from collections.abc import Callable
+from datetime import UTC, datetime
 from pathlib import Path
 from typing import NamedTuple
 
+from node_agent.clock import Alarm
 from node_agent.paced_clock import PacedClock
 
 _LONGEST_CREDIBLE_GAP_S = 30 * 86_400
+_LAST_DATE_S = 250e9  # in the year 9892
 
 
 class Moment(NamedTuple):
@@ -54,6 +57,15 @@ class SiteClock:
 
     def real_seconds_until(self, site_s: float) -> float:
         return (site_s - self.now_s()) / self.speed
+
+    def date(self, site_s: float) -> datetime:
+        """To the second, by the wall clock as it stands now."""
+        wall_s = round(self.wall_s() + self.real_seconds_until(site_s))
+        return datetime.fromtimestamp(min(max(wall_s, 0), _LAST_DATE_S), UTC)
+
+    def alarm(self, callback: Callable[[], object]) -> Alarm:
+        """Its delays are in site time."""
+        return Alarm(self._paced, callback)
 
     @property
     def is_provisional(self) -> bool:

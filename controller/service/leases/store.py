@@ -5,9 +5,13 @@ from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any
 
 from controller.admission.quota import Outlook
-from controller.admission.recovery import Holding, Snapshot
+from controller.admission.snapshot import Snapshot, awake
+from controller.model.lease import Closure
+from controller.model.ledger import Ledger
 from controller.model.request import Request
-from controller.service.leases.records import LeaseRecord
+from controller.model.season import Season
+from controller.service.leases.placements import holdings
+from controller.service.leases.records import LeaseRecord, StoredRun
 from controller.service.leases.site_clock import Moment, SiteClock
 from controller.service.storage.database import Database, StoreError
 from controller.views import LeaseState
@@ -28,6 +32,8 @@ _COLUMNS = (
     "left_out",
     "senders",
     "placed",
+    "plan",
+    "gives_up_s",
 )
 _IN_JSON: dict[str, Callable[[Any], object]] = {
     "hosts": tuple,
@@ -35,6 +41,10 @@ _IN_JSON: dict[str, Callable[[Any], object]] = {
     "left_out": frozenset,
     "senders": dict,
     "placed": lambda pairs: frozenset(map(tuple, pairs)),
+    "plan": lambda runs: [
+        StoredRun(number, start_s, end_s, [list(map(tuple, plan)) for plan in plans])
+        for number, start_s, end_s, plans in runs
+    ],
 }
 _SELECT = f"SELECT {', '.join(_COLUMNS)} FROM leases"
 _REPLACE = f"REPLACE INTO leases (id, {', '.join(_COLUMNS)}) VALUES (:id, :{', :'.join(_COLUMNS)})"
@@ -127,12 +137,14 @@ class Store:
         """What `bookings_fact` stored, together with the open leases."""
         if (saved := self.fact("books")) is None:
             return None
-        holdings = [
-            Holding(record.placeable, record.end_s, record.hosts)
-            for record in records
-            if record.state.holds_resources
-        ]
-        taken = Snapshot(saved["now_s"], saved["energy_j"], set(saved["awake"]), holdings)
+        taken = Snapshot(
+            saved["now_s"],
+            saved["energy_j"],
+            set(saved["awake"]),
+            [each for record in records for each in holdings(record)],
+            tuple(Closure(frozenset(nodes), *rest) for nodes, *rest in saved.get("closures", ())),
+            Season(*saved.get("season", ())),
+        )
         return taken, saved["clock_s"], Moment(*saved["moment"])
 
     def _records(self, clause: str, *parameters: object) -> list[LeaseRecord]:
@@ -140,12 +152,16 @@ class Store:
             return [_record(row) for row in self.database.query(f"{_SELECT} {clause}", parameters)]
 
 
-def bookings_fact(taken: Snapshot, clock: SiteClock) -> dict[str, object]:
+def bookings_fact(
+    ledger: Ledger, known_j: Mapping[str, float], clock: SiteClock
+) -> dict[str, object]:
     """Must be saved with every lease that has changed, or the two would disagree."""
     return {
-        "now_s": taken.now_s,
-        "energy_j": taken.energy_j,
-        "awake": sorted(taken.awake),
+        "now_s": ledger.now_s,
+        "energy_j": known_j,
+        "awake": sorted(awake(ledger)),
+        "closures": [[sorted(nodes), *rest] for nodes, *rest in ledger.closures],
+        "season": ledger.season,
         "clock_s": clock.now_s(),  # the ledger may be behind it
         "moment": clock.moment(),
     }

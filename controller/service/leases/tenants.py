@@ -4,7 +4,7 @@ import hashlib
 import math
 import secrets
 
-from controller.admission.quota import Allowance, outlook
+from controller.admission.quota import Allowance, Taken, outlook
 from controller.errors import DuplicateError, InputError, NotFoundError
 from controller.events import EventLog
 from controller.model.request import Request
@@ -57,16 +57,27 @@ class Tenants:
         """Limits that `changes` does not mention stay."""
         self._update(name, "quota", self._merged(name, changes))
 
-    def allowance(self, name: str, extending: LeaseRecord | None = None) -> Allowance:
+    def reset_energy(self) -> None:
+        """What is promised to leases that are still to end counts for the new season."""
+        promised = [(self.view(name).promised_j, name) for name in self.names()]
+        with self._database.transaction() as transaction:
+            transaction.executemany("UPDATE usage SET energy_j = ? WHERE tenant = ?", promised)
+
+    def allowance(self, name: str, changing: LeaseRecord | None = None) -> Allowance:
+        """For a new lease, or for what `changing` is to become."""
         quota = self._quota(name)
         points, duration_s, energy_j = (
             math.inf if limit is None else limit
             for limit in (quota.points, quota.duration_s, quota.energy_j)
         )
+        ledger = self._bookings.ledger
+        others = [] if math.isinf(points) else [r for r in self._holding(name) if r is not changing]
+        runs = (ledger.leases[run] for record in others for run in ledger.runs_of(record.id))
         return Allowance(
-            points - sum(len(record.hosts) for record in self._holding(name)),
-            duration_s - (extending.duration_s if extending else 0),
+            points,
+            duration_s,
             energy_j if math.isinf(energy_j) else energy_j - self._committed(name)[0],
+            [Taken(run.start_s, run.end_s, len(run.hosts)) for run in runs],
         )
 
     def is_revoked(self, name: str) -> bool:
@@ -87,7 +98,7 @@ class Tenants:
             name=name,
             revoked=self.is_revoked(name),
             quota=self._quota(name),
-            points=sum(len(record.hosts) for record in holding),
+            points=sum(len(record.hosts) for record in holding if not record.is_ahead),
             used_j=round(max(energy_j - promised_j, 0), 1),
             promised_j=round(promised_j, 1),
             point_hours=round(max(point_s - sum(each.point_s for each in ahead), 0) / 3600, 4),
@@ -97,7 +108,8 @@ class Tenants:
         return [OPERATOR, *(name for (name,) in self._database.query("SELECT name FROM tenants"))]
 
     def _holding(self, name: str) -> list[LeaseRecord]:
-        return [r for r in self._bookings.leases if r.tenant == name and r.state.holds_resources]
+        booked = self._bookings.ledger.leases
+        return [r for r in self._bookings.leases if r.tenant == name and r.id in booked]
 
     def _committed(self, name: str) -> tuple[float, float]:
         """Used and promised together: joules, and seconds of points."""

@@ -2,9 +2,11 @@
 
 import math
 from collections import defaultdict
+from collections.abc import Sequence
 
 from controller.errors import InputError
 from controller.events import EventLog
+from controller.model.season import Season
 from controller.service.leases.bookings import Bookings
 from controller.service.nodes.battery_drift import JUMP_SHARE, BatteryDrift
 
@@ -48,22 +50,22 @@ class Batteries:
                 self._correct(name, change_j, is_new=change_j > JUMP_SHARE * capacity_j)
         self._histories[name].add(ledger.now_s, ledger.energy_j(node))
 
-    def replace(self, name: str) -> None:
+    def replace(self, names: Sequence[str], season: Season | None = None) -> None:
+        """All or none, and with them the season, if they start one."""
         self._bookings.advance()
         ledger = self._bookings.ledger
-        node = ledger.network.index[name]
-        if not ledger.network.on_battery[node]:
-            raise InputError(f"{name} has no battery")
-        full = ledger.copy()
-        full.correct(node, math.inf)
+        full, index = ledger.copy(), ledger.network.index
+        full.season = season or ledger.season
+        for name in names:
+            if not ledger.network.on_battery[index[name]]:
+                raise InputError(f"{name} has no battery")
+            full.correct(index[name], math.inf)
         self._bookings.commit(full)
         self._bookings.revision += 1
-        self._drift.forget(name)
-        log.info(
-            "battery.replaced",
-            node=name,
-            change_j=round(full.energy_j(node) - ledger.energy_j(node)),
-        )
+        for name in names:
+            self._drift.forget(name)
+            change_j = full.energy_j(index[name]) - ledger.energy_j(index[name])
+            log.info("battery.replaced", node=name, change_j=round(change_j))
 
     def history(self, name: str) -> list[tuple[float, float]]:
         ledger = self._bookings.ledger

@@ -63,6 +63,14 @@ class Holds:
             member.board, member.other_board = 0, ""
             member.copies.clear()
 
+    def closed_for_s(self, member: Member) -> float:
+        """How long it stays booked out for maintenance, in site time; 0 if it is not."""
+        ledger, left_s = self._bookings.ledger, 0.0
+        for nodes, from_s, to_s, *_ in ledger.closures:
+            if from_s <= ledger.now_s and member.id in nodes:
+                left_s = max(left_s, to_s - ledger.now_s)
+        return left_s
+
     def is_flapping(self, member: Member) -> bool:
         return member.online and self._clock.time() < member.trusted_at
 
@@ -72,6 +80,9 @@ class Holds:
             holds.append(Hold("board", f"is held: {member.other_board}", _ACCEPT))
         if member.id in self.drained:
             holds.append(Hold("drained", "is drained", _RESUME))
+        if left_s := self.closed_for_s(member):
+            text, until = "is booked out for maintenance", self._clock.time() + left_s
+            holds.append(Hold("maintenance", text, "or with `vsn maintenance cancel`", until))
         if self.is_flapping(member):
             text = "is held back, since it keeps going offline"
             holds.append(Hold("flapping", text, "if it stays online", member.trusted_at))

@@ -4,7 +4,7 @@ from collections.abc import Callable
 from dataclasses import replace
 
 from controller.admission.decision import Move
-from controller.admission.recovery import restore, snapshot
+from controller.admission.snapshot import restore, snapshot
 from controller.errors import InputError, NotFoundError
 from controller.events import EventLog
 from controller.model.network import Network
@@ -14,6 +14,7 @@ from controller.service.commands.deliveries import Order
 from controller.service.commands.dispatcher import Dispatcher
 from controller.service.leases import announce
 from controller.service.leases.bookings import Bookings
+from controller.service.leases.placements import holdings
 from controller.service.leases.records import LeaseRecord
 from controller.service.leases.store import Store
 from controller.service.nodes.fleet import Fleet, Member
@@ -145,6 +146,12 @@ class Mover:
             if record in (None, hosted) and hosted.tasks[point] not in member.running:
                 ledger.release(name, point)
                 ledger.correct(node, network.code_transfer_j[node])
+        if record and isinstance(order.command, Code) and record.id in ledger.leases:
+            lease = ledger.leases[record.id]
+            for point, plan in enumerate(lease.plans):
+                begun = int(lease.hosts[point] is not None)
+                if node in (hosts := [stretch.host for stretch in plan[begun:]]):
+                    ledger.release(record.id, point, keep=begun + hosts.index(node))
         if isinstance(order.command, Activate) and was_awake and not ledger.is_awake(node):
             ledger.correct(node, network.wake_j[node])
         self.follow_up(self._bookings.commit(self._replanner.refilled(ledger)), cause="refusal")
@@ -186,10 +193,7 @@ class Mover:
         )
         taken = snapshot(before)
         # As they were asked for, since the overhead that the ledger adds may have changed.
-        asked = [
-            each._replace(request=self._bookings.leases.by_id[each.request.id].placeable)
-            for each in taken.holdings
-        ]
+        asked = [each for record in self._bookings.leases for each in holdings(record)]
         energy_j = self._bookings.known_j | dict(taken.energy_j)
         restored = restore(network, replace(taken, energy_j=energy_j, holdings=asked))
         moves = self._bookings.commit(self._replanner.refilled(restored, taken.awake))

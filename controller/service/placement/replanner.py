@@ -3,7 +3,8 @@
 from collections.abc import Set
 from typing import Protocol
 
-from controller.admission.recovery import refill, relieve, restore, snapshot, unhosted
+from controller.admission.recovery import refill, relieve, sidestep, unhosted
+from controller.admission.snapshot import restore, snapshot
 from controller.model.ledger import Ledger
 from controller.model.mesh import Mesh
 from controller.model.network import Network
@@ -46,8 +47,8 @@ class Replanner:
         out = {member.id for member in self._fleet.members.values() if self._is_out(member)}
         excluded = ledger.network.excluded
         # What failed is tried again when something has changed, or when leases have got shorter.
-        refused = ledger.barred, self._holds.refusal_count
-        situation = (out, ledger.network, refused, ledger.served, ledger.overpromised())
+        refused = ledger.barred, self._holds.refusal_count, ledger.closures
+        situation = (out, ledger.network, refused, ledger.stays, ledger.overpromised())
         is_outdated = ledger.network.mesh.revision != self.mesh.revision
         if situation == self._last_try and now < self._next_try_at and not is_outdated:
             return None
@@ -64,7 +65,7 @@ class Replanner:
         if mended is ledger and unhosted(ledger):
             refilled = self.refilled(ledger)
             mended = refilled if refilled.leases != ledger.leases else ledger
-        mended = relieve(mended, lookahead_s=2 * _RETRY_S * self._site_clock.speed)
+        mended = relieve(sidestep(mended), lookahead_s=2 * _RETRY_S * self._site_clock.speed)
         return None if mended is ledger else mended
 
     def _rerouted(self, ledger: Ledger, excluded: Set[str]) -> Ledger:
@@ -82,6 +83,8 @@ class Replanner:
     def _is_out(self, member: Member) -> bool:
         ledger = self._bookings.ledger
         if member.id in self._holds.drained or member.id in self._holds.removed:
+            return True
+        if ledger.closures and self._holds.closed_for_s(member):
             return True
         if member.online:
             return member.id in ledger.network.excluded and self._holds.is_flapping(member)

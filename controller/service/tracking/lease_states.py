@@ -39,8 +39,8 @@ class LeaseStates:
             record.state is LeaseState.ENDING or (is_due and record.hosts[point] == member.id)
         ):
             record.finished.add(point)
-        elif record.hosts[point] == member.id:  # as when an extension reached it too late
-            self._bookings.interrupt(record)
+        elif record.hosts[point] == member.id and not self._is_of_last_run(record, member):
+            self._bookings.interrupt(record)  # as when an extension reached it too late
 
     def confirm_unseen_ends(self) -> None:
         """At the start: a host that remembers an epoch has not rebooted while we were away."""
@@ -77,6 +77,10 @@ class LeaseStates:
         hosts = (self._fleet.members.get(host or "") for host in dict.fromkeys(record.hosts))
         digest = record.request.program
         return [(m.id, got.received) for m in hosts if m and (got := m.transfer_of(digest))]
+
+    def _is_of_last_run(self, record: LeaseRecord, member: Member) -> bool:
+        since_s = -self._clock.real_seconds_until(record.paused_at_s)
+        return record.run > 0 and since_s < member.period_s
 
     def _starved(self, record: LeaseRecord) -> dict[int, float]:
         lags_s = map(self.lag.starved_s, record.tasks, record.hosts)

@@ -10,7 +10,7 @@ from controller.model.ledger import Ledger
 from controller.model.network import Network
 from controller.model.site import Equipment
 from controller.simulation.offline.optimum import optimise
-from controller.simulation.replay import replay
+from controller.simulation.replay import play
 from controller.simulation.scenario import Scenario
 from controller.simulation.sinks import Sinks
 from controller.strategies.catalog import make_strategy
@@ -57,10 +57,13 @@ def measure(run: Run) -> Result:
     if run.strategy == GLOBAL:
         optimum = optimise(network, workload, run.time_limit_s)
         return _sampled(network, optimum.decisions, optimum.summary())
-    decisions = list(replay(network, workload, make_strategy(run.strategy, run.time_limit_s)))
-    tally = Tally()
-    for decision in decisions:
-        tally.add(decision)
+    decisions, tally = [], Tally()
+    for step in play(network, workload, make_strategy(run.strategy, run.time_limit_s)):
+        if isinstance(step, Decision):
+            decisions.append(step)
+            tally.add(step)
+        else:
+            tally.add_turn(step.turn)
     return _sampled(network, decisions, tally.summary())
 
 

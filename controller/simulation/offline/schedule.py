@@ -10,7 +10,8 @@ from collections.abc import Iterable
 
 from controller.admission.decision import Decision, moves_between
 from controller.model.draft import Draft
-from controller.model.ledger import Hosts, Ledger
+from controller.model.lease import Hosts
+from controller.model.ledger import Ledger
 from controller.simulation.offline.timeline import Schedule, Timeline
 from controller.strategies.names import GLOBAL
 
@@ -71,7 +72,7 @@ def _carried_over(ledger: Ledger, now_s: float, names: Iterable[str]) -> Ledger:
     after.advance(now_s)
     for name in names:
         if lease := ledger.leases.get(name):
-            after.leases[name] = lease._replace(hosts=(None,) * len(lease.hosts))
+            after.open(name, lease.request, lease.start_s, lease.end_s)
             for point, host in enumerate(lease.hosts):
                 assert host is not None
                 after.book(name, point, host)

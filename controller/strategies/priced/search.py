@@ -4,6 +4,7 @@ import math
 from typing import NamedTuple
 
 from controller.model.draft import Budget, Draft, Shortfall
+from controller.strategies.handovers import place_in_turns
 from controller.strategies.priced.valuation import Valuation
 
 # A migration disturbs a tenant, so it has to gain this much: to make room, and unprompted.
@@ -36,12 +37,21 @@ class Search:
         # Those with most to lose by not getting their best host choose first.
         for point in sorted(points, key=lambda point: -self._regret((name, point))):
             if (quote := self._best((name, point))) is None:
-                return None
+                if not (
+                    self._outlasts_batteries(name) and place_in_turns(self._draft, name, point)
+                ):
+                    return None
+                continue
             for key, target in quote.moves:
                 self._move(key, target)
             self._draft.place(name, point, quote.host)
             total += quote.cost
         return total
+
+    def _outlasts_batteries(self, name: str) -> bool:
+        lease, network = self._ledger.leases[name], self._ledger.network
+        joules = lease.request.power_w * (lease.end_s - lease.start_s)
+        return bool(joules > network.battery_j[network.on_battery].min(initial=math.inf))
 
     def rebalance(self) -> None:
         """Move the running points whose hosts have become much dearer than others."""
@@ -61,6 +71,7 @@ class Search:
             for point, home in enumerate(self._ledger.leases[name].hosts):
                 if (
                     home is None
+                    or not self._ledger.leases[name].may_move(point)
                     or (now := joules * per_joule[home] + bits * per_bit[home]) < _MOVE_TOLL
                 ):
                     continue
@@ -73,7 +84,7 @@ class Search:
     def _ranked(self, key: _Key) -> list[tuple[float, int]]:
         """Candidates by estimate, without those whose battery could never carry the point."""
         lease = self._ledger.leases[key[0]]
-        request, left_s = lease.request, lease.end_s - self._ledger.now_s
+        request, left_s = lease.request, lease.end_s - max(lease.start_s, self._ledger.now_s)
         if key not in self._estimates:
             joules, before = request.power_w * left_s, self._draft.base
             self._estimates[key] = sorted(
@@ -113,7 +124,7 @@ class Search:
         """Whether the host lacks room, and only room that other points hold."""
         lacks = False
         for budget, node, amount in self._draft.shortfalls(*key, host):
-            if budget is Budget.COVERAGE:
+            if budget in (Budget.COVERAGE, Budget.MAINTENANCE, Budget.EXCLUSIVE):
                 return False
             if budget is Budget.ENERGY:
                 promised_j = self._ledger.energy_j(node) - self._ledger.residual_j[node]
@@ -143,7 +154,9 @@ class Search:
     def _relief(self, key: _Key, host: int, lack: Shortfall) -> tuple[float, _Key, int] | None:
         """The move that best shrinks a shortfall: its cost, the point and its target."""
         draft, options = self._draft, []
-        for other in self._in_the_way(key, lack)[:_POINTS_TRIED]:
+        leases = self._ledger.leases
+        movable = [k for k in self._in_the_way(key, lack) if leases[k[0]].may_move(k[1])]
+        for other in movable[:_POINTS_TRIED]:
             home = self._ledger.leases[other[0]].hosts[other[1]]
             assert home is not None
             draft.lift(*other)

@@ -41,13 +41,14 @@ class Valuation:
         """For a point that has no host in the draft."""
         ledger = draft.ledger
         lease = ledger.leases[name]
-        request, left_s = lease.request, lease.end_s - ledger.now_s
+        request, from_s = lease.request, lease.open_from_s(point, ledger.now_s)
+        left_s = lease.end_s - from_s
         airtime_per_s = request.rate_bps * self._airtime_per_bit[host]
         total = left_s * (airtime_per_s + self._occupancy_per_s(request, host))
 
         route = draft.network.routes[host]
         if route.links.size:
-            free = ledger.free_airtime[route.links]
+            free = ledger.room(host, from_s, lease.end_s).airtime
             left = free - route.airtime_per_bps * request.rate_bps
             fullest = left.argmin()
             rise = _congestion(left.item(fullest)) - _congestion(free.item(fullest))

@@ -84,7 +84,10 @@ def test_a_request_reads_the_same_from_toml_and_json(file):
         (f"duration_s = 1\n{POINTS}settings.a = {'[' * 9}{']' * 9}", "nested more than 8 deep"),
         ('{"duration_s": 1, "points": [[1, 2]], "settings": {"a": "\\ud800"}}', "settings: may"),
         ("duration_s = 1\npoints = []", "points: must not be empty"),
-        ("duration_s = 1\npoints = [1, 2]", "points[0]: must be a pair [x, y], got 1"),
+        (
+            "duration_s = 1\npoints = [1, 2]",
+            "points[0]: must be a pair [x, y], or a node's id in quotes, got 1",
+        ),
         ('{"duration_s": NaN, "points": [[1, 2]]}', "duration_s: must be a finite number"),
         ('{"duration_s": 1, "duration_s": 2}', "the key 'duration_s' is given twice"),
     ],

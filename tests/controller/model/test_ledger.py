@@ -3,8 +3,8 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from controller.admission.decide import decide, opened
-from controller.admission.recovery import restore, snapshot
+from controller.admission.decide import NOW, decide, opened
+from controller.admission.snapshot import restore, snapshot
 from controller.model.draft import Budget
 from controller.model.ledger import Ledger
 from controller.model.network import Network
@@ -66,7 +66,7 @@ def test_a_departure_comes_before_an_arrival_at_the_same_instant():
     ],
 )
 def test_a_shortfall_names_budget_node_and_amount(equipment, budget, node, amount):
-    draft = opened(ledger_of(chain(3, nodes=equipment)), request("r", (60, 0)))
+    draft = opened(ledger_of(chain(3, nodes=equipment)), request("r", (60, 0)), NOW)[0]
     assert list(draft.shortfalls("r", 0, 2)) == [(budget, node, pytest.approx(amount))]
 
 

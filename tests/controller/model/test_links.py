@@ -4,7 +4,8 @@ import itertools
 
 import pytest
 
-from controller.admission.recovery import Holding, Snapshot, restore, unhosted
+from controller.admission.recovery import unhosted
+from controller.admission.snapshot import Holding, Snapshot, restore
 from controller.model.links import Learned, measured
 from controller.model.mesh import Mesh
 from controller.model.network import RECEIVE_J_PER_BIT, SEND_J_PER_BIT, Network
@@ -111,6 +112,8 @@ def test_a_sender_that_is_hidden_from_the_parent_costs_a_radio_link_double():
 def test_a_lease_outlasts_a_slightly_dearer_radio_route(link, load, is_kept):
     built = network("sa", ("s", "a", 0.9), link=link)
     asked = request("r", (2, 0), rate_bps=load * built.capacity_bps[1])
-    ledger = restore(built, Snapshot(0, {}, set(), [Holding(asked, 10, ["a"])]))
+    ledger = restore(
+        built, Snapshot(0, {}, set(), [Holding(asked.id, asked, 0, 0, 10, [[("a", 10)]])])
+    )
     assert (not unhosted(ledger)) == is_kept
     assert ledger.free_airtime[1] == pytest.approx(0 if is_kept else 1, abs=1e-9)

@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 
-from controller.admission.decide import decide, opened
+from controller.admission.decide import NOW, decide, opened
 from controller.model.ledger import Ledger
 from controller.model.network import Network
 from controller.simulation.scenario import Scenario
@@ -62,8 +62,8 @@ def test_each_step_alone_agrees_with_brute_force(site, workload):
     ledger = Ledger(Network(site))
     for gap_s, asked in workload:
         ledger.advance(ledger.now_s + gap_s)
-        choices = Choices(opened(ledger, asked), asked.id, OBJECTIVES["mixed"])
-        ends = reckoning.leases_of(opened(ledger, asked).ledger)
+        choices = Choices(opened(ledger, asked, NOW)[0], asked.id, OBJECTIVES["mixed"])
+        ends = reckoning.leases_of(opened(ledger, asked, NOW)[0].ledger)
 
         def score(chosen, choices=choices, ends=ends, ledger=ledger):
             hosts = choices.placement(list(chosen))

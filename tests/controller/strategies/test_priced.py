@@ -4,7 +4,7 @@ import weakref
 
 import pytest
 
-from controller.admission.decide import decide, opened
+from controller.admission.decide import NOW, decide, opened
 from controller.admission.explain import rejection_reason
 from controller.model.network import Network
 from controller.simulation.replay import replay
@@ -82,7 +82,7 @@ def test_asking_twice_gives_the_same_answer():
     strategy = make_strategy("priced")
     *_, last = replay(Network(SITE), WORKLOAD[:20], strategy)
     asked = WORKLOAD[20]
-    first, second = (strategy.place(opened(last.ledger, asked), asked.id) for _ in range(2))
+    first, second = (strategy.place(opened(last.ledger, asked, NOW)[0], asked.id) for _ in range(2))
     assert first == second
 
 

@@ -82,3 +82,16 @@ CREATE TABLE file_parts (
     data  BLOB NOT NULL,
     UNIQUE (lease, task, file, start)
 );
+
+-- JSON: each run that has not ended as [number, start_s, end_s, for each point its [host, to_s]s].
+-- Empty for a lease that runs once, has begun, and has no hand-over ahead.
+ALTER TABLE leases ADD plan TEXT NOT NULL DEFAULT '[]';
+ALTER TABLE leases ADD gives_up_s REAL;  -- while it waits in the queue
+UPDATE leases SET gives_up_s = end_s WHERE state = 'queued';
+
+CREATE TABLE arrivals (
+    number  INTEGER PRIMARY KEY,
+    points  INTEGER NOT NULL,  -- of all arrivals so far
+    at_s    REAL NOT NULL,     -- site time
+    request TEXT NOT NULL      -- JSON, without its settings
+);

@@ -1,0 +1,67 @@
+"""A request's runs, opened in a draft so that they can be placed."""
+
+import itertools
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+from controller.model.draft import Draft
+from controller.model.lease import later_run
+from controller.model.ledger import Ledger
+from controller.model.request import Request
+
+
+class Timing(NamedTuple):
+    """With no starts, a new lease begins now, and one that the ledger holds keeps its times."""
+
+    starts_s: Sequence[float] = ()  # of each run; one that has passed means now
+    extra_s: float = 0  # by which the present or next run of a held lease ends later
+    first_run: int = 0  # the number of the run that starts first
+
+
+class Run(NamedTuple):
+    name: str
+    number: int
+    start_s: float
+    end_s: float
+
+
+def runs(ledger: Ledger, request: Request, timing: Timing) -> list[Run]:
+    """Those that have to be placed. A mere extension leaves later runs as they are."""
+    held = ledger.leases.get(request.id)
+    if held is None or timing.starts_s:
+        starts_s = [max(start_s, ledger.now_s) for start_s in timing.starts_s or [ledger.now_s]]
+        spans = itertools.pairwise([*starts_s, math.inf])
+        return [
+            Run(
+                request.id if number == timing.first_run else later_run(request.id, number),
+                number,
+                start_s,
+                min(start_s + request.duration_s, next_s),
+            )
+            for number, (start_s, next_s) in enumerate(spans, timing.first_run)
+        ]
+    found = [Run(request.id, held.run, held.start_s, held.end_s + timing.extra_s)]
+    if held.request != ledger.network.site.booked(request):
+        later = [(name, ledger.leases[name]) for name in ledger.runs_of(request.id)[1:]]
+        next_starts_s = [*(each.start_s for _, each in later[1:]), math.inf]
+        found += [
+            Run(name, each.run, each.start_s, min(each.start_s + request.duration_s, next_s))
+            for (name, each), next_s in zip(later, next_starts_s, strict=False)
+        ]
+    return found
+
+
+def opened(ledger: Ledger, request: Request, timing: Timing) -> tuple[Draft, list[Run]]:
+    """A draft in which these runs have no hosts yet. They replace what the ledger has of them."""
+    draft, wanted = Draft(ledger), runs(ledger, request, timing)
+    for name in ledger.runs_of(request.id) if timing.starts_s else [run.name for run in wanted]:
+        if name in ledger.leases:
+            for point in range(len(request.points)):
+                draft.lift(name, point)
+    if timing.starts_s:
+        for name in ledger.runs_of(request.id):
+            draft.discard(name)
+    for name, number, start_s, end_s in wanted:
+        draft.open(request, end_s, start_s, number, name)
+    return draft, wanted

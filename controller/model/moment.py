@@ -1,0 +1,147 @@
+"""Moments as people type them. One that could mean two things is refused, never guessed."""
+
+import re
+from datetime import UTC, date, datetime, time, timedelta, tzinfo
+from zoneinfo import ZoneInfo, ZoneInfoNotFoundError
+
+from controller.model.duration import parse_duration
+
+_WEEKDAYS = ("monday", "tuesday", "wednesday", "thursday", "friday", "saturday", "sunday")
+_DAYS_AHEAD = {"today": 0, "tonight": 0, "tomorrow": 1}
+_TYPED = re.compile(
+    r"(?:(?P<day>\d{4}-\d\d-\d\d|[a-z]+)(?:t|,?\s+(?:at\s+)?|$))?"
+    r"(?:(?P<hour>\d{1,2})(?::(?P<minute>\d\d)(?::(?P<second>\d\d)(?P<part>\.\d{1,9})?)?)?"
+    r"\s*(?P<half>[ap]m\b)?)?"
+    r"\s*(?P<zone>[+-]\d\d(?::?\d\d)?|[a-z][\w/+-]{0,63})?",
+    re.IGNORECASE | re.ASCII,
+)
+_DAY_FIRST_OR_NOT = re.compile(r"\d{1,2}[/.-]\d{1,2}(?:[/.-]\d{2,4})?(?:\s|$)")
+_EXAMPLES = "such as '22:00', 'tomorrow 06:00' or '2027-03-01 22:00'"
+
+
+def parse_moment(
+    typed: object,
+    zone: str | None = None,
+    now: datetime | None = None,
+    *,
+    is_remote: bool = False,
+    date_is_enough: bool = False,
+) -> datetime:
+    """In the zone that it names, or else in `zone`, or else in this machine's.
+
+    A time or a weekday alone means its next occurrence. With `is_remote` it was typed elsewhere,
+    so this machine's zone says nothing about it.
+    """
+    now = now or datetime.now(UTC)
+    if isinstance(typed, datetime) and typed.tzinfo is not None:
+        return _unambiguous(typed)
+    if not isinstance(typed, str | date | time):
+        raise ValueError(f"must be a time {_EXAMPLES}")
+    text = typed.strip() if isinstance(typed, str) else typed.isoformat()
+    if text.lower() == "now" or text.lower().startswith("in "):
+        wait_s = parse_duration(text[3:]) if text[3:] else 0
+        return now + timedelta(seconds=min(wait_s, 1e10))
+    parts = _split(text, date_is_enough)
+    if is_remote and not (parts["zone"] or zone):
+        raise ValueError(f"{text!r} needs an offset such as +01:00, or a zone")
+    rules = _zone_of(parts["zone"]) if parts["zone"] else zone_named(zone) if zone else None
+    try:
+        clock = _clock(parts).replace(tzinfo=rules)
+        days = _days(parts["day"], now.astimezone(rules).date())
+        moments = [datetime.combine(day, clock) for day in days]
+        moment = next((m for m in moments if m.replace(fold=1).timestamp() > now.timestamp()), None)
+    except (ValueError, OverflowError, OSError) as error:
+        raise ValueError(f"{text!r} is no time: {error}") from None
+    if (parts["day"] or "").lower() == "tonight" and clock.hour < 12:
+        raise ValueError(f"{text!r} could be today or tomorrow; say which")
+    return _unambiguous(moment or moments[-1])
+
+
+def zone_named(name: str) -> ZoneInfo:
+    try:
+        return ZoneInfo(name)
+    except (ZoneInfoNotFoundError, ValueError, OSError):
+        raise ValueError(f"{name[:64]!r} is no time zone such as 'Europe/Paris'") from None
+
+
+def local_zone_name() -> str:
+    import tzlocal
+
+    try:
+        return zone_named(tzlocal.get_localzone_name() or "UTC").key
+    except (ZoneInfoNotFoundError, ValueError, OSError):
+        advice = "give one, such as zone = 'Europe/Paris'"
+        raise ValueError(f"this machine's time zone has no name; {advice}") from None
+
+
+def has_own_zone(typed: object) -> bool:
+    if isinstance(typed, datetime | time):
+        return typed.tzinfo is not None
+    parts = _TYPED.fullmatch(typed.strip()) if isinstance(typed, str) else None
+    return bool(parts and parts["hour"] and parts["zone"])
+
+
+def _split(text: str, date_is_enough: bool) -> re.Match[str]:
+    if _DAY_FIRST_OR_NOT.match(text) and len(text) > 5:
+        raise ValueError(f"in {text[:40]!r} day and month could be either way; write 2027-03-01")
+    parts = _TYPED.fullmatch(text) if len(text) < 100 else None
+    day = (parts["day"] or "").lower() if parts else ""
+    is_day = day[:1].isdigit() or day in _DAYS_AHEAD or _weekday(day) is not None
+    if not parts or (day and not is_day) or not (day or parts["hour"]):
+        raise ValueError(f"{text[:40]!r} is not a time {_EXAMPLES}")
+    if not (parts["minute"] or parts["half"] or (date_is_enough and not parts["hour"])):
+        raise ValueError(f"{text!r} needs a time of day, such as 22:00 or 10pm")
+    return parts
+
+
+def _clock(parts: re.Match[str]) -> time:
+    hour, minute, second = (int(parts[name] or 0) for name in ("hour", "minute", "second"))
+    if half := (parts["half"] or "").lower():
+        if not 1 <= hour <= 12:
+            raise ValueError(f"with {half}, the hour must be in 1..12")
+        hour = hour % 12 + 12 * (half == "pm")
+    return time(hour, minute, second, int(float(parts["part"] or 0) * 1e6))
+
+
+def _weekday(word: str) -> int | None:
+    return next((n for n, name in enumerate(_WEEKDAYS) if word in (name, name[:3])), None)
+
+
+def _days(word: str | None, today: date) -> list[date]:
+    """Those that it may mean, earliest first."""
+    word = (word or "").lower()
+    if word[:1].isdigit():
+        return [date.fromisoformat(word)]
+    if (weekday := _weekday(word)) is not None:
+        first = (weekday - today.weekday()) % 7
+        aheads = [first, first + 7]
+    else:
+        aheads = [_DAYS_AHEAD[word]] if word else [0, 1]
+    return [today + timedelta(days=ahead) for ahead in aheads]
+
+
+def _zone_of(word: str) -> tzinfo | None:
+    if word.upper() in ("Z", "UTC", "GMT"):
+        return UTC
+    if "/" in word:
+        return zone_named(word)
+    if word[0] not in "+-":
+        raise ValueError(f"{word!r} is no clear time zone; write +01:00 or Europe/Paris")
+    try:
+        return time.fromisoformat(f"00:00{word}").tzinfo
+    except ValueError:
+        raise ValueError(f"{word!r} is no offset from UTC") from None
+
+
+def _unambiguous(moment: datetime) -> datetime:
+    """A moment with no zone is in this machine's."""
+    if not 1970 < moment.year < 9000:
+        raise ValueError(f"the year {moment.year} is out of range")
+    first, second = (moment.replace(fold=fold) for fold in (0, 1))
+    said = f"{moment:%Y-%m-%d %H:%M}"
+    if first.timestamp() > second.timestamp():
+        raise ValueError(f"{said} does not exist, as the clocks go forward")
+    if first.timestamp() < second.timestamp() and not moment.fold:
+        offsets = [f"{each if each.tzinfo else each.astimezone():%z}" for each in (first, second)]
+        raise ValueError(f"{said} comes twice, as the clocks go back; add {' or '.join(offsets)}")
+    return moment if moment.tzinfo else moment.astimezone()

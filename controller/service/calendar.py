@@ -1,0 +1,73 @@
+"""What is booked on each node, as one caller may see it: that a node is taken, not by whom."""
+
+from collections.abc import Iterator
+
+from controller.admission.recovery import closed_out
+from controller.model import profile
+from controller.model.lease import Closure
+from controller.model.projection import projected_j
+from controller.service.controller import Controller
+from controller.service.leases import dates
+from controller.service.leases.records import OPERATOR
+from controller.views import BookingView, Calendar, MaintenanceView, NodeCalendar
+
+
+def calendar(controller: Controller, span_s: float, caller: str) -> Calendar:
+    controller.bookings.advance()
+    ledger, clock = controller.bookings.ledger, controller.clock
+    to_s = ledger.now_s + span_s
+    nodes = [
+        NodeCalendar(
+            id=node.id,
+            bookings=sorted(_bookings(controller, number, to_s, caller), key=lambda b: b.start),
+            capacity_j=node.battery_j if node.on_battery else None,
+            reserve_j=ledger.network.reserve_j.item(number),
+            charge=[
+                (clock.date(at_s), round(joules, 1))
+                for at_s, joules in (projected_j(ledger, number, to_s) if node.on_battery else ())
+            ],
+        )
+        for number, node in enumerate(ledger.network.nodes)
+        if node.id not in controller.holds.removed
+    ]
+    ahead = (closure for closure in ledger.closures if closure.to_s > ledger.now_s)
+    return Calendar(
+        start=clock.date(ledger.now_s),
+        end=clock.date(to_s),
+        nodes=nodes,
+        maintenance=[maintenance_view(controller, closure, caller) for closure in ahead],
+        season=dates.season(ledger, clock),
+    )
+
+
+def maintenance_view(controller: Controller, closure: Closure, caller: str) -> MaintenanceView:
+    ledger, records = controller.bookings.ledger, controller.bookings.leases.by_id
+    hit = {ledger.leases[stay.name].request.id for stay, _ in closed_out(ledger, [closure])}
+    return MaintenanceView(
+        id=closure.number,
+        nodes=sorted(closure.nodes),
+        start=controller.clock.date(closure.from_s),
+        end=controller.clock.date(closure.to_s),
+        note=closure.note,
+        affected=sorted(name for name in hit if caller in (OPERATOR, records[name].tenant)),
+    )
+
+
+def _bookings(controller: Controller, node: int, to_s: float, caller: str) -> Iterator[BookingView]:
+    ledger, date = controller.bookings.ledger, controller.clock.date
+    now_s = ledger.now_s
+    for stay in profile.during(ledger.stays[node], now_s, to_s):
+        record = controller.bookings.leases.by_id[ledger.leases[stay.name].request.id]
+        ahead = "queued" if record.is_waiting else "reserved"
+        view = BookingView(
+            kind=ahead if stay.from_s > now_s else "running",
+            start=date(max(stay.from_s, now_s)),
+            end=date(stay.to_s),
+            exclusive=record.request.exclusive,
+        )
+        if caller in (OPERATOR, record.tenant):
+            view.request, view.tenant, view.point = record.id, record.tenant, stay.point
+        yield view
+    for nodes, from_s, until_s, *_ in ledger.closures:
+        if ledger.network.ids[node] in nodes and from_s < to_s and until_s > now_s:
+            yield BookingView(kind="maintenance", start=date(max(from_s, now_s)), end=date(until_s))

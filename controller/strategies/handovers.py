@@ -1,0 +1,81 @@
+"""Several hosts in turn, for a point that no single one can carry to its end."""
+
+from collections.abc import Callable
+
+from controller.model.draft import Draft
+
+# A host is left this long before it must be, since a migration takes time and readings are rough.
+MARGIN_S = 120.0
+SHORTEST_STRETCH_S = 600.0
+MOST_STRETCHES = 32
+
+# For a host and the time until which it would serve. The lowest is taken.
+Rank = Callable[[int, float], tuple[float, ...]]
+
+
+def longest(_: int, to_s: float) -> tuple[float, ...]:
+    return (-to_s,)
+
+
+def place_in_turns(draft: Draft, name: str, point: int, rank: Rank = longest) -> bool:
+    """Carry an open point on to its lease's end, or change nothing."""
+    ledger = draft.ledger
+    kept = len(ledger.leases[name].plans[point])
+    for _ in range(kept, MOST_STRETCHES):
+        lease = ledger.leases[name]
+        last = plan[-1].host if (plan := lease.plans[point]) else None
+        options = [
+            (rank(host, to_s), host, to_s)
+            for host in lease.candidates[point]
+            if host != last and (to_s := reach_s(draft, name, point, host)) is not None
+        ]
+        if not options:
+            break
+        _, host, to_s = min(options)
+        draft.place(name, point, host, to_s)
+        if to_s >= lease.end_s:
+            return True
+    draft.lift(name, point, keep=kept)
+    return False
+
+
+def reach_s(draft: Draft, name: str, point: int, host: int) -> float | None:
+    """Until when a host can take an open point on. None if that is too short to be worth a move."""
+    ledger, lease = draft.ledger, draft.ledger.leases[name]
+    if draft.fits(name, point, host):
+        return lease.end_s
+    from_s = lease.open_from_s(point, ledger.now_s)
+    earliest_s = from_s + SHORTEST_STRETCH_S
+    to_s = min(lease.end_s, _energy_lasts_s(draft, name, point, host, from_s))
+    if to_s - MARGIN_S < earliest_s:
+        return None
+    if not draft.fits(name, point, host, to_s - MARGIN_S):
+        # Something else is booked. What fits changes only where that starts.
+        starts_s = sorted(s for s in _starts_s(draft, host) if earliest_s + MARGIN_S <= s < to_s)
+        low, high = 0, len(starts_s)
+        while low < high:
+            middle = (low + high) // 2
+            fits = draft.fits(name, point, host, starts_s[middle])
+            low, high = (middle + 1, high) if fits else (low, middle)
+        if not low:
+            return None
+        to_s = starts_s[low - 1]
+    return to_s - MARGIN_S
+
+
+def _energy_lasts_s(draft: Draft, name: str, point: int, host: int, from_s: float) -> float:
+    """It counts idling in full, though a node may be awake for others anyway."""
+    network, request = draft.network, draft.ledger.leases[name].request
+    watts = dict(zip(network.routes[host].nodes, network.draws_w(request, host), strict=True))
+    lasts_s = float("inf")
+    for node, fixed_j in draft.costs_j(name, point, host, from_s):
+        if draw_w := watts[node] + network.idle_w.item(node):
+            lasts_s = min(lasts_s, (draft.spendable_j(node) - fixed_j) / draw_w)
+    return from_s + lasts_s
+
+
+def _starts_s(draft: Draft, host: int) -> set[float]:
+    ledger = draft.ledger
+    near = {host, *draft.network.overlaps.of(host).hosts}
+    starts_s = {stay.from_s for other in near for stay in ledger.stays[other]}
+    return starts_s | {closure.from_s for closure in ledger.closures}
