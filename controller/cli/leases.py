@@ -13,6 +13,7 @@ from controller.client import Client
 from controller.errors import VsnError
 from controller.inputs.files import read_request
 from controller.model.duration import format_duration
+from controller.model.request import Request
 from controller.views import LeaseState, Outcome
 
 EXIT_REJECTED = 3
@@ -22,6 +23,11 @@ RequestFile = Annotated[Path, typer.Argument(help="The request (TOML or JSON).")
 Explain = Annotated[
     bool, typer.Option("--explain", help="In a rejection, list every blocked point and node.")
 ]
+Start = Annotated[
+    str | None, typer.Option(metavar="TIME", help="Reserve it, for such as 22:00 or 'friday 9am'.")
+]
+Every = Annotated[str | None, typer.Option(metavar="DURATION", help="Repeat it, such as 1d.")]
+Times = Annotated[int | None, typer.Option(metavar="N", help="How many runs.")]
 
 
 @app.command()
@@ -29,27 +35,39 @@ def submit(
     file: RequestFile,
     wait: Annotated[bool, typer.Option("--wait", help="Return only once it runs.")] = False,
     queue: Annotated[
-        str | None, typer.Option(metavar="DURATION", help="Keep trying for this long, such as 2h.")
+        str | None, typer.Option(metavar="DURATION", help="Wait this long at most, such as 2h.")
     ] = None,
+    start: Start = None,
+    every: Every = None,
+    times: Times = None,
     explain: Explain = False,
     as_json: Json = False,
 ) -> None:
     """Ask for a lease. Exits with 3 if it is rejected."""
     _start_logging()
-    request, queue_s = read_request(file), seconds(queue, "--queue") if queue else 0
+    request, queue_s = _read(file, start, every, times), seconds(queue, "--queue") if queue else 0
     with Client() as client:
         outcome = client.submit(request, queue_s)
         if not as_json:
-            print_outcome(outcome, "admitted", "rejected", explain=explain)
+            yes = "reserved" if outcome.starts_at else "admitted"
+            print_outcome(outcome, yes, "rejected", explain=explain, may_queue=True)
         failure = _await_start(client, outcome) if wait and outcome.state else ""
-    _conclude(outcome, as_json, wait and bool(outcome.state), failure)
+    is_granted = outcome.admitted or outcome.state is LeaseState.QUEUED
+    _conclude(outcome, as_json, wait and bool(outcome.state), failure, is_granted)
 
 
 @app.command()
-def plan(file: RequestFile, explain: Explain = False, as_json: Json = False) -> None:
+def plan(
+    file: RequestFile,
+    start: Start = None,
+    every: Every = None,
+    times: Times = None,
+    explain: Explain = False,
+    as_json: Json = False,
+) -> None:
     """Show what submit would do, and change nothing. Exits with 3 for a rejection."""
     _start_logging()
-    request = read_request(file)
+    request = _read(file, start, every, times)
     with Client() as client:
         verdicts = "would be admitted", "would be rejected"
         _finish(client.plan(request), as_json, explain, *verdicts, in_full=True)
@@ -59,24 +77,27 @@ def plan(file: RequestFile, explain: Explain = False, as_json: Json = False) -> 
 def update(
     file: RequestFile,
     wait: Annotated[bool, typer.Option("--wait", help="Return only once it runs anew.")] = False,
+    start: Start = None,
+    every: Every = None,
+    times: Times = None,
     explain: Explain = False,
     as_json: Json = False,
 ) -> None:
-    """Give the lease of this id a new program, settings or needs. Exits with 3 if refused."""
+    """Give the lease of this id a new program, needs or start. Exits with 3 if refused."""
     _start_logging()
-    request = read_request(file, needs_id=True)
+    request = _read(file, start, every, times, needs_id=True)
     with Client() as client:
         outcome = client.update(request)
-        is_queued = outcome.state is LeaseState.QUEUED
+        is_queued = outcome.is_requeued
         if not as_json and (outcome.repeated or is_queued):
             print(f"{outcome.id}: {'updated in the queue' if is_queued else 'nothing has changed'}")
         elif not as_json:
             print_outcome(outcome, "updated", "not updated", explain=explain)
-            if outcome.admitted:
+            if outcome.admitted and not outcome.starts_at:
                 print(f"  ends in {format_duration(client.lease(outcome.id).remaining_s)}")
         is_granted = outcome.admitted or is_queued
         failure = _await_start(client, outcome) if wait and is_granted else ""
-    _conclude(outcome, as_json, wait and is_granted, failure)
+    _conclude(outcome, as_json, wait and is_granted, failure, is_granted)
 
 
 @app.command()
@@ -100,13 +121,21 @@ def extend(
 
 @app.command()
 def cancel(name: LeaseId, as_json: Json = False) -> None:
-    """End a lease now, or take a request out of the queue."""
+    """End a lease now, with all its runs, or take a request out of the queue."""
     with Client() as client:
         lease = client.cancel(name)
     if as_json:
         print_json(lease)
     else:
         print(f"{lease.id}: {lease.state}")
+
+
+def _read(
+    file: Path, start: str | None, every: str | None, times: int | None, needs_id: bool = False
+) -> Request:
+    given = {"start": start, "every": every, "times": times}
+    instead = {key: value for key, value in given.items() if value is not None}
+    return read_request(file, needs_id=needs_id, instead=instead)
 
 
 def _start_logging() -> None:
@@ -117,14 +146,16 @@ def _start_logging() -> None:
     packing.handlers, packing.propagate = [handler], False
 
 
-def _conclude(outcome: Outcome, as_json: bool, has_waited: bool, failure: str) -> None:
+def _conclude(
+    outcome: Outcome, as_json: bool, has_waited: bool, failure: str, is_granted: bool
+) -> None:
     if as_json:
         print(outcome.model_dump_json())
     elif has_waited:
         print(f"{outcome.id}: {outcome.state}", *filter(None, outcome.hosts))
     if failure:
         raise VsnError(failure)
-    if not outcome.admitted and outcome.state is not LeaseState.QUEUED:
+    if not is_granted or (has_waited and not outcome.admitted):
         raise typer.Exit(EXIT_REJECTED)
 
 
@@ -150,6 +181,7 @@ def _await_start(client: Client, outcome: Outcome) -> str:
     if not outcome.admitted:
         return ""
     outcome.hosts, outcome.blocked = lease.hosts, []
+    outcome.starts_at = outcome.starts_in_s = None
     if lease.state in (LeaseState.RUNNING, LeaseState.COMPLETED):
         return ""
     return f"{lease.id} is {lease.state}: {lease.reason}".removesuffix(": ")

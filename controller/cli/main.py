@@ -8,12 +8,14 @@ import typer
 
 from controller.cli import (
     bridge,
+    calendar,
     data,
     deploy,
     experiment,
     leases,
     operate,
     serve,
+    servicing,
     simulate,
     site,
     watch,
@@ -31,7 +33,8 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     rich_markup_mode=None,
 )
-for group in (leases, watch, data, operate, serve, bridge, site, deploy, simulate, experiment):
+_CLIENTS = leases, watch, calendar, data, operate, servicing
+for group in (*_CLIENTS, serve, bridge, site, deploy, simulate, experiment):
     app.add_typer(group.app)
 
 

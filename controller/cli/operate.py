@@ -115,7 +115,7 @@ def quota(
 
 @token_app.command()
 def revoke(tenant: Tenant, as_json: Json = False) -> None:
-    """Stop a token working. The tenant's leases run on, and its queued requests are cancelled."""
+    """Stop a token working. What runs goes on; what is queued or reserved is cancelled."""
     with Client() as client:
         print_tenants([client.revoke_token(tenant)], as_json)
 

@@ -1,8 +1,9 @@
 """A decision, as a tenant reads it in a terminal."""
 
+import re
 from collections.abc import Iterator
 
-from controller.cli.output import print_table, printable
+from controller.cli.output import date, print_table, printable
 from controller.model.duration import format_duration
 from controller.views import MAX_POINTS_EXPLAINED, LeaseState, MoveView, Outcome
 
@@ -10,7 +11,12 @@ _POINTS_SHOWN, _HOSTS_SHOWN = 3, 4
 
 
 def print_outcome(
-    outcome: Outcome, yes: str, no: str, in_full: bool = False, explain: bool = False
+    outcome: Outcome,
+    yes: str,
+    no: str,
+    in_full: bool = False,
+    explain: bool = False,
+    may_queue: bool = False,
 ) -> None:
     if outcome.repeated:
         advice = (
@@ -20,18 +26,30 @@ def print_outcome(
         )
         if outcome.state is LeaseState.FAILED:
             advice = "; `vsn update` starts it again"
-        print(f"{outcome.id}: submitted before, and {outcome.state}{advice}")
+        state = "reserved" if outcome.admitted and outcome.starts_at else outcome.state
+        print(f"{outcome.id}: submitted before, and {state}{advice}", *_times(outcome), sep="\n  ")
     elif outcome.admitted:
-        print(f"{outcome.id}: {yes} ({outcome.strategy}, {outcome.decision_ms:g} ms)")
+        print(
+            f"{outcome.id}: {yes} ({outcome.strategy}, {outcome.decision_ms:g} ms)",
+            *_times(outcome),
+            sep="\n  ",
+        )
         for point, route in enumerate(outcome.routes):
             via = f", via {' > '.join(route[1:])}" if route[1:] else ""
             print(f"  point {point} on {route[0] if route else 'no host yet'}{via}")
+        for each in outcome.handovers:
+            print(
+                f"  point {each.point} goes on from {each.source} to {each.target} {date(each.at)}"
+            )
         for move in outcome.moves:
             print(f"  {describe_move(move)}")
     else:
-        verdict = "queued" if outcome.state is LeaseState.QUEUED else no
+        verdict = "queued" if may_queue and outcome.state is LeaseState.QUEUED else no
         print(f"{outcome.id}: {verdict}{'' if outcome.blocked else f': {outcome.reason}'}")
-        for line in (*_obstacles(outcome, explain), *_advice(outcome)):
+        lines = [*_obstacles(outcome, explain), *_advice(outcome, is_queued=verdict != no)]
+        if outcome.blocked and (run := re.match(r"run \d+ of .*? does not fit", outcome.reason)):
+            lines.insert(0, f"{run[0]}:")
+        for line in lines:
             print(f"  {line}")
     if in_full and outcome.woken:
         print(f"  wakes {', '.join(outcome.woken)}")
@@ -66,13 +84,23 @@ def _obstacles(outcome: Outcome, explain: bool) -> Iterator[str]:
         yield f"only the first {MAX_POINTS_EXPLAINED} blocked points are counted"
 
 
-def _advice(outcome: Outcome) -> Iterator[str]:
+def _times(outcome: Outcome) -> Iterator[str]:
+    if outcome.starts_at:
+        yield f"starts {date(outcome.starts_at)}, in {format_duration(outcome.starts_in_s or 0)}"
+    if outcome.runs:
+        yield f"{len(outcome.runs)} runs, the last from {date(outcome.runs[-1])}"
+
+
+def _advice(outcome: Outcome, is_queued: bool) -> Iterator[str]:
     advice = outcome.suggestions
-    if advice.start_in_s is not None:
+    if is_queued and outcome.starts_at:
+        yield from (f"it has a place: {line}, or sooner" for line in _times(outcome))
+    elif advice.start_in_s is not None:
         wait = format_duration(advice.start_in_s)
-        yield f"it fits in {wait}, unless others come first: use --queue"
+        how = "that is too late for a place" if is_queued else "use --queue, or reserve it"
+        yield f"it fits in {wait} (start_in_s = {advice.start_in_s:.0f}): {how}"
     if advice.duration_s is not None:
         length = format_duration(advice.duration_s)
-        yield f"it fits now with duration_s = {advice.duration_s:.0f} ({length})"
+        yield f"it fits with duration_s = {advice.duration_s:.0f} ({length})"
     if advice.rate_bps is not None:
-        yield f"it fits now with rate_bps = {advice.rate_bps:.0f}"
+        yield f"it fits with rate_bps = {advice.rate_bps:.0f}"

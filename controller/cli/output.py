@@ -2,7 +2,9 @@
 
 import json
 import sys
+import time
 from collections.abc import Iterable, Mapping, Sequence
+from datetime import datetime
 
 from pydantic import BaseModel
 from rich import box
@@ -14,6 +16,13 @@ from rich.text import Text
 def printable(text: str) -> str:
     """Text from tenants and nodes must not steer the terminal."""
     return "".join(char if char.isprintable() else repr(char)[1:-1] for char in text)
+
+
+def date(moment: datetime) -> str:
+    """In this machine's zone, and with seconds only where they matter."""
+    local = moment.astimezone()
+    is_near = abs(moment.timestamp() - time.time()) < 600 and local.second
+    return f"{local:%a %Y-%m-%d %H:%M}{f':{local:%S}' if is_near else ''} {local:%Z}"
 
 
 def print_json(view: BaseModel, *, only_set: bool = False) -> None:

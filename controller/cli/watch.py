@@ -9,7 +9,8 @@ from typing import Annotated
 import typer
 
 from controller.cli.options import Json
-from controller.cli.output import print_json, print_table, printable
+from controller.cli.output import date, print_json, print_table, printable
+from controller.cli.servicing import describe_season
 from controller.client import Client
 from controller.connection import POLL_S
 from controller.model.duration import format_duration
@@ -37,6 +38,8 @@ def status(as_json: Json = False) -> None:
         print(printable(f"DISK: {site.disk.trouble}"))
     if site.site_fault:
         print(printable(f"SITE FILE NOT IN FORCE: {site.site_fault}"))
+    if site.season and (site.season.service_in_s or 0) < 0:
+        print(describe_season(site.season))
     if site.surveying and not site.bridge_faults:
         print("a survey is under way: link qualities are rough, and routes may change")
     print()
@@ -122,6 +125,9 @@ def _lease_row(lease: LeaseView) -> list[object]:
         "log lines left out": data.lost_lines,
     }
     notes = [
+        f"run {lease.run} of {lease.times}" if lease.times > 1 else "",
+        f"starts {date(lease.starts_at)}" if lease.starts_at else "",
+        *(f"next hand-over {date(each.at)}" for each in lease.handovers[:1]),
         lease.reason,
         *(f"{last_error_label(lease)}: {line}" for line in data.last_error.splitlines()[-1:]),
         *(f"{what}: {count:,}" for what, count in counts.items() if count),
@@ -129,7 +135,7 @@ def _lease_row(lease: LeaseView) -> list[object]:
     return [
         lease.id,
         lease.tenant,
-        lease.state,
+        "reserved" if lease.reserved else lease.state,
         None if lease.state.is_final else format_duration(lease.remaining_s),
         f"{lease.data.stored:,}",
         " ".join(host or "-" for host in lease.hosts),

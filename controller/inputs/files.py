@@ -2,7 +2,7 @@
 
 import functools
 import secrets
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import TypeVar
 
@@ -16,6 +16,7 @@ from controller.model.site import Site
 
 _MAX_SITE_BYTES = 5_000_000
 _MAX_REQUEST_BYTES = 1_000_000
+_SPELLINGS = {"start": ("start_in", "start_in_s"), "every": ("every_s",)}
 
 _Kind = TypeVar("_Kind", bound=Request)
 
@@ -49,12 +50,18 @@ def named_links_path(site_file: Path) -> Path | None:
         return None
 
 
-def read_request(path: Path, *, needs_id: bool = False) -> Request:
+def read_request(
+    path: Path, *, needs_id: bool = False, instead: Mapping[str, object] | None = None
+) -> Request:
+    """The keys of `instead` take the place of the file's."""
     text = read_text(path, _MAX_REQUEST_BYTES)
     is_json = path.suffix.lower() == ".json" or text.lstrip().startswith("{")
     data = (parse_json if is_json else parse_toml)(text, str(path))
     if needs_id and isinstance(data, dict) and "id" not in data:
         raise InputError(f"{path}: id: is required, to say which lease is meant")
+    if instead and isinstance(data, dict):
+        replaced = {other for key in instead for other in _SPELLINGS.get(key, ())}
+        data = {key: value for key, value in data.items() if key not in replaced} | {**instead}
     return _with_program(Request, data, _new_id(), str(path), path.parent, read_program)
 
 

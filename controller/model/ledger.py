@@ -54,7 +54,7 @@ class Ledger:
         self.closures: tuple[Closure, ...] = ()
         self.season = Season()
         self.residual_j = network.battery_j.copy()
-        self.booked_until_s = np.full(network.size, now_s)
+        self.booked_until_s = np.full(network.size, float(now_s))
         # What is free now. With nothing ahead, no less is free later.
         self.free_memory_kb = network.memory_kb.copy()
         self.free_cpu_mips = network.cpu_mips.copy()

@@ -113,7 +113,7 @@ class Controller:
         self.updates = Updates(bookings, tenants, self.decisions, replanner, self.mover, notes)
         self.queue = Queue(bookings, self.decisions, self.mover, clock)
         self._timetable = Timetable(
-            bookings, holds, self.mover, notes, self.observers, clock, self._keep_time
+            bookings, holds, self.mover, notes, self.observers, clock, self.keep_time
         )
         self.completion = Completion(bookings, fleet, self.deliveries, clock.real, self.database)
         self.inbox = self._make_inbox(random)
@@ -158,6 +158,16 @@ class Controller:
             if self.inbox.take(node, message, is_ready=self.ready):
                 self._dispatch()
 
+    def keep_time(self) -> None:
+        """Act on what is booked and has come due."""
+        self.bookings.advance()
+        if self.ready and self.connected:
+            with self._tolerating_disk():
+                if self.bookings.ledger.closures:  # nothing is to start on a node that is out
+                    self.mover.mend()
+                self._timetable.follow()
+                self._dispatch()
+
     def _dispatch(self) -> None:
         if self.bookings.ledger.network is not self._network:
             # Before any command, so that the bridges send it the new way.
@@ -169,13 +179,6 @@ class Controller:
             self._timetable.arm()
         elif all(member.online for member in self.fleet.members.values()):
             self._end_roll_call()
-
-    def _keep_time(self) -> None:
-        self.bookings.advance()
-        if self.ready and self.connected:
-            with self._tolerating_disk():
-                self._timetable.follow()
-                self._dispatch()
 
     def _make_inbox(self, random: Random) -> Inbox:
         bookings, fleet, clock, mesh = self.bookings, self.fleet, self.clock, self.mesh

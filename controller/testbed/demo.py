@@ -15,16 +15,42 @@ from controller.errors import DuplicateError
 from controller.model.network import Network
 from controller.model.request import Arrival
 from controller.service.leases.records import LeaseRecord
+from controller.service.leases.turns import Happening
 from controller.service.runtime import Service, Settings
 from controller.service.storage.operator_token import FILE_NAME
 from controller.simulation.scenario import arrivals
 from controller.testbed.nodes import Emulation, hush_agents, simulated_site
-from controller.testbed.waiting import PATIENCE_S, eventually, until_online
+from controller.testbed.waiting import PATIENCE_S, eventually, until_online, until_settled
 from controller.views import LeaseState
 from controller.web.server import Listening, serving
 from firmware_stubs.node import SimulatedNode
 
 log = structlog.get_logger(__name__)
+
+
+class _Pacer:
+    """Only the waiting is sped up. At 10,000 times, 20 ms on the wire would last three minutes."""
+
+    def __init__(self, service: Service) -> None:
+        self._service, self._speed = service, service.pace.speed
+        self._holds = 0
+        self._tasks: set[asyncio.Task[None]] = set()
+
+    def hold(self) -> None:
+        self._holds += 1
+        self._service.pace.set_speed(min(self._speed, 1))
+
+    async def release_when_settled(self) -> None:
+        await until_settled(self._service)
+        self._holds -= 1
+        if not self._holds:
+            self._service.pace.set_speed(self._speed)
+
+    def follow(self, happening: Happening) -> None:
+        if happening.kind in ("admitted", "started", "handed_over"):
+            self.hold()
+            self._tasks.add(task := asyncio.create_task(self.release_when_settled()))
+            task.add_done_callback(self._tasks.discard)
 
 
 class Demo:
@@ -46,13 +72,15 @@ class Demo:
             self._refuse_used_ids(service)
             service.controller.observers.of_decisions.append(self._tally.add)
             service.controller.observers.of_endings.append(self._count)
+            pacer = _Pacer(service)
+            service.controller.observers.of_happenings.extend([self._count_move, pacer.follow])
             with simulated_site(site, service.broker, service.pace, self._emulation) as simulated:
                 nodes = simulated.nodes
                 _resume_batteries(service, nodes)
                 try:
                     await until_online(service, nodes)
                     _announce(url, service.token, self._settings.state / FILE_NAME)
-                    await _offer(service, self._workload or self._generated(service))
+                    await _offer(service, pacer, self._workload or self._generated(service))
                     await _until_quiet(service, nodes)
                 finally:
                     self.summary = self._summarise(service, nodes)
@@ -80,6 +108,9 @@ class Demo:
 
     def _count(self, record: LeaseRecord) -> None:
         self._completed += record.state is LeaseState.COMPLETED and not record.interrupted
+
+    def _count_move(self, happening: Happening) -> None:
+        self._tally.migrations += happening.move is not None
 
     def _summarise(self, service: Service, nodes: Mapping[str, SimulatedNode]) -> dict[str, float]:
         service.controller.bookings.advance()
@@ -118,14 +149,11 @@ def _resume_batteries(service: Service, nodes: Mapping[str, SimulatedNode]) -> N
         node.board.set_charge(ledger.energy_j(ledger.network.index[name]))
 
 
-async def _offer(service: Service, workload: Iterable[Arrival]) -> None:
-    """Only the waiting is sped up. At 10,000 times, 20 ms on the wire would last three minutes."""
-    pace, deliveries = service.pace, service.controller.deliveries
-    speed, start_s = pace.speed, pace.time()
-    due = asyncio.Event()
+async def _offer(service: Service, pacer: _Pacer, workload: Iterable[Arrival]) -> None:
+    pace, start_s, due = service.pace, service.pace.time(), asyncio.Event()
 
     def arrive() -> None:
-        pace.set_speed(min(speed, 1))
+        pacer.hold()
         due.set()
 
     for arrival in workload:
@@ -133,8 +161,7 @@ async def _offer(service: Service, workload: Iterable[Arrival]) -> None:
         pace.call_later(start_s + arrival.arrival_s - pace.time(), arrive)
         await due.wait()
         await service.requests.submit(arrival.request(), advise=False)
-        await eventually(lambda: not deliveries.pending, PATIENCE_S, poll_s=0.002)
-        pace.set_speed(speed)
+        await pacer.release_when_settled()
 
 
 async def _until_quiet(service: Service, nodes: Mapping[str, SimulatedNode]) -> None:

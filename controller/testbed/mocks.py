@@ -12,13 +12,22 @@ import structlog
 
 from controller.errors import NotFoundError
 from controller.inputs.files import read_site
+from controller.model.ledger import Ledger
 from controller.service.runtime import Settings
 from controller.testbed.nodes import Emulation, default_site, simulated_site
-from controller.testbed.waiting import until_online
+from controller.testbed.waiting import until_online, until_settled
 from controller.web.server import Listening, serving
 from firmware_stubs.node import SimulatedNode
 
 _HEARTBEAT_S = 1.0  # short, so that a test sees a failure within seconds
+
+
+def _stops_s(ledger: Ledger) -> list[float]:
+    """The times ahead at which the controller has to act. Nodes end their points by themselves."""
+    times_s = [stay.from_s for stays in ledger.stays for stay in stays]
+    times_s += [lease.start_s for lease in ledger.leases.values()]
+    times_s += [edge_s for each in ledger.closures for edge_s in (each.from_s, each.to_s)]
+    return [at_s for at_s in times_s if at_s > ledger.now_s]
 
 
 class Mocks:
@@ -71,7 +80,17 @@ class Mocks:
     def advance(self, seconds: float) -> None:
         if not 0 <= seconds < 1e12:
             raise ValueError(f"cannot advance time by {seconds} s")
-        self._call(lambda: self._service.pace.advance(seconds))
+        asyncio.run_coroutine_threadsafe(self._advance(seconds), self._loop).result()
+
+    async def _advance(self, seconds: float) -> None:
+        service, controller = self._service, self._service.controller
+        to_s = controller.clock.now_s() + seconds
+        while (due_s := min(_stops_s(controller.bookings.ledger), default=to_s)) < to_s:
+            await until_settled(service)
+            service.pace.advance(max(due_s - controller.clock.now_s(), 0) + 1e-3)
+            controller.keep_time()
+            await until_settled(service)
+        service.pace.advance(max(to_s - controller.clock.now_s(), 0))
 
     def _node(self, name: str) -> SimulatedNode:
         if name not in self._simulated.nodes:

@@ -11,7 +11,7 @@ from controller.inputs.files import read_request
 from controller.inputs.programs import read_program
 from controller.inputs.validation import validated
 from controller.model.duration import parse_duration
-from controller.model.request import Request
+from controller.model.request import TYPED_DURATIONS, Request
 from controller.views import EventView, LeaseView, NodeView, Outcome, SampleView
 
 if TYPE_CHECKING:
@@ -37,7 +37,7 @@ class Testbed:
 
     def submit(
         self,
-        points: Sequence[tuple[float, float]] | Path,
+        points: Sequence[tuple[float, float] | str] | Path,
         program: Path | None = None,
         **keys: object,
     ) -> Outcome:
@@ -50,8 +50,8 @@ class Testbed:
         if isinstance(points, Path):
             template = read_request(points)
             code, data = template.code, template.model_dump(exclude={"program"})
-        if "duration" in keys:
-            del data["duration_s"]
+        for key in keys.keys() & TYPED_DURATIONS:
+            data.pop(f"{key}_s", None)
         data |= {"id": f"test-{secrets.token_hex(4)}", **keys}
         request = validated(Request, data, "request")
         outcome = self.client.submit(request.with_code(read_program(program) if program else code))

@@ -20,6 +20,12 @@ async def until_online(service: Service, nodes: Mapping[str, SimulatedNode]) -> 
         raise VsnError(f"the simulated nodes were not heard through {service.broker}")
 
 
+async def until_settled(service: Service) -> None:
+    """Until every command has been answered, for which a simulation's time should stand still."""
+    deliveries = service.controller.deliveries
+    await eventually(lambda: not deliveries.pending, PATIENCE_S, poll_s=0.002)
+
+
 async def eventually(
     condition: Callable[[], bool], within_s: float | None, poll_s: float = 0.05
 ) -> bool:

@@ -39,7 +39,7 @@ def test_the_tenants_guide(run_guide, testbed, tmp_path):
     assert "counter: running" in output
     leases = {lease.id: lease for lease in testbed.client.status().applications}
     assert (leases["counter"].state, leases["counter"].duration_s) == ("cancelled", 49.5 * 3600)
-    assert set(leases) == {"counter", "temperature", "motion", "warmth"}
+    assert set(leases) == {"counter", "temperature", "motion", "warmth", "nightly"}
 
     told = re.search(
         r"units.py.*NameError.*given up.*warmth: updated.*fahrenheit", output, re.DOTALL

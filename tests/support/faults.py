@@ -3,6 +3,7 @@
 import contextlib
 import tempfile
 from collections import Counter
+from datetime import UTC, datetime
 from pathlib import Path
 from random import Random
 from unittest import mock
@@ -11,8 +12,11 @@ import numpy as np
 import structlog
 
 from controller.errors import InputError
+from controller.service import servicing
 from controller.service.storage.database import Database, StoreError
+from controller.strategies import handovers
 from controller.strategies.base import Strategy, StrategyError
+from controller.views import NewMaintenance
 from node_agent.protocol.messages import route_tag
 from tests.support import witness
 from tests.support.rig import LATENCY_S, Rig
@@ -29,15 +33,17 @@ class BrokenSolver(Strategy):
         raise StrategyError("the solver crashed")
 
 
-def run_schedule(seed, folder=None):
+def run_schedule(seed, folder=None, books_ahead=True):
     """Returns a tally of the steps and of what was checked, or raises AssertionError."""
     with (
         tempfile.TemporaryDirectory(dir=folder) as scratch,
         structlog.testing.capture_logs() as events,
+        # Scaled down like the batteries, so that hand-overs come due within a schedule.
+        mock.patch.multiple(handovers, MARGIN_S=4.0, SHORTEST_STRETCH_S=5.0),
     ):
         schedule = Schedule(seed, Path(scratch, "state"), events)
         try:
-            return schedule.run()
+            return schedule.run(books_ahead)
         finally:
             schedule.rig.stop_controller()
 
@@ -61,14 +67,17 @@ class Schedule:
         for name, node in self.rig.nodes.items():
             self.watch_power(name, node)
         self.rig.after_message = self.check_nodes
-        self.acknowledged = {}  # by id: the time of its end, or None once cancelled
+        self.acknowledged = {}  # by id: the start and end of each run; none once cancelled
+        self.queued = set()
         self.samples = Counter()
         self.is_disk_full = self.is_broker_down = False
         self.is_link_clean = True
 
-    def run(self):
+    def run(self, books_ahead):
         steps = [getattr(self, name) for name in dir(self) if name.startswith("step_")]
         steps += 5 * [self.step_submit]
+        if books_ahead:
+            steps += 2 * [getattr(self, name) for name in dir(self) if name.startswith("book_")]
         transaction, taken = Database.transaction, Counter()
 
         def unless_full(database):
@@ -88,6 +97,8 @@ class Schedule:
             self.check_books()
             self.check_at_rest()
             self.check_output(taken)
+        taken["reservations started"] = len(self.rig.logged("reservation.started"))
+        taken["hand-overs"] = sum(e["cause"] == "plan" for e in self.rig.logged("point.moved"))
         return taken
 
     def node(self):
@@ -98,20 +109,46 @@ class Schedule:
         return controller and controller.ready and controller.connected
 
     def open_lease(self):
-        names = list(self.rig.controller.bookings.ledger.leases) if self.is_serving() else []
+        booked = self.rig.controller.bookings.ledger.leases if self.is_serving() else ()
+        names = [name for name in booked if name in self.acknowledged]
         return self.random.choice(names) if names else None
 
-    def step_submit(self):
+    def step_submit(self, queue_s=0, **keys):
         if not self.is_serving():
             return
         random, name = self.random, f"r{len(self.acknowledged)}-{self.random.getrandbits(24)}"
         points = [
             (random.uniform(0, 56), random.uniform(0, 22)) for _ in range(random.randint(1, 3))
         ]
-        asked = request(name, *points, duration_s=random.choice([5, 60, 900]))
+        asked = request(name, *points, **{"duration_s": random.choice([5, 60, 900])} | keys)
         asked = asked.with_code(random.choice([None, b"one", b"two", witness.ONCE]))
-        if self.rig.submit(asked, settle_s=0).admitted:
-            self.acknowledged[name] = self.rig.clock.time() + asked.duration_s
+        outcome = self.rig.submit(asked, settle_s=0, queue_s=queue_s)
+        if outcome.admitted:
+            first_s = self.rig.clock.time() + (asked.start_in_s or 0)
+            starts_s = [first_s + run * (asked.every_s or 0) for run in range(asked.times)]
+            self.acknowledged[name] = [[s, s + asked.duration_s] for s in starts_s]
+        elif outcome.state:
+            self.queued.add(name)
+
+    def book_a_reservation(self):
+        self.step_submit(start_in_s=self.random.choice([0.02, 3, 45]))
+
+    def book_a_repeat(self):
+        every_s, start_in_s = self.random.choice([8, 8.5, 25]), self.random.choice([0, 3])
+        self.step_submit(duration_s=8, every_s=every_s, times=3, start_in_s=start_in_s)
+
+    def book_more_than_a_battery(self):
+        self.step_submit(duration_s=60, power_w=self.rig.site.nodes[1].battery_j / 45)
+
+    def book_a_place_in_the_queue(self):
+        self.step_submit(queue_s=100, duration_s=20, exclusive=True)
+
+    def book_maintenance(self):
+        if self.is_serving():
+            wall_s = self.rig.clock.time() + self.rig.wall_offset_s + self.random.choice([0, 20])
+            start = datetime.fromtimestamp(wall_s, UTC)
+            wanted = NewMaintenance(nodes=[self.node()], start=start, duration_s=10)
+            servicing.book_maintenance(self.rig.controller, wanted)
 
     def step_submit_to_a_broken_solver(self):
         with mock.patch.object(self.rig, "strategy", BrokenSolver()):
@@ -121,12 +158,12 @@ class Schedule:
         if (name := self.open_lease()) and self.rig.controller.decisions.cancel(
             name
         ).state == "cancelled":
-            self.acknowledged[name] = None
+            self.acknowledged[name] = []
 
     def step_extend(self):
         with contextlib.suppress(InputError):
             if (name := self.open_lease()) and self.rig.extend(name, 30, settle_s=0).admitted:
-                self.acknowledged[name] += 30
+                self.acknowledged[name][self.rig.lease(name).run][1] += 30
 
     def step_update(self):
         if (name := self.open_lease()) and (asked := self.rig.lease(name).request).program:
@@ -229,12 +266,19 @@ class Schedule:
         np.testing.assert_allclose(
             ledger.network.cpu_mips - ledger.free_cpu_mips, used_mips, atol=1e-6
         )
-        assert set(ledger.leases) <= set(self.acknowledged)
-        for name, end_s in self.acknowledged.items():
+        booked = {lease.request.id for lease in ledger.leases.values()}
+        assert booked <= {*self.acknowledged, *self.queued}
+        for stay in (stay for stays in ledger.stays for stay in stays):
+            memory_kb, cpu_mips, airtime = ledger.room(stay.host, stay.from_s, stay.to_s)
+            assert min(memory_kb, cpu_mips, *airtime) > -1e-6, stay
+        now_s = self.rig.clock.time()
+        for name, runs in self.acknowledged.items():
             record = self.rig.lease(name)
-            left_s = -1 if end_s is None else end_s - self.rig.clock.time()
-            if abs(left_s) > 1e-3:
-                assert record.state.holds_resources == (name in ledger.leases) == (left_s > 0), name
+            if all(abs(at_s - now_s) > 1e-3 for run in runs for at_s in run):
+                left = [start_s for start_s, end_s in runs if end_s > now_s]
+                assert len(ledger.runs_of(name)) == len(left), name
+                assert record.state.holds_resources == bool(left and left[0] < now_s), name
+                assert record.is_reserved == bool(left and left[0] > now_s), name
             stored = self.rig.page(name).totals.stored
             assert stored >= self.samples[name], name
             self.samples[name] = stored
@@ -249,7 +293,7 @@ class Schedule:
 
     def check_output(self, tally):
         """Every lease is ended, and then gives up all its data, unless a battery has run out."""
-        for name in list(self.rig.controller.bookings.ledger.leases):
+        for name in [*self.acknowledged, *self.queued]:
             self.rig.controller.decisions.cancel(name)
 
         def is_awaited(name):
@@ -274,5 +318,14 @@ class Schedule:
             actual = (self.rig.running().get(name, []), node.agent._awake, is_routed)
             if actual != (sorted(ledger.hosted[number]), ledger.is_awake(number), True):
                 return f"{name} has {actual}; the ledger has {ledger.hosted[number]}"
-        states = {record.id: record.state for record in self.rig.controller.bookings.leases}
-        return "" if set(states.values()) <= {"running", "degraded"} else str(states)
+        records = self.rig.controller.bookings.leases
+        for record in (record for record in records if record.is_reserved):
+            for host in ledger.first_host_ids(record.id):
+                digest = record.request.program
+                is_due = host and digest and self.rig.nodes[host].agent
+                if (is_due and not self.rig.runners[host].cache.read(digest)) or not (
+                    host or record.at_risk
+                ):
+                    return f"{record.id} is not ready on {host}"
+        states = {record.id: record.state for record in records}
+        return "" if set(states.values()) <= {"running", "degraded", "queued"} else str(states)

@@ -59,12 +59,12 @@ def residuals(before, leases):
     fits = (
         all(memory[n] <= nodes[n].memory_kb and cpu[n] <= nodes[n].cpu_mips for n in memory)
         and all(left[n] >= -1e-6 for n in batteries if spent[n])
-        and _airtime_fits(network, flows)
+        and airtime_fits(network, flows)
     )
     return left if fits else None
 
 
-def _airtime_fits(network, flows):
+def airtime_fits(network, flows):
     def share(link):
         return flows[link] / min(network.nodes[end].bandwidth_bps for end in link)
 

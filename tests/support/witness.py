@@ -61,7 +61,7 @@ def check_checkpoints(rig, name):
     for task in rig.lease(name).tasks:
         runs = runs_of(rig, task)
         for (before, host), (run, next_host) in pairwise(runs):
-            if host != next_host:
+            if host != next_host or rig.lease(name).request.times > 1:
                 continue
             assert run.first_count >= before.least_checkpoint(), (name, host, run.started_at)
             is_marked = before.is_done and (before.cut_at or 1e9) > before.counts[-1][0] + 1

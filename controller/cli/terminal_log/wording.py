@@ -14,6 +14,8 @@ _SAID_ELSEWHERE = {"lease.degraded": {"points"}, "demo.ready": {"dashboard", "sh
 _PHRASES = {
     "request.admitted": "{request} on {hosts}",
     "lease.running": "{request} on {hosts}",
+    "reservation.started": "{request} on {hosts}",
+    "reservation.moved": "{request} to {hosts}",
     "lease.extended": "{request} by {extra_s}, on {hosts}",
     "lease.updated": "{request} to revision {revision}, on {hosts}",
     "command.refused": "{command} on {node}",
@@ -42,6 +44,7 @@ _CAUSES = {
     "refusal": "after a refusal",
     "crash": "after crashes",
     "drain": "for a drain",
+    "plan": "as planned",
     "reload": "for an edit of the site",
 }
 

@@ -3,7 +3,7 @@
 from collections.abc import Set
 from typing import Protocol
 
-from controller.admission.recovery import refill, relieve, sidestep, unhosted
+from controller.admission.recovery import closed_out, refill, relieve, sidestep, unhosted
 from controller.admission.snapshot import restore, snapshot
 from controller.model.ledger import Ledger
 from controller.model.mesh import Mesh
@@ -47,14 +47,17 @@ class Replanner:
         out = {member.id for member in self._fleet.members.values() if self._is_out(member)}
         excluded = ledger.network.excluded
         # What failed is tried again when something has changed, or when leases have got shorter.
-        refused = ledger.barred, self._holds.refusal_count, ledger.closures
+        begun = [each for each in ledger.closures if each.from_s <= ledger.now_s < each.to_s]
+        refused = ledger.barred, self._holds.refusal_count, ledger.closures, begun
         situation = (out, ledger.network, refused, ledger.stays, ledger.overpromised())
         is_outdated = ledger.network.mesh.revision != self.mesh.revision
         if situation == self._last_try and now < self._next_try_at and not is_outdated:
             return None
         self._last_try, self._next_try_at = situation, now + _RETRY_S
 
-        mended = ledger
+        mended = sidestep(ledger)
+        needed = (node for stay, node in closed_out(mended, begun) if stay.from_s <= ledger.now_s)
+        out = out | {ledger.network.ids[node] for node in needed}
         if is_outdated or not out <= excluded:
             mended = self._rerouted(mended, out | excluded)
         if not excluded <= out:
@@ -62,10 +65,10 @@ class Replanner:
             with_returns = self._rerouted(mended, out)
             if unhosted(with_returns) <= unhosted(mended):
                 mended = with_returns
-        if mended is ledger and unhosted(ledger):
-            refilled = self.refilled(ledger)
-            mended = refilled if refilled.leases != ledger.leases else ledger
-        mended = relieve(sidestep(mended), lookahead_s=2 * _RETRY_S * self._site_clock.speed)
+        if mended.network is ledger.network and unhosted(mended):
+            refilled = self.refilled(mended)
+            mended = refilled if refilled.leases != mended.leases else mended
+        mended = relieve(mended, lookahead_s=2 * _RETRY_S * self._site_clock.speed)
         return None if mended is ledger else mended
 
     def _rerouted(self, ledger: Ledger, excluded: Set[str]) -> Ledger:
@@ -84,8 +87,10 @@ class Replanner:
         ledger = self._bookings.ledger
         if member.id in self._holds.drained or member.id in self._holds.removed:
             return True
-        if ledger.closures and self._holds.closed_for_s(member):
-            return True
+        if self._holds.closed_for_s(member):
+            # The ledger keeps all off it, and what is booked on it for later stands. It leaves the
+            # routes only if something that runs has found no way around it.
+            return member.id in ledger.network.excluded
         if member.online:
             return member.id in ledger.network.excluded and self._holds.is_flapping(member)
         has_duties = ledger.is_awake(ledger.network.index[member.id])
@@ -104,6 +109,7 @@ class Replanner:
             network.index[member.id]
             for member in self._fleet.members.values()
             if not member.online and member.id not in network.excluded
+            if not self._holds.closed_for_s(member)
         }
         if silent:
             routes = enumerate(network.routes)

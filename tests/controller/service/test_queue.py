@@ -1,0 +1,76 @@
+"""A queued request holds the earliest start that fits, and may only move up."""
+
+import pytest
+
+from controller.views import Quota
+from tests.support.sites import AT_A, AT_B, MIDDLE, fork, request
+
+
+@pytest.fixture(params=["priced", "greedy"])
+def rig(make_rig, request):
+    return make_rig(fork(cpu_mips=100), strategy=request.param)
+
+
+def small(name, duration_s=8):
+    return request(name, AT_A, cpu_mips=10, duration_s=duration_s)
+
+
+def large(name, point=AT_A):
+    return request(name, point, cpu_mips=95, duration_s=60)
+
+
+def test_later_requests_only_fill_the_gaps_before_a_large_one(rig):
+    rig.submit(small("first"), settle_s=1)
+    outcome = rig.submit(large("large"), settle_s=0, queue_s=45)
+    assert (outcome.admitted, outcome.state, outcome.starts_in_s) == (False, "queued", 7)
+    assert (rig.view("large").reserved, rig.view("large").remaining_s) == (False, 45)
+    assert not rig.submit(small("too long"), settle_s=0).admitted
+    assert not rig.extend("first", 1, settle_s=0).admitted
+    assert rig.submit(small("fits", duration_s=6), settle_s=0).admitted
+    rig.restart_controller()
+    rig.run(6.5)
+    assert rig.running() == {"a": [("large", 0)]}
+    assert (rig.view("large").duration_s, rig.logged("request.admitted")[-1]["strategy"]) == (
+        60,
+        "queue",
+    )
+
+
+def test_all_move_up_in_order_when_room_frees_and_none_is_put_back(rig):
+    rig.submit(small("blocker", duration_s=100), settle_s=0)
+    names = ["one", "two", "three"]
+    assert [rig.submit(large(n), 0, queue_s=900).starts_in_s for n in names] == [100, 160, 220]
+    rig.controller.decisions.cancel("two")
+    assert rig.submit(large("four"), 0, queue_s=900).starts_in_s == 220
+    assert [rig.view(name).starts_in_s for name in ("one", "three")] == [100, 160]
+    rig.controller.decisions.cancel("blocker")
+    rig.retry_queue()
+    assert rig.lease("one").state == "running"
+    assert [rig.view(name).starts_in_s for name in ("three", "four")] == [59, 119]
+
+
+def test_with_no_start_in_time_it_holds_nothing_and_expires(rig):
+    rig.submit(small("blocker", duration_s=100), settle_s=0)
+    outcome = rig.submit(large("large"), 0, queue_s=30)
+    assert (outcome.state, outcome.starts_at, outcome.suggestions.start_in_s) == (
+        "queued",
+        None,
+        100,
+    )
+    assert rig.submit(small("other", duration_s=200), settle_s=31).admitted
+    assert rig.lease("large").state == "expired"
+
+
+def test_a_place_on_a_node_that_fails_is_sought_anew(rig):
+    rig.submit(small("on a", duration_s=100), settle_s=0)
+    rig.submit(request("on b", AT_B, duration_s=200), settle_s=0)
+    assert rig.submit(large("large", MIDDLE), 0, queue_s=900).starts_in_s == 100
+    rig.controller.mover.set_drained("a", True)
+    rig.retry_queue()
+    assert (rig.view("large").starts_in_s, rig.view("large").at_risk) == (199, "")
+
+
+def test_a_tenant_at_its_quota_waits_for_its_own_lease_to_end(rig):
+    rig.controller.tenants.issue("ada", Quota(points=1))
+    rig.submit(small("first", duration_s=50), 0, "ada")
+    assert rig.submit(large("second", AT_B), 0, "ada", queue_s=900).starts_in_s == 50
