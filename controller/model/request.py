@@ -167,6 +167,13 @@ class Request(Record):
         fixed = timezone(start.utcoffset() or timedelta())
         return data | {"start": start.astimezone(fixed), "zone": zone}
 
+    @model_validator(mode="before")
+    @classmethod
+    def _once_needs_no_period(cls, data: Any) -> Any:
+        if not isinstance(data, dict) or data.get("times") != 1:
+            return data
+        return {key: value for key, value in data.items() if key not in ("every", "every_s")}
+
     @field_validator("zone")
     @classmethod
     def _zone_exists(cls, name: str | None) -> str | None:
@@ -178,7 +185,7 @@ class Request(Record):
             raise ValueError("give start or start_in_s, not both")
         if self.every_s is None and self.times > 1:
             raise ValueError("times needs every, such as every = '1 day'")
-        if self.every_s is not None and self.times == 1 and "times" not in self.model_fields_set:
+        if self.every_s is not None and self.times == 1:
             raise ValueError("every needs times, the number of runs")
         if self.every_s is not None and self.every_s < self.duration_s:
             raise ValueError("every is shorter than the duration, so its runs would overlap")

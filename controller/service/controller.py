@@ -225,6 +225,8 @@ class Controller:
         last_at, self._ticked_at = self._ticked_at, self.clock.real.time()
         if self._ticked_at - last_at > _STALL_S:  # we were not listening
             self.fleet.excuse_silence()
+        if missed_s := self.clock.catch_up():
+            log.warning("clock.caught_up", missed_s=round(missed_s))
         self.bookings.advance()
         if self.connected:
             self.mesh.tick()
@@ -241,6 +243,7 @@ class Controller:
                 self.mover.mend()
                 self._timetable.review()
                 if self._ticks % _TICKS_PER_REVIEW == 0:
+                    self._dispatcher.recheck_programs()
                     self.completion.review()
         with self._tolerating_disk():
             self.queue.expire()

@@ -20,7 +20,7 @@ from controller.model.request import MAX_DURATION_S, Request
 from controller.service.leases import announce, dates
 from controller.service.leases.bookings import Bookings
 from controller.service.leases.records import OPERATOR, LeaseRecord
-from controller.service.leases.site_clock import SiteClock
+from controller.service.leases.site_clock import SiteClock, dated_s
 from controller.service.leases.tenants import Tenants
 from controller.service.nodes.holds import Holds
 from controller.service.observers import Observers
@@ -121,9 +121,8 @@ class Decisions:
 
     def timing(self, request: Request) -> Timing:
         clock, now_s = self._clock, self._bookings.ledger.now_s
-        wall_s = clock.wall_s() + clock.real_seconds_until(now_s)
-        delays_s = schedule.delays_s(request, wall_s, clock.speed)
-        return Timing([now_s + delay_s for delay_s in delays_s])
+        delays_s = schedule.delays_s(request, clock.wall_at(now_s), clock.speed)
+        return Timing([dated_s(now_s, s) if request.start else now_s + s for s in delays_s])
 
     def open_extension(self, name: str, extra_s: float, caller: str) -> Case:
         self._mover.mend()

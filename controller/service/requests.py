@@ -62,9 +62,12 @@ class Requests:
             with contextlib.suppress(StoreError):  # the decision stands
                 most = ARRIVALS_PER_NODE * case.ledger.network.size
                 self._arrivals.add(case.ledger.now_s, request, most)
-                if outcome.state is LeaseState.QUEUED and not outcome.admitted:
+            if outcome.state is LeaseState.QUEUED and not outcome.admitted:
+                try:
                     await self._seat(bookings.leases.by_id[request.id], only_now=False)
-                    dates.dated(outcome, bookings.ledger, self._controller.clock)
+                except StoreError:  # it is in the queue all the same
+                    bookings.revision += 1
+                dates.dated(outcome, bookings.ledger, self._controller.clock)
             if advise and not outcome.admitted:
                 outcome.suggestions = await asyncio.to_thread(case.suggest, self.strategy)
             return outcome
@@ -149,9 +152,9 @@ class Requests:
         tried, now = self._queue_tried, (bookings.revision, bookings.ends)
         if tried == now or not self._controller.room.takes_more:
             return
-        self._queue_tried, self._queue_tried_at = now, time.monotonic()
         for record in self._controller.queue.waiting():
             await self._seat(record, only_now=tried[0] == now[0])
+        self._queue_tried, self._queue_tried_at = now, time.monotonic()
 
     async def _seat(self, record: LeaseRecord, *, only_now: bool) -> None:
         queue = self._controller.queue

@@ -9,6 +9,7 @@ from controller.service.calendar import maintenance_view
 from controller.service.controller import Controller
 from controller.service.leases import dates
 from controller.service.leases.records import OPERATOR
+from controller.service.leases.site_clock import dated_s
 from controller.views import MaintenanceView, NewMaintenance, NewSeason, SeasonChange
 
 _MOST_CLOSURES = 200
@@ -49,13 +50,14 @@ def book_maintenance(controller: Controller, new: NewMaintenance) -> Maintenance
     bookings.advance()
     nodes = frozenset(controller.mover.member(name).id for name in new.nodes)
     ledger = bookings.ledger.copy()
-    wait_s = clock.speed * schedule.delay_s(new.start, clock.wall_s(), "start") if new.start else 0
+    wall_s = clock.wall_at(ledger.now_s)
+    wait_s = clock.speed * schedule.delay_s(new.start, wall_s, "start") if new.start else 0
     # The latest is kept even when it is over, so that no number is used twice.
     number = max((each.number for each in ledger.closures), default=0) + 1
     ahead = [each for each in ledger.closures if each.to_s > ledger.now_s]
     if len(ahead) >= _MOST_CLOSURES:
         raise InputError(f"at most {_MOST_CLOSURES} times of maintenance may be booked")
-    from_s = ledger.now_s + wait_s
+    from_s = dated_s(ledger.now_s, wait_s)
     closure = Closure(nodes, from_s, from_s + new.duration_s, number, new.note)
     ledger.closures = (*ahead, closure)
     bookings.commit(ledger)

@@ -6,7 +6,7 @@ does. Where it does not, a leftover must stop before a newcomer starts. A leftov
 position never waits for a start, so no chain or swap of moves can deadlock.
 """
 
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Iterable
 
 from controller.model.draft import SLACK
@@ -21,7 +21,9 @@ class Crowding:
         self._cpu_mips = ledger.free_cpu_mips.copy()
         self._airtime = ledger.free_airtime.copy()
         self._copies: Counter[tuple[str, int]] = Counter()
+        self._leftovers: defaultdict[int, list[Request]] = defaultdict(list)
         for request, node in leftovers:
+            self._leftovers[node].append(request)
             route = ledger.network.routes[node]
             self._memory_kb[node] -= request.memory_kb
             self._cpu_mips[node] -= request.cpu_mips
@@ -32,7 +34,14 @@ class Crowding:
         """Whether a point of `request` on `node` draws on a budget that the sum overdraws."""
         placed = sum(name == request.id for name, _ in self._ledger.hosted[node])
         return bool(
-            placed + self._copies[request.id, node] > request.points_per_node
+            self._breaks_exclusion(node)
+            or placed + self._copies[request.id, node] > request.points_per_node
             or min(self._memory_kb[node], self._cpu_mips[node]) < -SLACK
             or (self._airtime[self._ledger.network.routes[node].links] < -SLACK).any()
         )
+
+    def _breaks_exclusion(self, node: int) -> bool:
+        ledger = self._ledger
+        hosted = [ledger.leases[name].request for name, _ in ledger.hosted[node]]
+        requests = hosted + self._leftovers.get(node, [])
+        return any(each.exclusive for each in requests) and len({each.id for each in requests}) > 1

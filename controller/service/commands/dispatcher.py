@@ -24,6 +24,7 @@ from node_agent.protocol.messages import (
 )
 
 _PROGRAMS_REMEMBERED = 256  # for each node; about others, it is asked again
+_RECHECK_AHEAD_S = 600
 _ATTEMPTS_TO_DOUBT = 3
 _NO_LEASE = "it belongs to no lease that this state knows, as after a backup was restored"
 
@@ -50,6 +51,7 @@ class Dispatcher:
         self._notes = notes
         self._unsettled: dict[str, None] = {}  # a set that keeps its order
         self._resting_until: dict[str, float] = {}
+        self._rechecked_until_s = 0.0
         # For the log, which names a request in commands that outlive its record.
         self._served: dict[str, str] = {}
         self._deployed: dict[str, dict[int, Order]] = {}
@@ -106,6 +108,18 @@ class Dispatcher:
                 self._send(member, step)
             if step is None or isinstance(step, Order):
                 del self._unsettled[name]
+
+    def recheck_programs(self) -> None:
+        """A node's cache may have dropped a program that was sent long before its start."""
+        ledger, from_s = self._bookings.ledger, self._rechecked_until_s
+        self._rechecked_until_s = to_s = ledger.now_s + _RECHECK_AHEAD_S
+        for stays in ledger.stays if ledger.ahead else ():
+            for stay in (stay for stay in stays if from_s < stay.from_s <= to_s):
+                member = self._fleet.members[ledger.network.ids[stay.host]]
+                record = self._bookings.leases.by_id[ledger.leases[stay.name].request.id]
+                if (digest := record.request.program) and member.has_program(digest):
+                    del member.programs[digest]
+                    self._unsettled[member.id] = None
 
     def repeat_overdue(self) -> list[str]:
         """Returns the nodes that have left a command unanswered again and again."""

@@ -231,7 +231,7 @@ class Reconciler:
 
     def _leftovers(self) -> Iterator[tuple[Request, int]]:
         index = self._ledger.network.index
-        for record in self._leases:
+        for record in (each for each in self._leases if each.senders or not each.is_ahead):
             for task, host in zip(record.tasks, record.hosts, strict=True):
                 for holder in self._fleet.holders(task):
                     belongs = holder.id == host and record.state.holds_resources

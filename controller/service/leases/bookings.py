@@ -1,6 +1,6 @@
 """The ledger and the lease records, kept in step with each other and with the disk."""
 
-from collections.abc import Callable, Iterable, Mapping, Set
+from collections.abc import Callable, Mapping, Set
 from dataclasses import replace
 from random import Random
 from typing import Any
@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from controller.admission.decision import Move
-from controller.admission.quota import Outlook, outlook
+from controller.admission.quota import Outlook
 from controller.admission.snapshot import energies_j, restore
 from controller.errors import InputError, NotFoundError
 from controller.model.ledger import Ledger
@@ -17,7 +17,7 @@ from controller.model.request import Request
 from controller.model.site import Site
 from controller.service.leases import turns
 from controller.service.leases.mesh_facts import mesh_facts, stored_mesh
-from controller.service.leases.placements import changed_fields
+from controller.service.leases.placements import changed_fields, promises
 from controller.service.leases.records import OPERATOR, LeaseRecord, OpenLeases
 from controller.service.leases.site_clock import SiteClock
 from controller.service.leases.store import Store, bookings_fact
@@ -65,6 +65,7 @@ class Bookings:
             taken, clock_s, moment = saved
             self.known_j = dict(taken.energy_j)
             clock.resume(clock_s, moment)
+            clock.zero_wall_s = store.fact("books").get("zero_wall_s", 0.0)
             self.ledger = restore(network, taken)
         self._is_starting = True
         self.commit(self.ledger)
@@ -168,12 +169,12 @@ class Bookings:
         for record in records:
             if new := changed_fields(record, ledger):
                 updates[record] = {**updates.get(record, {}), **new}
-        promised = _promises(ledger, records)
+        promised = promises(ledger, records, updates)
         # The site may have been edited since the last run, so its promises count as it stored them.
         before = (
             self._store.fact("promised", {})
             if self._is_starting
-            else _promises(self.ledger, records)
+            else promises(self.ledger, records, updates)
         )
         usage = {
             tenant: Outlook(
@@ -249,14 +250,3 @@ def _frees_room(before: Ledger, after: Ledger) -> bool:
         name not in after.leases or after.leases[name].start_s < lease.start_s
         for name, lease in before.leases.items()
     )
-
-
-def _promises(ledger: Ledger, records: Iterable[LeaseRecord]) -> dict[str, Outlook]:
-    """By tenant."""
-    totals: dict[str, Outlook] = {}
-    for record in records:
-        so_far, own = totals.get(record.tenant, Outlook()), outlook(ledger, record.id)
-        totals[record.tenant] = Outlook(
-            so_far.energy_j + own.energy_j, so_far.point_s + own.point_s
-        )
-    return totals

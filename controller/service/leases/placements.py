@@ -1,12 +1,13 @@
 """What the ledger holds of a lease, as the fields of its record, and back."""
 
-from collections.abc import Iterator
+from collections.abc import Container, Iterable, Iterator
 from typing import Any
 
+from controller.admission.quota import Outlook, outlook
 from controller.admission.snapshot import Holding, holding
 from controller.model.lease import later_run
 from controller.model.ledger import Ledger
-from controller.service.leases.records import LeaseRecord, StoredRun
+from controller.service.leases.records import Checked, LeaseRecord, StoredRun
 
 
 def changed_fields(record: LeaseRecord, ledger: Ledger) -> dict[str, Any]:
@@ -15,7 +16,7 @@ def changed_fields(record: LeaseRecord, ledger: Ledger) -> dict[str, Any]:
     if not names:
         return {}
     leases = [ledger.leases[name] for name in names]
-    if record.checked == (ledger.network, leases):
+    if record.checked and record.checked[:2] == (ledger.network, leases):
         return {}
     first, hosts = leases[0], ledger.host_ids(record.id)
     is_plain = first.start_s <= ledger.now_s and first.request.times == 1
@@ -23,7 +24,7 @@ def changed_fields(record: LeaseRecord, ledger: Ledger) -> dict[str, Any]:
     held = [] if is_plain else [holding(ledger.network, n, ledger.leases[n]) for n in names]
     plan = [StoredRun(each.run, each.start_s, each.end_s, each.plans) for each in held]
     if (hosts, first.end_s, plan) == (record.hosts, record.end_s, record.plan):
-        record.checked = ledger.network, leases
+        record.checked = Checked(ledger.network, leases, outlook(ledger, record.id))
         return {}
     return {
         "hosts": hosts,
@@ -33,6 +34,20 @@ def changed_fields(record: LeaseRecord, ledger: Ledger) -> dict[str, Any]:
         "placed": record.placed | {(n, host) for n, host in enumerate(hosts) if host},
         "checked": None,
     }
+
+
+def promises(
+    ledger: Ledger, records: Iterable[LeaseRecord], changed: Container[LeaseRecord]
+) -> dict[str, Outlook]:
+    """By tenant. Reservations may be many, so only those that `changed` are added up anew."""
+    totals: dict[str, tuple[float, float]] = {}
+    for record in records:
+        checked = record.checked if record.is_ahead and record not in changed else None
+        is_known = checked and checked.network is ledger.network
+        energy_j, point_s = checked.outlook if checked and is_known else outlook(ledger, record.id)
+        so_far_j, so_far_s = totals.get(record.tenant, (0.0, 0.0))
+        totals[record.tenant] = so_far_j + energy_j, so_far_s + point_s
+    return {tenant: Outlook(*total) for tenant, total in totals.items()}
 
 
 def holdings(record: LeaseRecord) -> Iterator[Holding]:

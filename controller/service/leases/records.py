@@ -4,7 +4,10 @@ from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
+from controller.admission.quota import Outlook
 from controller.admission.snapshot import NamedPlan
+from controller.model.lease import Lease
+from controller.model.network import Network
 from controller.model.request import Request, Shunned
 from controller.views import LeaseState
 from node_agent.protocol.messages import Handover
@@ -17,6 +20,14 @@ class StoredRun(NamedTuple):
     start_s: float
     end_s: float
     plans: Sequence[NamedPlan]
+
+
+class Checked(NamedTuple):
+    """What the ledger held of a lease when its record was last found to agree."""
+
+    network: Network
+    runs: list[Lease]
+    outlook: Outlook  # it stays true until the lease begins
 
 
 @dataclass(eq=False)
@@ -42,7 +53,7 @@ class LeaseRecord:
     plan: list[StoredRun] = field(default_factory=list)
     gives_up_s: float | None = None  # while it waits in the queue
     # The rest is not stored: after a restart, the nodes' reports and the ledger tell it again.
-    checked: object = None  # what the ledger held when it was last found to agree
+    checked: Checked | None = None
     paused_at_s: float = 0.0  # when its last run ended, if another follows
     at_risk: str = ""
     was_running: bool = False  # when the controller last stopped

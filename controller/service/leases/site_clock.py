@@ -2,7 +2,8 @@
 
 It follows a monotonic clock, so a jump of the wall clock ends no lease. To bridge a restart it
 uses the kernel's uptime. To bridge a reboot of the gateway it asks the nodes, whose clocks ran on,
-and trusts the wall clock only if none of them knows.
+and trusts the wall clock only if none of them knows. A board has no clock battery, so its wall
+clock may then be set only a while later.
 """
 
 import time
@@ -15,6 +16,8 @@ from node_agent.clock import Alarm
 from node_agent.paced_clock import PacedClock
 
 _LONGEST_CREDIBLE_GAP_S = 30 * 86_400
+_SETTING_S = 900  # after a reboot, for the network to set the wall clock
+_STEADY_S = 0.25
 _LAST_DATE_S = 250e9  # in the year 9892
 
 
@@ -40,13 +43,34 @@ def system_moment() -> Moment:
     return Moment(_BOOT, time.monotonic(), time.time())
 
 
+class _Guess(NamedTuple):
+    """How a reboot was bridged by the wall clock alone."""
+
+    wall_s: float  # what that clock read then,
+    site_s: float  # at this site time,
+    gap_s: float  # and how much of its gap was not believed
+    until_s: float  # of uptime
+
+
+def _exact(seconds: float) -> float:
+    """To about a millisecond, in a form that adds up with no rounding."""
+    return round(seconds * 1024) / 1024
+
+
+def dated_s(now_s: float, delay_s: float) -> float:
+    """The site time for a date that lies this far ahead by `wall_at`."""
+    return _exact(now_s + delay_s) if delay_s else now_s
+
+
 class SiteClock:
     def __init__(self, paced: PacedClock, moment: Callable[[], Moment] = system_moment) -> None:
         self.real = paced.real  # for timeouts, which do not speed up with a simulation
         self._moment = moment
         self._wall_gap_s: float | None = None
+        self._guess: _Guess | None = None
         self._paced = paced
         self._offset_s = -paced.time()
+        self.zero_wall_s = 0.0  # the wall clock at site time 0, as `wall_at` last took it
 
     @property
     def speed(self) -> float:
@@ -58,9 +82,18 @@ class SiteClock:
     def real_seconds_until(self, site_s: float) -> float:
         return (site_s - self.now_s()) / self.speed
 
+    def wall_at(self, site_s: float) -> float:
+        """It ignores the jitter between the clocks, so that bookings up to and from 23:00 meet."""
+        wall_s = self.wall_s() + self.real_seconds_until(site_s)
+        if self.speed != 1:
+            return wall_s
+        if abs(wall_s - site_s - self.zero_wall_s) > _STEADY_S:
+            self.zero_wall_s = _exact(wall_s - site_s)
+        return self.zero_wall_s + site_s
+
     def date(self, site_s: float) -> datetime:
         """To the second, by the wall clock as it stands now."""
-        wall_s = round(self.wall_s() + self.real_seconds_until(site_s))
+        wall_s = round(self.wall_at(site_s))
         return datetime.fromtimestamp(min(max(wall_s, 0), _LAST_DATE_S), UTC)
 
     def alarm(self, callback: Callable[[], object]) -> Alarm:
@@ -93,5 +126,20 @@ class SiteClock:
         gap_s, self._wall_gap_s = self._wall_gap_s or 0, None
         if told_s is not None:
             self._offset_s += max(told_s - self.now_s(), 0)
-        elif 0 < gap_s <= _LONGEST_CREDIBLE_GAP_S:
-            self._offset_s += gap_s * self.speed
+            return
+        believed_s = gap_s if 0 < gap_s <= _LONGEST_CREDIBLE_GAP_S else 0
+        self._offset_s += believed_s * self.speed
+        now = self._moment()
+        self._guess = _Guess(
+            now.wall_s, self.now_s(), gap_s - believed_s, now.uptime_s + _SETTING_S
+        )
+
+    def catch_up(self) -> float:
+        """Returns by how much longer the last reboot turns out to have taken."""
+        if (guess := self._guess) is None or (now := self._moment()).uptime_s > guess.until_s:
+            return 0
+        missed_s = now.wall_s - guess.wall_s + guess.gap_s + self.real_seconds_until(guess.site_s)
+        if not 1 < missed_s <= _LONGEST_CREDIBLE_GAP_S:
+            return 0
+        self._offset_s += missed_s * self.speed
+        return missed_s

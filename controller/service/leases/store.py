@@ -164,6 +164,7 @@ def bookings_fact(
         "season": ledger.season,
         "clock_s": clock.now_s(),  # the ledger may be behind it
         "moment": clock.moment(),
+        "zero_wall_s": clock.zero_wall_s,
     }
 
 

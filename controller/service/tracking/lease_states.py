@@ -54,10 +54,11 @@ class LeaseStates:
     def review_all(self, deploying: Set[int]) -> None:
         """A lease with a deploy on its way does not expire: a node may run it unknown to us."""
         for record in self._bookings.leases:
-            self.review(record, may_expire=deploying.isdisjoint(record.tasks))
+            if not record.is_ahead:
+                self.review(record, may_expire=deploying.isdisjoint(record.tasks))
 
     def review(self, record: LeaseRecord, *, may_expire: bool = False) -> None:
-        if record.state.is_final or record.state is LeaseState.QUEUED:
+        if record.state.is_final or record.is_ahead:
             return
         if record.state is LeaseState.ENDING:
             self._review_ending(record, may_expire)

@@ -106,6 +106,10 @@ def test_a_run_in_the_hour_that_is_skipped_is_named():
         delays_s(asked, NOW.timestamp())
 
 
+def test_a_repeat_of_one_run_is_a_plain_request():
+    assert request("r", (0, 0), every="1d", times=1) == request("r", (0, 0))
+
+
 def test_the_controller_never_reads_a_time_in_its_own_zone():
     body = {"points": [[0, 0]], "duration": "1h", "start": "2027-07-01 22:00"}
     with pytest.raises(InputError, match=r"start: .* needs an offset such as"):

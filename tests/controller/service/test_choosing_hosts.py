@@ -58,6 +58,14 @@ def test_an_exclusive_lease_shares_no_host_at_its_time(make_rig, strategy):
     assert not rig.logged("strategy.fallback")
 
 
+def test_an_exclusive_lease_starts_only_once_a_point_that_makes_way_has_stopped(make_rig):
+    rig, together = make_rig(fork()), []
+    assert rig.submit(program("first", MIDDLE)).hosts == ["a"]
+    rig.after_message = lambda: together.append(len(rig.running().get("a", [])))
+    assert rig.submit(request("own", AT_A, exclusive=True)).admitted
+    assert (rig.running(), max(together)) == ({"a": [("own", 0)], "b": [("first", 0)]}, 1)
+
+
 @pytest.fixture
 def relay_race(make_rig):
     """A lease of 35 minutes, on batteries that last it 14 each."""

@@ -1,6 +1,7 @@
 """Leases that start later, or again and again."""
 
-from datetime import UTC, datetime
+import hashlib
+from datetime import UTC, datetime, timedelta
 
 import pytest
 
@@ -45,6 +46,15 @@ def test_a_reservation_holds_its_time_against_every_strategy_and_no_other(make_r
     assert not rig.logged("strategy.fallback")
 
 
+def test_bookings_that_meet_on_the_hour_fit_however_the_clocks_jitter(rig):
+    first = in_s(rig, HOUR).replace(microsecond=0)
+    for hour, jitter_s in ((0, 1e-4), (2, 0.03), (4, -0.02), (1, 0.004), (3, -0.05)):
+        rig.wall_offset_s += jitter_s
+        rig.restart_controller(after_s=0.1234)
+        start = first + timedelta(hours=hour)
+        assert rig.submit(request(f"r{hour}", AT_A, start=start)).starts_at == start
+
+
 def test_its_program_is_there_beforehand_and_it_starts_within_a_second(rig):
     rig.submit(program("night", AT_A, AT_B, start_in_s=60, duration_s=30), settle_s=59)
     digest, view = rig.lease("night").request.program, rig.view("night")
@@ -64,6 +74,17 @@ def test_its_program_is_there_beforehand_and_it_starts_within_a_second(rig):
     assert (rig.lease("night").state, rig.lease("night").reason) == ("completed", "")
 
 
+def test_a_program_that_the_cache_has_dropped_is_sent_again_ahead_of_the_start(rig):
+    rig.submit(program("night", AT_A, start_in_s=620))
+    digest, cache = rig.lease("night").request.program, rig.runners["a"].cache
+    for number in range(17):
+        other = bytes([number]) * 1_000_000
+        cache.receive(hashlib.sha256(other).hexdigest(), len(other), 0, other)
+    assert cache.read(digest) is None
+    rig.run(25)
+    assert cache.read(digest)
+
+
 def test_it_holds_its_energy_and_what_its_host_draws_asleep_until_then(make_rig):
     rig = make_rig(fork(battery_j=1000, sleep_w=0.01, idle_w=0.01))
     too_far = rig.submit(request("next week", AT_A, start_in_s=7 * 24 * HOUR))
@@ -78,16 +99,28 @@ def test_it_holds_its_energy_and_what_its_host_draws_asleep_until_then(make_rig)
 
 def test_it_survives_restarts_a_reboot_and_jumps_of_the_clock(rig):
     rig.submit(program("night", AT_A, start=in_s(rig, 100), duration_s=50), settle_s=10)
+    rig.wall_offset_s += HOUR
     rig.restart_controller(after_s=9)
     rig.gateway_boot = "second"
     rig.restart_controller(after_s=9)
-    rig.wall_offset_s += HOUR
     rig.run(69.5)
     assert "clock has jumped on by 1h" in rig.view("night").reason
     assert rig.running() == {}
     assert not rig.plan(request("other", AT_A)).admitted
     rig.run(1)
     assert rig.lease("night").state == "running"
+
+
+@pytest.mark.parametrize("behind_s", [600, 1e9])
+def test_it_keeps_its_date_when_the_clock_is_set_only_after_a_power_cut(rig, behind_s):
+    rig.submit(request("night", AT_A, start=in_s(rig, 700)))
+    rig.gateway_boot = "second"
+    rig.wall_offset_s -= behind_s
+    rig.restart_controller(after_s=600)
+    rig.wall_offset_s += behind_s
+    rig.run(1)
+    assert (rig.view("night").starts_in_s, rig.view("night").reason) == (97, "")
+    assert len(rig.logged("clock.caught_up")) == 1
 
 
 def test_a_start_that_the_controller_missed_is_made_up_and_said(rig):
