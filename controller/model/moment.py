@@ -1,6 +1,7 @@
 """Moments as people type them. One that could mean two things is refused, never guessed."""
 
 import re
+import unicodedata
 from datetime import UTC, date, datetime, time, timedelta, tzinfo
 from zoneinfo import ZoneInfo, ZoneInfoNotFoundError
 
@@ -15,7 +16,19 @@ _TYPED = re.compile(
     r"\s*(?P<zone>[+-]\d\d(?::?\d\d)?|[a-z][\w/+-]{0,63})?",
     re.IGNORECASE | re.ASCII,
 )
-_DAY_FIRST_OR_NOT = re.compile(r"\d{1,2}[/.-]\d{1,2}(?:[/.-]\d{2,4})?(?:\s|$)")
+_MONTHS = "january february march april may june july august september october november december"
+_YEAR, _DAY, _NAME = r"(?P<year>\d{4})", r"(?P<day>\d\d?)(?:st|nd|rd|th)?", r"(?P<month>[a-z]{3,9})"
+_DATES = [
+    re.compile(rf"{spelling}(?!\d)", re.IGNORECASE | re.ASCII)
+    for spelling in (
+        rf"{_YEAR}[-/.](?P<month>\d\d?)[-/.]{_DAY}",
+        rf"{_DAY}\.(?P<month>\d\d?)\.{_YEAR}",
+        rf"{_DAY}\.?[ -]{_NAME},?[ -]{_YEAR}",
+        rf"{_NAME} {_DAY},? {_YEAR}",
+    )
+]
+_DAY_FIRST_OR_NOT = re.compile(r"\d\d?[/-]\d\d?(?:[/-]\d{2,4})?(?:\s|$)")
+_DAY_LAST = re.compile(r"(\d.*?) (today|tonight|tomorrow)", re.IGNORECASE)
 _EXAMPLES = "such as '22:00', 'tomorrow 06:00' or '2027-03-01 22:00'"
 
 
@@ -37,7 +50,7 @@ def parse_moment(
         return _unambiguous(typed)
     if not isinstance(typed, str | date | time):
         raise ValueError(f"must be a time {_EXAMPLES}")
-    text = typed.strip() if isinstance(typed, str) else typed.isoformat()
+    text = _tidied(typed) if isinstance(typed, str) else typed.isoformat()
     if text.lower() == "now" or text.lower().startswith("in "):
         wait_s = parse_duration(text[3:]) if text[3:] else 0
         return now + timedelta(seconds=min(wait_s, 1e10))
@@ -77,13 +90,26 @@ def local_zone_name() -> str:
 def has_own_zone(typed: object) -> bool:
     if isinstance(typed, datetime | time):
         return typed.tzinfo is not None
-    parts = _TYPED.fullmatch(typed.strip()) if isinstance(typed, str) else None
+    parts = _TYPED.fullmatch(_tidied(typed)) if isinstance(typed, str) else None
     return bool(parts and parts["hour"] and parts["zone"])
 
 
+def _tidied(typed: str) -> str:
+    """With any date that can be read in only one way put first, and as ISO writes it."""
+    text = " ".join(unicodedata.normalize("NFKC", typed[:200]).split())
+    if turned := _DAY_LAST.fullmatch(text):
+        return f"{turned[2]} {turned[1]}"
+    for found in filter(None, (spelling.match(text) for spelling in _DATES)):
+        word = found["month"].lower()
+        named = (n for n, name in enumerate(_MONTHS.split(), 1) if name.startswith(word))
+        if month := int(word) if word.isdigit() else next(named, 0):
+            return f"{found['year']}-{month:02}-{int(found['day']):02}{text[found.end() :]}"
+    return text
+
+
 def _split(text: str, date_is_enough: bool) -> re.Match[str]:
-    if _DAY_FIRST_OR_NOT.match(text) and len(text) > 5:
-        raise ValueError(f"in {text[:40]!r} day and month could be either way; write 2027-03-01")
+    if _DAY_FIRST_OR_NOT.match(text):
+        raise ValueError(f"{text[:40]!r} has day and month in no fixed order; write 2027-03-01")
     parts = _TYPED.fullmatch(text) if len(text) < 100 else None
     day = (parts["day"] or "").lower() if parts else ""
     is_day = day[:1].isdigit() or day in _DAYS_AHEAD or _weekday(day) is not None
