@@ -126,7 +126,7 @@ def _clock(parts: re.Match[str]) -> time:
         if not 1 <= hour <= 12:
             raise ValueError(f"with {half}, the hour must be in 1..12")
         hour = hour % 12 + 12 * (half == "pm")
-    return time(hour, minute, second, int(float(parts["part"] or 0) * 1e6))
+    return time(hour, minute, second, int((parts["part"] or "")[1:7].ljust(6, "0")))
 
 
 def _weekday(word: str) -> int | None:
