@@ -16,12 +16,13 @@ from fastapi.responses import HTMLResponse
 
 from controller.web.access import identify
 
-_STYLES = ("theme", "layout", "panels", "output")
+_STYLES = ("theme", "layout", "panels", "output", "calendar")
 # They share one scope, and `main` starts them.
 _SCRIPTS = (
-    *("dom", "format", "api", "state"),
+    *("dom", "format", "dates", "api", "state"),
     *("viewport", "symbols", "labels", "scene", "map"),
     *("summary", "leases", "chart", "nodes", "outcome", "request", "events"),
+    *("timetable", "calendar-rows", "calendar-grid", "calendar"),
     *("tail", "readings", "axes", "plot", "samples", "album", "picture", "log", "output", "main"),
 )
 

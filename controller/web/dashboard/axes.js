@@ -1,8 +1,6 @@
 // Axes for any values and times. `share` puts one between 0 and 1, and ticks are [value, label].
 
-const DAY_MS = 86_400_000;
 const TIME_STEPS_S = [1, 2, 5, 10, 15, 30, 60, 120, 300, 600, 900, 1800, 3600, 7200, 10800, 21600, 43200];
-const DAY = new Intl.DateTimeFormat("en-GB", { day: "numeric", month: "short" });
 
 /** Without the noise of binary fractions. */
 function reading(value) {
@@ -31,14 +29,33 @@ function timeAxis(times, mostTicks) {
   const [first, last] = [Math.min(...times), Math.max(...times)];
   const margin = Math.max(2000 - (last - first), 0) / 2;
   const [start, span] = [first - margin, last - first + 2 * margin];
-  const least = span / mostTicks;
-  const step = TIME_STEPS_S.map((seconds) => 1000 * seconds).find((each) => each >= least)
-    ?? Math.ceil(least / DAY_MS) * DAY_MS;
-  const zone = new Date(last).getTimezoneOffset() * 60_000;
-  const ticks = [];
-  for (let at = Math.ceil((start - zone) / step) * step + zone; at <= start + span; at += step) {
-    const time = step < 60_000 ? clock(at) : clock(at).slice(0, 5);
-    ticks.push([at, step >= DAY_MS || time === "00:00" ? DAY.format(at) : time]);
+  return { share: (at) => (at - start) / span, ticks: timeTicks(start, start + span, mostTicks) };
+}
+
+const wallDay = (at) => Math.floor(wallMs(at) / DAY_MS);
+const startsDay = (at) => wallDay(at) !== wallDay(at - 1);
+
+/** At round times of the viewer's clock, so they are unevenly spaced where that changes. */
+function timeTicks(start, end, mostTicks) {
+  const least = (end - start) / mostTicks;
+  const step = TIME_STEPS_S.map((seconds) => 1000 * seconds).find((each) => each >= least);
+  const times = step ? roundTimes(start, end, step) : midnights(start, end, Math.ceil(least / DAY_MS));
+  return times.map((at) => [at, startsDay(at) ? DAY.format(at) : clock(at).slice(0, step < MINUTE_MS ? 8 : 5)]);
+}
+
+function roundTimes(start, end, step) {
+  const grain = Math.min(step, ZONE_GRAIN_MS);
+  const times = [];
+  for (let at = Math.ceil(start / grain) * grain; at <= end; at += grain) {
+    if (wallMs(at) % step === 0 || startsDay(at)) times.push(at);
   }
-  return { share: (at) => (at - start) / span, ticks };
+  return times;
+}
+
+function midnights(start, end, daysApart) {
+  const times = [];
+  for (let day = Math.ceil((wallDay(start) + 1) / daysApart) * daysApart; day <= wallDay(end); day += daysApart) {
+    times.push(new Date(1970, 0, 1 + day).getTime());
+  }
+  return times;
 }

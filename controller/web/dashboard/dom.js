@@ -13,10 +13,16 @@ function h(tag, attributes, ...children) {
     : document.createElement(tag);
   for (const [name, value] of Object.entries(attributes ?? {})) {
     if (HANDLERS.includes(name)) element[name] = value;
-    else if (value != null) element.setAttribute(name, value);
+    else if (value != null) setAttribute(element, name, value);
   }
   element.append(...present(children));
   return element;
+}
+
+/** The page's policy refuses a `style` attribute, but not the property. */
+function setAttribute(element, name, value) {
+  if (name === "style") element.style.cssText = value;
+  else element.setAttribute(name, value);
 }
 
 /** Makes `parent` hold `children`, keeping the elements that are there, and so focus and typing. */
@@ -52,10 +58,11 @@ function merge(old, fresh) {
     return old;
   }
   for (const name of old.getAttributeNames()) {
-    if (!fresh.hasAttribute(name)) old.removeAttribute(name);
+    const isUsers = name === "open"; // what someone has unfolded stays so
+    if (!fresh.hasAttribute(name) && !isUsers) old.removeAttribute(name);
   }
   for (const { name, value } of fresh.attributes) {
-    if (old.getAttribute(name) !== value) old.setAttribute(name, value);
+    if (old.getAttribute(name) !== value) setAttribute(old, name, value);
   }
   for (const name of HANDLERS) old[name] = fresh[name];
   mergeChildren(old, [...fresh.childNodes]);

@@ -2,6 +2,7 @@
 
 const EVENTS_KEPT = 1000;
 const EVENTS_LISTED = 100;
+const DATED_FIELD = /^(starts_at|service_at|start|end|since)$/;
 const LEVEL_SIGNS = { info: ["·", "muted"], warning: ["▲", "warn"], error: ["✕", "bad"] };
 
 /** The latest events that match a query, kept up to date through the cursor. */
@@ -89,11 +90,12 @@ const eventsPanel = {
 
 function eventRow({ key, timestamp, level, event, ...fields }) {
   const text = (value) => (Array.isArray(value) ? value.map((item) => item ?? "none").join(", ") : String(value));
+  const local = (name, value) => (DATED_FIELD.test(name) && Date.parse(value) ? when(value) : text(value));
   const details = Object.entries(fields).filter(([, value]) => value !== null && text(value));
   return h("li", { "data-key": key },
     moment(timestamp),
     badge(level, LEVEL_SIGNS[level]),
     h("b", null, event),
     h("span", null, event === "route.changed" ? describeRouteChange(fields) : details.map(([name, value]) =>
-      h("span", { class: "field" }, h("span", { class: "muted" }, name), ` ${printable(text(value).replaceAll("\n", " "))} `))));
+      h("span", { class: "field" }, h("span", { class: "muted" }, name), ` ${printable(local(name, value).replaceAll("\n", " "))} `))));
 }

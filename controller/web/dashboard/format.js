@@ -12,6 +12,8 @@ const figure = (value) => FIGURE.format(value);
 const percent = (share) => `${Math.round(100 * share)}%`;
 const counted = (count, noun) => `${figure(count)} ${noun}${count === 1 ? "" : "s"}`;
 const place = ([x, y]) => `(${x}, ${y})`;
+const some = (names, most = 5) =>
+  names.slice(0, most).join(", ") + (names.length > most ? ` and ${figure(names.length - most)} more` : "");
 const clock = (time) => CLOCK.format(new Date(time));
 const ago = (seconds) => `${duration(Math.max(seconds, 0))} ago`;
 

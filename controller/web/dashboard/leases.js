@@ -2,6 +2,7 @@
 
 const LEASE_SIGNS = {
   queued: ["…", "muted"],
+  reserved: ["◷", "reserved"],
   deploying: ["◐", "muted"],
   running: ["●", "good"],
   degraded: ["▲", "warn"],
@@ -11,7 +12,9 @@ const LEASE_SIGNS = {
   cancelled: ["–", "muted"],
   failed: ["✕", "bad"],
 };
+const RISK_SIGN = ["▲", "bad"];
 const HOSTS_LISTED = 30;
+const LEASES_LISTED = 100;
 
 const leasesPanel = {
   isConfirming: false,
@@ -19,11 +22,15 @@ const leasesPanel = {
   listsAll: false, // of the chosen lease's points
   answer: null, // makes the elements that say how the last action went
 
-  choose(id) {
+  start() {
+    byId("lease-search").oninput = () => this.render();
+  },
+
+  choose(id, { withOutput = !hasYetToRun(state.leases.get(id)) } = {}) {
     [state.lease, this.isConfirming, this.listsAll, this.answer] = [id, false, false, null];
-    state.dock = id === null ? "events" : "output";
+    if (withOutput) state.dock = id === null ? "events" : "output";
     const lease = chosenLease();
-    if (lease && holdsResources(lease)) view.reveal(...lease.points[0]);
+    if (lease && isAdmitted(lease)) view.reveal(...lease.points[0]);
     render();
     // The name last, since the whole item may not fit.
     for (const part of byId("leases").querySelectorAll(".chosen, .chosen .name")) part.scrollIntoView({ block: "nearest" });
@@ -31,19 +38,30 @@ const leasesPanel = {
   },
 
   render() {
-    const all = state.status.applications.toReversed();
-    const [open, ended] = [all.filter(isOpen), all.filter((lease) => !isOpen(lease))];
-    show(byId("lease-count"), `${figure(open.length)} open`);
+    const all = state.status.applications.toReversed().sort(byUrgency);
+    const open = all.filter(isOpen).length;
+    const sought = byId("lease-search").value.trim().toLowerCase();
+    const words = (lease) => present([lease.id, lease.tenant, phase(lease), lease.at_risk && "at risk"]);
+    const found = all.filter((lease) => lease.id === state.lease || words(lease).join(" ").toLowerCase().includes(sought));
+    const listed = found.filter((lease, number) => number < LEASES_LISTED || lease.id === state.lease);
+    const note = (text) => h("li", { class: "muted" }, text);
+    show(byId("lease-count"), `${figure(open)} open`);
     show(byId("leases"),
-      !open.length && h("li", { class: "muted" }, "No lease is open. Start one under New request."),
-      [...open, ...ended].map((lease) => this.item(lease)));
+      sought ? !found.length && note("No lease matches.") : !open && note("No lease is open. Start one under New request."),
+      listed.map((lease) => this.item(lease)),
+      found.length > listed.length && note(`${figure(found.length - listed.length)} more; search to find them.`));
   },
 
   item(lease) {
     const isChosen = lease.id === state.lease;
     const errorLines = lease.data.last_error.trim().split("\n").map(printable);
     const errorAge = lease.last_error_age_s === null ? "" : `, ${ago(lease.last_error_age_s)}`;
-    const about = [counted(lease.points.length, "point"), lease.tenant !== state.status.caller && lease.tenant];
+    const about = [
+      counted(lease.points.length, "point"),
+      lease.times > 1 && `run ${lease.run} of ${lease.times}`,
+      lease.tenant !== state.status.caller && lease.tenant,
+    ];
+    const reason = reasonBesidesRisk(lease);
     const classes = present([isChosen && "chosen", !isOpen(lease) && "ended"]).join(" ");
     return h("li", { "data-key": lease.id, class: classes },
       h("div", { class: "row" },
@@ -52,23 +70,29 @@ const leasesPanel = {
           "aria-expanded": isChosen,
           onclick: () => this.choose(isChosen ? null : lease.id),
         }, lease.id),
-        badge(lease.state, LEASE_SIGNS[lease.state] ?? ["?", "muted"])),
+        badge(phase(lease), LEASE_SIGNS[phase(lease)] ?? ["?", "muted"])),
+      lease.at_risk && h("p", { class: "risk bad", "data-key": "risk" }, h("b", null, "▲ At risk: "), printable(lease.at_risk)),
       isOpen(lease) && h("div", { class: "row muted", "data-key": "time" },
         h("span", { class: "grow" }, joined(present(about), " · ")),
-        `${duration(lease.remaining_s)} left`,
+        timeLeft(lease),
         holdsResources(lease) && gauge(lease.remaining_s / lease.duration_s)),
-      lease.reason && h("p", { class: "muted" }, printable(lease.reason)),
+      lease.starts_at && h("p", { "data-key": "start" },
+        `${lease.reserved ? "Starts" : "Has a place at"} ${whenAndWait(lease.starts_at, lease.starts_in_s)}`),
+      !isChosen && lease.handovers.length > 0 && h("p", { class: "muted" },
+        `${counted(lease.handovers.length, "hand-over")} planned, the next in ${duration(Math.max(lease.handovers[0].in_s, 0))}`),
+      reason && h("p", { class: "muted" }, printable(reason)),
       losses(lease.data).map((text) => h("p", { class: "warn" }, `▲ ${text}`)),
       lease.data.last_error &&
         h("pre", { class: "bad" }, `Last error${errorAge}: `, isChosen ? errorLines.join("\n") : errorLines.at(-1)),
       isChosen && [
         facts([
           ["Tenant", lease.tenant],
-          ["Duration", duration(lease.duration_s)],
+          ["Duration", lease.duration_s > 0 && duration(lease.duration_s)],
           ["Samples", figure(lease.data.stored)],
           ["Files", lease.data.files > 0 && figure(lease.data.files)],
           ...this.points(lease),
         ]),
+        plannedHandovers(lease.handovers),
         this.actions(lease),
         h("div", { "data-key": "answer", role: "status", class: "advice" }, this.answer?.()),
       ]);
@@ -90,15 +114,16 @@ const leasesPanel = {
   actions(lease) {
     const extend = (form) => this.extend(lease, () => parseDuration(form.elements.extra.value));
     return [
-      holdsResources(lease) && h("form", { class: "row", onsubmit: submitted(extend) },
+      isAdmitted(lease) && h("form", { class: "row", onsubmit: submitted(extend) },
         h("input", { name: "extra", value: "1h", "aria-label": "Extend by", autocomplete: "off" }),
         h("button", null, "Extend")),
       h("div", { class: "row", "data-key": "actions" },
         h("button", { onclick: () => outputPanel.reveal() }, "Its output"),
         h("button", { onclick: () => eventsPanel.filterBy({ request: lease.id }) }, "Its events"),
+        (isAdmitted(lease) || lease.starts_at) && h("button", { onclick: () => calendarPanel.reveal(lease) }, "Its bookings"),
         isOpen(lease) && h("button", { class: "danger", onclick: () => this.cancel(lease) },
           this.isConfirming ? "Yes, cancel it" : "Cancel lease"),
-        isOpen(lease) && this.isConfirming && h("button", { onclick: () => this.choose(lease.id) }, "Keep")),
+        isOpen(lease) && this.isConfirming && h("button", { onclick: () => this.choose(lease.id, { withOutput: false }) }, "Keep")),
     ];
   },
 
@@ -131,16 +156,38 @@ const leasesPanel = {
   },
 };
 
+const hasYetToRun = (lease) => lease?.state === "queued" && lease.run === 1;
+
+/** Those at risk, those that run, those to come by their start, those without one, and the ended. */
+function byUrgency(a, b) {
+  const rank = (lease) => (lease.at_risk ? 0 : !isOpen(lease) ? 4 : lease.state !== "queued" ? 1 : lease.starts_at ? 2 : 3);
+  // In minutes, since a start is rounded afresh at each poll and equal ones must not trade places.
+  const start = (lease) => (lease.starts_at ? Math.round(Date.parse(lease.starts_at) / MINUTE_MS) : 0);
+  return rank(a) - rank(b) || start(a) - start(b);
+}
+
+function timeLeft(lease) {
+  const time = duration(lease.remaining_s);
+  return lease.reserved ? `for ${time}` : isWaiting(lease) ? `waits up to ${time}` : `${time} left`;
+}
+
+/** The controller repeats the risk among the reasons, for clients that know no `at_risk`. */
+const reasonBesidesRisk = ({ reason, at_risk }) =>
+  at_risk ? present(reason.split(`at risk: ${at_risk}`).map((part) => part.replace(/^; |; $/g, ""))).join("; ") : reason;
+
 function describePoint(lease, number) {
   const [host, lastAt] = [lease.hosts[number], lease.last_sample_at[number]];
   const end = lease.done.includes(number) ? badge("done", ["✓", "good"])
     : lease.left_out.includes(number) && badge("left out", ["✕", "bad"]);
   const last = lastAt ? moment(lastAt, `last sample ${ago(lease.last_sample_age_s[number])}`)
     : h("span", { class: "muted" }, isOpen(lease) && !end ? "no sample yet" : "no sample");
+  const named = lease.named[number];
   return [
-    place(lease.points[number]),
-    host ? [" on ", nodeLink(host)] : holdsResources(lease) && !end && " has no host",
-    h("p", null, joined(present([end, last]), " ")),
+    named && named === host ? ["node ", nodeLink(host)] : [
+      named ? `node ${named}` : place(lease.points[number]),
+      host ? [lease.reserved ? " planned on " : " on ", nodeLink(host)] : isAdmitted(lease) && !end && " has no host",
+    ],
+    (lastAt || lease.state !== "queued") && h("p", null, joined(present([end, last]), " ")),
   ];
 }
 

@@ -3,7 +3,8 @@
 const POLL_MS = 1000;
 const REST_FACTOR = 4; // a slow controller is left alone this many times as long as it took
 const THEME_KEY = "vsn-theme";
-const TABS = { pane: ["nodes", "request"], dock: ["events", "output"] }; // by their key in `state`
+// By their key in `state`.
+const TABS = { stage: ["map", "calendar"], pane: ["nodes", "request"], dock: ["events", "output"] };
 
 const poller = { timer: 0, isRunning: false, isWanted: false };
 
@@ -15,9 +16,9 @@ function render() {
       Object.assign(byId(`${pane}-tab`), { ariaSelected: isShown, tabIndex: isShown ? 0 : -1 });
     }
   }
-  document.querySelector("main").dataset.dock = state.dock;
+  Object.assign(document.querySelector("main").dataset, { stage: state.stage, dock: state.dock });
   if (state.status) {
-    for (const panel of [summaryPanel, mapPanel, nodesPanel, requestPanel, leasesPanel, eventsPanel, outputPanel]) {
+    for (const panel of [summaryPanel, mapPanel, calendarPanel, nodesPanel, requestPanel, leasesPanel, eventsPanel, outputPanel]) {
       panel.render();
     }
   }
@@ -33,10 +34,11 @@ async function refreshSoon() {
   const startedAt = performance.now();
   try {
     const status = await call("GET", "status");
-    [state.status, state.nodes] = [status, new Map(status.nodes.map((node) => [node.id, node]))];
+    const indexed = (all) => new Map(all.map((each) => [each.id, each]));
+    [state.status, state.nodes, state.leases] = [status, indexed(status.nodes), indexed(status.applications)];
     const reads = await Promise.allSettled([
       call("GET", "tenants"),
-      ...[nodesPanel, eventsPanel, outputPanel].map((panel) => panel.refresh()),
+      ...[calendarPanel, nodesPanel, eventsPanel, outputPanel].map((panel) => panel.refresh()),
     ]);
     const failed = reads.find((read) => read.status === "rejected");
     if (failed) throw failed.reason;
@@ -56,7 +58,7 @@ function startTabs(group, panes) {
     tab.onclick = () => {
       state[group] = pane;
       render();
-      if (pane === "output") refreshSoon();
+      if (pane === "output" || pane === "calendar") refreshSoon();
     };
     tab.onkeydown = ({ key }) => {
       if (key !== "ArrowLeft" && key !== "ArrowRight") return;
@@ -99,7 +101,9 @@ function openDashboard() {
   byId("app").hidden = false;
   byId("sign-out").onclick = () => signOut();
   for (const [group, panes] of Object.entries(TABS)) startTabs(group, panes);
-  for (const panel of [mapPanel, nodesPanel, requestPanel, eventsPanel, outputPanel]) panel.start();
+  for (const panel of [mapPanel, calendarPanel, nodesPanel, requestPanel, leasesPanel, eventsPanel, outputPanel]) {
+    panel.start();
+  }
   document.onvisibilitychange = refreshSoon;
   render();
   refreshSoon();

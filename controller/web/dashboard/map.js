@@ -74,7 +74,7 @@ const mapPanel = {
   redraw() {
     this.frame ||= requestAnimationFrame(() => {
       this.frame = 0;
-      if (state.status) this.draw();
+      if (state.status && state.stage === "map") this.draw();
     });
   },
 

@@ -93,6 +93,7 @@ const nodesPanel = {
       ]),
       h("div", { class: "row", "data-key": "actions" },
         h("button", { onclick: () => eventsPanel.filterBy({ node: node.id }) }, "Its events"),
+        h("button", { onclick: () => requestPanel.addNode(node.id) }, "Add to request"),
         isOperator() && [
           !node.drained && h("button", { onclick: () => this.act(node, "drain") }, "Drain"),
           node.holds.length > 0 && h("button", { onclick: () => this.act(node, "resume") }, "Resume"),

@@ -1,6 +1,32 @@
 // A decision in words: what a request gets, or what blocks it and what would help.
 
+const RUNS_LISTED = 3;
+const HANDOVERS_LISTED = 5;
+
 const failure = (error) => h("p", { class: "bad" }, `✕ ${error.message}`);
+
+/** The first few items, and the rest folded away. */
+function foldedList(items, most) {
+  const list = (part) => h("ul", null, part.map((item) => h("li", null, item)));
+  if (items.length <= most + 1) return list(items);
+  return [list(items.slice(0, most)),
+    h("details", null, h("summary", null, `${figure(items.length - most)} more`), list(items.slice(most)))];
+}
+
+const plannedHandovers = (handovers, heading = "Planned hand-overs") =>
+  handovers.length > 0 && h("div", { "data-key": "handovers" }, h("h4", null, heading),
+    foldedList(handovers.map(({ point, source, target, at }) => `${when(at)}: point ${point}, ${source} → ${target}`), HANDOVERS_LISTED));
+
+function timing({ admitted, starts_at, starts_in_s, runs, handovers }) {
+  return [
+    starts_at && h("p", null, admitted ? "Starts " : "Has a place at ", h("b", null, when(starts_at)),
+      ` (${ZONE}), in ${duration(starts_in_s)}`),
+    runs.length > 0 && h("div", { "data-key": "runs" },
+      h("h4", null, `${counted(runs.length, "run")}, the last on ${dayOf(runs.at(-1))}`),
+      foldedList(runs.map(when), RUNS_LISTED)),
+    plannedHandovers(handovers, runs.length ? "Planned hand-overs of the first run" : undefined),
+  ];
+}
 
 function placement(outcome) {
   const energy = outcome.energy.toSorted((a, b) => b.cost_j - a.cost_j);
@@ -32,7 +58,7 @@ function obstacles({ blocked, reason }) {
       }))));
 }
 
-function advice({ duration_s, rate_bps, start_in_s }, { change, queue }) {
+function advice({ duration_s, rate_bps, start_in_s }, { change, reserve, queue }) {
   const offer = (text, onclick) => h("button", { onclick }, text);
   const offers = present([
     duration_s !== null &&
@@ -40,6 +66,8 @@ function advice({ duration_s, rate_bps, start_in_s }, { change, queue }) {
     rate_bps !== null &&
       offer(`Lower the rate to ${figure(rate_bps)} bit/s`, () => change("rate_bps", rate_bps)),
     start_in_s !== null &&
+      offer(`Reserve it: start in ${duration(start_in_s)}`, () => reserve(start_in_s)),
+    start_in_s !== null && queue &&
       offer(`Queue it: there is room in ${duration(start_in_s)}`, () => queue(start_in_s)),
   ]);
   return offers.length > 0 && h("div", { class: "advice" }, h("h4", null, "Any one of these makes it fit"), offers);
@@ -47,11 +75,15 @@ function advice({ duration_s, rate_bps, start_in_s }, { change, queue }) {
 
 function describeOutcome(outcome, isPlan, remedies) {
   const verdict = (tone, text) => h("h3", { class: tone }, text);
-  if (outcome.repeated) return verdict("warn", `▲ ${outcome.id} was submitted before, and is ${outcome.state}`);
-  if (outcome.admitted) {
-    return [verdict("good", isPlan ? "✓ Would be admitted" : `✓ ${outcome.id} is admitted`), placement(outcome)];
+  const granted = outcome.starts_at ? "reserved" : "admitted";
+  if (outcome.repeated) {
+    const now = outcome.admitted && outcome.starts_at ? granted : outcome.state;
+    return [verdict("warn", `▲ ${outcome.id} was submitted before, and is ${now}`), timing(outcome)];
   }
-  if (outcome.state === "queued") return [verdict("warn", `… ${outcome.id} is queued`), obstacles(outcome)];
+  if (outcome.admitted) {
+    return [verdict("good", isPlan ? `✓ Would be ${granted}` : `✓ ${outcome.id} is ${granted}`), timing(outcome), placement(outcome)];
+  }
+  if (outcome.state === "queued") return [verdict("warn", `… ${outcome.id} is queued`), timing(outcome), obstacles(outcome)];
   return [
     verdict("bad", isPlan ? "✕ Would be rejected" : "✕ Rejected"),
     advice(outcome.suggestions, remedies),

@@ -69,7 +69,6 @@ const outputPanel = {
 };
 
 function incompleteness(lease, { state: told, complete, awaited, offline, totals }) {
-  const some = (nodes) => nodes.slice(0, 5).join(", ") + (nodes.length > 5 ? ` and ${nodes.length - 5} more` : "");
   if (offline.length) return `May be incomplete: former hosts that are offline may hold more (${some(offline)})`;
   if (isOpen(lease) || OPEN_STATES.includes(told)) return null;
   if (!complete) return `May be incomplete: ${some(awaited)} may still deliver more`;

@@ -26,15 +26,21 @@ const requestPanel = {
 
   addTyped() {
     const input = byId("point");
-    const point = (input.value.match(/[^\s,;()[\]]+/g) ?? []).map(Number);
-    if (point.length !== 2 || !point.every((metres) => Math.abs(metres) <= 1e12)) {
-      input.setCustomValidity("Type two numbers, such as 40, 45.5");
+    const point = parsePoint(input.value);
+    if (!point) {
+      input.setCustomValidity("Type two numbers, such as 40, 45.5, or the id of a node");
       input.reportValidity();
       return;
     }
     input.value = "";
-    view.reveal(...point);
+    view.reveal(...placeOf(point));
     this.add(point);
+  },
+
+  addNode(id) {
+    state.pane = "request";
+    this.add(id);
+    byId("point").focus();
   },
 
   add(point) {
@@ -55,12 +61,39 @@ const requestPanel = {
     render();
   },
 
+  /** It has a start or repeats, and so cannot be queued. */
+  isTimed() {
+    const { start, every } = byId("request").elements;
+    return Boolean(start.value.trim() || every.value.trim());
+  },
+
+  change(name, value) {
+    byId("request").elements[name].value = value;
+    this.changed();
+  },
+
+  /** A wait is in site time and soon out of date, so a trial plan turns it into a date. */
+  async startIn(wait_s) {
+    const revision = ++this.revision;
+    const start_in_s = Math.max(wait_s - (Date.now() - this.plannedAt) / 1000, 0);
+    this.isPlanning = true;
+    render();
+    const [trial] = await settled(async () => call("POST", "plans", { ...(await this.draft()), start: undefined, start_in_s }));
+    if (revision !== this.revision) return;
+    // The date may have been rounded down, to before there is room.
+    if (trial?.starts_at) this.change("start", typedMoment(Date.parse(trial.starts_at) + ROUNDING_MS));
+    else if (trial?.admitted) this.change("start", "");
+    else this.changed();
+  },
+
   async draft() {
     const request = { points: state.points };
     for (const input of byId("request").querySelectorAll("input[name]")) {
       if (!input.validity.valid) throw new Error(`${input.labels[0].textContent.trim()}: ${input.validationMessage}`);
-      if (input.value.trim()) request[input.name] = input.type === "number" ? input.valueAsNumber : input.value;
+      if (input.type === "checkbox") request[input.name] = input.checked;
+      else if (input.value.trim()) request[input.name] = input.type === "number" ? input.valueAsNumber : input.value;
     }
+    if (request.start || request.every) request.zone = ZONE;
     const [file] = byId("program").files;
     if (file) request.program_base64 = await base64Of(file);
     return request;
@@ -82,19 +115,20 @@ const requestPanel = {
     [this.isSubmitting, this.isPlanning] = [true, false];
     render();
     const [outcome, error] = await settled(async () => {
-      const typed = byId("queue").value.trim();
+      const typed = !this.isTimed() && byId("queue").value.trim();
       queue_s ??= typed ? parseDuration(typed) : 0;
       return call("POST", `leases?queue_s=${queue_s}`, await this.draft());
     });
     this.isSubmitting = false;
     if (revision === this.revision) {
       [state.outcome, this.error, this.isPlan] = [outcome, error, false];
+      this.plannedAt = Date.now();
       if (outcome?.state && !outcome.repeated) {
         state.points = [];
         byId("request").elements.id.value = "";
       }
     }
-    if (outcome?.state) leasesPanel.choose(outcome.id);
+    if (outcome?.state) leasesPanel.choose(outcome.id, { withOutput: outcome.state !== "queued" });
     render();
     refreshSoon();
   },
@@ -103,9 +137,11 @@ const requestPanel = {
     show(byId("points"), state.points.map((point, number) =>
       h("li", null, h("button", {
         type: "button",
-        "aria-label": `Remove point ${number} at ${place(point)}`,
+        "aria-label": `Remove point ${number} at ${pointName(point)}`,
         onclick: () => this.setPoints(state.points.toSpliced(number, 1)),
-      }, h("b", null, number), ` ${place(point)} ×`))));
+      }, h("b", null, number), ` ${pointName(point)} ×`))));
+    byId("queue").disabled = this.isTimed();
+    show(byId("queue-note"), this.isTimed() && "A request with a start or repeats cannot be queued.");
     byId("submit").ariaDisabled = this.isSubmitting || !state.points.length;
     byId("outcome").ariaBusy = this.isPlanning || this.isSubmitting;
     show(byId("outcome"), this.verdict(), this.isPlan && state.outcome &&
@@ -119,14 +155,22 @@ const requestPanel = {
       return h("p", { class: "muted" }, state.points.length ? "Deciding…" : idle);
     }
     return describeOutcome(state.outcome, this.isPlan, {
-      change: (name, value) => {
-        byId("request").elements[name].value = value;
-        this.changed();
-      },
-      queue: (start_in_s) => this.submit(start_in_s + QUEUE_MARGIN_S),
+      change: (name, value) => this.change(name, value),
+      reserve: (start_in_s) => this.startIn(start_in_s),
+      queue: !this.isTimed() && ((start_in_s) => this.submit(start_in_s + QUEUE_MARGIN_S)),
     });
   },
 };
+
+const pointName = (point) => (Array.isArray(point) ? place(point) : `node ${point}`);
+
+/** A node's id, a place, or null. */
+function parsePoint(text) {
+  const id = text.trim().normalize();
+  if (state.nodes.has(id)) return id;
+  const point = (text.match(/[^\s,;()[\]]+/g) ?? []).map(Number);
+  return point.length === 2 && point.every((metres) => Math.abs(metres) <= 1e12) ? point : null;
+}
 
 const settled = (action) => action().then((result) => [result, null], (error) => [null, error]);
 

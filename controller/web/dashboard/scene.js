@@ -20,6 +20,7 @@ class Scene {
     this.choice();
     this.links();
     this.leases();
+    this.reservation();
     const plan = state.pane === "request" && state.points.length ? state.outcome ?? {} : null;
     if (plan) this.plannedRoutes(plan);
     this.nodes();
@@ -87,12 +88,18 @@ class Scene {
     }
   }
 
+  /** One that names its node lies under that, and must reach beyond it. */
+  pointSize(lease, number) {
+    const size = lease.named[number] ? this.radius * 1.5 + 2 : Math.max(this.radius * 0.7, 3.5);
+    return size + (lease.id === state.lease ? 3 : 0);
+  }
+
   leases() {
     for (const lease of state.status.applications.filter(holdsResources)) {
       const isChosen = lease.id === state.lease;
-      const size = Math.max(this.radius * 0.7, 3.5) + (isChosen ? 3 : 0);
       lease.points.forEach((point, number) => {
         const at = view.toScreen(...point);
+        const size = this.pointSize(lease, number);
         drawPoint(this.pen, at, size, this.at(lease.hosts[number]));
         this.labels.avoid(at, size - 1);
         if (isChosen || this.room > ROOM_FOR_ALL_PX) {
@@ -101,6 +108,19 @@ class Scene {
         }
       });
     }
+  }
+
+  /** Only the chosen one, since the map is of the present. */
+  reservation() {
+    const lease = chosenLease();
+    if (!lease?.reserved) return;
+    lease.points.forEach((point, number) => {
+      const at = view.toScreen(...point);
+      const size = this.pointSize(lease, number);
+      drawReservedPoint(this.pen, at, size, this.at(lease.hosts[number]));
+      this.labels.avoid(at, size - 1);
+      this.labels.add(0, `${lease.id} [${number}], reserved`, at, size, ink.lease);
+    });
   }
 
   nodes() {
@@ -141,7 +161,7 @@ class Scene {
 
   plannedRoutes({ routes = [] }) {
     routes.forEach((route, number) => {
-      const corners = [view.toScreen(...state.points[number]), ...route.map((id) => this.at(id))];
+      const corners = [view.toScreen(...placeOf(state.points[number])), ...route.map((id) => this.at(id))];
       drawLine(this.pen, corners.filter(Boolean), { stroke: ink.text, width: 2, dash: [6, 3] });
     });
   }
@@ -159,7 +179,7 @@ class Scene {
       if (from && to) drawArrow(pen, from, to, { gap: radius + 5, dash: [6, 3] });
     }
     state.points.forEach((point, number) => {
-      const [at, isBlocked] = [view.toScreen(...point), blocked.some((each) => each.point === number)];
+      const [at, isBlocked] = [view.toScreen(...placeOf(point)), blocked.some((each) => each.point === number)];
       drawPin(pen, at, number, isBlocked);
       this.labels.avoid(at, 8);
       if (isBlocked) this.labels.add(0, "blocked", at, 8, ink.bad);

@@ -11,23 +11,34 @@ const OPEN_STATES = [...HOLDING_STATES, "queued", "ending"];
 const state = {
   status: null,
   nodes: new Map(), // by id
+  leases: new Map(), // by id
   usage: [],
   heardAt: null,
   problem: "", // why the last poll failed
   moves: [], // recent `point.moved` events, with `seenAt`
+  stage: "map", // the largest pane
   pane: "nodes",
   dock: "events", // the pane at the bottom
   node: null, // the chosen id
   detail: null,
   lease: null, // the chosen id
-  points: [], // of the request being drafted
+  points: [], // of the request being drafted: places, and ids of nodes
   outcome: null, // of its plan or its submission
 };
 
 const isOperator = () => state.status.caller === "operator";
 const isOpen = (lease) => OPEN_STATES.includes(lease.state);
-const chosenLease = () => state.status.applications.find((lease) => lease.id === state.lease);
+const chosenLease = () => state.leases.get(state.lease);
 const holdsResources = (lease) => HOLDING_STATES.includes(lease.state);
+const isAdmitted = (lease) => holdsResources(lease) || lease.reserved;
+const isWaiting = (lease) => lease.state === "queued" && !lease.reserved;
+const phase = (lease) => (lease.reserved ? "reserved" : lease.state);
+
+function placeOf(point) {
+  if (Array.isArray(point)) return point;
+  const { x = 0, y = 0 } = state.nodes.get(point) ?? {};
+  return [x, y];
+}
 
 /** The share that is left, by the ledger where the node measures nothing. Null on mains. */
 function charge(node) {

@@ -2,7 +2,7 @@
 
 const summaryPanel = {
   render() {
-    const { site, caller, strategy, nodes, applications } = state.status;
+    const { site, caller, strategy, nodes, applications, season } = state.status;
     const count = (test) => nodes.filter(test).length;
     const offline = count((node) => !node.online);
     const holding = applications.filter(holdsResources);
@@ -12,21 +12,36 @@ const summaryPanel = {
     const busiest = most(nodes.filter((node) => node.airtime > 0), (node) => node.airtime);
     const lossiest = most(nodes.filter((node) => node.link_quality !== null), (node) => -node.link_quality);
     const points = holding.reduce((sum, lease) => sum + lease.points.length, 0);
+    const [reserved, waiting, atRisk] = [(lease) => lease.reserved, isWaiting, (lease) => lease.at_risk]
+      .map((test) => applications.filter(test).length);
     const figures = [
       ["Online", `${figure(nodes.length - offline)} of ${figure(nodes.length)}`,
         offline > 0 && badge(`${figure(offline)} offline`, NODE_SIGNS.offline)],
       ["Awake", figure(count((node) => node.awake))],
       ["Leases", figure(holding.length), h("span", { class: "muted" }, `with ${counted(points, "point")}`)],
+      reserved > 0 && ["Reserved", figure(reserved)],
+      waiting > 0 && ["Queued", figure(waiting)],
+      atRisk > 0 && ["At risk", badge(figure(atRisk), RISK_SIGN)],
       ["Lowest battery", weakest ? chargeText(weakest) : "none", weakest && nodeLink(weakest.id)],
       ["Busiest link", busiest ? percent(busiest.airtime) : "idle", busiest && nodeLink(busiest.id)],
-      ...(lossiest ? [["Lowest link quality", percent(lossiest.link_quality), nodeLink(lossiest.id)]] : []),
-    ];
+      lossiest && ["Lowest link quality", percent(lossiest.link_quality), nodeLink(lossiest.id)],
+      season?.service_at && ["Next service", dayOf(season.service_at), season.service_in_s < 0
+        ? badge("overdue", RISK_SIGN) : h("span", { class: "muted" }, `in ${duration(season.service_in_s)}`)],
+    ].filter(Boolean);
     document.title = `${offline ? `(${offline} offline) ` : ""}${site} · vsn`;
     show(byId("site"), site);
     show(byId("identity"), `${caller} · ${strategy} strategy`);
     show(byId("summary"), figures.map(([term, value, note]) =>
-      h("div", null, h("dt", null, term), h("dd", null, value, " ", h("small", null, note)))));
+      h("div", { "data-key": term }, h("dt", null, term), h("dd", null, value, " ", h("small", null, note)))));
     this.renderUsage();
+    this.renderOverdue(season);
+  },
+
+  /** Without the time since, or a screen reader would announce it again at every poll. */
+  renderOverdue(season) {
+    const advice = isOperator() ? "Change them, and run `vsn season start`." : "Ask the operator.";
+    show(byId("overdue"), season?.service_in_s < 0 &&
+      `▲ The service date, ${dayOf(season.service_at)}, has passed: the batteries are due to be changed. ${advice}`);
   },
 
   renderUsage() {

@@ -115,6 +115,11 @@ function drawPoint(pen, at, size, host) {
   drawShape(pen, at, size, DIAMOND, style);
 }
 
+function drawReservedPoint(pen, at, size, host) {
+  if (host) drawLine(pen, [at, host], { stroke: ink.lease, dash: [1, 4] });
+  drawShape(pen, at, size, DIAMOND, { stroke: host ? ink.lease : ink.bad, width: 1.5, dash: [2, 2] });
+}
+
 function drawPin(pen, at, text, isBlocked) {
   drawRing(pen, at, 8, { fill: isBlocked ? ink.bad : ink.text, stroke: ink.ground, width: 2 });
   [pen.fillStyle, pen.textAlign] = [ink.ground, "center"];
@@ -163,6 +168,7 @@ function drawLegend({ hasIp, isMeasured }) {
     }),
     "point, to its host": (pen) => drawPoint(pen, [6, 10], 5, east),
     "no host": (pen) => drawPoint(pen, at, 5, null),
+    reserved: (pen) => drawReservedPoint(pen, at, 7, at),
     migration: (pen) => drawArrow(pen, [1, 13], [17, 12]),
     plan: (pen) => drawLine(pen, [west, east], { stroke: ink.text, width: 2, dash: [6, 3] }),
   };
