@@ -92,8 +92,8 @@ const calendarGrid = {
 
   open(row, booking) {
     this.cursor = { node: row.id, key: booking?.key };
-    if (!booking) nodesPanel.choose(row.id);
-    else if (booking.request !== null) leasesPanel.choose(booking.request, { withOutput: false });
+    if (!booking) nodesPanel.visit(row.id);
+    else if (booking.request !== null) leasesPanel.visit(booking.request);
     else this.render();
   },
 

@@ -89,7 +89,9 @@ const calendarPanel = {
 
   renderNotes({ start, end, maintenance, season }) {
     const service = season.service_at && `${season.service_in_s < 0 ? "service was due" : "next service"} ${when(season.service_at)}`;
-    show(byId("calendar-zone"), present([`From ${when(start)}, ${ZONE} time`, clockChange(start, end), service]).join("; "));
+    const speed = (1000 * this.span_s) / Math.max(end - start, ROUNDING_MS);
+    const haste = speed > 1.5 && `the site runs about ${figure(Number(speed.toPrecision(2)))} times as fast`;
+    show(byId("calendar-zone"), present([`From ${when(start)}, ${ZONE} time`, haste, clockChange(start, end), service]).join("; "));
     byId("maintenance").hidden = !maintenance.length;
     show(byId("maintenance-count"), `Maintenance: ${figure(maintenance.length)} booked`);
     show(byId("maintenance-list"), maintenance.map(({ id, nodes, note, affected, ...times }) =>

@@ -14,7 +14,7 @@ const LEASE_SIGNS = {
 };
 const RISK_SIGN = ["▲", "bad"];
 const HOSTS_LISTED = 30;
-const LEASES_LISTED = 100;
+const LEASES_LISTED = 60;
 
 const leasesPanel = {
   isConfirming: false,
@@ -23,7 +23,7 @@ const leasesPanel = {
   answer: null, // makes the elements that say how the last action went
 
   start() {
-    byId("lease-search").oninput = () => this.render();
+    byId("lease-search").oninput = () => state.status && this.render();
   },
 
   choose(id, { withOutput = !hasYetToRun(state.leases.get(id)) } = {}) {
@@ -35,6 +35,12 @@ const leasesPanel = {
     // The name last, since the whole item may not fit.
     for (const part of byId("leases").querySelectorAll(".chosen, .chosen .name")) part.scrollIntoView({ block: "nearest" });
     refreshSoon();
+  },
+
+  /** From the calendar, which keeps its room while focus follows to the lease. */
+  visit(id) {
+    this.choose(id, { withOutput: false });
+    byId("leases").querySelector(".chosen .name")?.focus();
   },
 
   render() {

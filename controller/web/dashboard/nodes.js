@@ -17,7 +17,7 @@ const nodesPanel = {
   answer: null, // makes the elements that say how the last action went
 
   start() {
-    byId("node-search").oninput = render;
+    byId("node-search").oninput = () => state.status && this.render();
   },
 
   choose(id) {
@@ -27,6 +27,12 @@ const nodesPanel = {
     render();
     byId("nodes-pane").scrollTop = 0;
     refreshSoon();
+  },
+
+  /** Focus follows to the detail, which may be far from the link. */
+  visit(id) {
+    this.choose(id);
+    byId("node").focus();
   },
 
   async refresh() {
@@ -132,11 +138,4 @@ function linkQuality({ link_quality: quality }) {
   return [badge(grade(quality), GRADE_SIGNS[grade(quality)]), `, ${percent(quality)} (ETX ${figure(1 / quality)})`];
 }
 
-/** Focus follows to the detail, which may be far from the link. */
-function nodeLink(id) {
-  const onclick = () => {
-    nodesPanel.choose(id);
-    byId("node").focus();
-  };
-  return h("button", { class: "link", "data-key": id, onclick }, id);
-}
+const nodeLink = (id) => h("button", { class: "link", "data-key": id, onclick: () => nodesPanel.visit(id) }, id);

@@ -40,6 +40,7 @@ const requestPanel = {
   addNode(id) {
     state.pane = "request";
     this.add(id);
+    render();
     byId("point").focus();
   },
 
@@ -58,7 +59,8 @@ const requestPanel = {
     this.isPlanning = state.points.length > 0;
     clearTimeout(this.timer);
     if (this.isPlanning) this.timer = setTimeout(() => this.plan(), PLAN_DELAY_MS);
-    render();
+    // Not the whole page, which on a large site would slow the typing.
+    if (state.status) for (const panel of [this, mapPanel]) panel.render();
   },
 
   /** It has a start or repeats, and so cannot be queued. */
