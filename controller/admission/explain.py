@@ -87,7 +87,9 @@ def rejection_reason(decision: Decision, blocked: list[BlockedPoint] | None = No
 
 def lack_of_host(ledger: Ledger, name: str, point: int, excuse: Excuse) -> str:
     """What keeps a point of a lease from each node that covers it."""
-    draft = Draft(ledger)
+    draft, asked = Draft(ledger), ledger.leases[name].request.points[point]
+    if isinstance(asked, str) and asked not in ledger.network.index:
+        return f"{asked} has left the site"
     in_range = ledger.network.covering(ledger.leases[name].request, reachable_only=False)[point]
     return _causes([_blocked_host(draft, name, point, host, excuse) for host in in_range])
 

@@ -63,8 +63,9 @@ class Allowance(NamedTuple):
         for run in runs if self.points < math.inf else ():
             from_s = run.end_s - extra_s if extra_s else run.start_s
             peak = self._peak(from_s, run.end_s)
-            # A quota that was lowered since does not stand in the way of a lone lease's extension.
-            if len(request.points) > (left := self.points - peak) and (peak or not extra_s):
+            # What runs together already may go on, though the quota has been lowered since.
+            is_more = not extra_s or peak > self._peak(from_s - 1e-3, from_s)
+            if len(request.points) > (left := self.points - peak) and is_more:
                 when = f" for run {run.number + 1}" if len(runs) > 1 else ""
                 return f"over the quota on concurrent points: {max(left, 0):g} are left{when}"
         return ""

@@ -40,10 +40,15 @@ def refill(
     ):
         for point in lease.open_points():
             draft.detour = avoided_by(lease.request.id)
-            if not _complete(draft, name, point) and lease.plans[point]:
-                anew = draft.copy()
-                anew.lift(name, point)
-                draft = anew if _complete(anew, name, point) else draft
+            if not lease.plans[point]:
+                _complete(draft, name, point)
+                continue
+            anew = draft.copy()
+            anew.lift(name, point)
+            if _from_home(anew, (name, point)):
+                draft = anew
+            else:
+                place_in_turns(draft, name, point)
     network = ledger.network
     for node in (network.index[name] for name in still_awake & network.index.keys()):
         if draft.ledger.is_awake(node) and not ledger.is_awake(node):

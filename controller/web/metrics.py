@@ -13,7 +13,7 @@ from controller.service import status
 from controller.service.controller import Controller
 from controller.service.leases.turns import Happening
 from controller.service.storage.room import Condition
-from controller.views import LeaseState, LeaseView
+from controller.views import LeaseState, LeaseView, Status
 
 # By metric: its help, the field of a node's view, and the factor to base units.
 _NODE_GAUGES = {
@@ -70,6 +70,7 @@ class Metrics(Collector):
         for state in (state for state in LeaseState if not state.is_final):
             leases.add_metric([state], states[state])
         yield leases
+        yield from _ahead(site)
         yield _last_samples(site.applications)
         energy = CounterMetricFamily("vsn_tenant_energy_joules", "Used", labels=["tenant"])
         hours = CounterMetricFamily("vsn_tenant_point_seconds", "Sensed", labels=["tenant"])
@@ -97,6 +98,15 @@ def _disk(controller: Controller) -> Iterator[Metric]:
     for condition in Condition:
         gauge.add_metric([condition], condition is controller.room.condition)
     yield gauge
+
+
+def _ahead(site: Status) -> Iterator[Metric]:
+    reserved = sum(lease.reserved for lease in site.applications)
+    yield GaugeMetricFamily("vsn_leases_reserved", "Of those that are queued", reserved)
+    at_risk = sum(bool(lease.at_risk) for lease in site.applications)
+    yield GaugeMetricFamily("vsn_leases_at_risk", "That may not be served in full", at_risk)
+    if site.season and (due := site.season.service_at):
+        yield GaugeMetricFamily("vsn_service_timestamp_seconds", "The next one", due.timestamp())
 
 
 def _last_samples(leases: list[LeaseView]) -> Metric:

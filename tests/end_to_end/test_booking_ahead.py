@@ -5,6 +5,7 @@ import os
 import subprocess
 from itertools import groupby, pairwise
 
+import httpx
 import pytest
 
 from tests.support.lab import COUNTER
@@ -84,6 +85,9 @@ def test_the_commands_book_in_the_clients_zone_and_show_what_is_booked(testbed, 
     assert "found for night" in run("maintenance", "book", "a", "--start", clash, "--for", "10min")
     testbed.wait_for_event("lease.at_risk", request="night")
     assert "at risk: run 1: a, the host" in run("status")
+    headers = {"Authorization": f"Bearer {env['VSN_TOKEN']}"}
+    metrics = httpx.get(f"{env['VSN_URL']}/metrics", headers=headers, trust_env=False).text
+    assert {"vsn_leases_reserved 1.0", "vsn_leases_at_risk 1.0"} <= set(metrics.splitlines())
     rows = run("calendar", "--for", "3d", "--node", "a").splitlines()
     (strip,) = [row.split()[1] for row in rows if row.startswith("a ")]
     assert set(strip) == {".", "=", "x"}

@@ -109,7 +109,7 @@ def test_old_and_new_agents_share_a_mesh_and_the_old_client_reads_it(
     }
 
 
-def test_an_old_agent_takes_an_update_and_what_it_cannot_do_is_said(
+def test_an_old_agent_takes_updates_and_repeats_and_what_it_cannot_do_is_said(
     release, processes, mosquitto, tmp_path
 ):
     lab = Lab(processes, mosquitto, site({"s": (0, 0)}))
@@ -127,6 +127,11 @@ def test_an_old_agent_takes_an_update_and_what_it_cannot_do_is_said(
     counts = [int(sample.value.split()[0]) for sample in list(client.samples("r", follow=True))[1:]]
     assert {b - a for a, b in itertools.pairwise(counts)} <= {0, 1}
     assert any("release 0.1" in line.text for line in client.logs("r"))
+
+    repeat = program("twice", "s", code=COUNTER, start_in_s=1, duration_s=3, every_s=3, times=2)
+    assert client.submit(repeat).admitted
+    assert len({sample.value.split()[1] for sample in client.samples("twice", follow=True)}) == 2
+    assert client.lease("twice").state == "completed"
 
 
 def test_todays_client_leases_from_an_old_controller(release, processes, mosquitto, tmp_path):

@@ -4,6 +4,7 @@ from itertools import pairwise
 
 import pytest
 
+from controller.model.lease import Closure
 from controller.model.request import Request
 from tests.support.sites import AT_A, FORK, MIDDLE, fork, program, request, site
 
@@ -103,6 +104,25 @@ def test_the_loss_of_a_later_host_is_said_while_the_point_runs_on(relay_race):
     rig.nodes[last.target].power_on()
     rig.until(lambda: rig.logged("lease.secured"), within_s=30)
     assert len(rig.view("long").handovers) == 2
+
+
+def test_a_host_that_has_room_again_keeps_a_point_whose_next_host_is_lost(make_rig):
+    rig = make_rig(fork(nodes={"b": {"battery_j": 20_000}}))
+    rig.submit(program("r", MIDDLE))
+    rig.controller.bookings.ledger.closures = (Closure(frozenset("a"), 1000, 1100),)
+    rig.until(lambda: rig.view("r").handovers)
+    rig.controller.bookings.ledger.closures = ()
+    rig.controller.mover.set_drained("b", True)
+    rig.run(1)
+    assert (rig.view("r").hosts, rig.view("r").handovers, rig.view("r").at_risk) == (["a"], [], "")
+
+
+def test_a_reservation_whose_node_has_left_the_site_says_so(make_rig):
+    rig = make_rig(fork())
+    rig.submit(request("r", "b", start_in_s=600))
+    rig.site = site({name: FORK[name] for name in "sa"})
+    rig.restart_controller()
+    assert rig.view("r").at_risk == "point 0 has no host: b has left the site"
 
 
 def test_a_hand_over_is_brought_forward_when_the_battery_reads_low(make_rig):
