@@ -291,6 +291,7 @@ class Suggestions(BaseModel):
     start_in_s: float | None = None
     duration_s: float | None = None
     rate_bps: float | None = None
+    start: datetime | None = None  # the same as `start_in_s`
 
 
 REQUEUED = "updated"
@@ -326,6 +327,7 @@ class Outcome(BaseModel):
 class NodeChange(BaseModel):
     node: NodeView
     moves: list[MoveView]
+    at_risk: list[str] = []  # leases that it has put at risk
 
 
 BookingKind = Literal["running", "reserved", "queued", "maintenance"]
@@ -364,6 +366,7 @@ class Calendar(BaseModel):
     nodes: list[NodeCalendar]
     maintenance: list[MaintenanceView]  # all that has not ended, even if it starts after `end`
     season: SeasonView
+    at_risk: dict[str, str] = {}  # the caller's, with the cause; one with no host is on no node
 
 
 class NewMaintenance(Record):

@@ -67,7 +67,7 @@ class Allowance(NamedTuple):
             is_more = not extra_s or peak > self._peak(from_s - 1e-3, from_s)
             if len(request.points) > (left := self.points - peak) and is_more:
                 when = f" for run {run.number + 1}" if len(runs) > 1 else ""
-                return f"over the quota on concurrent points: {max(left, 0):g} are left{when}"
+                return f"over the quota on concurrent points: {max(left, 0):g} left{when}"
         return ""
 
     def applied(self, before: Ledger, decision: Decision) -> Decision:

@@ -3,8 +3,8 @@
 import math
 import time
 from collections.abc import Callable
+from datetime import datetime
 
-from controller.admission.decide import NOW
 from controller.admission.earliest import admitted, earliest
 from controller.admission.quota import Allowance
 from controller.admission.runs import Timing
@@ -19,7 +19,12 @@ _PRECISION = 0.01  # of a duration or a rate
 
 
 def suggest(
-    ledger: Ledger, request: Request, strategy: Strategy, allowance: Allowance, timing: Timing = NOW
+    ledger: Ledger,
+    request: Request,
+    strategy: Strategy,
+    allowance: Allowance,
+    timing: Timing,
+    date: Callable[[float], datetime],
 ) -> Suggestions:
     deadline = time.thread_time() + _CPU_S
 
@@ -35,6 +40,7 @@ def suggest(
     later = earliest(ledger, request, strategy, timing, allowance, latest_s)
     return Suggestions(
         start_in_s=math.ceil(later.timing.starts_s[0] - ledger.now_s) if later else None,
+        start=date(later.timing.starts_s[0]) if later else None,
         duration_s=_largest(request.duration_s, lambda s: is_admitted(duration_s=s)),
         rate_bps=_largest(request.rate_bps, lambda bps: is_admitted(rate_bps=bps)),
     )

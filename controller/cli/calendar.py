@@ -51,7 +51,8 @@ def calendar(
     if listed := list(_listed(booked)):
         print()
         print_table(["lease", "is", "from", "until", "on"], listed)
-    remarks = [*map(describe_maintenance, booked.maintenance), describe_season(booked.season)]
+    remarks = [f"AT RISK: {name}: {cause}" for name, cause in booked.at_risk.items()]
+    remarks += [*map(describe_maintenance, booked.maintenance), describe_season(booked.season)]
     print("", *map(printable, remarks), sep="\n")
 
 

@@ -1,6 +1,7 @@
 """A tenant's commands on leases."""
 
 import logging
+from datetime import UTC, datetime
 from pathlib import Path
 from typing import Annotated
 
@@ -8,9 +9,9 @@ import typer
 
 from controller.cli.options import Json, LeaseId, seconds, start_logging
 from controller.cli.outcomes import print_outcome
-from controller.cli.output import print_json
+from controller.cli.output import date, print_json, warn
 from controller.client import Client
-from controller.errors import VsnError
+from controller.errors import InputError, VsnError
 from controller.inputs.files import read_request
 from controller.model.duration import format_duration
 from controller.model.request import Request
@@ -87,10 +88,19 @@ def update(
     _start_logging()
     request = _read(file, start, every, times, needs_id=True)
     with Client() as client:
+        before = client.lease(request.id)
+        if start and not (before.state is LeaseState.QUEUED and before.run == 1):
+            raise InputError(f"--start: {request.id} has begun")
         outcome = client.update(request)
+        if before.reserved and before.starts_at and outcome.admitted and not outcome.repeated:
+            moved = (outcome.starts_at or datetime.now(UTC)) - before.starts_at
+            if abs(moved.total_seconds()) > 1:
+                warn(f"this has moved its start, which was {date(before.starts_at)}")
         is_queued = outcome.is_requeued
         if not as_json and (outcome.repeated or is_queued):
             print(f"{outcome.id}: {'updated in the queue' if is_queued else 'nothing has changed'}")
+            if outcome.starts_at:
+                print(f"  it has a place from {date(outcome.starts_at)}")
         elif not as_json:
             print_outcome(outcome, "updated", "not updated", explain=explain)
             if outcome.admitted and not outcome.starts_at:

@@ -139,6 +139,8 @@ def _print_change(change: NodeChange, what: str, as_json: bool) -> None:
     print(f"{change.node.id}: {what}")
     for move in change.moves:
         print(f"  {describe_move(move)}")
+    for name in change.at_risk:
+        print(f"  {name} is booked for later, and now at risk")
 
 
 def _quota(points: str | None, duration: str | None, energy: str | None) -> Quota:

@@ -2,7 +2,6 @@
 
 import re
 from collections.abc import Iterator
-from datetime import UTC, datetime, timedelta
 
 from controller.cli.output import date, print_table, printable
 from controller.model.duration import format_duration
@@ -97,10 +96,12 @@ def _advice(outcome: Outcome, is_queued: bool) -> Iterator[str]:
     if is_queued and outcome.starts_at:
         yield from (f"it has a place: {line}, or sooner" for line in _times(outcome))
     elif advice.start_in_s is not None:
-        when = date(datetime.now(UTC) + timedelta(seconds=advice.start_in_s))
-        how = "which is too late for a place in the queue" if is_queued else f"from {when}"
-        wait = format_duration(advice.start_in_s)
-        yield f"it fits with start_in_s = {advice.start_in_s:.0f} ({wait}), {how}"
+        how = ": use --queue"
+        if is_queued:
+            how = ", which is too late for a place in the queue"
+        elif advice.start:
+            how = f": use --start '{advice.start.astimezone():%Y-%m-%d %H:%M:%S}'"
+        yield f"it fits in {format_duration(advice.start_in_s)}{how}"
     if advice.duration_s is not None:
         length = format_duration(advice.duration_s)
         yield f"it fits with duration_s = {advice.duration_s:.0f} ({length})"

@@ -1,5 +1,6 @@
 """Moments as people type them. One that could mean two things is refused, never guessed."""
 
+import contextlib
 import re
 import unicodedata
 from datetime import UTC, date, datetime, time, timedelta, tzinfo
@@ -28,6 +29,7 @@ _DATES = [
     )
 ]
 _DAY_FIRST_OR_NOT = re.compile(r"\d\d?[/-]\d\d?(?:[/-]\d{2,4})?(?:\s|$)")
+_DURATION = re.compile(r"\d+ ?(s|m|min|h|hours?|d|days?|w|weeks?)", re.IGNORECASE)
 _DAY_LAST = re.compile(r"(\d.*?) (today|tonight|tomorrow)", re.IGNORECASE)
 _EXAMPLES = "such as '22:00', 'tomorrow 06:00' or '2027-03-01 22:00'"
 
@@ -80,11 +82,15 @@ def zone_named(name: str) -> ZoneInfo:
 def local_zone_name() -> str:
     import tzlocal
 
-    try:
-        return zone_named(tzlocal.get_localzone_name() or "UTC").key
-    except (ZoneInfoNotFoundError, ValueError, OSError):
-        advice = "give one, such as zone = 'Europe/Paris'"
-        raise ValueError(f"this machine's time zone has no name; {advice}") from None
+    with contextlib.suppress(ZoneInfoNotFoundError, ValueError, OSError):
+        zone, year = zone_named(tzlocal.get_localzone_name() or "UTC"), datetime.now(UTC).year
+        # `TZ` may hold rules of its own, and the name that was found is then another zone's.
+        days = (datetime(year, month, 1, tzinfo=zone) for month in (1, 7))
+        if all(day.utcoffset() == day.astimezone().utcoffset() for day in days):
+            return zone.key
+    raise ValueError(
+        "this machine's time zone has no name; give one, such as zone = 'Europe/Paris'"
+    )
 
 
 def has_own_zone(typed: object) -> bool:
@@ -97,6 +103,7 @@ def has_own_zone(typed: object) -> bool:
 def _tidied(typed: str) -> str:
     """With any date that can be read in only one way put first, and as ISO writes it."""
     text = " ".join(unicodedata.normalize("NFKC", typed[:200]).split())
+    text = re.sub(r"(?i)\bnoon\b", "12:00", text)
     if turned := _DAY_LAST.fullmatch(text):
         return f"{turned[2]} {turned[1]}"
     for found in filter(None, (spelling.match(text) for spelling in _DATES)):
@@ -110,11 +117,17 @@ def _tidied(typed: str) -> str:
 def _split(text: str, date_is_enough: bool) -> re.Match[str]:
     if _DAY_FIRST_OR_NOT.match(text):
         raise ValueError(f"{text[:40]!r} has day and month in no fixed order; write 2027-03-01")
+    if _DURATION.fullmatch(text):
+        raise ValueError(f"{text[:40]!r} is a duration; for a wait, write 'in {text[:40]}'")
     parts = _TYPED.fullmatch(text) if len(text) < 100 else None
     day = (parts["day"] or "").lower() if parts else ""
     is_day = day[:1].isdigit() or day in _DAYS_AHEAD or _weekday(day) is not None
     if not parts or (day and not is_day) or not (day or parts["hour"]):
         raise ValueError(f"{text[:40]!r} is not a time {_EXAMPLES}")
+    is_iso = parts["second"] or (day[:1].isdigit() and text[10:11] in ("T", "t"))
+    if re.fullmatch(r"-\d\d(:\d\d)?", parts["zone"] or "") and not is_iso:
+        advice = "give only its start, or an offset as in -0500"
+        raise ValueError(f"{text!r} looks like a range of times; {advice}")
     if not (parts["minute"] or parts["half"] or (date_is_enough and not parts["hour"])):
         raise ValueError(f"{text!r} needs a time of day, such as 22:00 or 10pm")
     return parts

@@ -37,6 +37,11 @@ def calendar(controller: Controller, span_s: float, caller: str) -> Calendar:
         nodes=nodes,
         maintenance=[maintenance_view(controller, closure, caller) for closure in ahead],
         season=dates.season(ledger, clock),
+        at_risk={
+            record.id: record.at_risk
+            for record in controller.bookings.leases
+            if record.at_risk and caller in (OPERATOR, record.tenant)
+        },
     )
 
 
@@ -49,7 +54,11 @@ def maintenance_view(controller: Controller, closure: Closure, caller: str) -> M
         start=controller.clock.date(closure.from_s),
         end=controller.clock.date(closure.to_s),
         note=closure.note,
-        affected=sorted(name for name in hit if caller in (OPERATOR, records[name].tenant)),
+        affected=sorted(
+            name
+            for name in hit
+            if caller in (OPERATOR, records[name].tenant) and not records[name].is_waiting
+        ),
     )
 
 

@@ -4,7 +4,9 @@ A request that needs a decision becomes a `Case`. Its `propose` is slow and touc
 the controller's, so it may run in a thread. `conclude` then acts on the proposal.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from datetime import datetime
 
 from controller.admission.decide import NOW, Proposal, judge, propose
 from controller.admission.decision import Decision
@@ -54,8 +56,9 @@ class Case:
         hosts = tuple(index.get(host or "") for host in former)
         return propose(ledger, request, strategy, timing, learn=learn, hosts=hosts)
 
-    def suggest(self, strategy: Strategy) -> Suggestions:
-        return suggest(self.ledger, self.request, strategy.quick(), self.allowance, self.timing)
+    def suggest(self, strategy: Strategy, date: Callable[[float], datetime]) -> Suggestions:
+        quick = strategy.quick()
+        return suggest(self.ledger, self.request, quick, self.allowance, self.timing, date)
 
     def is_outdated_by(self, ledger: Ledger) -> bool:
         """The run that it is about has begun, ended or failed since."""
@@ -86,7 +89,12 @@ class Decisions:
         """The answer to a request that was made before, which changes nothing."""
         if (record := self._bookings.find(request.id)) is None:
             return None
-        if record.tenant != tenant or record.request != request.with_code(None):
+        restarted = request.with_code(None).model_copy(update={"start": record.request.start})
+        is_same = record.tenant == tenant and record.request == restarted
+        # Once it has begun, the same "22:00" means another day.
+        if is_same and request.start != record.request.start and not record.has_begun:
+            raise DuplicateError(f"{request.id} is booked for another start; an update moves it")
+        if not is_same:
             advice = "; an update changes it" if record.tenant == tenant else ""
             raise DuplicateError(
                 f"duplicate id {request.id!r}: it belongs to a different request{advice}"

@@ -3,6 +3,7 @@
 from collections.abc import Iterable
 
 from controller.admission.decision import Move
+from controller.admission.risks import risks
 from controller.service import status
 from controller.service.controller import Controller
 from controller.service.leases.records import OPERATOR
@@ -10,7 +11,11 @@ from controller.views import LinkList, MoveView, NewTenant, NewToken, NodeChange
 
 
 def set_drained(controller: Controller, name: str, drained: bool) -> NodeChange:
-    return _changed(controller, name, controller.mover.set_drained(name, drained))
+    before = risks(controller.bookings.ledger, controller.holds.excuse)
+    change = _changed(controller, name, controller.mover.set_drained(name, drained))
+    new = risks(controller.bookings.ledger, controller.holds.excuse).keys() - before.keys()
+    change.at_risk = sorted(n for n in new if not controller.bookings.leases.by_id[n].is_waiting)
+    return change
 
 
 def replace_battery(controller: Controller, name: str) -> NodeChange:

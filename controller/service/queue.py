@@ -8,7 +8,9 @@ from dataclasses import replace
 
 from controller.admission.decide import Proposal, judge
 from controller.admission.earliest import admitted, earliest
+from controller.admission.recovery import closed_out
 from controller.admission.runs import Timing
+from controller.model.ledger import Ledger
 from controller.service.decisions import Case, Decisions
 from controller.service.leases import announce
 from controller.service.leases.bookings import Bookings
@@ -21,16 +23,24 @@ from controller.views import LeaseState
 _LEAST_GAIN_S = 1.0
 
 
-def propose_start(case: Case, strategy: Strategy, *, only_now: bool) -> Proposal:
-    """Now, or else a start that is better than the one it holds, or else why not now."""
+def propose_starts(case: Case, strategy: Strategy, *, only_now: bool) -> list[Proposal]:
+    """For now; and if that is refused, for a start that is better than the one it holds."""
     ledger, request, record = case.ledger, case.request, case.record
     now = admitted(ledger, request, strategy, case.timing, case.allowance)
     if only_now or not isinstance(now.answer, Refusal):
-        return now
+        return [now]
     assert record is not None
     place = ledger.leases.get(request.id)
     latest_s = place.start_s - _LEAST_GAIN_S if place else record.gives_up_s or 0
-    return earliest(ledger, request, strategy, case.timing, case.allowance, latest_s) or now
+    later = earliest(ledger, request, strategy, case.timing, case.allowance, latest_s)
+    return [now, later] if later else [now]
+
+
+def _is_shaky(ledger: Ledger, name: str) -> bool:
+    """A node that its place needs has failed, reads low, or is booked out."""
+    stays = [stay for stay, _ in closed_out(ledger)]
+    stays += [each.stay for node in ledger.overpromised() for each in ledger.expected[node]]
+    return bool(ledger.leases[name].open_points()) or any(stay.name == name for stay in stays)
 
 
 class Queue:
@@ -49,8 +59,9 @@ class Queue:
         self._mover.mend()
         if not record.is_waiting:
             return None
-        place = self._bookings.ledger.leases.get(record.id)
-        if place and place.open_points():  # a node has failed
+        if record.id in self._bookings.ledger.leases and _is_shaky(
+            self._bookings.ledger, record.id
+        ):
             self._bookings.vacate(record)
         case = self._decisions.open_case(record.request, record.tenant, record)
         return replace(case, timing=Timing([case.ledger.now_s]))

@@ -10,13 +10,14 @@ from controller.events import EventLog
 from controller.model.request import Request
 from controller.model.site import Site
 from controller.service.controller import TICK_S, Controller
+from controller.service.decisions import Case
 from controller.service.leases import dates
 from controller.service.leases.arrivals import Arrivals
 from controller.service.leases.records import OPERATOR, LeaseRecord
-from controller.service.queue import propose_start
+from controller.service.queue import propose_starts
 from controller.service.storage.failures import StoreError
 from controller.strategies.base import ARRIVALS_PER_NODE, Strategy
-from controller.views import LeaseState, Outcome
+from controller.views import LeaseState, Outcome, Suggestions
 from node_agent.logs import Throttle
 
 MAX_WAITING = 200
@@ -56,20 +57,16 @@ class Requests:
             if outcome := self._decisions.repeated(request, tenant):
                 return outcome
             self._controller.room.require()
-            case, bookings = self._decisions.open_case(request, tenant), self._controller.bookings
+            case = self._decisions.open_case(request, tenant)
             proposal = await asyncio.to_thread(case.propose, self.strategy, learn=True)
             outcome = self._decisions.conclude(case, proposal, queue_s)
             with contextlib.suppress(StoreError):  # the decision stands
                 most = ARRIVALS_PER_NODE * case.ledger.network.size
                 self._arrivals.add(case.ledger.now_s, request, most)
             if outcome.state is LeaseState.QUEUED and not outcome.admitted:
-                try:
-                    await self._seat(bookings.leases.by_id[request.id], only_now=False)
-                except StoreError:  # it is in the queue all the same
-                    bookings.revision += 1
-                dates.dated(outcome, bookings.ledger, self._controller.clock)
+                await self._seat_at_once(outcome)
             if advise and not outcome.admitted:
-                outcome.suggestions = await asyncio.to_thread(case.suggest, self.strategy)
+                outcome.suggestions = await self._suggest(case)
             return outcome
 
     async def plan(self, request: Request, tenant: str) -> Outcome:
@@ -82,7 +79,7 @@ class Requests:
                 case, await asyncio.to_thread(case.propose, self.strategy)
             )
             if not outcome.admitted:
-                outcome.suggestions = await asyncio.to_thread(case.suggest, self.strategy)
+                outcome.suggestions = await self._suggest(case)
             return outcome
 
     async def extend(self, name: str, extra_s: float, caller: str) -> Outcome:
@@ -100,6 +97,8 @@ class Requests:
                 proposal = await asyncio.to_thread(case.propose, self.strategy)
                 if outcome := updates.conclude(case, proposal):
                     return outcome
+            if case.is_requeued:
+                await self._seat_at_once(case)
             return case
 
     def cancel(self, name: str, caller: str) -> LeaseRecord:
@@ -145,6 +144,10 @@ class Requests:
         finally:
             self._waiting -= 1
 
+    async def _suggest(self, case: Case) -> Suggestions:
+        date = self._controller.clock.dates_not_before()
+        return await asyncio.to_thread(case.suggest, self.strategy, date)
+
     async def _retry_queue(self) -> None:
         """Ends that were booked are known to each search for a place, so they start no new one."""
         bookings = self._controller.bookings
@@ -156,8 +159,17 @@ class Requests:
             await self._seat(record, only_now=tried[0] == now[0])
         self._queue_tried, self._queue_tried_at = now, time.monotonic()
 
+    async def _seat_at_once(self, outcome: Outcome) -> None:
+        bookings = self._controller.bookings
+        try:
+            await self._seat(bookings.leases.by_id[outcome.id], only_now=False)
+        except StoreError:  # it is in the queue all the same
+            bookings.revision += 1
+        dates.dated(outcome, bookings.ledger, self._controller.clock)
+
     async def _seat(self, record: LeaseRecord, *, only_now: bool) -> None:
         queue = self._controller.queue
         if case := queue.open_case(record):
-            start = await asyncio.to_thread(propose_start, case, self.strategy, only_now=only_now)
-            queue.conclude(case, start)
+            starts = await asyncio.to_thread(propose_starts, case, self.strategy, only_now=only_now)
+            for proposal in starts:
+                queue.conclude(case, proposal)

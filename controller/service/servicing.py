@@ -61,6 +61,7 @@ def book_maintenance(controller: Controller, new: NewMaintenance) -> Maintenance
     closure = Closure(nodes, from_s, from_s + new.duration_s, number, new.note)
     ledger.closures = (*ahead, closure)
     bookings.commit(ledger)
+    bookings.revision += 1  # places in the queue are sought anew
     view = maintenance_view(controller, closure, OPERATOR)
     times = {"start": view.start.isoformat(), "end": view.end.isoformat()}
     log.info("maintenance.booked", id=number, nodes=view.nodes[:20], **times)

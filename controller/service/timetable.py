@@ -17,11 +17,17 @@ from controller.service.nodes.holds import Holds
 from controller.service.observers import Observers
 from controller.service.output.lease_logs import LeaseNotes
 from controller.service.placement.mover import Mover
+from controller.views import LeaseState
 
-_LATE_S = 5.0  # real seconds; only a controller that was away is this late
+_LATE_S = 2.0  # real seconds
 _EXPLAIN_EVERY_S = 10
+_STARTS, _ENDS = ("admitted", "started"), ("paused", "ended")
 
 log = EventLog(__name__)
+
+
+def _which(record: LeaseRecord, run: int) -> dict[str, int]:
+    return {"run": run + 1, "times": record.request.times} if record.request.times > 1 else {}
 
 
 class Timetable:
@@ -40,6 +46,7 @@ class Timetable:
         self._alarm, self._alarm_s = clock.alarm(on_due), math.inf
         self._reviewed: object = None
         self._reviewed_at = 0.0
+        self._starting: dict[LeaseRecord, float] = {}  # when each was due, by the real clock
         self._told_hosts: dict[str, list[str | None]] = {}
         self._overdue_s: float | None = None  # the service date that was warned of
 
@@ -55,10 +62,17 @@ class Timetable:
 
     def follow(self) -> None:
         self._bookings.advance()
-        for happening in self._bookings.take_happenings():
-            self._announce(happening)
+        happenings = self._bookings.take_happenings()
+        started = {(each.record, each.run) for each in happenings if each.kind in _STARTS}
+        missed = started & {(each.record, each.run) for each in happenings if each.kind in _ENDS}
+        for happening in happenings:
+            if (happening.record, happening.run) not in missed:
+                self._announce(happening)
+            elif happening.kind in _ENDS:
+                self._say_incomplete(happening, "it was missed while the controller was away")
             for observe in self._observers.of_happenings:
                 observe(happening)
+        self._review_starts()
 
     def review(self) -> None:
         ledger, now = self._bookings.ledger, self._clock.real.time()
@@ -76,23 +90,41 @@ class Timetable:
     def _announce(self, happening: Happening) -> None:
         kind, record, at_s, run, move, doubt = happening
         late_s = -self._clock.real_seconds_until(at_s)
-        which = {"run": run + 1, "times": record.request.times} if record.request.times > 1 else {}
+        which = _which(record, run)
         if move and record.id in self._bookings.leases.by_id:
             self._mover.follow_up([move], cause="plan")
+            if late_s > _LATE_S:
+                self._say_late(record, late_s, f"point {move.point} was handed over")
         elif kind == "admitted":
             self._admit(record)
         elif kind == "started":
             log.info("reservation.started", request=record.id, **which, hosts=list(record.hosts))
+            self._starting[record] = self._clock.real.time() - late_s
         elif kind == "paused" and doubt:
-            log.warning("run.incomplete", request=record.id, **which, reason=doubt)
-            self._notes.add(record, 0, None, f"run {run + 1} is incomplete: {doubt}")
+            self._say_incomplete(happening, doubt)
         elif kind == "paused":
             log.info("run.ended", request=record.id, **which)
-        if kind in ("admitted", "started") and late_s > _LATE_S:
-            self._bookings.interrupt(record)
-            log.warning("reservation.late", request=record.id, **which, late_s=round(late_s, 1))
-            text = f"starts {format_duration(late_s)} late: the controller or its broker was away"
-            self._notes.add(record, 0, None, text)
+        if kind == "admitted" and late_s > _LATE_S:
+            self._starting[record] = self._clock.real.time() - late_s
+
+    def _review_starts(self) -> None:
+        for record in [each for each in self._starting if each.state is not LeaseState.DEPLOYING]:
+            late_s = self._clock.real.time() - self._starting.pop(record)
+            if record.state is LeaseState.RUNNING and late_s > _LATE_S:
+                self._bookings.interrupt(record)
+                self._say_late(record, late_s, "it started")
+
+    def _say_late(self, record: LeaseRecord, late_s: float, what: str) -> None:
+        text, which = f"{what} {format_duration(late_s)} late", _which(record, record.run)
+        log.warning(
+            "reservation.late", request=record.id, **which, late_s=round(late_s, 1), reason=text
+        )
+        self._notes.add(record, 0, None, text)
+
+    def _say_incomplete(self, happening: Happening, why: str) -> None:
+        record, run = happening.record, happening.run
+        log.warning("run.incomplete", request=record.id, **_which(record, run), reason=why)
+        self._notes.add(record, 0, None, f"run {run + 1} is incomplete: {why}")
 
     def _admit(self, record: LeaseRecord) -> None:
         announce.turn_came(record)

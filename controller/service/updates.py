@@ -40,8 +40,7 @@ class Updates:
         if record.is_waiting:
             return self._requeue(record, request)
         _require_updatable(record)
-        if not (record.is_reserved and record.run == 0):
-            request = _with_past_start(record, request)
+        request = _with_booked_times(record, request)
         has_failed = record.state is LeaseState.FAILED
         if not (has_failed or record.crashed_on) and request.with_code(None) == record.request:
             hosts, state = list(record.hosts), record.state
@@ -137,12 +136,19 @@ class Updates:
         return Timing([start_s + shift_s for start_s in timing.starts_s])
 
 
-def _with_past_start(record: LeaseRecord, request: Request) -> Request:
-    """The file of a lease that has begun may say "22:00", which by now means another day."""
-    for key in set(_REPEAT_KEYS).intersection(_changed(record.request, request)):
-        name = key.removesuffix("_s")
-        raise InputError(f"{record.id}: {name}: cannot be changed once it has begun")
-    return request.model_copy(update={key: getattr(record.request, key) for key in _START_KEYS})
+def _with_booked_times(record: LeaseRecord, request: Request) -> Request:
+    """What it does not give stays. So does a past start, whose "22:00" now means another day."""
+    kept: tuple[str, ...] = () if request.every_s else _REPEAT_KEYS
+    if record.has_begun or (request.start is None and request.start_in_s is None):
+        kept += _START_KEYS
+    request = request.model_copy(update={key: getattr(record.request, key) for key in kept})
+    if request.every_s and request.every_s < request.duration_s:
+        raise InputError(f"{record.id}: duration: its runs would overlap")
+    for key in _changed(record.request, request) if record.has_begun else ():
+        if key in _REPEAT_KEYS:
+            name = key.removesuffix("_s")
+            raise InputError(f"{record.id}: {name}: cannot be changed once it has begun")
+    return request
 
 
 def _changed(old: Request, new: Request) -> list[str]:

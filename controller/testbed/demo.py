@@ -121,6 +121,7 @@ class Demo:
             if node.on_battery and node.battery_j and node.id in nodes
         ]
         return self._tally.summary() | {
+            "activations": self._tally.activations + service.controller.bookings.wakings,
             "completed": self._completed,
             "samples": service.controller.samples.stored,
             "battery_gap_percent": round(100 * max(gaps, default=0), 3),

@@ -81,6 +81,8 @@ class Testbed:
 
         def reached() -> LeaseView | None:
             view = self.client.lease(name)
+            if state == "reserved" and view.reserved:
+                return view
             if view.state != state and view.state.is_final:
                 why = f"{view.reason}\n{view.data.last_error}".strip()
                 raise AssertionError(f"{name} is {view.state}, not {state}: {why}")

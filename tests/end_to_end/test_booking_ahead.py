@@ -78,6 +78,10 @@ def test_the_commands_book_in_the_clients_zone_and_show_what_is_booked(testbed, 
     lease = testbed.client.lease("night")
     assert (lease.starts_at.hour, lease.starts_at.minute, lease.times) == (13, 0, 2)
 
+    assert "nothing has changed" in run("update", night)
+    assert "has moved its start" in run("update", night, "--start", "tomorrow 23:00")
+    lease = testbed.wait_for("night", "reserved")
+
     other = write_request(tmp_path, request("other", "a"))
     clash = lease.starts_at.isoformat()
     assert "run 1 of 2" in run("plan", other, "--start", clash, "--every=2h", "--times=2", code=3)

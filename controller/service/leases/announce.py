@@ -1,5 +1,6 @@
 """Decisions and their consequences, as operators read them in the log."""
 
+from collections.abc import Mapping
 from datetime import datetime
 
 from controller.admission.decision import Move
@@ -94,6 +95,16 @@ def links(before: Network, network: Network) -> None:
         write(
             "links.reloaded", changed=len(changed), overruled=len(overruled), links=overruled[:10]
         )
+
+
+def capped(energy_j: Mapping[str, float], network: Network) -> None:
+    """After an edit of the site has made batteries smaller than their charge."""
+    nodes = (node for node in network.nodes if node.on_battery)
+    if names := [node.id for node in nodes if energy_j.get(node.id, 0) > node.battery_j + 1]:
+        advice = (
+            "if battery_j was a slip, mend it; the charge returns with readings or a new battery"
+        )
+        log.warning("batteries.capped", count=len(names), nodes=names[:20], advice=advice)
 
 
 def unreachable(network: Network) -> None:

@@ -45,6 +45,7 @@ class Bookings:
         self.draining = {record.id: record for record in store.draining_leases()}
         self.revision = 0  # rises whenever room may have come free that was not booked to
         self.ends = 0  # of runs, at their booked time
+        self.wakings = 0  # of nodes, for what was booked ahead
         self.route_changes = 0  # since the start
         self._on_final = on_final
         self._store = store
@@ -114,6 +115,7 @@ class Bookings:
         while ledger.changes_by(now_s):
             turn = ledger.turn()
             self.ends += len(turn.ended)
+            self.wakings += len(turn.woken)
             for happening in turns.take(turn, ledger, self.leases.by_id):
                 self._unsaved.add(happening.record)
                 self._happenings.append(happening)

@@ -90,6 +90,10 @@ class LeaseRecord:
         return self.is_ahead and self.gives_up_s is None
 
     @property
+    def has_begun(self) -> bool:
+        return not self.is_ahead or self.run > 0
+
+    @property
     def placeable(self) -> Request:
         """The request, kept off the hosts on which it has crashed."""
         return self.request.shunning(Shunned(self.crashed_on, self.left_out))

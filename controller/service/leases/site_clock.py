@@ -6,6 +6,7 @@ and trusts the wall clock only if none of them knows. A board has no clock batte
 clock may then be set only a while later.
 """
 
+import math
 import time
 from collections.abc import Callable
 from datetime import UTC, datetime
@@ -57,6 +58,10 @@ def _exact(seconds: float) -> float:
     return round(seconds * 1024) / 1024
 
 
+def _date(wall_s: float) -> datetime:
+    return datetime.fromtimestamp(min(max(wall_s, 0), _LAST_DATE_S), UTC)
+
+
 def dated_s(now_s: float, delay_s: float) -> float:
     """The site time for a date that lies this far ahead by `wall_at`."""
     return _exact(now_s + delay_s) if delay_s else now_s
@@ -93,8 +98,12 @@ class SiteClock:
 
     def date(self, site_s: float) -> datetime:
         """To the second, by the wall clock as it stands now."""
-        wall_s = round(self.wall_at(site_s))
-        return datetime.fromtimestamp(min(max(wall_s, 0), _LAST_DATE_S), UTC)
+        return _date(round(self.wall_at(site_s)))
+
+    def dates_not_before(self) -> Callable[[float], datetime]:
+        """Like `date`, but rounding up, and for use off the loop."""
+        zero_wall_s, speed = self.wall_at(0), self.speed
+        return lambda site_s: _date(math.ceil(zero_wall_s + site_s / speed))
 
     def alarm(self, callback: Callable[[], object]) -> Alarm:
         """Its delays are in site time."""

@@ -41,6 +41,7 @@ def take(turn: Turn, ledger: Ledger, records: Mapping[str, LeaseRecord]) -> Iter
     for name, point, source, target in turn.handed_over:
         record = records[name]
         record.handovers.pop(point, None)
+        record.was_running = False  # on its new host
         vars(record).update(changed_fields(record, ledger))
         move = Move(name, point, ids[source], None if target is None else ids[target])
         yield Happening("handed_over", record, at_s, record.run, move)

@@ -202,6 +202,7 @@ class Mover:
             "site.reloaded", added=sorted(unheard), removed=sorted(removed - self._holds.removed)
         )
         announce.links(before.network, network)
+        announce.capped(energy_j, network)
         self._holds.removed = removed
         self._bookings.route_changes += announce.routes(before.network, network)
         self.follow_up(moves, cause="reload")

@@ -58,7 +58,7 @@ function obstacles({ blocked, reason }) {
       }))));
 }
 
-function advice({ duration_s, rate_bps, start_in_s }, { change, reserve, queue }) {
+function advice({ duration_s, rate_bps, start_in_s, start }, { change, reserve, queue }) {
   const offer = (text, onclick) => h("button", { onclick }, text);
   const offers = present([
     duration_s !== null &&
@@ -66,7 +66,7 @@ function advice({ duration_s, rate_bps, start_in_s }, { change, reserve, queue }
     rate_bps !== null &&
       offer(`Lower the rate to ${figure(rate_bps)} bit/s`, () => change("rate_bps", rate_bps)),
     start_in_s !== null &&
-      offer(`Reserve it: start in ${duration(start_in_s)}`, () => reserve(start_in_s)),
+      offer(`Reserve it: start in ${duration(start_in_s)}`, () => reserve(start)),
     start_in_s !== null && queue &&
       offer(`Queue it: there is room in ${duration(start_in_s)}`, () => queue(start_in_s)),
   ]);

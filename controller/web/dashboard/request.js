@@ -74,20 +74,6 @@ const requestPanel = {
     this.changed();
   },
 
-  /** A wait is in site time and soon out of date, so a trial plan turns it into a date. */
-  async startIn(wait_s) {
-    const revision = ++this.revision;
-    const start_in_s = Math.max(wait_s - (Date.now() - this.plannedAt) / 1000, 0);
-    this.isPlanning = true;
-    render();
-    const [trial] = await settled(async () => call("POST", "plans", { ...(await this.draft()), start: undefined, start_in_s }));
-    if (revision !== this.revision) return;
-    // The date may have been rounded down, to before there is room.
-    if (trial?.starts_at) this.change("start", typedMoment(Date.parse(trial.starts_at) + ROUNDING_MS));
-    else if (trial?.admitted) this.change("start", "");
-    else this.changed();
-  },
-
   async draft() {
     const request = { points: state.points };
     for (const input of byId("request").querySelectorAll("input[name]")) {
@@ -158,7 +144,7 @@ const requestPanel = {
     }
     return describeOutcome(state.outcome, this.isPlan, {
       change: (name, value) => this.change(name, value),
-      reserve: (start_in_s) => this.startIn(start_in_s),
+      reserve: (start) => this.change("start", typedMoment(Date.parse(start))),
       queue: !this.isTimed() && ((start_in_s) => this.submit(start_in_s + QUEUE_MARGIN_S)),
     });
   },

@@ -50,6 +50,9 @@ def in_paris(monkeypatch):
         ("July 1st, 2027 at 10:00\u202fPM", "2027-07-01T22:00+02:00"),
         ("6am tomorrow", "2027-03-25T06:00+01:00"),
         ("2027-07-01T22:00:00.000249Z", "2027-07-01T22:00:00.000249+00:00"),
+        ("2027-07-01T09:00-11:00", "2027-07-01T20:00+00:00"),
+        ("2027-07-01 09:00 -0500", "2027-07-01T14:00+00:00"),
+        ("noon tomorrow", "2027-03-25T12:00+01:00"),
         ("22:00 UTC", "2027-03-24T22:00+00:00"),
         ("tomorrow 06:00 Pacific/Auckland", "2027-03-26T06:00+13:00"),
         ("in 1h 30m", "2027-03-24T16:30+01:00"),
@@ -75,6 +78,9 @@ def test_a_time_is_read_in_the_clients_zone_unless_it_has_its_own(typed, meant):
         ("tonight 01:00", "today or tomorrow"),
         ("22:00 IST", "no clear time zone"),
         ("22:00 Europe/Pariss", "no time zone such as"),
+        ("tomorrow 09:00-11:00", "looks like a range"),
+        ("2027-07-01 09:00 - 11:00", "is not a time"),
+        ("90d", "write 'in 90d'"),
         ("25:00", "hour must be in 0..23"),
         ("13pm", "must be in 1..12"),
         ("2027-02-30 10:00", "day is out of range"),
@@ -110,6 +116,13 @@ def test_a_run_in_the_hour_that_is_skipped_is_named():
     asked = request("r", (0, 0), start="2027-03-26 02:30", every="1d", times=4)
     with pytest.raises(InputError, match="run 3 of 4, at 2027-03-28 02:30, falls in the hour"):
         delays_s(asked, NOW.timestamp())
+
+
+def test_a_daily_repeat_needs_a_zone_that_has_a_name(monkeypatch):
+    monkeypatch.setenv("TZ", "<+0517>-5:17")
+    time.tzset()
+    with pytest.raises(ValueError, match="has no name"):
+        request("r", (0, 0), start="22:00", every="1d", times=2)
 
 
 def test_a_repeat_of_one_run_is_a_plain_request():

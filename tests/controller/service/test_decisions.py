@@ -49,7 +49,7 @@ def test_a_plan_changes_nothing_and_submit_and_its_suggestions_hold(
 
 def follow_each(rig, asked, outcome):
     """On copies, so that one suggestion does not use up the room for the next."""
-    for key, value in outcome.suggestions.model_dump(exclude_none=True).items():
+    for key, value in outcome.suggestions.model_dump(exclude_none=True, exclude={"start"}).items():
         ledger, changed = rig.controller.bookings.ledger.copy(), asked
         if key == "start_in_s":
             ledger.advance(ledger.now_s + value)
@@ -158,7 +158,7 @@ def test_quotas_bind_requests_and_extensions(make_rig):
         return rig.submit(request("next", *points, **keys), tenant="ada").reason
 
     assert rig.submit(request("r", AT_A, rate_bps=0), tenant="ada").admitted
-    assert reason(AT_A, AT_B) == "over the quota on concurrent points: 1 are left"
+    assert reason(AT_A, AT_B) == "over the quota on concurrent points: 1 left"
     assert reason((0, 0), duration_s=3 * HOUR) == "over the quota on duration: at most 2h"
     assert (
         reason(AT_B, rate_bps=0) == "over the quota on energy: it takes 720 J, and 280 J are left"

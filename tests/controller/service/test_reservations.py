@@ -5,7 +5,9 @@ from datetime import UTC, datetime, timedelta
 
 import pytest
 
-from controller.errors import InputError
+from controller.errors import DuplicateError, InputError
+from controller.service import operations
+from controller.service.calendar import calendar
 from controller.views import Quota
 from tests.support.sites import AT_A, AT_B, HOUR, MIDDLE, fork, program, request
 
@@ -127,7 +129,7 @@ def test_a_start_that_the_controller_missed_is_made_up_and_said(rig):
     rig.submit(program("night", AT_A, start_in_s=10, duration_s=50))
     rig.restart_controller(after_s=29)
     assert rig.running() == {"a": [("night", 0)]}
-    assert "starts 20s late" in rig.said("night")
+    assert "it started 20s late" in rig.said("night")
     rig.run(35)
     assert (rig.lease("night").state, rig.running()) == ("completed", {})
     assert "interrupted" in rig.lease("night").reason
@@ -174,9 +176,43 @@ def test_it_can_be_moved_extended_and_updated_until_it_begins(rig):
     assert rig.update(renewed, settle_s=0).starts_in_s == 90
     assert rig.extend("night", 15, settle_s=0).admitted
     assert (rig.view("night").reserved, rig.view("night").remaining_s) == (True, 75)
-    assert rig.update(program("night", AT_A, duration_s=60, code=b"new")).state == "deploying"
+    assert (
+        rig.update(program("night", AT_A, duration_s=60, code=b"new", start_in_s=0)).state
+        == "deploying"
+    )
     assert [run.code for run in runs(rig)] == [b"new"]
     assert rig.update(program("night", AT_A, duration_s=60, code=b"new", start="22:00Z")).repeated
+
+
+def test_an_update_keeps_the_times_that_it_does_not_give(rig):
+    asked = program("r", AT_A, start=in_s(rig, 20), duration_s=10, every_s=50, times=3)
+    booked = rig.submit(asked)
+    assert rig.update(program("r", AT_A, duration_s=10, code=b"new")).runs == booked.runs
+    with pytest.raises(InputError, match="runs would overlap"):
+        rig.update(program("r", AT_A, duration_s=60))
+    later = asked.model_copy(update={"start": in_s(rig, 500)}).with_code(b"new")
+    with pytest.raises(DuplicateError, match="booked for another start"):
+        rig.submit(later)
+    rig.run(20)
+    assert rig.submit(later).repeated
+
+
+def test_the_suggested_start_is_admitted_as_it_is_given(rig):
+    rig.run(0.37)
+    rig.submit(request("first", AT_A))
+    assert rig.submit(
+        request("r", AT_A, start=rig.plan(request("r", AT_A)).suggestions.start)
+    ).admitted
+
+
+def test_a_drain_names_the_reservations_that_it_strands(rig):
+    rig.submit(request("r", "b", start_in_s=HOUR))
+    assert operations.set_drained(rig.controller, "b", True).at_risk == ["r"]
+    rig.run(1)
+    assert calendar(rig.controller, HOUR, "operator").at_risk == {
+        "r": "point 0 has no host: b is drained"
+    }
+    assert calendar(rig.controller, HOUR, "ada").at_risk == {}
 
 
 def test_a_past_start_or_a_queued_reservation_is_bad_input(rig):
@@ -241,7 +277,7 @@ def test_between_runs_it_holds_only_their_energy(rig):
 def test_a_run_that_was_missed_is_said_and_the_next_is_served(rig):
     rig.submit(request("r", AT_A, start_in_s=10, duration_s=10, every_s=50, times=2))
     rig.restart_controller(after_s=30)
-    assert "run 1 is incomplete" in rig.said("r")
+    assert "run 1 is incomplete: it was missed" in rig.said("r")
     rig.run(30)
     assert rig.running() == {"a": [("r", 0)]}
 

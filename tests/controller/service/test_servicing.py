@@ -104,6 +104,31 @@ def test_what_is_booked_steps_aside_for_maintenance_or_is_told(make_rig):
         servicing.cancel_maintenance(rig.controller, booked.id)
 
 
+def test_a_place_in_the_queue_moves_behind_maintenance(make_rig):
+    rig = make_rig(fork(cpu_mips=100))
+    rig.submit(request("first", "a", duration_s=15), settle_s=0)
+    assert rig.submit(request("r", "a", duration_s=30), 0, queue_s=HOUR).starts_in_s == 15
+    assert book_out(rig, "a", in_s=20, duration_s=15).affected == []
+    rig.retry_queue()
+    assert rig.view("r").starts_in_s == 34
+
+
+def test_a_hand_over_that_the_controller_missed_is_late_but_breaks_nothing(make_rig):
+    rig = make_rig(fork(nodes={"b": {"battery_j": 20_000}}))
+    rig.submit(program("r", MIDDLE, duration_s=800))
+    book_out(rig, "a", in_s=730, duration_s=50)
+    rig.run(675)
+    rig.restart_controller(after_s=15)
+    assert (rig.running(), rig.lease("r").interrupted) == ({"b": [("r", 0)]}, False)
+    assert "point 0 was handed over 11s late" in rig.said("r")
+
+
+def test_an_edit_that_cuts_a_batterys_charge_is_said(make_rig):
+    rig = make_rig(fork())
+    rig.controller.mover.change_site(fork(nodes={"a": {"battery_j": 324}}))
+    assert [each["nodes"] for each in rig.logged("batteries.capped")] == [["a"]]
+
+
 def test_a_point_with_no_way_around_maintenance_pauses_for_it(make_rig):
     rig = make_rig(fork())
     rig.submit(program("tied", "a"))
