@@ -73,7 +73,8 @@ class Client(Connection):
 
     def update(self, request: Request) -> Outcome:
         """For the lease that has its id. A rejection is an outcome, and changes nothing."""
-        return self._call(Outcome, "PUT", f"leases/{_escaped(request.id)}", _body(request))
+        body = _body(request) | request.model_dump(include={"times"}, exclude_unset=True)
+        return self._call(Outcome, "PUT", f"leases/{_escaped(request.id)}", body)
 
     def cancel(self, name: str) -> LeaseView:
         return self._call(LeaseView, "DELETE", f"leases/{_escaped(name)}")

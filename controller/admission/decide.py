@@ -62,6 +62,8 @@ def judge(ledger: Ledger, proposal: Proposal) -> Decision:
     """Hold a proposal against the ledger. One that does not fit gives way to the greedy's."""
     started = time.perf_counter()
     request, answer, timing = proposal.request, proposal.answer, proposal.timing
+    if any(start_s <= ledger.now_s for start_s in timing.starts_s[1:2]):
+        answer = Refusal("its second run was due before it was decided; let it start later")
     if isinstance(answer, Refusal):
         return Decision(
             request,

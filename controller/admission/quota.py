@@ -11,6 +11,8 @@ from controller.model.duration import format_duration
 from controller.model.ledger import Ledger
 from controller.model.request import Request
 
+_ROUNDING_S = 1e-3
+
 
 class Outlook(NamedTuple):
     """What a lease will use from now to the end of its last run, as it is booked."""
@@ -54,19 +56,21 @@ class Allowance(NamedTuple):
         """For a lease that has this much already."""
         return self._replace(duration_s=self.duration_s - granted_s)
 
-    def objection(self, request: Request, runs: Sequence[Run], extra_s: float = 0) -> str:
-        """One that no placement can remove."""
-        if (extra_s or request.duration_s) * len(runs) > self.duration_s:
+    def objection(self, request: Request, runs: Sequence[Run]) -> str:
+        """One that no placement can remove. Only the time that is added counts."""
+        longer = [run for run in runs if run.end_s - run.new_from_s > _ROUNDING_S]
+        added_s = sum(run.end_s - run.new_from_s for run in longer)
+        if longer and added_s > self.duration_s + _ROUNDING_S:
             most = format_duration(max(self.duration_s, 0))
-            scope = " more" if extra_s else " for all runs together" if len(runs) > 1 else ""
+            is_more = runs[0].new_from_s > runs[0].start_s
+            scope = " more" if is_more else " for all runs together" if len(runs) > 1 else ""
             return f"over the quota on duration: at most {most}{scope}"
-        for run in runs if self.points < math.inf else ():
-            from_s = run.end_s - extra_s if extra_s else run.start_s
-            peak = self._peak(from_s, run.end_s)
+        for _, number, start_s, end_s, from_s in longer if self.points < math.inf else ():
+            peak = self._peak(from_s, end_s)
             # What runs together already may go on, though the quota has been lowered since.
-            is_more = not extra_s or peak > self._peak(from_s - 1e-3, from_s)
+            is_more = from_s == start_s or peak > self._peak(from_s - _ROUNDING_S, from_s)
             if len(request.points) > (left := self.points - peak) and is_more:
-                when = f" for run {run.number + 1}" if len(runs) > 1 else ""
+                when = f" for run {number + 1}" if len(runs) > 1 else ""
                 return f"over the quota on concurrent points: {max(left, 0):g} left{when}"
         return ""
 

@@ -8,7 +8,7 @@ from controller.model.lease import Closure, Stay
 from controller.model.ledger import Key, Ledger
 from controller.strategies.base import Refusal, Strategy
 from controller.strategies.greedy import place_point
-from controller.strategies.handovers import place_in_turns
+from controller.strategies.handovers import carry_on, place_in_turns
 
 
 class FirstFit(Strategy):
@@ -32,6 +32,7 @@ def refill(
 ) -> Ledger:
     """Find hosts for as many points that lack one as the greedy can: what runs, then the oldest.
 
+    A point that none can carry to its end is served for as long as any can.
     The nodes in `still_awake` lost their duties an instant ago, and need no waking.
     """
     draft = Draft(ledger)
@@ -41,14 +42,15 @@ def refill(
         for point in lease.open_points():
             draft.detour = avoided_by(lease.request.id)
             if not lease.plans[point]:
-                _complete(draft, name, point)
+                if not place_point(draft, name, point):
+                    carry_on(draft, name, point)
                 continue
             anew = draft.copy()
             anew.lift(name, point)
             if _from_home(anew, (name, point)):
                 draft = anew
             else:
-                place_in_turns(draft, name, point)
+                carry_on(draft, name, point)
     network = ledger.network
     for node in (network.index[name] for name in still_awake & network.index.keys()):
         if draft.ledger.is_awake(node) and not ledger.is_awake(node):

@@ -1,6 +1,5 @@
 """A request's runs, opened in a draft so that they can be placed."""
 
-import itertools
 import math
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -15,7 +14,7 @@ class Timing(NamedTuple):
     """With no starts, a new lease begins now, and one that the ledger holds keeps its times."""
 
     starts_s: Sequence[float] = ()  # of each run; one that has passed means now
-    extra_s: float = 0  # by which the present or next run of a held lease ends later
+    extra_s: float = 0  # by which the first of them ends later
     first_run: int = 0  # the number of the run that starts first
 
 
@@ -24,6 +23,7 @@ class Run(NamedTuple):
     number: int
     start_s: float
     end_s: float
+    new_from_s: float  # from when on it holds more than before
 
 
 def runs(ledger: Ledger, request: Request, timing: Timing) -> list[Run]:
@@ -31,22 +31,31 @@ def runs(ledger: Ledger, request: Request, timing: Timing) -> list[Run]:
     held = ledger.leases.get(request.id)
     if held is None or timing.starts_s:
         starts_s = [max(start_s, ledger.now_s) for start_s in timing.starts_s or [ledger.now_s]]
-        spans = itertools.pairwise([*starts_s, math.inf])
+        ends_s = [start_s + request.duration_s for start_s in starts_s]
+        ends_s[0] += timing.extra_s
+        spans = zip(starts_s, map(min, ends_s, [*starts_s[1:], math.inf]), strict=True)
         return [
             Run(
                 request.id if number == timing.first_run else later_run(request.id, number),
                 number,
                 start_s,
-                min(start_s + request.duration_s, next_s),
+                end_s,
+                start_s,
             )
-            for number, (start_s, next_s) in enumerate(spans, timing.first_run)
+            for number, (start_s, end_s) in enumerate(spans, timing.first_run)
         ]
-    found = [Run(request.id, held.run, held.start_s, held.end_s + timing.extra_s)]
+    found = [Run(request.id, held.run, held.start_s, held.end_s + timing.extra_s, held.end_s)]
     if held.request != ledger.network.site.booked(request):
         later = [(name, ledger.leases[name]) for name in ledger.runs_of(request.id)[1:]]
         next_starts_s = [*(each.start_s for _, each in later[1:]), math.inf]
         found += [
-            Run(name, each.run, each.start_s, min(each.start_s + request.duration_s, next_s))
+            Run(
+                name,
+                each.run,
+                each.start_s,
+                min(each.start_s + request.duration_s, next_s),
+                each.end_s,
+            )
             for (name, each), next_s in zip(later, next_starts_s, strict=False)
         ]
     return found
@@ -62,6 +71,6 @@ def opened(ledger: Ledger, request: Request, timing: Timing) -> tuple[Draft, lis
     if timing.starts_s:
         for name in ledger.runs_of(request.id):
             draft.discard(name)
-    for name, number, start_s, end_s in wanted:
+    for name, number, start_s, end_s, _ in wanted:
         draft.open(request, end_s, start_s, number, name)
     return draft, wanted

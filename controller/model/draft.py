@@ -143,7 +143,7 @@ class Draft:
             if is_ahead or not (ledger.served[node] or self.base.served[node]):
                 joules += wake_j
             if stands:
-                joules += ledger.standing_j(node, (from_s, to_s)) - ledger.standing_j(node)
+                joules += ledger.added_standing_j(node, from_s, to_s)
             yield node, joules
 
     def spendable_j(self, node: int) -> float:

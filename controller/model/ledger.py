@@ -111,13 +111,28 @@ class Ledger:
         for stay, watts, _ in self.expected[node]:
             yield stay.from_s, stay.to_s, watts
 
-    def standing_j(self, node: int, *more: tuple[float, float]) -> float:
-        """Its draw for idling and sleeping until all that is booked, and `more`, has ended."""
+    def standing_j(self, node: int) -> float:
+        """Its draw for idling and sleeping until all that is booked has ended."""
         idle_w, sleep_w = self.network.idle_w.item(node), self.network.sleep_w.item(node)
         if not (idle_w or sleep_w):
             return 0.0
         spans = [(from_s, to_s) for from_s, to_s, _ in self.draws(node)]
-        return profile.standing_j([*spans, *more], self.now_s, idle_w, sleep_w)
+        awake_s = profile.covered_s(spans, self.now_s, math.inf)
+        booked_s = max(self.booked_until_s.item(node) - self.now_s, 0)
+        return float(idle_w * awake_s + sleep_w * (booked_s - awake_s))
+
+    def added_standing_j(self, node: int, from_s: float, to_s: float) -> float:
+        """By how much that grows if the node is also awake for this span."""
+        spans = [(self.now_s, self.leases[n].plans[p][0].to_s) for n, p in self.served[node]]
+        spans += [
+            (stay.from_s, stay.to_s)
+            for stay, _, _ in self.expected[node]
+            if stay.from_s < to_s and stay.to_s > from_s
+        ]
+        woken_s = to_s - from_s - profile.covered_s(spans, from_s, to_s)
+        longer_s = max(to_s - max(self.booked_until_s.item(node), self.now_s), 0)
+        idle_w, sleep_w = self.network.idle_w.item(node), self.network.sleep_w.item(node)
+        return float(idle_w * woken_s + sleep_w * (longer_s - woken_s))
 
     def energy_j(self, node: int) -> float:
         """What the battery holds now."""
@@ -205,15 +220,17 @@ class Ledger:
         return turn
 
     def _end(self, name: str) -> None:
-        """The next run, if there is one, takes over its name."""
-        following = self.runs_of(name)[1:2]
-        self.close(name)
-        for other in following:
-            lease = self.leases[other]
-            self.close(other)
-            self.leases[name] = lease._replace(plans=((),) * len(lease.plans))
-            for point, plan in enumerate(lease.plans):
-                self._add_ahead(name, point, lease.start_s, plan)
+        """The next run, if there is one, takes over its name and its place in the order of age."""
+        following = later_run(name, self.leases[name].run + 1)
+        if (lease := self.leases.get(following)) is None:
+            self.close(name)
+            return
+        for point in range(len(lease.plans)):
+            self.release(name, point)
+        self.close(following)
+        self.leases[name] = lease._replace(plans=((),) * len(lease.plans))
+        for point, plan in enumerate(lease.plans):
+            self._add_ahead(name, point, lease.start_s, plan)
 
     def _step(self, name: str, point: int, was_served: list[dict[Key, float]], turn: Turn) -> None:
         """Begin a point's next stretch."""
@@ -245,7 +262,7 @@ class Ledger:
         stay = Stay(
             from_s, to_s, request.rate_bps, request.memory_kb, request.cpu_mips, name, point, host
         )
-        self._charge_standing(host, -1)
+        self._charge_standing(stay, 1)
         plan = (*lease.plans[point], stretch)
         self.leases[name] = lease.with_plan(point, plan, host if runs else lease.hosts[point])
         self.stays[host] += (stay,)
@@ -266,7 +283,6 @@ class Ledger:
             self.residual_j[node] -= joules
             if to_s > self.booked_until_s[node]:
                 self.booked_until_s[node] = to_s
-        self._charge_standing(host, 1)
         self._expect_change(to_s)
 
     def _drop_last(self, name: str, point: int) -> None:
@@ -274,7 +290,6 @@ class Ledger:
         *plan, (host, to_s) = lease.plans[point]
         runs = not plan and lease.hosts[point] is not None
         stay = next(s for s in self.stays[host] if s.to_s == to_s and (s.name, s.point) == key)
-        self._charge_standing(host, -1)
         self.leases[name] = lease.with_plan(point, (*plan,), None if runs else lease.hosts[point])
         self.stays[host] = tuple([other for other in self.stays[host] if other is not stay])
         if runs:
@@ -295,7 +310,7 @@ class Ledger:
                 self.booked_until_s[node] = max(ends_s, default=self.now_s)
                 if not ends_s and to_s <= self.now_s and self.residual_j[node] < 0:
                     self.residual_j[node] = 0  # it ran out on the way
-        self._charge_standing(host, 1)
+        self._charge_standing(stay, -1)
 
     def _expect_change(self, at_s: float) -> None:
         if at_s < self.quiet_until_s:
@@ -316,7 +331,9 @@ class Ledger:
         self.free_cpu_mips[stay.host] -= count * stay.cpu_mips
         self.free_airtime[route.links] -= route.airtime_per_bps * (count * stay.rate_bps)
 
-    def _charge_standing(self, host: int, sign: int) -> None:
-        for node, _, _, stands in self.network.routes[host].batteries:
+    def _charge_standing(self, stay: Stay, sign: int) -> None:
+        """While the ledger does not have the stay."""
+        for node, _, _, stands in self.network.routes[stay.host].batteries:
             if stands:
-                self.residual_j[node] -= sign * self.standing_j(node)
+                from_s = max(stay.from_s, self.now_s)
+                self.residual_j[node] -= sign * self.added_standing_j(node, from_s, stay.to_s)

@@ -47,17 +47,13 @@ def room(network: Network, stays: Stays, host: int, from_s: float, to_s: float) 
     )
 
 
-def standing_j(
-    spans: Iterable[tuple[float, float]], now_s: float, idle_w: float, sleep_w: float
-) -> float:
-    """What a node draws until the last span ends: it idles in them, and sleeps in between."""
-    joules, at_s = 0.0, now_s
-    for from_s, to_s in sorted(spans):
-        if from_s > at_s:
-            joules, at_s = joules + sleep_w * (from_s - at_s), from_s
-        if to_s > at_s:
-            joules, at_s = joules + idle_w * (to_s - at_s), to_s
-    return joules
+def covered_s(spans: Iterable[tuple[float, float]], from_s: float, to_s: float) -> float:
+    """How much of the time between these two lies in any of the spans."""
+    total_s, at_s = 0.0, from_s
+    for start_s, end_s in sorted(spans):
+        if (until_s := min(end_s, to_s)) > (since_s := max(start_s, at_s)):
+            total_s, at_s = total_s + until_s - since_s, until_s
+    return total_s
 
 
 def _free_airtime(network: Network, stays: Stays, host: int, from_s: float, to_s: float) -> Floats:

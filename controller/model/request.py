@@ -27,7 +27,7 @@ MAX_POINTS = 1000
 MAX_SETTINGS_DEPTH = 8
 MAX_DURATION_S = 10 * 365 * 86_400
 MAX_TIMES = 400
-MAX_POINT_RUNS = 5000  # points times runs
+MAX_POINT_RUNS = 2000  # points times runs
 TYPED_DURATIONS = ("duration", "max_silence", "start_in", "every")  # each stands for its `_s`
 REMOTE = "remote"  # as the context of a validation: it was not typed on this machine
 POINT_TAGS = _PLACE, _NODE = "<place>", "<node>"

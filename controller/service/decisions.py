@@ -47,10 +47,8 @@ class Case:
 
     def propose(self, strategy: Strategy, *, learn: bool = False) -> Proposal:
         ledger, request, timing = self.ledger, self.request, self.timing
-        if timing.extra_s > 0 or timing.starts_s or request.id not in ledger.leases:
-            wanted = runs(ledger, request, timing)
-            if objection := self.allowance.objection(request, wanted, timing.extra_s):
-                return Proposal(request, Refusal(objection), strategy.name, 0, timing=timing)
+        if objection := self.allowance.objection(request, runs(ledger, request, timing)):
+            return Proposal(request, Refusal(objection), strategy.name, 0, timing=timing)
         index = ledger.network.index
         former = self.record.hosts if self.record and self.update else ()
         hosts = tuple(index.get(host or "") for host in former)
@@ -59,6 +57,9 @@ class Case:
     def suggest(self, strategy: Strategy, date: Callable[[float], datetime]) -> Suggestions:
         quick = strategy.quick()
         return suggest(self.ledger, self.request, quick, self.allowance, self.timing, date)
+
+    def judged(self, ledger: Ledger, proposal: Proposal) -> Decision:
+        return self.allowance.applied(ledger, judge(ledger, proposal))
 
     def is_outdated_by(self, ledger: Ledger) -> bool:
         """The run that it is about has begun, ended or failed since."""
@@ -145,8 +146,7 @@ class Decisions:
         return Case(record.placeable, record.tenant, ledger, allowance, record, timing)
 
     def preview(self, case: Case, proposal: Proposal) -> Outcome:
-        decision = case.allowance.applied(case.ledger, judge(case.ledger, proposal))
-        return self.outcome(case.ledger, decision)
+        return self.outcome(case.ledger, case.judged(case.ledger, proposal))
 
     def outcome(self, before: Ledger, decision: Decision) -> Outcome:
         outcome = outcome_of(before, decision, self._holds.excuse)
@@ -162,7 +162,7 @@ class Decisions:
             _require_held(record)
             if record.run != case.ledger.leases[record.id].run:
                 raise InputError(f"{record.id}: the run has ended, and cannot be extended")
-        decision = case.allowance.applied(before, judge(before, proposal))
+        decision = case.judged(before, proposal)
         outcome = self.outcome(before, decision)
         if decision.admitted:
             record = record or self._bookings.new_record(case.request, case.tenant)

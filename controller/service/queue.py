@@ -6,7 +6,7 @@ is what batch schedulers call conservative backfilling.
 
 from dataclasses import replace
 
-from controller.admission.decide import Proposal, judge
+from controller.admission.decide import Proposal
 from controller.admission.earliest import admitted, earliest
 from controller.admission.recovery import closed_out
 from controller.admission.runs import Timing
@@ -54,15 +54,20 @@ class Queue:
         """Oldest first."""
         return [record for record in self._bookings.leases if record.is_waiting]
 
+    def vacate_shaky(self) -> None:
+        """The youngest first, since what it gives back may be enough for the others."""
+        if waiting := self.waiting():
+            self._mover.mend()
+        for record in reversed(waiting):
+            ledger = self._bookings.ledger
+            if record.is_waiting and record.id in ledger.leases and _is_shaky(ledger, record.id):
+                self._bookings.vacate(record)
+
     def open_case(self, record: LeaseRecord) -> Case | None:
         """None if it waits no longer."""
-        self._mover.mend()
+        self._bookings.advance()
         if not record.is_waiting:
             return None
-        if record.id in self._bookings.ledger.leases and _is_shaky(
-            self._bookings.ledger, record.id
-        ):
-            self._bookings.vacate(record)
         case = self._decisions.open_case(record.request, record.tenant, record)
         return replace(case, timing=Timing([case.ledger.now_s]))
 
@@ -74,7 +79,7 @@ class Queue:
         if proposal.timing.starts_s[0] <= before.now_s:
             self._decisions.conclude(case, proposal)
             return
-        decision = case.allowance.applied(before, judge(before, proposal))
+        decision = case.judged(before, proposal)
         if decision.admitted:
             moves = self._bookings.commit(decision.ledger, {record: {}})
             announce.placed(record, self._clock.date(proposal.timing.starts_s[0]))

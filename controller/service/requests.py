@@ -21,6 +21,7 @@ from controller.views import LeaseState, Outcome, Suggestions
 from node_agent.logs import Throttle
 
 MAX_WAITING = 200
+_MOST_PASSES = 3  # over the queue, before a request gets its turn
 _QUEUE_RETRY_S = 30  # prices and quotas change without any lease ending
 
 log = EventLog(__name__)
@@ -37,7 +38,7 @@ class Requests:
         self._lock = asyncio.Lock()
         self._waiting = 0
         self._arrivals = Arrivals(controller.database)
-        self._queue_tried = (-1, -1)  # the bookings' revision, and their count of ends
+        self._queue_tried = (-1, -1)  # the bookings' revision, and their nudges
         self._queue_tried_at = 0.0
         self._warnings = Throttle(log)
 
@@ -150,26 +151,45 @@ class Requests:
 
     async def _retry_queue(self) -> None:
         """Ends that were booked are known to each search for a place, so they start no new one."""
-        bookings = self._controller.bookings
+        bookings, queue = self._controller.bookings, self._controller.queue
         bookings.advance()
-        tried, now = self._queue_tried, (bookings.revision, bookings.ends)
-        if tried == now or not self._controller.room.takes_more:
-            return
-        for record in self._controller.queue.waiting():
-            await self._seat(record, only_now=tried[0] == now[0])
-        self._queue_tried, self._queue_tried_at = now, time.monotonic()
+        for _ in range(_MOST_PASSES):
+            tried = self._queue_tried
+            if (
+                tried == (bookings.revision, bookings.nudges)
+                or not self._controller.room.takes_more
+            ):
+                return
+            queue.vacate_shaky()
+            only_now, nudges = tried[0] == bookings.revision, bookings.nudges
+            for record in queue.waiting():
+                if not await self._seat(record, only_now=only_now):
+                    self._queue_tried = (-1, -1)
+                    break
+            else:
+                self._queue_tried = bookings.revision, nudges
+                self._queue_tried_at = time.monotonic()
+                return
 
     async def _seat_at_once(self, outcome: Outcome) -> None:
         bookings = self._controller.bookings
+        record = bookings.leases.by_id[outcome.id]
         try:
-            await self._seat(bookings.leases.by_id[outcome.id], only_now=False)
+            await self._retry_queue()
+            if record.id not in bookings.ledger.leases:
+                await self._seat(record, only_now=False)
         except StoreError:  # it is in the queue all the same
             bookings.revision += 1
         dates.dated(outcome, bookings.ledger, self._controller.clock)
 
-    async def _seat(self, record: LeaseRecord, *, only_now: bool) -> None:
-        queue = self._controller.queue
-        if case := queue.open_case(record):
-            starts = await asyncio.to_thread(propose_starts, case, self.strategy, only_now=only_now)
-            for proposal in starts:
-                queue.conclude(case, proposal)
+    async def _seat(self, record: LeaseRecord, *, only_now: bool) -> bool:
+        """Returns False if room has come free meanwhile, which older ones must get at first."""
+        bookings, queue = self._controller.bookings, self._controller.queue
+        if (case := queue.open_case(record)) is None:
+            return True
+        revision = bookings.revision
+        starts = await asyncio.to_thread(propose_starts, case, self.strategy, only_now=only_now)
+        is_quiet = bookings.revision == revision
+        for proposal in starts:
+            queue.conclude(case, proposal)
+        return is_quiet

@@ -42,14 +42,19 @@ class Updates:
         _require_updatable(record)
         request = _with_booked_times(record, request)
         has_failed = record.state is LeaseState.FAILED
-        if not (has_failed or record.crashed_on) and request.with_code(None) == record.request:
-            hosts, state = list(record.hosts), record.state
-            return Outcome(id=record.id, admitted=True, state=state, repeated=True, hosts=hosts)
+        is_same = (
+            not (has_failed or record.crashed_on) and request.with_code(None) == record.request
+        )
+        if is_same and (outcome := self.decisions.repeated(request, record.tenant)):
+            return outcome
 
         ledger = self.bookings.ledger.copy()
         allowance = self.tenants.allowance(record.tenant, record)
         if timing := self._new_times(record, request):
             self.decisions.require_capacity(request)
+            if has_failed:
+                ahead_s = len(timing.starts_s) * record.request.duration_s
+                allowance = allowance.after(record.granted_s - ahead_s)
             return Case(request, record.tenant, ledger, allowance, record, timing, request)
         extra_s = _extra_s(record, request)
         left_s = (
@@ -128,17 +133,18 @@ class Updates:
         changed = _changed(record.request, request)
         if not any(key in changed for key in _START_KEYS + _REPEAT_KEYS):
             return None
-        timing = self.decisions.timing(request)
-        if "start" in changed or "start_in_s" in changed:
-            return timing
-        # `start_in_s` counted from when it was first given.
-        shift_s = record.plan[0].start_s - timing.starts_s[0]
-        return Timing([start_s + shift_s for start_s in timing.starts_s])
+        starts_s = self.decisions.timing(request).starts_s
+        # An unchanged `start_in_s` counted from when it was first given.
+        is_moved = "start" in changed or "start_in_s" in changed
+        shift_s = 0 if is_moved else record.plan[0].start_s - starts_s[0]
+        extended_s = 0 if "duration_s" in changed else record.duration_s - request.duration_s
+        return Timing([start_s + shift_s for start_s in starts_s], extended_s)
 
 
 def _with_booked_times(record: LeaseRecord, request: Request) -> Request:
     """What it does not give stays. So does a past start, whose "22:00" now means another day."""
-    kept: tuple[str, ...] = () if request.every_s else _REPEAT_KEYS
+    kept: tuple[str, ...] = () if "times" in request.model_fields_set else _REPEAT_KEYS
+    kept += () if request.zone or not kept else ("zone",)
     if record.has_begun or (request.start is None and request.start_in_s is None):
         kept += _START_KEYS
     request = request.model_copy(update={key: getattr(record.request, key) for key in kept})

@@ -19,9 +19,16 @@ def longest(_: int, to_s: float) -> tuple[float, ...]:
 
 def place_in_turns(draft: Draft, name: str, point: int, rank: Rank = longest) -> bool:
     """Carry an open point on to its lease's end, or change nothing."""
+    kept = len(draft.ledger.leases[name].plans[point])
+    if not (is_whole := carry_on(draft, name, point, rank)):
+        draft.lift(name, point, keep=kept)
+    return is_whole
+
+
+def carry_on(draft: Draft, name: str, point: int, rank: Rank = longest) -> bool:
+    """As far as it goes. Returns whether that is the lease's end."""
     ledger = draft.ledger
-    kept = len(ledger.leases[name].plans[point])
-    for _ in range(kept, MOST_STRETCHES):
+    for _ in range(len(ledger.leases[name].plans[point]), MOST_STRETCHES):
         lease = ledger.leases[name]
         last = plan[-1].host if (plan := lease.plans[point]) else None
         options = [
@@ -35,7 +42,6 @@ def place_in_turns(draft: Draft, name: str, point: int, rank: Rank = longest) ->
         draft.place(name, point, host, to_s)
         if to_s >= lease.end_s:
             return True
-    draft.lift(name, point, keep=kept)
     return False
 
 

@@ -71,7 +71,8 @@ def test_the_commands_book_in_the_clients_zone_and_show_what_is_booked(testbed, 
         assert done.returncode == code, done.stderr
         return done.stdout + done.stderr
 
-    night = write_request(tmp_path, request("night", "a", exclusive=True))
+    night = tmp_path / "night.toml"
+    night.write_text('id = "night"\npoints = ["a"]\nduration = "1h"\nexclusive = true\n')
     said = run("submit", night, "--start", "tomorrow 22:00", "--every", "1d", "--times", 2)
     assert "night: reserved" in said
     assert said.count("22:00 JST") == 2

@@ -1,6 +1,7 @@
 """The product's rig, with a broker that can be made to fail, and shorthands for tests."""
 
 import asyncio
+import itertools
 
 from controller.service.leases.records import OPERATOR
 from controller.service.output import files, pages
@@ -110,6 +111,18 @@ class Rig(rig.Rig):
 
     def update(self, request, settle_s=1, tenant=OPERATOR):
         return self._ask(lambda requests: requests.update(request, tenant), settle_s)
+
+    def meanwhile(self, mocker, act, nth=1):
+        """`act` happens on the loop while the nth proposal from now is in its thread."""
+        calls = itertools.count(1)
+
+        async def to_thread(function, *arguments, **keys):
+            result = function(*arguments, **keys)
+            if next(calls) == nth:
+                act()
+            return result
+
+        mocker.patch.object(asyncio, "to_thread", to_thread)
 
     def retry_queue(self):
         """What the service does a few times a second."""

@@ -44,7 +44,7 @@ class Bookings:
         # By id: leases that have ended, while a node may still hold output of theirs.
         self.draining = {record.id: record for record in store.draining_leases()}
         self.revision = 0  # rises whenever room may have come free that was not booked to
-        self.ends = 0  # of runs, at their booked time
+        self.nudges = 0  # rises with changes that free no more: booked ends, and lower readings
         self.wakings = 0  # of nodes, for what was booked ahead
         self.route_changes = 0  # since the start
         self._on_final = on_final
@@ -103,7 +103,8 @@ class Bookings:
     def correct_battery(self, node: int, change_j: float) -> None:
         self.ledger.correct(node, change_j)
         self._corrected = True
-        self.revision += 1
+        self.revision += change_j > 0
+        self.nudges += 1
 
     def advance(self) -> None:
         """Bring the ledger up to now. Passing time needs no save: a restart replays it."""
@@ -114,7 +115,7 @@ class Bookings:
         ledger = self.ledger.copy()
         while ledger.changes_by(now_s):
             turn = ledger.turn()
-            self.ends += len(turn.ended)
+            self.nudges += len(turn.ended)
             self.wakings += len(turn.woken)
             for happening in turns.take(turn, ledger, self.leases.by_id):
                 self._unsaved.add(happening.record)

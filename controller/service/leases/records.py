@@ -51,6 +51,7 @@ class LeaseRecord:
     placed: frozenset[tuple[int, str]] = frozenset()  # each point with each host that it has had
     # Its runs that have not ended. Empty if `hosts` and `end_s` say it all.
     plan: list[StoredRun] = field(default_factory=list)
+    extended_s: float = 0.0  # by which its past runs were, together
     gives_up_s: float | None = None  # while it waits in the queue
     # The rest is not stored: after a restart, the nodes' reports and the ledger tell it again.
     checked: Checked | None = None
@@ -75,7 +76,9 @@ class LeaseRecord:
     @property
     def granted_s(self) -> float:
         """Of all its runs together."""
-        return self.duration_s + (self.request.times - 1) * self.request.duration_s
+        return (
+            self.duration_s + self.extended_s + (self.request.times - 1) * self.request.duration_s
+        )
 
     @property
     def is_ahead(self) -> bool:

@@ -33,6 +33,7 @@ _COLUMNS = (
     "senders",
     "placed",
     "plan",
+    "extended_s",
     "gives_up_s",
 )
 _IN_JSON: dict[str, Callable[[Any], object]] = {

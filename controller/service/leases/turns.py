@@ -51,6 +51,7 @@ def _pause(record: LeaseRecord, ledger: Ledger, is_doubted: bool) -> None:
     """Each run starts afresh, so that a program which has exited or crashed runs again."""
     record.state, record.reason, record.paused_at_s = LeaseState.QUEUED, "", ledger.now_s
     record.interrupted |= is_doubted
+    record.extended_s += record.duration_s - record.request.duration_s
     record.duration_s = record.request.duration_s
     record.crashed_on, record.left_out = {}, frozenset()
     record.handovers.clear()

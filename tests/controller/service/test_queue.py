@@ -74,3 +74,26 @@ def test_a_tenant_at_its_quota_waits_for_its_own_lease_to_end(rig):
     rig.controller.tenants.issue("ada", Quota(points=1))
     rig.submit(small("first", duration_s=50), 0, "ada")
     assert rig.submit(large("second", AT_B), 0, "ada", queue_s=900).starts_in_s == 50
+
+
+@pytest.mark.parametrize("during", ["a pass", "a newcomer's decision"])
+def test_room_that_frees_during_a_decision_goes_to_the_oldest(rig, mocker, during):
+    rig.submit(small("blocker", duration_s=100))
+    rig.submit(large("old"), queue_s=900)
+    if during == "a pass":
+        rig.submit(large("young"), queue_s=900)
+    rig.meanwhile(
+        mocker, lambda: rig.controller.decisions.cancel("blocker"), 1 + (during != "a pass")
+    )
+    rig.submit(large("new"), queue_s=900)
+    assert rig.running() == {"a": [("old", 0)]}
+
+
+def test_a_battery_that_reads_low_costs_the_youngest_its_place(rig):
+    rig.submit(small("blocker", duration_s=100))
+    for name in ("old", "young"):
+        rig.submit(large(name), queue_s=900)
+    bookings = rig.controller.bookings
+    bookings.correct_battery(1, -bookings.ledger.residual_j[1] - 5)
+    rig.retry_queue()
+    assert (rig.view("old").starts_in_s, rig.view("young").starts_in_s) == (96, None)

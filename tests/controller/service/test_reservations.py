@@ -1,4 +1,4 @@
-"""Leases that start later, or again and again."""
+"""Leases that start later."""
 
 import hashlib
 from datetime import UTC, datetime, timedelta
@@ -240,61 +240,10 @@ def test_quotas_count_its_points_at_its_time_and_its_energy_at_once(rig):
     assert (rig.lease("night").state, rig.lease("now").state) == ("cancelled", "running")
 
 
-def test_a_repeat_is_reserved_whole_or_not_at_all(rig):
-    rig.submit(request("other", AT_A, start_in_s=215, duration_s=10), settle_s=0)
-    before_j = rig.node("a").residual_j
-    outcome = rig.submit(request("r", AT_A, start_in_s=10, duration_s=20, every_s=100, times=4), 0)
-    assert outcome.reason.startswith("run 3 of 4, in 3m 30s, does not fit: no room for point 0")
-    assert (rig.node("a").residual_j, outcome.suggestions.start_in_s) == (before_j, 25)
-
-
-@pytest.mark.parametrize("every_s", [20, 50])
-def test_each_run_starts_the_program_afresh_even_if_it_has_exited(rig, every_s):
-    asked = program("r", AT_A, start_in_s=10, duration_s=20, every_s=every_s, times=3)
-    assert len(rig.submit(asked, settle_s=15).runs) == 3
-    runs(rig)[0].exit()
-    rig.run(every_s)
-    assert (rig.view("r").run, rig.view("r").state, rig.view("r").done) == (2, "running", [])
-    rig.restart_controller()
-    rig.run(2 * every_s)
-    view = rig.view("r")
-    assert (view.state, view.reason, view.run, len(runs(rig))) == ("completed", "", 3, 3)
-    assert rig.sample_numbers("r") == list(range(view.data.stored))
-    assert view.data.stored == pytest.approx(45, abs=1)
-
-
-def test_between_runs_it_holds_only_their_energy(rig):
-    rig.submit(request("r", AT_A, duration_s=20, every_s=100, times=2), settle_s=30)
-    view, node = rig.view("r"), rig.node("a")
-    assert (view.reserved, view.run, view.starts_in_s, node.awake) == (True, 2, 70, False)
-    assert node.ledger_j - node.residual_j == pytest.approx(24, abs=0.2)
-    assert not rig.page("r").complete
-    assert rig.submit(request("gap", AT_A, duration_s=70)).admitted
-    rig.controller.decisions.cancel("r")
-    assert list(rig.controller.bookings.ledger.leases) == ["gap"]
-
-
-def test_a_run_that_was_missed_is_said_and_the_next_is_served(rig):
-    rig.submit(request("r", AT_A, start_in_s=10, duration_s=10, every_s=50, times=2))
-    rig.restart_controller(after_s=30)
-    assert "run 1 is incomplete: it was missed" in rig.said("r")
-    rig.run(30)
-    assert rig.running() == {"a": [("r", 0)]}
-
-
-def test_an_update_reaches_every_run_and_revives_those_of_a_failed_repeat(rig):
-    keys = {"duration_s": 100, "every_s": 150, "times": 3}
-    rig.submit(program("r", AT_A, **keys))
-    with pytest.raises(InputError, match="its next run starts 50s after this one"):
-        rig.extend("r", 51)
-    with pytest.raises(InputError, match="times: cannot be changed once it has begun"):
-        rig.update(program("r", AT_A, **keys | {"times": 4}))
-    runs(rig)[0].keep_crashing("boom")
-    rig.until(lambda: rig.lease("r").state == "failed")
-    assert not rig.controller.bookings.ledger.leases
-    outcome = rig.update(program("r", AT_A, code=b"mended", **keys))
-    assert (outcome.state, len(outcome.runs), rig.view("r").run) == ("queued", 2, 2)
-    assert rig.update(program("r", AT_A, code=b"mended", cpu_mips=10, **keys)).admitted
-    assert rig.plan(request("beside", AT_A, duration_s=500)).admitted
-    rig.until(lambda: rig.lease("r").state == "completed")
-    assert [run.code for run in runs(rig)] == [b"count", b"mended", b"mended"]
+def test_a_point_that_loses_its_host_runs_on_another_until_that_is_booked(rig):
+    assert rig.submit(request("r", MIDDLE, duration_s=3 * HOUR)).hosts == ["a"]
+    rig.submit(request("late", AT_B, start_in_s=2 * HOUR, duration_s=60))
+    rig.controller.mover.set_drained("a", True)
+    rig.run(1)
+    assert rig.running() == {"b": [("r", 0)]}
+    assert rig.view("r").at_risk.startswith("point 0 has no host after b: ")

@@ -86,6 +86,7 @@ CREATE TABLE file_parts (
 -- JSON: each run that has not ended as [number, start_s, end_s, for each point its [host, to_s]s].
 -- Empty for a lease that runs once, has begun, and has no hand-over ahead.
 ALTER TABLE leases ADD plan TEXT NOT NULL DEFAULT '[]';
+ALTER TABLE leases ADD extended_s REAL NOT NULL DEFAULT 0;  -- the past runs of a repeat
 ALTER TABLE leases ADD gives_up_s REAL;  -- while it waits in the queue
 UPDATE leases SET gives_up_s = end_s WHERE state = 'queued';
 
