@@ -41,6 +41,16 @@ class Shortfall(NamedTuple):
     amount: float
 
 
+class Finding(NamedTuple):
+    """What a stretch would lack, and what it would take."""
+
+    shortfalls: list[Shortfall]  # of airtime, the worst
+    costs_j: list[tuple[int, float]]
+    # What is free of the link that it leaves fullest.
+    airtime_before: float
+    airtime_after: float
+
+
 class Draft:
     def __init__(self, base: Ledger) -> None:
         self.base = base
@@ -75,39 +85,47 @@ class Draft:
         self._touched.pop(name, None)
 
     def fits(self, name: str, point: int, host: int, to_s: float | None = None) -> bool:
-        return next(self.shortfalls(name, point, host, to_s), None) is None
+        return not self.examine(name, point, host, to_s, in_full=False).shortfalls
 
     def shortfalls(
         self, name: str, point: int, host: int, to_s: float | None = None
     ) -> Iterator[Shortfall]:
-        """Each budget that `host` lacks; of airtime, the worst."""
+        return iter(self.examine(name, point, host, to_s).shortfalls)
+
+    def examine(
+        self, name: str, point: int, host: int, to_s: float | None = None, *, in_full: bool = True
+    ) -> Finding:
+        """Unless `in_full`, a finding that has a shortfall may leave out all else."""
         ledger, lease = self.ledger, self.ledger.leases[name]
         request, from_s = lease.request, lease.open_from_s(point, ledger.now_s)
         to_s = lease.end_s if to_s is None else to_s
         is_barred = host in ledger.barred and not self._had(name, point, host)
         if is_barred or host in self.detour or host not in lease.candidates[point]:
-            yield Shortfall(Budget.COVERAGE, host, 1)
-            return
+            return Finding([Shortfall(Budget.COVERAGE, host, 1)], [], 1, 1)
+        lacks = []
         if ledger.closures or ledger.stays[host]:
-            yield from self.bans(name, host, from_s, to_s)
-            own = [stay for stay in ledger.stays[host] if stay.name == name]
-            for together in profile.at_starts(profile.during(own, from_s, to_s), from_s):
-                if len(together) >= request.points_per_node:
-                    yield Shortfall(Budget.POINTS_PER_NODE, host, 1)
-                    break
+            lacks = [*self.bans(name, host, from_s, to_s)]
+            if self._has_its_share(name, host, from_s, to_s):
+                lacks.append(Shortfall(Budget.POINTS_PER_NODE, host, 1))
+        costs_j, drained = self.costs_j(name, point, host, to_s), []
+        for node, joules in costs_j:
+            if (missing := joules - self.spendable_j(node)) > SLACK:
+                drained.append(Shortfall(Budget.ENERGY, node, missing))
+        if not in_full and (lacks or drained):
+            return Finding(lacks + drained, costs_j, 1, 1)
         memory_kb, cpu_mips, airtime = ledger.room(host, from_s, to_s)
         if (missing := request.memory_kb - memory_kb) > SLACK:
-            yield Shortfall(Budget.MEMORY, host, missing)
+            lacks.append(Shortfall(Budget.MEMORY, host, missing))
         if (missing := request.cpu_mips - cpu_mips) > SLACK:
-            yield Shortfall(Budget.CPU, host, missing)
-        for node, joules in self.costs_j(name, point, host, to_s):
-            if (missing := joules - self.spendable_j(node)) > SLACK:
-                yield Shortfall(Budget.ENERGY, node, missing)
+            lacks.append(Shortfall(Budget.CPU, host, missing))
+        lacks += drained
+        if not airtime.size:
+            return Finding(lacks, costs_j, 1, 1)
         route = self.network.routes[host]
-        if route.links.size:
-            over = route.airtime_per_bps * request.rate_bps - airtime
-            if over[worst := over.argmax()] > SLACK:
-                yield Shortfall(Budget.AIRTIME, int(route.links[worst]), float(over[worst]))
+        over = route.airtime_per_bps * request.rate_bps - airtime
+        if (missing := over.item(worst := over.argmax())) > SLACK:
+            lacks.append(Shortfall(Budget.AIRTIME, route.links.item(worst), missing))
+        return Finding(lacks, costs_j, airtime.item(worst), -missing)
 
     def bans(self, name: str, host: int, from_s: float, to_s: float) -> Iterator[Shortfall]:
         """What keeps a lease off a host however little it needs."""
@@ -127,13 +145,13 @@ class Draft:
 
     def costs_j(
         self, name: str, point: int, host: int, to_s: float | None = None
-    ) -> Iterator[tuple[int, float]]:
+    ) -> list[tuple[int, float]]:
         """What `place` would take from each battery on the host's route."""
         ledger, network, lease = self.ledger, self.network, self.ledger.leases[name]
         request, from_s = lease.request, lease.open_from_s(point, ledger.now_s)
         to_s = lease.end_s if to_s is None else to_s
         span_s, is_ahead = to_s - from_s, from_s > ledger.now_s
-        bits = request.rate_bps * span_s
+        bits, costs_j = request.rate_bps * span_s, []
         for node, joules_per_bit, wake_j, stands in network.routes[host].batteries:
             joules = joules_per_bit * bits
             if node == host:
@@ -144,7 +162,8 @@ class Draft:
                 joules += wake_j
             if stands:
                 joules += ledger.added_standing_j(node, from_s, to_s)
-            yield node, joules
+            costs_j.append((node, joules))
+        return costs_j
 
     def spendable_j(self, node: int) -> float:
         """What a battery has above its reserve.
@@ -199,6 +218,14 @@ class Draft:
     def placement(self) -> Placement:
         """The hosts of every lease that this draft has touched."""
         return {name: hostings(self.ledger.leases[name]) for name in self._touched}
+
+    def _has_its_share(self, name: str, host: int, from_s: float, to_s: float) -> bool:
+        most = self.ledger.leases[name].request.points_per_node
+        own = [stay for stay in self.ledger.stays[host] if stay.name == name]
+        if len(own) < most:
+            return False
+        crowds = profile.at_starts(profile.during(own, from_s, to_s), from_s)
+        return any(len(together) >= most for together in crowds)
 
     def _had(self, name: str, point: int, host: int) -> bool:
         before = self.base.leases.get(name)

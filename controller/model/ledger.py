@@ -99,7 +99,7 @@ class Ledger:
         return [ids[plan[0].host] if plan else None for plan in self.leases[name].plans]
 
     def room(self, host: int, from_s: float, to_s: float) -> profile.Room:
-        if self.ahead or from_s > self.now_s:
+        if from_s > self.now_s or (self.ahead and to_s > self.quiet_until_s):
             return profile.room(self.network, self.stays, host, from_s, to_s)
         airtime = self.free_airtime[self.network.routes[host].links]
         return profile.Room(self.free_memory_kb.item(host), self.free_cpu_mips.item(host), airtime)

@@ -35,16 +35,25 @@ def at_starts(stays: Sequence[Stay], from_s: float) -> list[list[Stay]]:
     return [[stay for stay in stays if stay.from_s <= at_s < stay.to_s] for at_s in instants]
 
 
+def peak(loads: Iterable[tuple[float, float, float]]) -> tuple[float, float]:
+    """Of amounts that each last from one time to another: their highest sum, and from when."""
+    steps = []
+    for from_s, to_s, amount in loads:
+        steps += [(from_s, amount), (to_s, -amount)]
+    total = highest = highest_s = 0.0
+    for at_s, change in sorted(steps):
+        if (total := total + change) > highest:
+            highest, highest_s = total, at_s
+    return highest, highest_s
+
+
 def room(network: Network, stays: Stays, host: int, from_s: float, to_s: float) -> Room:
-    memory_kb = cpu_mips = 0.0
-    for together in at_starts(during(stays[host], from_s, to_s), from_s):
-        memory_kb = max(memory_kb, sum([stay.memory_kb for stay in together]))
-        cpu_mips = max(cpu_mips, sum([stay.cpu_mips for stay in together]))
-    return Room(
-        network.memory_kb.item(host) - memory_kb,
-        network.cpu_mips.item(host) - cpu_mips,
-        _free_airtime(network, stays, host, from_s, to_s),
-    )
+    memory_kb, cpu_mips = network.memory_kb.item(host), network.cpu_mips.item(host)
+    if stays[host] and (own := during(stays[host], from_s, to_s)):
+        crowds = at_starts(own, from_s) if len(own) > 1 else [own]
+        memory_kb -= max([sum([stay.memory_kb for stay in crowd]) for crowd in crowds])
+        cpu_mips -= max([sum([stay.cpu_mips for stay in crowd]) for crowd in crowds])
+    return Room(memory_kb, cpu_mips, _free_airtime(network, stays, host, from_s, to_s))
 
 
 def covered_s(spans: Iterable[tuple[float, float]], from_s: float, to_s: float) -> float:
@@ -58,16 +67,27 @@ def covered_s(spans: Iterable[tuple[float, float]], from_s: float, to_s: float) 
 
 def _free_airtime(network: Network, stays: Stays, host: int, from_s: float, to_s: float) -> Floats:
     rivals, airtime_per_bps = network.overlaps.of(host)
-    found = [
-        (stay.from_s, stay.to_s, stay.rate_bps, row)
-        for row, rival in enumerate(rivals)
-        for stay in stays[rival]
-        if stay.from_s < to_s and stay.to_s > from_s
-    ]
-    if not found:
+    steps = []
+    for row, rival in enumerate(rivals):
+        sending_bps = 0.0
+        for stay in stays[rival]:
+            if (start_s := stay.from_s) < to_s and (end_s := stay.to_s) > from_s:
+                if start_s > from_s:
+                    steps.append((start_s, stay.rate_bps, row))
+                else:
+                    sending_bps += stay.rate_bps
+                if end_s < to_s:
+                    steps.append((end_s, -stay.rate_bps, row))
+        if sending_bps:
+            steps.append((from_s, sending_bps, row))
+    if not steps:
         return np.ones(airtime_per_bps.shape[1])
-    starts_s, ends_s, rates_bps, rows = np.array(found).T
-    instants = np.array([*{each[0] for each in found if each[0] > from_s}, from_s])[:, None]
-    sending_bps = ((starts_s <= instants) & (instants < ends_s)) * rates_bps
-    free: Floats = 1 - (sending_bps @ airtime_per_bps[rows.astype(np.intp)]).max(axis=0)
+    steps.sort()
+    while steps[-1][1] < 0:
+        steps.pop()
+    _, changes_bps, rows = zip(*steps, strict=True)
+    # At one instant the ends come first, so no running total is above what is ever in use.
+    taken = airtime_per_bps.take(rows, axis=0)
+    taken *= np.array(changes_bps)[:, None]
+    free: Floats = 1 - np.maximum.reduce(np.add.accumulate(taken))
     return free

@@ -45,14 +45,18 @@ def carry_on(draft: Draft, name: str, point: int, rank: Rank = longest) -> bool:
     return False
 
 
-def reach_s(draft: Draft, name: str, point: int, host: int) -> float | None:
-    """Until when a host can take an open point on. None if that is too short to be worth a move."""
+def reach_s(draft: Draft, name: str, point: int, host: int, keep_j: float = 0) -> float | None:
+    """Until when a host can take an open point on. None if that is too short to be worth a move.
+
+    With `keep_j`, the host's battery is left that much.
+    """
     ledger, lease = draft.ledger, draft.ledger.leases[name]
-    if draft.fits(name, point, host):
+    earliest_s = lease.open_from_s(point, ledger.now_s) + SHORTEST_STRETCH_S
+    if not draft.fits(name, point, host, min(earliest_s, lease.end_s)):
+        return None
+    if not keep_j and draft.fits(name, point, host):
         return lease.end_s
-    from_s = lease.open_from_s(point, ledger.now_s)
-    earliest_s = from_s + SHORTEST_STRETCH_S
-    to_s = min(lease.end_s, _energy_lasts_s(draft, name, point, host, from_s))
+    to_s = min(lease.end_s, _energy_lasts_s(draft, name, point, host, keep_j))
     if to_s - MARGIN_S < earliest_s:
         return None
     if not draft.fits(name, point, host, to_s - MARGIN_S):
@@ -69,14 +73,16 @@ def reach_s(draft: Draft, name: str, point: int, host: int) -> float | None:
     return to_s - MARGIN_S
 
 
-def _energy_lasts_s(draft: Draft, name: str, point: int, host: int, from_s: float) -> float:
+def _energy_lasts_s(draft: Draft, name: str, point: int, host: int, keep_j: float) -> float:
     """It counts idling in full, though a node may be awake for others anyway."""
-    network, request = draft.network, draft.ledger.leases[name].request
+    network, lease = draft.network, draft.ledger.leases[name]
+    request, from_s = lease.request, lease.open_from_s(point, draft.ledger.now_s)
     watts = dict(zip(network.routes[host].nodes, network.draws_w(request, host), strict=True))
     lasts_s = float("inf")
     for node, fixed_j in draft.costs_j(name, point, host, from_s):
         if draw_w := watts[node] + network.idle_w.item(node):
-            lasts_s = min(lasts_s, (draft.spendable_j(node) - fixed_j) / draw_w)
+            usable_j = draft.spendable_j(node) - fixed_j - (keep_j if node == host else 0)
+            lasts_s = min(lasts_s, usable_j / draw_w)
     return from_s + lasts_s
 
 
