@@ -11,7 +11,7 @@ from controller.service.commands import dispatcher
 from controller.service.controller import Controller
 from controller.service.nodes import batteries, battery_drift
 from controller.service.reports import dating
-from controller.strategies.priced import demand
+from controller.strategies.base import ARRIVALS_PER_NODE
 from controller.strategies.priced.strategy import Priced
 from node_agent import hosting
 from node_agent.agent import Agent
@@ -27,7 +27,7 @@ class History(NamedTuple):
 
 
 def remembered_requests(nodes: int) -> int:
-    return demand._REMEMBERED * nodes
+    return ARRIVALS_PER_NODE * nodes
 
 
 def in_memory(
@@ -55,7 +55,7 @@ def in_memory(
             dating._FIXES_KEPT + 1,  # and the first
         ),
         "requests that priced remembers": History(
-            [forecaster._demand._past, forecaster._demand._times_s] if forecaster else [],
+            [forecaster._demand._past, forecaster._pace] if forecaster else [],
             remembered_requests(len(members)),
         ),
         "ended tasks in an agent": History(

@@ -11,10 +11,10 @@ import numpy as np
 from controller.model.arrays import Floats, Indices
 from controller.model.network import SEND_J_PER_BIT, Network
 from controller.model.request import MAX_POINTS, Request
+from controller.strategies.base import ARRIVALS_PER_NODE
 
 # Sizes are per node of the site, so that each node's price rests on as many examples.
-_REMEMBERED = 10
-_REMEMBERED_POINTS = 100  # of those requests together
+_REMEMBERED_POINTS = 100  # of all remembered requests together
 _SAMPLED_POINTS = 12
 _MOST_HOSTS = 32  # of one point; a random subset stands for more
 
@@ -25,7 +25,7 @@ _Example = tuple[Request, list[list[int]]]  # with the candidate hosts of each p
 class Sample:
     """Weighted requests as flat arrays. An *option* is one candidate host of one point."""
 
-    weight: Floats  # by request; sums to 1
+    weight: Floats  # by request, in proportion to its runs; sums to 1
     request_of_point: Indices
     first_option: Indices  # by point
     point: Indices  # by option, as are the next four
@@ -51,34 +51,19 @@ def occupancy(
 
 class Demand:
     def __init__(self, network: Network) -> None:
-        self.seen = 0
-        self._times_s: deque[float] = deque(maxlen=_REMEMBERED * network.size)
-        self._past: deque[tuple[float, Request]] = deque()  # the latest of those arrivals
+        self._most = ARRIVALS_PER_NODE * network.size
+        self._past: deque[tuple[float, Request]] = deque()
         self._points_left = max(_REMEMBERED_POINTS * network.size, MAX_POINTS)
         self._random = np.random.default_rng(0)
         self._network: Network | None = None
         self._hosts: dict[tuple[float, str], list[list[int]]] = {}
 
-    @property
-    def watched_s(self) -> float:
-        return self._times_s[-1] - self._times_s[0]
-
     def add(self, now_s: float, request: Request) -> None:
-        self.seen += 1
-        self._times_s.append(now_s)
         kept = request.model_copy(update={"settings": None}) if request.settings else request
         self._past.append((now_s, kept))
         self._points_left -= len(kept.points)
-        while self._points_left < 0 or len(self._past) > len(self._times_s):
+        while self._points_left < 0 or len(self._past) > self._most:
             self._points_left += len(self._past.popleft()[1].points)
-
-    def rate_per_s(self, duration_s: float) -> float:
-        """Cautious: a burst that has died down is not taken for the rule."""
-        now_s, span_s = self._times_s[-1], self.watched_s + duration_s / 3
-        recent = itertools.takewhile(
-            lambda at_s: at_s >= now_s - span_s / 2, reversed(self._times_s)
-        )
-        return min(len(self._times_s), 3 * sum(1 for _ in recent)) / span_s
 
     def sample(self, network: Network) -> Sample | None:
         """The latest requests as they came, and the same again at random places.
@@ -94,7 +79,10 @@ class Demand:
             return None
         left = budget - sum(len(hosts) for _, hosts in real)
         imagined = _take(self._elsewhere(network, real), max(left, budget // 5))
-        weight = [1.0] * len(real) + [network.size / max(len(imagined), 1)] * len(imagined)
+        weight = [float(request.times) for request, _ in real]
+        runs = [request.times for request, _ in imagined]
+        each = network.size * sum(weight) / len(real) / max(sum(runs), 1)
+        weight += [each * times for times in runs]
         return _flatten(network, real + imagined, np.array(weight) / sum(weight))
 
     def _as_they_came(self, network: Network) -> Iterator[_Example]:

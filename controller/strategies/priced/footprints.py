@@ -5,6 +5,8 @@ import numpy as np
 from controller.model.arrays import Floats, Indices
 from controller.model.network import Network
 
+_MOST_LINKS_KEPT = 256
+
 
 def sums(bins: Indices, values: Floats, size: int) -> Floats:
     return np.bincount(bins, values, size).astype(float, copy=False)
@@ -24,6 +26,7 @@ class Footprints:
         self._sender = np.repeat(hosts, [len(route.links) for route in routes])
         self._link = np.concatenate([route.links for route in routes])
         self._airtime_per_bps = np.concatenate([route.airtime_per_bps for route in routes])
+        self._on_link: dict[int, dict[int, float]] = {}
 
     def by_node(self, entries: Floats) -> Floats:
         return sums(self.node, entries, self.network.size)
@@ -42,7 +45,21 @@ class Footprints:
         entries = self._airtime_per_bps * per_link_second[self._link]
         return sums(self._sender, entries, self.network.size)
 
-    def airtime_per_bps_on(self, link: int) -> Floats:
-        """For each host, what its route takes from one link."""
-        entries = self._link == link
-        return sums(self._sender[entries], self._airtime_per_bps[entries], self.network.size)
+    def airtime_per_bps_on(self, link: int) -> dict[int, float]:
+        """For each host whose route takes from one link, how much."""
+        if (found := self._on_link.get(link)) is None:
+            entries = np.flatnonzero(self._link == link)
+            found = _by_host(self._sender[entries], self._airtime_per_bps[entries])
+            if len(self._on_link) >= _MOST_LINKS_KEPT:
+                self._on_link = {}
+            self._on_link[link] = found
+        return found
+
+    def joules_per_bit_on(self, node: int) -> dict[int, float]:
+        """For each host whose route has this node, what the node pays."""
+        entries = np.flatnonzero(self.node == node)
+        return _by_host(self.host[entries], self.joules_per_bit[entries])
+
+
+def _by_host(hosts: Indices, values: Floats) -> dict[int, float]:
+    return dict(zip(hosts.tolist(), values.tolist(), strict=True))

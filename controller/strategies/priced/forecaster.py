@@ -1,82 +1,140 @@
-"""From arrivals to prices: how far to look ahead, and how often to look."""
+"""From arrivals to prices: how often to renew them, and when to trust them."""
 
-import numpy as np
+import math
+from collections.abc import Sequence
 
 from controller.model.ledger import Ledger
 from controller.model.network import Network
 from controller.model.request import Request
+from controller.strategies.base import ARRIVALS_PER_NODE
 from controller.strategies.priced.demand import Demand, Sample
 from controller.strategies.priced.footprints import Footprints
+from controller.strategies.priced.horizon import horizon, stock_j
 from controller.strategies.priced.market import Market
+from controller.strategies.priced.pace import Pace
 from controller.strategies.priced.valuation import Valuation
 
-# No request is turned down on price before there is this much evidence of an overload.
-_FEWEST_ARRIVALS, _LEAST_WATCHED_SHARE, _LEAST_PRICED_OUT = 8, 0.03, 0.1
-_SHORTEST_HORIZON_SHARE = 0.1  # of the service interval
-_NODES_PER_RENEWAL = 36  # larger sites renew prices less often, as each arrival changes less
+_HIGHEST_COST = 1.16  # in later runs; above 1, because those are only a forecast
+# Demand presses on the site once there is this much evidence of it.
+_FEWEST_ARRIVALS, _LEAST_PRICED_OUT = 8, 0.03
+_LEAST_WATCHED_SHARE = 0.03  # of the season
+_LEAST_SPENT_SHARE = 0.2  # of all batteries, where no service is ahead
+_LONGEST_LULL_SHARE = 0.1  # of the season; prices from before a longer one turn nothing down
+_NODES_PER_RENEWAL = 9  # larger sites renew prices less often, as each arrival changes less
+_ROUNDS, _FIRST_ROUNDS, _RECALL_ROUNDS = 3, 12, 60
+_REFILL = 1.25  # batteries that hold this much more than was priced have been changed
 
 
 class Forecaster:
-    """Demand and prices for one set of nodes. They carry over when routes change."""
+    """Demand and prices for one set of nodes. They carry over when routes change.
+
+    What is asked for carries over to a new season too. How often is counted anew, since the
+    site may have stood idle in between.
+    """
 
     def __init__(self, network: Network) -> None:
         self.valuation: Valuation | None = None
         self._ids = network.ids
         self._demand = Demand(network)
+        self._pace = Pace(ARRIVALS_PER_NODE * network.size)
         self._market = Market(network.size)
         self._routes = Footprints(network)
         self._sample: Sample | None = None
-        self._sampled_at = self._priced_at = 0  # counts of arrivals
+        self._seen = self._sampled_at = self._priced_at = 0  # counts of arrivals
+        self._season_start_s, self._refilled_j = 0.0, math.inf
 
     def knows(self, network: Network) -> bool:
         return network.ids is self._ids or network.ids == self._ids
+
+    def is_current(self, ledger: Ledger) -> bool:
+        """Whether its prices are for these nodes, this season and these batteries."""
+        return (
+            self.valuation is not None
+            and self.knows(ledger.network)
+            and ledger.season.start_s == self._season_start_s
+            and not self._is_refilled(ledger)
+        )
 
     def valuation_on(self, network: Network) -> Valuation | None:
         if self.valuation is None or self.valuation.routes.network is network:
             return self.valuation
         return Valuation(self.valuation.prices, Footprints(network))
 
-    def is_overloaded(self, ledger: Ledger) -> bool:
-        """With no service date there is nothing to save for: any joule is used in the end."""
-        site = ledger.network.site
-        interval_s = 3600 * (site.service_interval_h or 0)
-        return (
-            not site.admit_all_that_fit
-            and ledger.now_s < interval_s
-            and self._demand.seen >= _FEWEST_ARRIVALS
-            and self._demand.watched_s >= _LEAST_WATCHED_SHARE * interval_s
-            and self.valuation is not None
-            and self.valuation.prices.priced_out >= _LEAST_PRICED_OUT
-        )
+    def is_pressed(self, ledger: Ledger) -> bool:
+        """Whether there is evidence that demand will use up the site."""
+        priced_out = self.valuation.prices.priced_out if self.valuation else 0.0
+        if len(self._pace) < _FEWEST_ARRIVALS or priced_out < _LEAST_PRICED_OUT:
+            return False
+        if season_s := _dated_season_s(ledger):
+            return self._pace.watched_s >= _LEAST_WATCHED_SHARE * season_s
+        # Any demand empties the batteries in the end, so the forecast alone proves nothing.
+        network = ledger.network
+        full_j = (network.battery_j - network.reserve_j)[network.on_battery & network.reachable]
+        return stock_j(ledger) < (1 - _LEAST_SPENT_SHARE) * float(full_j.sum())
+
+    def highest_cost(self, ledger: Ledger) -> float:
+        """Of a run that is worth admitting, in later runs. Infinite if every one is.
+
+        With no service date there is nothing to save for: any joule is used in the end.
+        """
+        season_s = _dated_season_s(ledger)
+        if ledger.network.site.admit_all_that_fit or not (season_s and self.is_pressed(ledger)):
+            return math.inf
+        is_stale = ledger.now_s - self._pace.latest_s > _LONGEST_LULL_SHARE * season_s
+        return math.inf if is_stale else _HIGHEST_COST
 
     def learn(self, ledger: Ledger, request: Request) -> None:
-        network, demand = ledger.network, self._demand
-        demand.add(ledger.now_s, request)
+        network = ledger.network
+        self._follow_season(ledger)
+        self._demand.add(ledger.now_s, request)
+        self._pace.add(ledger.now_s, request)
+        self._seen += 1
         rerouted = self._routes.network is not network
         if rerouted:
             self._routes = Footprints(network)
-        fresh = demand.seen - self._sampled_at
+        if is_refilled := self._is_refilled(ledger):
+            self._market = Market(network.size)
+        fresh, is_early = self._seen - self._sampled_at, len(self._pace) <= 3 or is_refilled
         if rerouted or self._sample is None or fresh > min(self._sampled_at / 4, 2 * network.size):
-            self._sample, self._sampled_at = demand.sample(network), demand.seen
-        elif demand.seen - self._priced_at < network.size // _NODES_PER_RENEWAL:
+            self._sample, self._sampled_at = self._demand.sample(network), self._seen
+        elif not (is_early or self._is_due(network)):
             return
-        if self._sample is None:
+        self._reprice(ledger, _FIRST_ROUNDS if is_early else _ROUNDS)
+
+    def recall(self, ledger: Ledger, arrivals: Sequence[tuple[float, Request]]) -> None:
+        self._follow_season(ledger)
+        for at_s, request in arrivals:
+            self._demand.add(at_s, request)
+            if at_s >= self._season_start_s:
+                self._pace.add(at_s, request)
+        self._seen = self._sampled_at = len(arrivals)
+        self._sample = self._demand.sample(ledger.network)
+        if len(self._pace):
+            self._reprice(ledger, _RECALL_ROUNDS)
+
+    def _is_due(self, network: Network) -> bool:
+        every = min(network.size // _NODES_PER_RENEWAL, len(self._pace) // _FEWEST_ARRIVALS)
+        return self._seen - self._priced_at >= every
+
+    def _is_refilled(self, ledger: Ledger) -> bool:
+        return stock_j(ledger) > self._refilled_j
+
+    def _follow_season(self, ledger: Ledger) -> None:
+        if ledger.season.start_s != self._season_start_s:
+            size, self._season_start_s = ledger.network.size, ledger.season.start_s
+            self._pace, self._market = Pace(ARRIVALS_PER_NODE * size), Market(size)
+            self.valuation = None
+
+    def _reprice(self, ledger: Ledger, rounds: int) -> None:
+        if (sample := self._sample) is None:
             return
-        rate_per_s = demand.rate_per_s(self._sample.duration_s)
-        horizon_s = _horizon_s(ledger, self._sample, rate_per_s)
-        rounds = 12 if demand.seen <= 3 else 3
-        prices = self._market.clear(
-            ledger, self._routes, self._sample, rate_per_s * horizon_s, horizon_s, rounds
-        )
-        self.valuation, self._priced_at = Valuation(prices, self._routes), demand.seen
+        ahead = horizon(ledger, sample, self._pace)
+        prices = self._market.clear(ledger, self._routes, sample, ahead, rounds)
+        self.valuation, self._priced_at = Valuation(prices, self._routes), self._seen
+        self._refilled_j = _REFILL * stock_j(ledger) + sample.request_j
 
 
-def _horizon_s(ledger: Ledger, sample: Sample, rate_per_s: float) -> float:
-    """To the next service or, with none ahead, until demand would have emptied the batteries."""
-    network = ledger.network
-    interval_s = 3600 * (network.site.service_interval_h or 0)
-    if ledger.now_s < interval_s:
-        return max(interval_s - ledger.now_s, _SHORTEST_HORIZON_SHARE * interval_s)
-    spare_j = np.maximum(ledger.residual_j - network.reserve_j, 0)
-    total_j = float(spare_j[network.on_battery & network.reachable].sum())
-    return max(total_j / sample.request_j / rate_per_s, sample.duration_s)
+def _dated_season_s(ledger: Ledger) -> float | None:
+    """The season's length, if its service is still ahead."""
+    start_s, service_s = ledger.season.on(ledger.network.site)
+    return None if service_s is None or ledger.now_s >= service_s else service_s - start_s

@@ -16,13 +16,15 @@ from controller.model.arrays import Floats
 from controller.model.ledger import Ledger
 from controller.strategies.priced.demand import Sample
 from controller.strategies.priced.footprints import Footprints, sums
+from controller.strategies.priced.horizon import Horizon
 
-_HOST_SOFTNESS = 0.05  # a host that is dearer by this much is picked e times less often
-_ADMISSION_SOFTNESS = 0.15
-_STEP, _MOMENTUM = 0.15, 0.5
+_HOST_SOFTNESS = 0.16  # a host that is dearer by this much is picked e times less often
+_ADMISSION_SOFTNESS = 0.18
+_STEP, _MOMENTUM = 0.12, 0.5
 _UNSERVABLE = 5.0  # added to an option that the batteries no longer allow
-_USABLE_SHARE = 0.85  # of airtime and of a host, over time: random arrivals never fill them
-_RELAY_MARGIN = 1.5  # on the energy that a relay is expected to need
+_LEAST_PART = 0.5  # of a point, that a host must have the energy for; another takes over
+_USABLE_SHARE = 0.95  # of airtime and of a host, over time: random arrivals never fill them
+_RELAY_MARGIN = 2.0  # on the energy that a relay is expected to need
 _RELAY_LOSS = 0.5  # of the gains behind a relay, the part that is lost when it dies
 # Levels are prices for about what one mean request uses: of energy, airtime and occupancy.
 _LOWEST_LEVELS = np.array([[0.02], [0.001], [0.001]])
@@ -36,7 +38,7 @@ class Prices:
     per_joule: Floats
     per_link_second: Floats
     per_occupied_second: Floats
-    spare_j: Floats  # what each battery had when it was priced, and at least a typical point
+    spare_j: Floats  # what each battery had when it was priced, and at least half a typical point
     relay_need_j: Floats
     relay_worth: Floats  # lost if the node can no longer relay
     duration_s: float  # of the mean request
@@ -49,21 +51,16 @@ class Market:
         self._drift = np.zeros((3, size))
 
     def clear(
-        self,
-        ledger: Ledger,
-        routes: Footprints,
-        sample: Sample,
-        requests: float,
-        horizon_s: float,
-        rounds: int,
+        self, ledger: Ledger, routes: Footprints, sample: Sample, horizon: Horizon, rounds: int
     ) -> Prices:
-        """Move the prices toward those for `requests` more arrivals within `horizon_s`."""
+        """Move the prices toward those for the runs within the horizon."""
         network, size = ledger.network, ledger.network.size
         spare_j = np.maximum(ledger.residual_j - network.reserve_j, 0)
         hop_j = routes.joules_per_bit * sample.request_bits / 3 + network.wake_j[routes.node]
         cut_off = routes.by_host((spare_j[routes.node] < hop_j).astype(float)) > 0
-        surcharge = _UNSERVABLE * ((sample.joules > spare_j[sample.host]) | cut_off[sample.host])
-        supply = np.full((3, size), horizon_s * _USABLE_SHARE)
+        is_spent = _LEAST_PART * sample.joules > spare_j[sample.host]
+        surcharge = _UNSERVABLE * (is_spent | cut_off[sample.host])
+        supply = np.full((3, size), horizon.span_s * _USABLE_SHARE)
         supply[0] = np.where(network.on_battery, spare_j, 0) + 1e-4 * sample.request_j
         units = np.empty((3, size))
         units[0] = network.on_battery / sample.request_j
@@ -74,7 +71,7 @@ class Market:
         for _ in range(rounds):
             share, cost = _choose(routes, sample, self._levels * units, surcharge)
             admitted = 1 / (1 + np.exp(np.minimum((cost - 1) / _ADMISSION_SOFTNESS, 30)))
-            uses = share * (admitted * sample.weight * requests)[request]
+            uses = share * (admitted * sample.weight * horizon.runs)[request]
             bits = sums(sample.host, uses * sample.bits, size)
             radio_j = routes.joules_per_bit * bits[routes.host]
             spent_j = sums(sample.host, uses * sample.joules, size) + routes.by_node(radio_j)
@@ -85,13 +82,14 @@ class Market:
         gains = sums(sample.host, uses * np.maximum(1 - cost, 0.1)[request], size)
         servable = sample.weight * (cost < _UNSERVABLE)
         per_joule, per_link_second, per_occupied_second = self._levels * units
+        beyond = horizon.relay_s / horizon.span_s
         return Prices(
             per_joule,
             per_link_second,
             per_occupied_second,
-            np.maximum(spare_j, sample.point_j + supply[0].min()),
-            _RELAY_MARGIN * routes.by_node(radio_j * routes.is_relay) + 3 * network.wake_j,
-            _RELAY_LOSS * routes.by_node(gains[routes.host] * routes.is_relay),
+            np.maximum(spare_j, _LEAST_PART * sample.point_j + supply[0].min()),
+            beyond * _RELAY_MARGIN * routes.by_node(radio_j * routes.is_relay) + 3 * network.wake_j,
+            beyond * _RELAY_LOSS * routes.by_node(gains[routes.host] * routes.is_relay),
             sample.duration_s,
             float((servable * (1 - admitted)).sum() / servable.sum()) if servable.any() else 0.0,
         )

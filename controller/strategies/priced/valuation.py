@@ -1,8 +1,9 @@
 """What one point on one host costs, in requests that it will displace later."""
 
 import math
+from collections.abc import Iterable
 
-from controller.model.draft import Draft
+from controller.model.draft import Draft, Finding
 from controller.model.request import Request
 from controller.strategies.priced.footprints import Footprints
 from controller.strategies.priced.market import Prices
@@ -11,7 +12,7 @@ from controller.strategies.priced.market import Prices
 _SCARCITY = 0.4
 # Airtime is blocked by peaks, which an average price misses. So a route also pays for how near
 # it brings its fullest link to the limit.
-_CONGESTION_PRICE, _CONGESTION_STEEPNESS = 0.3, 6.0
+_CONGESTION_PRICE, _CONGESTION_STEEPNESS = 0.25, 7.5
 
 
 class Valuation:
@@ -29,31 +30,36 @@ class Valuation:
         self._per_mips_s = (prices.per_occupied_second / (network.cpu_mips + 1e-9)).tolist()
         self._per_kb_s = (prices.per_occupied_second / (network.memory_kb + 1e-9)).tolist()
         self._priced_at_j: list[float] = prices.spare_j.tolist()
-        self._relay_need_j: list[float] = prices.relay_need_j.tolist()
+        self.relay_need_j: list[float] = prices.relay_need_j.tolist()
         self._relay_worth: list[float] = prices.relay_worth.tolist()
 
-    def estimate(self, request: Request, left_s: float, host: int) -> float:
+    def per_second(self, request: Request, hosts: Iterable[int]) -> list[float]:
         """At the listed prices alone. Quick, and as a rule a little under `cost`."""
-        per_second = request.power_w * self.per_joule[host] + request.rate_bps * self.per_bit[host]
-        return left_s * (per_second + self._occupancy_per_s(request, host))
+        watts, rate_bps = request.power_w, request.rate_bps
+        mips, kb = request.cpu_mips, request.memory_kb
+        per_joule, per_bit = self.per_joule, self.per_bit
+        per_mips_s, per_kb_s = self._per_mips_s, self._per_kb_s
+        return [
+            watts * per_joule[host]
+            + rate_bps * per_bit[host]
+            + (
+                cpu
+                if (cpu := mips * per_mips_s[host]) > (memory := kb * per_kb_s[host])
+                else memory
+            )
+            for host in hosts
+        ]
 
-    def cost(self, draft: Draft, name: str, point: int, host: int) -> float:
-        """For a point that has no host in the draft."""
-        ledger = draft.ledger
-        lease = ledger.leases[name]
-        request, from_s = lease.request, lease.open_from_s(point, ledger.now_s)
-        left_s = lease.end_s - from_s
-        airtime_per_s = request.rate_bps * self._airtime_per_bit[host]
-        total = left_s * (airtime_per_s + self._occupancy_per_s(request, host))
-
-        route = draft.network.routes[host]
-        if route.links.size:
-            free = ledger.room(host, from_s, lease.end_s).airtime
-            left = free - route.airtime_per_bps * request.rate_bps
-            fullest = left.argmin()
-            rise = _congestion(left.item(fullest)) - _congestion(free.item(fullest))
-            total += _CONGESTION_PRICE * rise * left_s / self.prices.duration_s
-        for node, joules in draft.costs_j(name, point, host):
+    def cost(
+        self, draft: Draft, request: Request, host: int, span_s: float, finding: Finding
+    ) -> float:
+        """Of a stretch that the draft has examined, and does not hold yet."""
+        _, costs_j, before, after = finding
+        per_second = request.rate_bps * self._airtime_per_bit[host]
+        per_second += self._occupancy_per_s(request, host)
+        rise = _congestion(after) - _congestion(before)
+        total = span_s * (per_second + _CONGESTION_PRICE * rise / self.prices.duration_s)
+        for node, joules in costs_j:
             spare_j = draft.spendable_j(node)
             total += self._worth(node, spare_j) - self._worth(node, spare_j - joules)
         return total
@@ -65,10 +71,10 @@ class Valuation:
 
     def _worth(self, node: int, spare_j: float) -> float:
         """Of a battery with this much to spare. Its last joules carry its whole subtree."""
-        spare_j, priced_at_j = max(spare_j, 0), self._priced_at_j[node]
+        spare_j, priced_at_j = spare_j if spare_j > 0 else 0, self._priced_at_j[node]
         fullness = math.pow(spare_j / priced_at_j, 1 - _SCARCITY) / (1 - _SCARCITY)
         worth = self.per_joule[node] * priced_at_j * fullness
-        if spare_j < (need_j := self._relay_need_j[node]):
+        if spare_j < (need_j := self.relay_need_j[node]):
             worth -= self._relay_worth[node] * (1 - spare_j / need_j) ** 2
         return worth
 

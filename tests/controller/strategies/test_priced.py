@@ -11,6 +11,7 @@ from controller.simulation.replay import replay
 from controller.simulation.scenario import Scenario, Sinks
 from controller.strategies.catalog import make_strategy
 from controller.strategies.priced.demand import Demand
+from controller.strategies.priced.pace import Pace
 from tests.support.sites import AT_A, MIDDLE, chain, fork, ledger_of, request
 
 SITE, WORKLOAD = Scenario(1, Sinks.RANDOM).generate(seed=3)
@@ -125,14 +126,20 @@ def test_it_needs_no_solver():
     assert subprocess.run([sys.executable, "-c", script], check=False).returncode == 0
 
 
-def test_huge_requests_are_not_all_remembered_but_still_count_as_arrivals():
+def test_huge_requests_are_not_all_remembered():
     network = Network(fork())
-    huge, small, held = Demand(network), Demand(network), []
+    demand, held = Demand(network), []
     for number in range(10):
         asked = request(f"r{number}", *[MIDDLE] * 600)
         held.append(weakref.ref(asked))
-        huge.add(number, asked)
-        small.add(number, request(f"r{number}", MIDDLE))
+        demand.add(number, asked)
     assert [each() is not None for each in held] == [False] * 9 + [True]
-    assert huge.rate_per_s(60) == small.rate_per_s(60)
-    assert huge.sample(network) is not None
+    assert demand.sample(network) is not None
+
+
+def test_the_rate_of_arrivals_rests_on_the_latest_however_large_they_are():
+    huge, small = Pace(6), Pace(6)
+    for number in range(10):
+        huge.add(number, request(f"r{number}", *[MIDDLE] * 600))
+        small.add(number, request(f"r{number}", MIDDLE))
+    assert huge.rate_per_s(3) == small.rate_per_s(3) == 1
