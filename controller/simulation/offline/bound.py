@@ -1,7 +1,7 @@
 """A number of admitted requests that no strategy can exceed, from one small LP.
 
-Whatever a schedule does, each point spends some share of its lease on each host. The LP chooses
-those shares and may admit part of a request. It keeps only what holds for every schedule:
+Whenever it moves, each point spends some share of its lease on each host. The LP chooses those
+shares and may admit part of a request. It keeps only what holds for every strategy:
 
 - a battery pays for its shares, and for as large a share of each code transfer;
 - a host's shares of one request stay within `points_per_node`;

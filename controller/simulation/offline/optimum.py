@@ -15,8 +15,10 @@ from controller.simulation.offline.schedule import played, recorded
 from controller.simulation.offline.solver import solve
 from controller.simulation.offline.timeline import Schedule, Timeline
 from controller.simulation.replay import replay, trace_line
+from controller.strategies.base import Strategy
 from controller.strategies.catalog import make_strategy
 from controller.strategies.names import StrategyName
+from controller.strategies.priced.strategy import Priced
 
 _SHARING_PART = 0.7  # of the time limit
 # With more binaries the whole MILP takes gigabytes, and hours for its first LP.
@@ -27,7 +29,8 @@ _MOST_BINARIES = 100_000
 class Optimum:
     timeline: Timeline
     decisions: list[Decision]  # one for each step
-    bound: int
+    bound: int  # on any strategy, also one that moves points between steps
+    is_optimal: bool  # no schedule admits more
     elapsed_ms: float
 
     def summary(self) -> dict[str, float]:
@@ -39,7 +42,7 @@ class Optimum:
             activations=sum(len(decision.woken) for decision in self.decisions),
             decision_ms=[self.elapsed_ms / offered] * offered,
         )
-        return tally.summary() | {"bound": self.bound, "optimal": tally.admitted == self.bound}
+        return tally.summary() | {"bound": self.bound, "optimal": self.is_optimal}
 
     def trace(self) -> Iterable[dict[str, object]]:
         for step, decision in zip(self.timeline.steps, self.decisions, strict=True):
@@ -54,9 +57,9 @@ class Optimum:
 class _Best:
     """The schedule that admits the most, of those that the ledger has passed."""
 
-    def __init__(self, timeline: Timeline) -> None:
+    def __init__(self, timeline: Timeline, bound: int) -> None:
         self.timeline = timeline
-        self.bound = upper_bound(timeline)
+        self.bound = bound  # on schedules
         self.schedule: Schedule = {}
         self.decisions = played(timeline, {}) or []
 
@@ -77,20 +80,28 @@ def optimise(network: Network, workload: Sequence[Arrival], time_limit_s: float)
     started = time.monotonic()
     timeline = Timeline(network, workload)
     standing.check_modelled(network, workload)
-    best = _Best(timeline)
+    bound = upper_bound(timeline)
+    best = _Best(timeline, bound)
 
     # The quickest way to the bound comes first, and often makes the rest needless.
     now = time.monotonic()
     best.consider(search.shared_out(timeline, now + _SHARING_PART * time_limit_s))
     left_s = now + time_limit_s - time.monotonic()
-    best.consider(
-        recorded(timeline, replay(network, workload, make_strategy(name))) for name in StrategyName
-    )
+    best.consider(recorded(timeline, replay(network, workload, each)) for each in seeds())
     is_small, now = _binaries(timeline) <= _MOST_BINARIES, time.monotonic()
     best.consider(search.reworked(timeline, best.schedule, now + left_s / (2 if is_small else 1)))
     if is_small and not best.is_optimal and time.monotonic() < now + left_s:
         _solve_whole(best, now + left_s)
-    return Optimum(timeline, best.decisions, best.bound, 1e3 * (time.monotonic() - started))
+    elapsed_ms = 1e3 * (time.monotonic() - started)
+    return Optimum(timeline, best.decisions, bound, best.is_optimal, elapsed_ms)
+
+
+def seeds() -> list[Strategy]:
+    """The online strategies. A schedule has no place for a hand-over between two steps."""
+    return [
+        Priced(hands_over=False) if name is StrategyName.PRICED else make_strategy(name)
+        for name in StrategyName
+    ]
 
 
 def _binaries(timeline: Timeline) -> int:

@@ -1,8 +1,7 @@
 """Schedules to decisions and back.
 
-Online, the ledger books a point to the end of its lease, since nobody knows of a chance to move
-it. A schedule does know, and may use a battery that lasts for part of a lease. So here a lease is
-booked one step at a time, and each step passes a draft.
+A schedule may move a point at any step, with no margin and however short its stay. So here a lease
+is booked one step at a time, and each step passes a draft.
 """
 
 from collections import defaultdict
@@ -17,7 +16,7 @@ from controller.strategies.names import GLOBAL
 
 
 def recorded(timeline: Timeline, decisions: Iterable[Decision]) -> Schedule:
-    """What an online run did."""
+    """What an online run did that planned no hand-overs."""
     schedule: Schedule = {}
     upcoming = iter(decisions)
     for number, step in enumerate(timeline.steps):

@@ -9,7 +9,7 @@ from controller.model.network import Network
 from controller.model.request import Arrival
 from controller.simulation.offline import search
 from controller.simulation.offline.bound import upper_bound
-from controller.simulation.offline.optimum import optimise, whole_program
+from controller.simulation.offline.optimum import optimise, seeds, whole_program
 from controller.simulation.offline.schedule import played, recorded
 from controller.simulation.offline.solver import solve
 from controller.simulation.offline.timeline import Timeline
@@ -17,7 +17,6 @@ from controller.simulation.replay import replay
 from controller.simulation.scenario import Scenario, Sinks
 from controller.strategies.base import StrategyError
 from controller.strategies.catalog import make_strategy
-from controller.strategies.names import StrategyName
 from tests.support import reckoning
 from tests.support.hindsight import arrival, brute_force, tiny_cases
 from tests.support.sites import AT_A, AT_B, HOUR, MIDDLE, chain, fork
@@ -45,7 +44,17 @@ def test_the_optimum_is_that_of_brute_force(case):
 @given(tiny_cases())
 def test_a_tiny_case_is_solved_and_proven(case):
     found, best = optimise(*case, AMPLE_S).summary(), brute_force(*case)
-    assert (found["admitted"], found["bound"], found["optimal"]) == (best, best, True)
+    assert (found["admitted"], found["optimal"]) == (best, True)
+    online = sum(decision.admitted for decision in replay(*case, make_strategy("priced")))
+    assert found["bound"] >= max(best, online)
+
+
+def test_the_bound_allows_for_a_hand_over_that_no_schedule_has():
+    described, only = fork(battery_j=500), arrival(0, "split", MIDDLE)
+    (online,) = replay(Network(described), [only], make_strategy("priced"))
+    found = summary(described, only)
+    assert (online.admitted, found["bound"]) == (True, 1)
+    assert (found["admitted"], found["optimal"]) == (0, True)
 
 
 @settings(max_examples=40)
@@ -108,7 +117,7 @@ def short_of_energy():
     described, workload = Scenario(1, Sinks.RANDOM, 2).generate(0)
     nodes = tuple(node.model_copy(update={"battery_j": 5000}) for node in described.nodes)
     network, workload = Network(described.model_copy(update={"nodes": nodes})), workload[:20]
-    runs = [replay(network, workload, make_strategy(name)) for name in StrategyName]
+    runs = [replay(network, workload, strategy) for strategy in seeds()]
     return network, workload, max(sum(decision.admitted for decision in run) for run in runs)
 
 
