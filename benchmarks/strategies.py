@@ -1,10 +1,11 @@
 """Requests admitted and decision time for each strategy, against a baseline in the same run.
 
-    python benchmarks/strategies.py INSTANCES [--baseline SCRIPT] [--traces DIR]
+    python -m benchmarks.strategies INSTANCES [--baseline SCRIPT] [--ahead SCRIPT]
 
 INSTANCES holds a folder per instance, each with a site.toml and a workload.jsonl, as
 `vsn scenario` writes them. The part of a folder's name before its first dash is its family.
-SCRIPT is run as `SCRIPT SITE WORKLOAD mixed` and prints a summary like `vsn simulate --json`.
+The baseline is run as `SCRIPT SITE WORKLOAD mixed` and prints a summary like `vsn simulate --json`.
+With `--ahead`, `priced` also gets the workload that `SCRIPT WORKLOAD` prints.
 Baseline and strategies take turns on each instance, so that a busy spell hits them alike.
 """
 
@@ -12,6 +13,7 @@ import argparse
 import json
 import subprocess
 import sys
+import tempfile
 from collections import Counter, defaultdict
 from pathlib import Path
 
@@ -24,15 +26,28 @@ def summary_of(*command: object) -> dict[str, float]:
     return json.loads(subprocess.check_output([sys.executable, *map(str, command)]))
 
 
+def simulate(
+    name: str, files: tuple[Path, Path], arguments: argparse.Namespace, label: str
+) -> dict[str, float]:
+    options = ["--strategy", name, "--time-limit", 30, "--json"]
+    for option, kept_in in (("--trace", arguments.traces), ("--timeline", arguments.timelines)):
+        if kept_in:
+            options += [option, kept_in / f"{label}.jsonl"]
+    return summary_of("-m", "controller", "simulate", *files, *options)
+
+
 def run_instance(folder: Path, arguments: argparse.Namespace) -> dict[str, dict[str, float]]:
     files, runs = (folder / "site.toml", folder / "workload.jsonl"), {}
     if arguments.baseline:
         runs["baseline"] = summary_of(arguments.baseline, *files, "mixed")
     for name in arguments.strategies:
-        options = ["--strategy", name, "--time-limit", 30, "--json"]
-        if arguments.traces:
-            options += ["--trace", arguments.traces / f"{name}-{folder.name}.jsonl"]
-        runs[name] = summary_of("-m", "controller", "simulate", *files, *options)
+        runs[name] = simulate(name, files, arguments, f"{name}-{folder.name}")
+    if arguments.ahead:
+        with tempfile.TemporaryDirectory() as scratch:
+            ahead = Path(scratch) / "workload.jsonl"
+            ahead.write_bytes(subprocess.check_output([sys.executable, arguments.ahead, files[1]]))
+            label = f"priced-ahead-{folder.name}"
+            runs["priced, ahead"] = simulate("priced", (files[0], ahead), arguments, label)
     return runs
 
 
@@ -40,6 +55,8 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("instances", type=Path)
     parser.add_argument("--baseline", type=Path)
+    parser.add_argument("--ahead", type=Path)
+    parser.add_argument("--timelines", type=Path, help="keep each timeline in this folder")
     parser.add_argument("--traces", type=Path, help="keep each trace in this folder")
     parser.add_argument("--strategies", nargs="+", default=["mixed", "greedy", "priced"])
     arguments = parser.parse_args()
