@@ -9,7 +9,7 @@ import time
 from dataclasses import dataclass, replace
 
 from controller.admission.decision import Decision, moves_between
-from controller.admission.runs import Run, Timing, opened
+from controller.admission.runs import Run, Timing, opened, undated
 from controller.model.draft import Draft, Hosting, Placement, hostings
 from controller.model.lease import Hosts
 from controller.model.ledger import Ledger
@@ -54,7 +54,7 @@ def propose(
     except StrategyError as error:
         return _fall_back(ledger, request, timing, str(error), _since_ms(started))
     if learn:
-        strategy.learn(ledger, ledger.network.site.booked(request))
+        strategy.learn(ledger, ledger.network.site.booked(undated(request, timing, ledger.now_s)))
     return Proposal(request, answer, strategy.name, _since_ms(started), timing=timing)
 
 
@@ -104,6 +104,8 @@ def _place_runs(
     for run in runs:
         held = ledger.leases.get(run.name)
         former: tuple[Hosting, ...] | None = hostings(held) if held else hosts
+        if held and request.nearest and not held.request.nearest:
+            former = None
         if former and not _objection(trial := draft.copy(), [run], {run.name: former}):
             draft = trial
             continue

@@ -61,6 +61,15 @@ def runs(ledger: Ledger, request: Request, timing: Timing) -> list[Run]:
     return found
 
 
+def undated(request: Request, timing: Timing, now_s: float) -> Request:
+    """As a strategy learns from it, which knows no dates."""
+    if request.start is None or not timing.starts_s:
+        return request
+    return request.model_copy(
+        update={"start": None, "start_in_s": max(timing.starts_s[0] - now_s, 0)}
+    )
+
+
 def opened(ledger: Ledger, request: Request, timing: Timing) -> tuple[Draft, list[Run]]:
     """A draft in which these runs have no hosts yet. They replace what the ledger has of them."""
     draft, wanted = Draft(ledger), runs(ledger, request, timing)

@@ -5,6 +5,7 @@ import contextlib
 import time
 from collections.abc import AsyncIterator, Awaitable, Callable
 
+from controller.admission.runs import undated
 from controller.errors import BusyError, InputError, VsnError
 from controller.events import EventLog
 from controller.model.request import Request
@@ -63,7 +64,8 @@ class Requests:
             outcome = self._decisions.conclude(case, proposal, queue_s)
             with contextlib.suppress(StoreError):  # the decision stands
                 most = ARRIVALS_PER_NODE * case.ledger.network.size
-                self._arrivals.add(case.ledger.now_s, request, most)
+                now_s = case.ledger.now_s
+                self._arrivals.add(now_s, undated(request, case.timing, now_s), most)
             if outcome.state is LeaseState.QUEUED and not outcome.admitted:
                 await self._seat_at_once(outcome)
             if advise and not outcome.admitted:

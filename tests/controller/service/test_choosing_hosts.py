@@ -43,6 +43,8 @@ def test_the_nearest_host_that_fits_is_taken_and_kept(make_rig, strategy):
     rig = make_rig(fork(cpu_mips=100, nodes={"b": {"battery_j": 2000}}), strategy=strategy)
     assert rig.plan(request("r", NEAR_B)).hosts == ["a"]
     assert rig.submit(request("r", NEAR_B, nearest=True)).hosts == ["b"]
+    assert rig.submit(request("later", NEAR_B, start_in_s=7200)).hosts == ["a"]
+    assert rig.update(request("later", NEAR_B, nearest=True)).hosts == ["b"]
     assert not rig.submit(request("pushes", "b")).admitted
     assert rig.submit(request("second", NEAR_B, nearest=True)).hosts == ["a"]
     assert not rig.logged("strategy.fallback")

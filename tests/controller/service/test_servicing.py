@@ -55,7 +55,11 @@ def test_a_strategy_is_reminded_of_the_latest_arrivals_after_a_restart(make_rig,
     ]
     assert not any(asked.settings for _, asked in past)
 
-    arrivals = Arrivals(rig.database)
+    arrivals, learn = Arrivals(rig.database), mocker.spy(rig.strategy, "learn")
+    rig.submit(request("dated", AT_A, start=rig.controller.clock.date(rig.clock.time() + HOUR)))
+    for told in (learn.call_args.args[1], arrivals.latest()[-1][1]):
+        assert told.start_in_s == pytest.approx(HOUR, abs=1)
+
     for name in ("large", "larger"):
         arrivals.add(50, request(name, *[MIDDLE] * 400), most=30)
     assert [asked.id for _, asked in arrivals.latest()] == ["larger"]
