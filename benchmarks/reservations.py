@@ -45,15 +45,19 @@ def cpu_ms(action: Callable[[], object]) -> float:
     return 1e3 * (time.process_time() - started)
 
 
-def service_ms(folder: Path, reservations: int) -> list[float]:
+def service_ms(folder: Path, reservations: bool) -> list[float]:
     site, workload = Scenario(60).generate(seed=0)
     rig, random = Rig(site, folder / f"held-{reservations}/state", [], "priced"), Random(0)
     rig.run(6)
     requests = (arrival.request() for arrival in workload)
     held = 0
-    while held < reservations:
+    while held < RESERVATIONS:
         ahead = next(requests).model_copy(update={"start_in_s": random.uniform(1, 168) * HOUR})
-        held += rig.submit(ahead, settle_s=0).admitted
+        if reservations:
+            held += rig.submit(ahead, settle_s=0).admitted
+        else:  # its first arrivals cost a strategy more, so it gets as many
+            rig.strategy.learn(rig.controller.bookings.ledger, ahead)
+            held += 1
     controller = rig.controller
     submit = statistics.median(
         cpu_ms(lambda: rig.submit(next(requests), settle_s=0)) for _ in range(TRIES)
@@ -73,7 +77,7 @@ def main() -> None:
         delays = [(*case, start_delays_s(Path(scratch), *case)) for case in cases]
         rows = [[*case, f"{statistics.median(s):.2f}", f"{max(s):.2f}"] for *case, s in delays]
         print_table(["link", ">hops", ">median delay s", ">longest s"], rows)
-        empty, full = (service_ms(Path(scratch), count) for count in (0, RESERVATIONS))
+        empty, full = (service_ms(Path(scratch), held) for held in (False, True))
     names = ["a submit, stored", "a second, with its agents", "a week's calendar", "new routes"]
     rows = [
         [name, f"{none:.1f}", f"{many:.1f}", f"{many / none:.1f}x"]
