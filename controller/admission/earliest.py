@@ -5,11 +5,11 @@ from collections.abc import Iterator
 
 from controller.admission.decide import Proposal, judge, propose
 from controller.admission.quota import Allowance
-from controller.admission.recovery import FirstFit
 from controller.admission.runs import Timing, runs
 from controller.model.ledger import Ledger
 from controller.model.request import Request
 from controller.strategies.base import Refusal, Strategy
+from controller.strategies.first_fit import FirstFit
 
 # Other requests wait meanwhile. Out of time, only the last start is still tried.
 _CPU_S = 0.5

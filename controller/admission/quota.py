@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 from controller.admission.decision import Decision
 from controller.admission.runs import Run
+from controller.model import profile
 from controller.model.duration import format_duration
 from controller.model.ledger import Ledger
 from controller.model.request import Request
@@ -84,12 +85,6 @@ class Allowance(NamedTuple):
         why = f"over the quota on energy: it takes {cost_j:,.0f} J, and {left_j:,.0f} J are left"
         return replace(decision, admitted=False, ledger=before, refusal=why, moves=(), woken=())
 
-    def _peak(self, from_s: float, to_s: float) -> int:
+    def _peak(self, from_s: float, to_s: float) -> float:
         during = [each for each in self.taken if each.from_s < to_s and each.to_s > from_s]
-        edges = [(each.from_s, each.points) for each in during]
-        edges += [(each.to_s, -each.points) for each in during]
-        peak = points = 0
-        for _, change in sorted(edges):
-            points += change
-            peak = max(peak, points)
-        return peak
+        return profile.peak(during)[0]

@@ -3,23 +3,12 @@
 from collections.abc import Callable, Iterable, Iterator, Set
 
 from controller.model import profile
-from controller.model.draft import Draft, Placement
+from controller.model.draft import Draft
 from controller.model.lease import Closure, Stay
 from controller.model.ledger import Key, Ledger
-from controller.strategies.base import Refusal, Strategy
+from controller.strategies.first_fit import complete
 from controller.strategies.greedy import place_point
 from controller.strategies.handovers import carry_on, place_in_turns
-
-
-class FirstFit(Strategy):
-    """The greedy, with hand-overs where it finds no single host."""
-
-    name = "greedy"
-
-    def place(self, draft: Draft, name: str) -> Placement | Refusal:
-        points = draft.ledger.leases[name].open_points()
-        is_whole = all(_complete(draft, name, point) for point in points)
-        return draft.placement() if is_whole else Refusal()
 
 
 def unhosted(ledger: Ledger) -> set[Key]:
@@ -103,7 +92,7 @@ def sidestep(ledger: Ledger) -> Ledger:
         draft = Draft(ledger)
         draft.lift(*key)
         if ledger.leases[key[0]].hosts[key[1]] is None:
-            is_placed = _complete(draft, *key)
+            is_placed = complete(draft, *key)
         else:
             is_placed = _from_home(draft, key)
         ledger = draft.ledger if is_placed else ledger
@@ -128,7 +117,3 @@ def _relieved(ledger: Ledger, key: Key, behind: frozenset[int]) -> Ledger | None
 def _from_home(draft: Draft, key: Key) -> bool:
     home = draft.home(*key)
     return place_in_turns(draft, *key, lambda host, to_s: (host != home, -to_s))
-
-
-def _complete(draft: Draft, name: str, point: int) -> bool:
-    return place_point(draft, name, point) or place_in_turns(draft, name, point)

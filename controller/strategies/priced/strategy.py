@@ -8,8 +8,8 @@ from controller.model.ledger import Ledger
 from controller.model.network import Network
 from controller.model.request import Request
 from controller.strategies.base import Refusal, Strategy
-from controller.strategies.greedy import place_point
-from controller.strategies.handovers import place_in_turns
+from controller.strategies.first_fit import FirstFit
+from controller.strategies.greedy import Greedy
 from controller.strategies.priced.demand import random_places
 from controller.strategies.priced.forecaster import Forecaster
 from controller.strategies.priced.search import Search
@@ -78,9 +78,4 @@ class Priced(Strategy):
 
 def _first_fit(draft: Draft, name: str, *, in_turns: bool) -> Placement | Refusal:
     """The greedy takes points and moves in another order, and now and then finds room."""
-    for point in draft.ledger.leases[name].open_points():
-        if not (
-            place_point(draft, name, point) or (in_turns and place_in_turns(draft, name, point))
-        ):
-            return Refusal()
-    return draft.placement()
+    return (FirstFit() if in_turns else Greedy()).place(draft, name)

@@ -6,7 +6,6 @@ from random import Random
 import pytest
 
 from controller.admission.decide import decide
-from controller.admission.recovery import FirstFit
 from controller.admission.runs import Timing
 from controller.admission.snapshot import restore, snapshot
 from controller.model.lease import Closure
@@ -15,6 +14,7 @@ from controller.model.network import Network
 from controller.model.projection import projected_j
 from controller.model.schedule import delays_s
 from controller.strategies.catalog import make_strategy
+from controller.strategies.first_fit import FirstFit
 from tests.support.reckoning import covering
 from tests.support.sites import HOUR, request, site
 from tests.support.stepwise import Stepwise
