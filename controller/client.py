@@ -61,9 +61,16 @@ _Page = TypeVar("_Page", DataPage, LogPage, FilePage)
 class Client(Connection):
     """Without arguments, it reads `VSN_URL`, `VSN_TOKEN` and `VSN_CA`."""
 
-    def submit(self, request: Request, queue_s: float = 0) -> Outcome:
+    def submit(
+        self, request: Request, queue_s: float = 0, *, keep_alive_s: float | None = None
+    ) -> Outcome:
         """A rejection is an outcome, not an error."""
-        return self._call(Outcome, "POST", "leases", _body(request), queue_s=queue_s or None)
+        query = {"queue_s": queue_s or None, "keep_alive_s": keep_alive_s}
+        return self._call(Outcome, "POST", "leases", _body(request), **query)
+
+    def keep_alive(self, name: str) -> LeaseView:
+        """A lease with a `keep_alive_s` lapses unless this is called that often."""
+        return self._call(LeaseView, "POST", f"leases/{_escaped(name)}/keep-alive")
 
     def plan(self, request: Request) -> Outcome:
         return self._call(Outcome, "POST", "plans", _body(request))

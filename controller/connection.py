@@ -70,6 +70,7 @@ class Connection:
             raise InputError("VSN_TOKEN holds characters that no token has")
         if not self.url.startswith(("http://", "https://")):
             raise InputError(f"VSN_URL must start with http:// or https://, got {self.url!r}")
+        self._token, self._ca_file = token, ca_file
         try:
             self._http = httpx.Client(
                 base_url=self.url,
@@ -86,6 +87,12 @@ class Connection:
 
     def __exit__(self, *_: object) -> None:
         self._http.close()
+
+    def twin(self, timeout_s: float) -> Self:
+        """To the same controller, over a connection of its own."""
+        twin = type(self)(self.url, self._token, self._ca_file)
+        twin._http.timeout = httpx.Timeout(timeout_s)
+        return twin
 
     def patiently(self, read: Callable[[], _View], *, only_if: bool = True) -> _View:
         """Repeats a call through an outage. If none was ever answered, the URL may be wrong."""

@@ -135,6 +135,7 @@ class LeaseView(BaseModel):
     times: int = 1
     handovers: list[HandoverView] = []  # that are planned for this run
     at_risk: str = ""  # why some of what is booked may not be served
+    keep_alive_s: float | None = None  # it lapses if its holder is silent for this long
 
     def caveats(self) -> list[str]:
         """What a reader of its samples and files should know."""

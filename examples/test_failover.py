@@ -13,6 +13,5 @@ def test_a_point_is_sensed(testbed):
 def test_sensing_goes_on_when_a_host_dies(testbed):
     lease = testbed.submit([(20, 80)], **LIGHT)
     (first_host,) = testbed.wait_for(lease, "running").hosts
-    testbed.samples(lease, at_least=1)  # a point that never delivered has nothing to resume
     testbed.kill_node(first_host)  # skips the test on hardware
     assert testbed.wait_for_event("point.resumed", request=lease.id).node != first_host

@@ -87,6 +87,11 @@ class SimulatedBoard:
         elapsed_s = self._field.clock.time() - self._settled_at
         return max(self._charge_j - self._draw_w * elapsed_s, 0)
 
+    @property
+    def life_s(self) -> float:
+        """Until its battery is empty, at the present draw."""
+        return self.charge_j / self._draw_w if self._draw_w else math.inf
+
     def set_charge(self, joules: float) -> None:
         """Drain the battery, or put in another."""
         if self.sheet.battery_j is not None:

@@ -11,7 +11,7 @@ import structlog
 from structlog.typing import EventDict, Processor
 
 LEVELS = ("debug", "info", "warning", "error")
-_OWN_PACKAGES = ("controller", "node_agent", "firmware_stubs")
+OWN_PACKAGES = ("controller", "node_agent", "firmware_stubs")
 
 
 def configure(level: str = "info", stream: TextIO | None = None) -> None:
@@ -46,7 +46,7 @@ def configure(level: str = "info", stream: TextIO | None = None) -> None:
     library_threshold = logging.INFO if level == "debug" else max(threshold, logging.WARNING)
     logging.basicConfig(handlers=[handler], level=library_threshold, force=True)
     logging.captureWarnings(True)
-    for package in _OWN_PACKAGES:
+    for package in OWN_PACKAGES:
         logging.getLogger(package).setLevel(threshold)
 
 

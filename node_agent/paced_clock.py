@@ -64,6 +64,7 @@ class PacedClock(VirtualClock):
         super().__init__()
         self.real = real
         self.speed = speed
+        self.has_jumped = False
         self._anchor = (real.time(), 0.0)
         self._firing = False
         self._alarm = Alarm(real, self._catch_up)
@@ -85,6 +86,7 @@ class PacedClock(VirtualClock):
 
     def advance(self, seconds: float) -> None:
         """Jump ahead."""
+        self.has_jumped = True
         self._anchor = (self.real.time(), self._target() + seconds)
         self._catch_up()
 

@@ -11,12 +11,13 @@ from controller.inputs.links import read_links
 from controller.inputs.programs import decode_program, read_program
 from controller.inputs.text import parse_json, parse_toml, read_text
 from controller.inputs.validation import validated
-from controller.model.request import REMOTE, Arrival, Request
+from controller.model.request import REMOTE, TYPED_DURATIONS, Arrival, Request
 from controller.model.site import Site
 
 _MAX_SITE_BYTES = 5_000_000
 _MAX_REQUEST_BYTES = 1_000_000
-_SPELLINGS = {"start": ("start_in", "start_in_s"), "every": ("every_s",)}
+# Keys that say the same thing, so that one of them takes the place of the others.
+_SPELLINGS = [{"start", "start_in", "start_in_s"}, *({key, f"{key}_s"} for key in TYPED_DURATIONS)]
 
 _Kind = TypeVar("_Kind", bound=Request)
 
@@ -60,9 +61,13 @@ def read_request(
     if needs_id and isinstance(data, dict) and "id" not in data:
         raise InputError(f"{path}: id: is required, to say which lease is meant")
     if instead and isinstance(data, dict):
-        replaced = {other for key in instead for other in _SPELLINGS.get(key, ())}
-        data = {key: value for key, value in data.items() if key not in replaced} | {**instead}
+        data = overridden(data, instead)
     return _with_program(Request, data, _new_id(), str(path), path.parent, read_program)
+
+
+def overridden(data: Mapping[str, object], instead: Mapping[str, object]) -> dict[str, object]:
+    replaced = {key for keys in _SPELLINGS if not keys.isdisjoint(instead) for key in keys}
+    return {key: value for key, value in data.items() if key not in replaced} | {**instead}
 
 
 def parse_request(data: object, source: str) -> Request:

@@ -16,6 +16,7 @@ from controller.service.commands.deliveries import Deliveries
 from controller.service.commands.dispatcher import Dispatcher
 from controller.service.commands.held_commands import HeldCommands
 from controller.service.decisions import Decisions
+from controller.service.lapses import Lapses
 from controller.service.leases import announce
 from controller.service.leases.bookings import Bookings
 from controller.service.leases.records import LeaseRecord
@@ -112,6 +113,7 @@ class Controller:
         self.decisions = Decisions(bookings, tenants, holds, self.mover, self.observers, clock)
         self.updates = Updates(bookings, tenants, self.decisions, replanner, self.mover, notes)
         self.queue = Queue(bookings, self.decisions, self.mover, clock)
+        self.lapses = Lapses(bookings, self.mover, clock.real)
         self._timetable = Timetable(
             bookings, holds, self.mover, notes, self.observers, clock, self.keep_time
         )
@@ -225,6 +227,7 @@ class Controller:
         last_at, self._ticked_at = self._ticked_at, self.clock.real.time()
         if self._ticked_at - last_at > _STALL_S:  # we were not listening
             self.fleet.excuse_silence()
+            self.lapses.excuse_silence()
         if missed_s := self.clock.catch_up():
             log.warning("clock.caught_up", missed_s=round(missed_s))
         self.bookings.advance()
@@ -247,6 +250,7 @@ class Controller:
                     self.completion.review()
         with self._tolerating_disk():
             self.queue.expire()
+            self.lapses.review()
         with self._tolerating_disk():
             self._sweeper.tick(self.retention_bytes)
         self.flush()

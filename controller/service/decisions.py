@@ -44,6 +44,7 @@ class Case:
     record: LeaseRecord | None = None  # of a queued request, or of a lease to change
     timing: Timing = NOW
     update: Request | None = None  # as the tenant gave it
+    keep_alive_s: float | None = None  # of a new lease
 
     def propose(self, strategy: Strategy, *, learn: bool = False) -> Proposal:
         ledger, request, timing = self.ledger, self.request, self.timing
@@ -165,7 +166,7 @@ class Decisions:
         decision = case.judged(before, proposal)
         outcome = self.outcome(before, decision)
         if decision.admitted:
-            record = record or self._bookings.new_record(case.request, case.tenant)
+            record = record or self._new_record(case)
             changes: dict[str, object] = {
                 "duration_s": record.duration_s + (extra_s or case.request.duration_s)
             }
@@ -207,6 +208,11 @@ class Decisions:
                     ledger.close(name)
                 self._bookings.commit(ledger)
 
+    def _new_record(self, case: Case) -> LeaseRecord:
+        record = self._bookings.new_record(case.request, case.tenant)
+        record.keep_alive_s = case.keep_alive_s
+        return record
+
     def _could_fit_later(self, case: Case) -> bool:
         is_covered = all(case.ledger.network.covering(case.request, reachable_only=False))
         return is_covered and self._tenants.could_ever_allow(case.tenant, case.request)
@@ -215,7 +221,7 @@ class Decisions:
         waiting = (record for record in self._bookings.leases if record.is_waiting)
         if sum(record.tenant == case.tenant for record in waiting) >= MAX_QUEUED:
             raise BusyError(f"a tenant may have {MAX_QUEUED} requests in the queue at most")
-        record, ledger = self._bookings.new_record(case.request, case.tenant), self._bookings.ledger
+        record, ledger = self._new_record(case), self._bookings.ledger
         until = dict.fromkeys(["end_s", "gives_up_s"], ledger.now_s + queue_s)
         self._bookings.commit(ledger, {record: {**until, "reason": reason}})
         announce.queued(record)

@@ -4,6 +4,7 @@ import asyncio
 import contextlib
 import time
 from collections.abc import AsyncIterator, Awaitable, Callable
+from dataclasses import replace
 
 from controller.admission.runs import undated
 from controller.errors import BusyError, InputError, VsnError
@@ -51,7 +52,13 @@ class Requests:
             self.strategy.recall(ledger, [(at_s, booked(request)) for at_s, request in past])
 
     async def submit(
-        self, request: Request, tenant: str = OPERATOR, queue_s: float = 0, *, advise: bool = True
+        self,
+        request: Request,
+        tenant: str = OPERATOR,
+        queue_s: float = 0,
+        *,
+        keep_alive_s: float | None = None,
+        advise: bool = True,
     ) -> Outcome:
         if queue_s and request.is_timed:
             raise InputError(f"{request.id}: a request with a start or repeats cannot be queued")
@@ -59,7 +66,7 @@ class Requests:
             if outcome := self._decisions.repeated(request, tenant):
                 return outcome
             self._controller.room.require()
-            case = self._decisions.open_case(request, tenant)
+            case = replace(self._decisions.open_case(request, tenant), keep_alive_s=keep_alive_s)
             proposal = await asyncio.to_thread(case.propose, self.strategy, learn=True)
             outcome = self._decisions.conclude(case, proposal, queue_s)
             with contextlib.suppress(StoreError):  # the decision stands
@@ -112,6 +119,10 @@ class Requests:
         """Between decisions, since it renumbers the nodes."""
         async with self._lock:
             self._controller.mover.change_site(site)
+
+    async def serve_queue(self) -> None:
+        async with self._lock:
+            await self._retry_queue()
 
     async def work_unasked(self) -> None:
         """Between requests: serve the queue, and get the strategy ready for new routes."""

@@ -108,6 +108,7 @@ def lease_view(controller: Controller, record: LeaseRecord) -> LeaseView:
         times=record.request.times,
         handovers=dates.handovers(ledger, record.id, clock),
         at_risk="" if record.state.is_final else record.at_risk,
+        keep_alive_s=record.keep_alive_s,
     )
 
 
@@ -118,7 +119,7 @@ def _reasons(controller: Controller, record: LeaseRecord) -> Iterator[str]:
         yield f"at risk: {record.at_risk}"
     if record.is_reserved and record.run == 0 and (asked := record.request.start):
         shift_s = (controller.clock.date(record.plan[0].start_s) - asked).total_seconds()
-        if abs(shift_s) > _SHIFTED_S and controller.clock.speed == 1:
+        if abs(shift_s) > _SHIFTED_S and not controller.clock.is_simulated:
             yield (
                 f"the controller's clock has jumped {'on' if shift_s > 0 else 'back'} by "
                 f"{format_duration(abs(shift_s))} since it was booked; the wait is unchanged"

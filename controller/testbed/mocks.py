@@ -2,32 +2,28 @@
 
 import asyncio
 import concurrent.futures
-import logging
+import contextvars
 import threading
-from collections.abc import Callable
+from collections import Counter
+from collections.abc import Callable, Coroutine, Sequence
 from pathlib import Path
-from typing import Self
-
-import structlog
+from typing import Any, Self, TypeVar
 
 from controller.errors import NotFoundError
 from controller.inputs.files import read_site
-from controller.model.ledger import Ledger
 from controller.service.runtime import Settings
+from controller.testbed import links, sensing
+from controller.testbed.jumps import Jumps
+from controller.testbed.names import advice
 from controller.testbed.nodes import Emulation, default_site, simulated_site
-from controller.testbed.waiting import until_online, until_settled
+from controller.testbed.waiting import until_online
 from controller.web.server import Listening, serving
 from firmware_stubs.node import SimulatedNode
+from firmware_stubs.sensors import Source
+from node_agent.board import Value
 
+_Result = TypeVar("_Result")
 _HEARTBEAT_S = 1.0  # short, so that a test sees a failure within seconds
-
-
-def _stops_s(ledger: Ledger) -> list[float]:
-    """The times ahead at which the controller has to act. Nodes end their points by themselves."""
-    times_s = [stay.from_s for stays in ledger.stays for stay in stays]
-    times_s += [lease.start_s for lease in ledger.leases.values()]
-    times_s += [edge_s for each in ledger.closures for edge_s in (each.from_s, each.to_s)]
-    return [at_s for at_s in times_s if at_s > ledger.now_s]
 
 
 class Mocks:
@@ -38,11 +34,11 @@ class Mocks:
         self._started: concurrent.futures.Future[None] = concurrent.futures.Future()
         self._stopping = asyncio.Event()
         self._thread = threading.Thread(target=self._run, name="vsn-testbed", daemon=True)
-        self._owns_logging = not structlog.is_configured()
+        self._readings: dict[str, Counter[str]] = {}  # of chosen sensors, by name and node
+        self._fault: sensing.FaultyChoiceError | None = None
+        self._has_told_fault = False
 
     def __enter__(self) -> Self:
-        if self._owns_logging:  # keeps heartbeats out of a failing test's output
-            structlog.configure(wrapper_class=structlog.make_filtering_bound_logger(logging.INFO))
         self._thread.start()
         self._started.result()
         return self
@@ -50,8 +46,6 @@ class Mocks:
     def __exit__(self, *_: object) -> None:
         self._loop.call_soon_threadsafe(self._stopping.set)
         self._thread.join()
-        if self._owns_logging:
-            structlog.reset_defaults()
 
     def set_power(self, name: str, on: bool) -> None:
         node = self._node(name)
@@ -63,45 +57,86 @@ class Mocks:
             raise ValueError(f"{name} has no battery")
         self._call(lambda: board.set_charge(joules))
 
-    def set_link(self, name: str, neighbour: str | None, works: bool) -> None:
-        node, radios = self._node(name), self._simulated.radios
+    def set_link(self, name: str, neighbour: str | None, quality: float | None) -> None:
+        for each in {name, neighbour or name}:
+            self._node(each)
+        if neighbour == name:
+            raise ValueError(f"{name} has no link to itself")
+        self._call(lambda: links.set_quality(self._simulated, name, neighbour, quality))
+
+    def set_sensor(self, names: Sequence[str] | None, sensor: str, choice: sensing.Choice) -> None:
+        """All of the nodes or none. Without names, every one that has the sensor."""
+        every = self._simulated.nodes
+        boards = [self._node(name).board for name in (every if names is None else names)]
+        if names is None:
+            listed = {each for board in boards for each in board.sensors}
+            if not (boards := [board for board in boards if board.has_sensor(sensor)]):
+                raise NotFoundError(
+                    f"no node lists the sensor {sensor!r}; {advice(sensor, listed)}"
+                )
+        for board in (board for board in boards if not board.has_sensor(sensor)):
+            known = advice(sensor, board.sensors)
+            raise NotFoundError(
+                f"the site lists no sensor {sensor!r} for {board.sheet.id}; {known}"
+            )
+        readers = [choice(board.sheet.id, board.sheet.position[:2]) for board in boards]
 
         def change() -> None:
-            if radios and name in radios.layout.parents:
-                for other in [neighbour] if neighbour else radios.modules.keys() - {name}:
-                    (radios.air.mend if works else radios.air.cut)(name, other)
-            elif node.agent:
-                node.link.close()
-                if works:
-                    node.link.open(node.agent)
+            since_s = self._service.pace.time()
+            for board, reader in zip(boards, readers, strict=True):
+                board.sensors[sensor] = self._source(board.sheet.id, sensor, reader, since_s)
 
         self._call(change)
 
-    def advance(self, seconds: float) -> None:
+    def unread_sensors(self) -> list[str]:
+        """In words: those that were chosen, but that no lease has read where they were."""
+        return [
+            f"Sensor {sensor!r} was set on {', '.join(list(counts)[:10])}, but never read there."
+            for sensor, counts in self._readings.items()
+            if not counts.total()
+        ]
+
+    def raise_fault(self) -> None:
+        """Once, what the test's own source of a sensor has raised."""
+        if self._fault and not self._has_told_fault:
+            self._has_told_fault = True
+            raise AssertionError(str(self._fault)) from self._fault.__cause__
+
+    def advance(self, seconds: float, patience_s: float) -> str:
+        """Returns what it gave up waiting for, if anything."""
         if not 0 <= seconds < 1e12:
             raise ValueError(f"cannot advance time by {seconds} s")
-        asyncio.run_coroutine_threadsafe(self._advance(seconds), self._loop).result()
+        return self._await(Jumps(self._service, self._simulated).advance(seconds, patience_s))
 
-    async def _advance(self, seconds: float) -> None:
-        service, controller = self._service, self._service.controller
-        to_s = controller.clock.now_s() + seconds
-        while (due_s := min(_stops_s(controller.bookings.ledger), default=to_s)) < to_s:
-            await until_settled(service)
-            service.pace.advance(max(due_s - controller.clock.now_s(), 0) + 1e-3)
-            controller.keep_time()
-            await until_settled(service)
-        service.pace.advance(max(to_s - controller.clock.now_s(), 0))
+    def _source(self, node: str, sensor: str, reader: sensing.Reader, since_s: float) -> Source:
+        counts = self._readings.setdefault(sensor, Counter())
+        counts[node] += 0
+
+        def read(time_s: float) -> Value | None:
+            counts[node] += 1
+            try:
+                return reader(time_s - since_s)
+            except sensing.FaultyChoiceError as error:
+                self._fault = self._fault or error
+                raise OSError(str(error)) from None
+
+        return read
 
     def _node(self, name: str) -> SimulatedNode:
-        if name not in self._simulated.nodes:
-            raise NotFoundError(f"no node has the id {name!r}")
-        return self._simulated.nodes[name]
+        nodes = self._simulated.nodes
+        if name not in nodes:
+            raise NotFoundError(f"no node has the id {name!r}; {advice(name, nodes)}")
+        return nodes[name]
 
     def _call(self, action: Callable[[], None]) -> None:
         async def on_the_loop() -> None:
             action()
 
-        asyncio.run_coroutine_threadsafe(on_the_loop(), self._loop).result()
+        self._await(on_the_loop())
+
+    def _await(self, work: Coroutine[Any, Any, _Result]) -> _Result:
+        """In the service's context, or the events that it causes would miss the journal."""
+        return self._context.copy().run(asyncio.run_coroutine_threadsafe, work, self._loop).result()
 
     def _run(self) -> None:
         try:
@@ -117,7 +152,7 @@ class Mocks:
             self._service, self.url, self.token = service, url, service.token
             site = self._settings.site
             with simulated_site(site, service.broker, service.pace, self._emulation) as simulated:
-                self._simulated = simulated
+                self._simulated, self._context = simulated, contextvars.copy_context()
                 await until_online(service, simulated.nodes)
                 self._started.set_result(None)
                 await self._stopping.wait()

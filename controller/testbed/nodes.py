@@ -9,7 +9,7 @@ import tempfile
 from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
-from random import SystemRandom
+from random import Random, SystemRandom
 
 from controller.bridge.layout import Layout
 from controller.bridge.runtime import running_bridge
@@ -17,6 +17,7 @@ from controller.model.site import Node, Site
 from controller.simulation.scenario import Scenario
 from controller.testbed.radio import EmulatedRadios
 from firmware_stubs.board import DataSheet, Field
+from firmware_stubs.lossy_link import LossyLink
 from firmware_stubs.modules import Module
 from firmware_stubs.node import SimulatedNode
 from firmware_stubs.pty import PtyLine
@@ -83,7 +84,7 @@ def simulated_site(
             )
         nodes = {}
         for number, node in enumerate(site.nodes):
-            link: Link = MqttLink(broker, site.name, node.id)
+            link: Link = LossyLink(MqttLink(broker, site.name, node.id), Random(node.id))
             heartbeat_s, chunk_bytes = emulation.heartbeat_s, CHUNK_BYTES
             if radios and node.on_radio:
                 link = radios.link(node.id)

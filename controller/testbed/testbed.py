@@ -1,44 +1,75 @@
 """What a test does with a testbed, the same way on mocked nodes and on hardware."""
 
+import os
 import secrets
 import time
-from collections.abc import Callable, Sequence
+import warnings
+from collections.abc import Callable, Mapping, Sequence
+from datetime import timedelta
 from pathlib import Path
 from typing import TYPE_CHECKING, NoReturn, TypeVar
 
-from controller.client import Client, UnavailableError
-from controller.inputs.files import read_request
+from controller.client import Client
+from controller.errors import InputError, UnavailableError, VsnError
+from controller.inputs.files import overridden, read_request
 from controller.inputs.programs import read_program
 from controller.inputs.validation import validated
 from controller.model.duration import parse_duration
-from controller.model.request import TYPED_DURATIONS, Request
-from controller.views import EventView, LeaseView, NodeView, Outcome, SampleView
+from controller.model.request import Request
+from controller.testbed import names
+from controller.testbed.explaining import explanation
+from controller.testbed.holding import Holding
+from controller.views import (
+    DataPage,
+    EventView,
+    FileView,
+    LeaseState,
+    LeaseView,
+    NodeView,
+    Outcome,
+    SampleView,
+)
 
 if TYPE_CHECKING:
     from controller.testbed.mocks import Mocks
 
+__tracebackhide__ = True  # pytest shows the test's line, and not ours
+
 _Found = TypeVar("_Found")
+_File = str | os.PathLike[str]
+_Duration = float | str | timedelta
+_Nodes = str | Sequence[str] | None
 _POLL_S = 0.05
+_STATES = ("reserved", *LeaseState)
+_PAST_THE_END = 2**62  # a cursor
 
 
 class Testbed:
     __test__ = False  # for pytest, which goes by the name
 
     def __init__(
-        self, client: Client, mocks: "Mocks | None", skip: Callable[[str], NoReturn]
+        self,
+        client: Client,
+        mocks: "Mocks | None",
+        skip: Callable[[str], NoReturn],
+        folders: Sequence[Path] = (),
     ) -> None:
         self.client = client
         self.timeout_s = 60.0  # of every wait
         self._mocks = mocks
         self._skip = skip
-        self._leases: list[str] = []
+        self._folders = folders
         self._events: list[EventView] = []
         self._cursor = client.events(limit=1).cursor
+        self._explained: BaseException | None = None
+        self._holding = Holding(client, is_live=mocks is None)
 
     def submit(
         self,
-        points: Sequence[tuple[float, float] | str] | Path,
-        program: Path | None = None,
+        points: Sequence[tuple[float, float] | str] | _File,
+        program: _File | None = None,
+        *,
+        queue: _Duration = 0,
         **keys: object,
     ) -> Outcome:
         """Takes points, for ten minutes by default, or a request file. `keys` override either.
@@ -47,77 +78,110 @@ class Testbed:
         """
         code = None
         data: dict[str, object] = {"points": points, "duration_s": 600}
-        if isinstance(points, Path):
-            template = read_request(points)
+        if isinstance(points, str | os.PathLike):
+            template = read_request(self._find(Path(points)))
             code, data = template.code, template.model_dump(exclude={"program"})
-        for key in keys.keys() & TYPED_DURATIONS:
-            data.pop(f"{key}_s", None)
-        data |= {"id": f"test-{secrets.token_hex(4)}", **keys}
-        request = validated(Request, data, "request")
-        outcome = self.client.submit(request.with_code(read_program(program) if program else code))
-        if outcome.admitted:
-            self._leases.append(outcome.id)
-        return outcome
+        if program:
+            code = read_program(self._find(Path(program)))
+        given = {key: _typed(value) for key, value in keys.items()}
+        data = overridden(data, {"id": f"test-{secrets.token_hex(4)}", **given})
+        request = validated(Request, data, "request").with_code(code)
+        return self._holding.submit(request, _seconds(queue), is_fresh="id" not in keys)
 
     def wait_until(
         self, condition: Callable[[], _Found | None], what: str = "the condition"
     ) -> _Found:
         """Returns the first true value of `condition`. An outage only takes of the time."""
-        deadline = time.monotonic() + self.timeout_s
-        while True:
-            try:
-                if found := condition():
-                    return found
-                outage = ""
-            except UnavailableError as error:
-                outage = f"; {error}"
-            if time.monotonic() > deadline:
-                raise TimeoutError(f"waited {self.timeout_s:g} s for {what}{outage}")
-            time.sleep(_POLL_S)
+        return self._wait(condition, what)
 
     def wait_for(self, lease: Outcome | str, state: str = "running") -> LeaseView:
         """Fails at once if the lease was rejected, or has ended in another state."""
+        if state not in _STATES:
+            raise ValueError(f"no lease is ever {state!r}; {names.advice(state, _STATES)}")
         name = _id_of(lease)
 
         def reached() -> LeaseView | None:
             view = self.client.lease(name)
-            if state == "reserved" and view.reserved:
+            if view.state == state or (state == "reserved" and view.reserved):
                 return view
-            if view.state != state and view.state.is_final:
+            if view.state.is_final:
                 why = f"{view.reason}\n{view.data.last_error}".strip()
-                raise AssertionError(f"{name} is {view.state}, not {state}: {why}")
-            return view if view.state == state else None
+                self._fail(AssertionError, f"{name} is {view.state}, not {state}: {why}", name)
+            return None
 
-        return self.wait_until(reached, f"{name} to be {state}")
+        return self._wait(reached, f"{name} to be {state}", name)
 
     def samples(self, lease: Outcome | str, at_least: int = 0) -> list[SampleView]:
-        name, found, cursor = _id_of(lease), [], 0
+        name, found, cursor = _id_of(lease), list[SampleView](), 0
 
         def has_enough() -> bool:
             nonlocal cursor
             while (page := self.client.data(name, cursor)).samples:
                 found.extend(page.samples)
                 cursor = page.cursor
-            if len(found) < at_least and page.state == "failed":
-                raise AssertionError(f"{name} has failed: {page.totals.last_error}")
-            return len(found) >= at_least
+            return self._has_come(name, page, len(found), at_least, "samples")
 
-        self.wait_until(has_enough, f"{at_least} samples of {name}")
+        self._wait(has_enough, f"{at_least} samples of {name}", name)
         return found
+
+    def files(self, lease: Outcome | str, at_least: int = 0) -> list[FileView]:
+        name = _id_of(lease)
+
+        def has_enough() -> bool:
+            page = self.client.data(name, _PAST_THE_END)
+            return self._has_come(name, page, page.totals.files, at_least, "files")
+
+        self._wait(has_enough, f"{at_least} files of {name}", name)
+        return list(self.client.files(name))
 
     def events(self, event: str | None = None, **fields: object) -> list[EventView]:
         """Those since the test began that have this name and these fields."""
         while (page := self.client.events(after=self._cursor)).events:
             self._events += page.events
             self._cursor = page.cursor
-        wanted = fields if event is None else {"event": event, **fields}
+        if event in names.LOGGED_EVENTS:
+            warnings.warn(names.unknown_event(event), stacklevel=2)
+        # A live controller may be of a later release, with names of its own.
+        elif event and event not in {*names.KEPT_EVENTS, *(each.event for each in self._events)}:
+            raise ValueError(names.unknown_event(event))
+        wanted = _wanted(event, fields)
         return [each for each in self._events if wanted.items() <= dict(each).items()]
 
     def wait_for_event(self, event: str, **fields: object) -> EventView:
-        return self.wait_until(lambda: self.events(event, **fields), f"{event} with {fields}")[0]
+        if event in names.LOGGED_EVENTS:
+            raise ValueError(names.unknown_event(event))
+        wanted = _wanted(None, fields)
+        what = " ".join([event, *(f"{key}={value!r}" for key, value in wanted.items())])
+        name = next((each for each in self._holding.names if each == wanted.get("request")), None)
+        return self._wait(lambda: self.events(event, **fields), what, name, _wanted(event, fields))[
+            0
+        ]
 
     def node(self, name: str) -> NodeView:
-        return {node.id: node for node in self.client.status().nodes}[name]
+        nodes = {node.id: node for node in self.client.status().nodes}
+        if name not in nodes:
+            raise KeyError(f"no node has the id {name!r}; {names.advice(name, nodes)}")
+        return nodes[name]
+
+    def set_sensor(self, node: _Nodes, name: str, value: object) -> None:
+        """From now on: a number, a picture, a list of those, a function of (x, y, t), or a file.
+
+        `node` is an id, a list of ids, or None for every node that has the sensor.
+        """
+        mocks = self._mocked("set a sensor")
+        from controller.testbed.sensing import choice
+
+        mocks.set_sensor(_listed(node), name, choice(value, name, self._find))
+
+    def fail_sensor(self, node: _Nodes, name: str, reason: str = "Input/output error") -> None:
+        self.set_sensor(node, name, OSError(reason))
+
+    def hang_sensor(self, node: _Nodes, name: str) -> None:
+        """It never answers, so each reading fails when the agent gives up on it."""
+        mocks = self._mocked("hang a sensor")
+        from controller.testbed.sensing import hanging
+
+        mocks.set_sensor(_listed(node), name, hanging)
 
     def kill_node(self, name: str) -> None:
         self._mocked("kill a node").set_power(name, False)
@@ -131,19 +195,85 @@ class Testbed:
 
     def cut_link(self, name: str, neighbour: str | None = None) -> None:
         """The node runs on, unheard. On the radio, `neighbour` cuts only the link to that one."""
-        self._mocked("cut a link").set_link(name, neighbour, False)
+        self._mocked("cut a link").set_link(name, neighbour, 0)
+
+    def set_link_quality(self, name: str, quality: float, neighbour: str | None = None) -> None:
+        """The share of frames that arrive each way or, on MQTT, of messages."""
+        if isinstance(quality, str) or not 0 <= quality <= 1:
+            raise ValueError(f"a link's quality is from 0 to 1, not {quality!r}")
+        self._mocked("spoil a link").set_link(name, neighbour, quality)
 
     def mend_link(self, name: str, neighbour: str | None = None) -> None:
-        self._mocked("mend a link").set_link(name, neighbour, True)
+        self._mocked("mend a link").set_link(name, neighbour, None)
 
-    def advance(self, duration: float | str) -> None:
+    def advance(self, duration: _Duration) -> None:
         """Leases and batteries jump ahead by seconds, or by text such as "5h". Programs do not."""
-        seconds = parse_duration(duration) if isinstance(duration, str) else duration
-        self._mocked("advance time").advance(seconds)
+        if lack := self._mocked("advance time").advance(_seconds(duration), self.timeout_s):
+            waited = f"after {self.timeout_s:g} s {lack}"
+            warnings.warn(f"time jumped before the site had settled: {waited}", stacklevel=2)
 
     def close(self) -> None:
-        for name in self._leases:
-            self.client.cancel(name)
+        self._holding.close()
+        if self._mocks:
+            self._mocks.raise_fault()
+
+    def _wait(
+        self,
+        condition: Callable[[], _Found | None],
+        what: str,
+        lease: str | None = None,
+        event: Mapping[str, object] = {},
+    ) -> _Found:
+        deadline = time.monotonic() + self.timeout_s
+        while True:
+            if self._mocks:
+                self._mocks.raise_fault()
+            try:
+                if found := condition():
+                    return found
+                outage = ""
+            except UnavailableError as error:
+                outage = f"; {error}"
+            if time.monotonic() > deadline:
+                waited = f"waited {self.timeout_s:g} s for {what}{outage}"
+                self._fail(TimeoutError, waited, lease, event)
+            time.sleep(_POLL_S)
+
+    def _has_come(self, name: str, page: DataPage, count: int, wanted: int, what: str) -> bool:
+        if count < wanted and page.state is LeaseState.FAILED:
+            self._fail(AssertionError, f"{name} has failed: {page.totals.last_error}", name)
+        if count < wanted and page.complete and page.state is not LeaseState.EXPIRED:
+            self._fail(
+                TimeoutError, f"{name} is {page.state}, with {count} of {wanted} {what}", name
+            )
+        return count >= wanted
+
+    def _fail(
+        self, kind: type[Exception], text: str, lease: str | None, event: Mapping[str, object] = {}
+    ) -> NoReturn:
+        self._explained = kind(f"{text}\n\n{self._describe(lease, event)}".strip())
+        raise self._explained
+
+    def _explain(self, error: BaseException) -> str:
+        """For the plugin, below a test that has failed in any other way."""
+        return "" if error is self._explained else self._describe(None, {})
+
+    def _describe(self, lease: str | None, event: Mapping[str, object]) -> str:
+        leases = [lease] if lease else self._holding.names
+        try:
+            text = explanation(self.client, leases, self.events(), event)
+        except VsnError as error:
+            text = f"The controller can tell no more: {error}"
+        return "\n".join([*(self._mocks.unread_sensors() if self._mocks else ()), text])
+
+    def _find(self, path: Path) -> Path:
+        """From the working folder, the test's folder, or pytest's root."""
+        folders = list(dict.fromkeys([Path.cwd(), *self._folders]))
+        for folder in folders:
+            if (folder / path).exists():
+                return folder / path
+        where = "" if path.is_absolute() else f" in {' or '.join(map(str, folders))}"
+        raise InputError(f"{path}: there is no such file{where}")
 
     def _mocked(self, action: str) -> "Mocks":
         if self._mocks is None:
@@ -154,6 +284,27 @@ class Testbed:
 def _id_of(lease: Outcome | str) -> str:
     if isinstance(lease, str):
         return lease
-    if not lease.admitted:
+    if isinstance(lease, Outcome) and not (lease.admitted or lease.state is LeaseState.QUEUED):
         raise AssertionError(f"{lease.id} was rejected: {lease.reason}")
     return lease.id
+
+
+def _wanted(event: str | None, fields: Mapping[str, object]) -> dict[str, object]:
+    """A lease or a node stands for its id."""
+    viewed = Outcome | LeaseView | NodeView
+    wanted = {key: each.id if isinstance(each, viewed) else each for key, each in fields.items()}
+    return wanted if event is None else {"event": event, **wanted}
+
+
+def _listed(node: _Nodes) -> Sequence[str] | None:
+    return [node] if isinstance(node, str) else node
+
+
+def _typed(value: object) -> object:
+    return f"{value.total_seconds():f} s" if isinstance(value, timedelta) else value
+
+
+def _seconds(duration: _Duration) -> float:
+    if isinstance(duration, timedelta):
+        return duration.total_seconds()
+    return parse_duration(duration) if isinstance(duration, str) else duration

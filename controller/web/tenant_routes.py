@@ -56,10 +56,17 @@ async def plan(http: Request, service: Served, caller: Caller) -> Outcome:
     "/leases", status_code=201, responses=_REJECTED, openapi_extra=described(model.Request)
 )
 async def submit(
-    http: Request, response: Response, service: Served, caller: Caller, queue_s: _Seconds = 0
+    http: Request,
+    response: Response,
+    service: Served,
+    caller: Caller,
+    queue_s: _Seconds = 0,
+    keep_alive_s: Annotated[
+        float | None, Query(ge=1, le=model.MAX_DURATION_S, allow_inf_nan=False)
+    ] = None,
 ) -> Outcome:
     request = parse_request(await read_json(http), "request")
-    outcome = await service.requests.submit(request, caller, queue_s)
+    outcome = await service.requests.submit(request, caller, queue_s, keep_alive_s=keep_alive_s)
     if outcome.repeated:
         response.status_code = 200
     elif not outcome.admitted:
@@ -75,6 +82,11 @@ async def read_lease(name: str, service: Served, caller: Caller) -> LeaseView:
 @routes.delete("/leases/{name}")
 async def cancel(name: str, service: Served, caller: Caller) -> LeaseView:
     return status.lease_view(service.controller, service.requests.cancel(name, caller))
+
+
+@routes.post("/leases/{name}/keep-alive")
+async def keep_alive(name: str, service: Served, caller: Caller) -> LeaseView:
+    return status.lease_view(service.controller, service.controller.lapses.keep_alive(name, caller))
 
 
 @routes.post("/leases/{name}/extend", responses=_REJECTED, openapi_extra=described(Extension))

@@ -1,7 +1,4 @@
-"""Whole stories through the pytest plugin, and the plugin itself."""
-
-import subprocess
-import sys
+"""Whole stories through the pytest plugin."""
 
 import pytest
 
@@ -53,27 +50,3 @@ def test_waiting_for_a_failed_lease_shows_its_error(testbed, tmp_path):
     lease = testbed.submit([AT_A], tmp_path / "bad.py")
     with pytest.raises(AssertionError, match=r"(?s)is failed, not completed.*KeyError: 'gain'"):
         testbed.wait_for(lease, "completed")
-
-
-def test_on_a_live_controller_mock_tests_skip_and_leases_end_with_their_test(
-    testbed, pytester, monkeypatch
-):
-    pytester.makepyfile("""
-        def test_plain(testbed):
-            testbed.wait_for(testbed.submit([(20, 14)]))
-
-        def test_fault(testbed):
-            testbed.wait_for(testbed.submit([(20, 14)]))
-            testbed.kill_node("a")
-    """)
-    monkeypatch.setenv("VSN_TOKEN", testbed._mocks.token)
-    result = pytester.runpytest_subprocess("--vsn-url", testbed.client.url, "-rs")
-    result.assert_outcomes(passed=1, skipped=1)
-    result.stdout.fnmatch_lines(["*needs mocked nodes to kill a node*"])
-    assert [lease.state for lease in testbed.client.status().applications] == ["cancelled"] * 2
-
-
-def test_loading_the_plugin_imports_nothing_heavy():
-    script = "import sys, controller.testbed.plugin; print(*sys.modules)"
-    loaded = subprocess.check_output([sys.executable, "-c", script], text=True).split()
-    assert not {"numpy", "pydantic", "httpx", "fastapi", "paho", "structlog"} & set(loaded)

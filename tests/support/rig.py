@@ -100,8 +100,8 @@ class Rig(rig.Rig):
         for delay_s in self.delays(node, message):
             self.clock.call_later(delay_s, arrive)
 
-    def submit(self, request, settle_s=1, tenant=OPERATOR, queue_s=0):
-        return self._ask(lambda requests: requests.submit(request, tenant, queue_s), settle_s)
+    def submit(self, request, settle_s=1, tenant=OPERATOR, queue_s=0, **keys):
+        return self._ask(lambda asked: asked.submit(request, tenant, queue_s, **keys), settle_s)
 
     def plan(self, request, tenant=OPERATOR):
         return self._ask(lambda requests: requests.plan(request, tenant), 0)
@@ -126,7 +126,7 @@ class Rig(rig.Rig):
 
     def retry_queue(self):
         """What the service does a few times a second."""
-        self._ask(lambda requests: requests._retry_queue(), 1)
+        self._ask(lambda requests: requests.serve_queue(), 1)
 
     def _ask(self, call, settle_s):
         async def is_ready():

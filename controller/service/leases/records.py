@@ -53,13 +53,16 @@ class LeaseRecord:
     plan: list[StoredRun] = field(default_factory=list)
     extended_s: float = 0.0  # by which its past runs were, together
     gives_up_s: float | None = None  # while it waits in the queue
+    keep_alive_s: float | None = None  # it lapses if its holder is silent for this long
     # The rest is not stored: after a restart, the nodes' reports and the ledger tell it again.
     checked: Checked | None = None
+    kept_alive_at: float | None = None  # by the real clock
     paused_at_s: float = 0.0  # when its last run ended, if another follows
     at_risk: str = ""
     was_running: bool = False  # when the controller last stopped
     has_shrunk: bool = False  # an update has lowered its memory or CPU
     explained: tuple[object, float] = (None, 0)  # on what grounds it is degraded, and as of when
+    ran: set[int] = field(default_factory=set)  # points that a host has been heard to run
     finished: set[int] = field(default_factory=set)  # points confirmed to their end
     handovers: dict[int, Handover] = field(default_factory=dict)  # by point, while it moves
     partings: dict[int, Handover] = field(default_factory=dict)  # by point, from a host that left

@@ -35,6 +35,7 @@ _COLUMNS = (
     "plan",
     "extended_s",
     "gives_up_s",
+    "keep_alive_s",
 )
 _IN_JSON: dict[str, Callable[[Any], object]] = {
     "hosts": tuple,

@@ -1,6 +1,7 @@
 """Batches from the nodes: stored at once, and receipted only once they are on disk."""
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 from controller.events import EventLog
 from controller.service.leases.records import LeaseRecord
@@ -22,6 +23,13 @@ _FULL_BYTES = 16_000  # worth a sync of its own, and its node has more waiting
 log = EventLog(__name__)
 
 
+class _Moving(NamedTuple):
+    record: LeaseRecord
+    target: str
+    since: float
+    has_run: bool  # before this move
+
+
 class SampleIntake:
     def __init__(
         self,
@@ -38,7 +46,7 @@ class SampleIntake:
         self._owner_of, self._is_radio = owner_of, is_radio
         self._send = send
         self._unreceipted: set[tuple[str, int, int]] = set()  # node, boot and batch
-        self._moving: dict[int, tuple[LeaseRecord, str, float]] = {}  # by task: whereto, since when
+        self._moving: dict[int, _Moving] = {}  # by task
         self._warnings = Throttle(log, clock.real.time)
 
     def take(self, dated: Dated) -> None:
@@ -65,8 +73,10 @@ class SampleIntake:
 
     def watch_move(self, record: LeaseRecord, point: int, target: str) -> None:
         """Log the gap in sensing once the point's new host has delivered."""
-        self._moving = {t: move for t, move in self._moving.items() if not move[0].state.is_final}
-        self._moving[record.tasks[point]] = (record, target, self._clock.wall_s())
+        self._moving = {t: m for t, m in self._moving.items() if not m.record.state.is_final}
+        self._moving[record.tasks[point]] = _Moving(
+            record, target, self._clock.wall_s(), point in record.ran
+        )
 
     def _gap_s(self, node: str, size: int) -> float:
         if size >= _FULL_BYTES:
@@ -74,7 +84,7 @@ class SampleIntake:
         return _PRESSED_GAP_S if self._is_radio(node) or size >= _LARGE_BYTES else UNWATCHED_GAP_S
 
     def _report_gap(self, task: int, node: str) -> None:
-        record, target, since = self._moving[task]
+        record, target, since, has_run = self._moving[task]
         if node != target:
             return
         # Sample numbers carry on across hosts, so the last few hold both sides of the gap.
@@ -84,9 +94,11 @@ class SampleIntake:
         if first is not None:
             del self._moving[task]
             # The host before may be this one, if the point has been without any.
-            if earlier := [at for at, host in rows if host != node or at < first]:
-                point, gap_s = task - record.first_task, round(max(first - max(earlier), 0), 3)
-                log.info("point.resumed", request=record.id, point=point, node=node, gap_s=gap_s)
+            earlier = [at for at, host in rows if host != node or at < first]
+            point, gap_s = task - record.first_task, max(first - max(earlier, default=since), 0)
+            if earlier or has_run:
+                where = {"request": record.id, "point": point, "node": node}
+                log.info("point.resumed", **where, gap_s=round(gap_s, 3))
 
 
 def _size(batch: Samples) -> int:

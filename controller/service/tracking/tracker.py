@@ -33,6 +33,7 @@ class Tracker:
             if record := self._bookings.leases.by_task.get(task):
                 point = task - record.first_task
                 if record.hosts[point] == member.id and task in member.running:
+                    record.ran.add(point)
                     record.handovers.pop(point, None)
                     record.partings.pop(point, None)
                 self._lease_states.review(record)

@@ -5,7 +5,7 @@ import pytest
 
 from controller.errors import InputError
 from controller.service.storage.database import Database, StoreError
-from node_agent.protocol.messages import Gone
+from node_agent.protocol.messages import Gone, Samples
 from tests.support.sites import AT_A, MIDDLE, chain, fork, request, site
 
 
@@ -205,3 +205,13 @@ def test_a_lease_that_ended_with_no_broker_is_completed_after_a_restart(make_rig
     rig.set_broker(True)
     rig.restart_controller()
     assert rig.lease("r").state == "completed"
+
+
+def test_a_point_resumes_even_if_its_host_died_before_its_first_sample_arrived(make_rig):
+    rig = make_rig(fork())
+    rig.delays = lambda node, message: [] if isinstance(message, Samples) else [0.01]
+    (host,) = rig.submit(request("r", MIDDLE)).hosts
+    rig.nodes[host].power_off()
+    rig.delays = lambda node, message: [0.01]
+    rig.until(lambda: rig.logged("point.resumed"))
+    assert rig.logged("point.resumed")[0]["node"] != host

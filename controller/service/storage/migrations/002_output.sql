@@ -89,6 +89,7 @@ ALTER TABLE leases ADD plan TEXT NOT NULL DEFAULT '[]';
 ALTER TABLE leases ADD extended_s REAL NOT NULL DEFAULT 0;  -- the past runs of a repeat
 ALTER TABLE leases ADD gives_up_s REAL;  -- while it waits in the queue
 UPDATE leases SET gives_up_s = end_s WHERE state = 'queued';
+ALTER TABLE leases ADD keep_alive_s REAL;  -- it lapses after this long a silence of its holder
 
 CREATE TABLE arrivals (
     number  INTEGER PRIMARY KEY,

@@ -1,0 +1,98 @@
+"""The leases of one test, which go back however it ends: in order, by a signal, or by lapsing."""
+
+import contextlib
+import os
+import signal
+import threading
+import warnings
+from types import FrameType
+
+from controller.client import Client
+from controller.errors import BusyError, NotFoundError, UnavailableError, VsnError
+from controller.model.request import Request
+from controller.views import LeaseState, Outcome
+
+KEEP_ALIVE_S = 45.0  # long enough for a short outage of the network, and under a minute
+_CALLS_PER_LAPSE = 9
+_PATIENCE_S = 5  # for each call: CI systems follow SIGTERM with SIGKILL some 10 s later
+_SIGNALS = (signal.SIGTERM, signal.SIGHUP)  # pytest itself turns SIGINT into an orderly end
+_OVER = (LeaseState.COMPLETED, LeaseState.CANCELLED, LeaseState.EXPIRED)
+
+
+class Holding:
+    def __init__(self, client: Client, *, is_live: bool) -> None:
+        """Mocks end with this process, so only a live controller needs more than `close`."""
+        self.names: list[str] = []  # oldest first
+        self._client = client
+        self._keep_alive_s = KEEP_ALIVE_S if is_live else None
+        self._open: dict[str, None] = {}
+        self._closed = threading.Event()
+        self._keeper = threading.Thread(target=self._keep, name="vsn-keep-alive", daemon=True)
+        self._process = os.getpid()
+        self._handlers = {}
+        if is_live:
+            self._keeper.start()
+        if is_live and threading.current_thread() is threading.main_thread():
+            for number in _SIGNALS:
+                if signal.getsignal(number) not in (signal.SIG_IGN, None):
+                    self._handlers[number] = signal.signal(number, self._on_signal)
+
+    def submit(self, request: Request, queue_s: float, *, is_fresh: bool) -> Outcome:
+        """A fresh id is ours even if the answer never comes. A given one may be another's."""
+        if is_fresh:
+            self._open[request.id] = None
+        outcome = self._client.submit(request, queue_s, keep_alive_s=self._keep_alive_s)
+        if outcome.admitted or outcome.state is LeaseState.QUEUED:
+            self._open[outcome.id] = None
+            self.names += [] if outcome.id in self.names else [outcome.id]
+        else:
+            self._open.pop(outcome.id, None)
+        return outcome
+
+    def close(self) -> None:
+        try:
+            self._give_back(self._client)
+        finally:
+            self._closed.set()
+            for number, handler in self._handlers.items():
+                if signal.getsignal(number) == self._on_signal:
+                    signal.signal(number, handler)
+
+    def _give_back(self, client: Client) -> None:
+        """The youngest first, so that none of the queued gets the room of another."""
+        for name in reversed(list(self._open)):
+            with contextlib.suppress(NotFoundError):
+                try:
+                    client.cancel(name)
+                except UnavailableError as error:
+                    left = ", ".join(list(self._open))
+                    raise UnavailableError(
+                        f"{left}: not cancelled, left to lapse: {error}"
+                    ) from None
+            self._open.pop(name, None)
+
+    def _on_signal(self, number: int, frame: FrameType | None) -> None:
+        """The signal may have interrupted a call of the test's client, hence a second one."""
+        if os.getpid() == self._process:  # a forked child inherits handlers, but no leases
+            with contextlib.suppress(VsnError), self._client.twin(_PATIENCE_S) as client:
+                self._give_back(client)
+        if callable(handler := self._handlers[signal.Signals(number)]):
+            handler(number, frame)
+        else:
+            signal.signal(number, signal.SIG_DFL)
+            signal.raise_signal(number)
+
+    def _keep(self) -> None:
+        with self._client.twin(_PATIENCE_S) as client:
+            while not self._closed.wait(KEEP_ALIVE_S / _CALLS_PER_LAPSE):
+                try:
+                    for name in list(self._open):
+                        with contextlib.suppress(NotFoundError):  # it is still being decided
+                            if client.keep_alive(name).state in _OVER:
+                                self._open.pop(name, None)
+                except (UnavailableError, BusyError):
+                    continue
+                except VsnError as error:
+                    effect = "this test's leases are not kept alive, and may not lapse with it"
+                    warnings.warn(f"{effect}: {error}", stacklevel=1)
+                    return

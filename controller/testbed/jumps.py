@@ -1,0 +1,105 @@
+"""Time jumps on a simulated site, with the result that waiting would have had.
+
+Messages take real time, and a jump takes none. So time jumps only from one booked change to the
+next, and only while the controller and its nodes agree on everything.
+"""
+
+import math
+from collections.abc import Iterator
+
+from controller.service.nodes.battery_drift import WINDOW
+from controller.service.nodes.fleet import Member
+from controller.service.placement.replanner import GRACE_BEATS
+from controller.service.runtime import Service
+from controller.testbed.links import within_earshot
+from controller.testbed.nodes import SimulatedSite
+from controller.testbed.waiting import eventually
+from controller.views import LeaseState
+
+_PAST_S = 1e-3  # how far past a stop it jumps
+_IN_FLIGHT_S = 0.2  # a node that was heard this lately may have more on its way
+_POLL_S = 0.005
+
+
+class Jumps:
+    def __init__(self, service: Service, site: SimulatedSite) -> None:
+        self._service, self._controller, self._site = service, service.controller, site
+
+    async def advance(self, seconds: float, patience_s: float) -> str:
+        """Returns what it gave up waiting for, if anything."""
+        clock, unsettled = self._controller.clock, ""
+        to_s = clock.now_s() + seconds
+        while True:
+            unsettled = unsettled or await self._settle(patience_s)
+            if clock.now_s() >= to_s:
+                return unsettled
+            stop_s = min(self._stops_s(), default=math.inf) + _PAST_S
+            self._service.pace.advance(max(min(stop_s, to_s) - clock.now_s(), 0))
+            self._controller.keep_time()
+
+    def _stops_s(self) -> Iterator[float]:
+        bookings, now_s = self._controller.bookings, self._controller.clock.now_s()
+        ledger = bookings.ledger
+        stops_s = [record.gives_up_s or 0 for record in bookings.leases]
+        stops_s += [edge_s for each in ledger.closures for edge_s in (each.from_s, each.to_s)]
+        stops_s += [now_s + node.board.life_s for node in self._site.nodes.values()]
+        yield from (stop_s for stop_s in stops_s if stop_s > ledger.now_s)
+        yield ledger.next_change_s()
+
+    async def _settle(self, patience_s: float) -> str:
+        """Readings and the queue can give work, and work changes the readings."""
+        for act in (self._read_batteries, self._service.requests.serve_queue, None):
+            if not await eventually(lambda: not self._unsettled(), patience_s, _POLL_S):
+                return self._unsettled()
+            if act:
+                await act()
+        return ""
+
+    def _unsettled(self) -> str:
+        controller, heard = self._controller, within_earshot(self._site)
+        members = [controller.fleet.members[name] for name in self._site.nodes]
+        for member in members:
+            if member.id not in heard:
+                self._give_up_on(member)
+        controller.fleet.mark_silent()
+        controller.mover.mend()
+        controller.queue.expire()
+        controller.keep_time()
+        for member in members:
+            if lack := self._lack(member, is_heard=member.id in heard):
+                return f"{member.id} {lack}"
+        for record in controller.bookings.leases:
+            if record.state in (LeaseState.DEPLOYING, LeaseState.ENDING):
+                return f"{record.id} is still {record.state}"
+        return ""
+
+    def _give_up_on(self, member: Member) -> None:
+        """The timeouts for a silent node are of real time, but would pass in the jump."""
+        now = self._controller.clock.real.time()
+        if not member.online:
+            member.changed_at = min(member.changed_at, now - GRACE_BEATS * member.period_s)
+        elif now - member.alive_at > _IN_FLIGHT_S:
+            member.silent_at = now
+
+    def _lack(self, member: Member, *, is_heard: bool) -> str:
+        bookings, agent = self._controller.bookings, self._site.nodes[member.id].agent
+        ledger, node = bookings.ledger, bookings.ledger.network.index[member.id]
+        if not (is_heard and agent):
+            return "still counts as online" if member.online else ""
+        if not (member.online and member.report and member.report.boot == agent.boot):
+            return "has not been heard"
+        if member.id in self._controller.deliveries.pending:
+            return "has not answered a command"
+        booked = {bookings.leases.by_id[name].tasks[point] for name, point in ledger.hosted[node]}
+        if not booked.issuperset(member.running):
+            return "still runs a point that has ended or moved"
+        if member.report.awake != ledger.is_awake(node):
+            return f"is still {'awake' if member.report.awake else 'asleep'}"
+        return ""
+
+    async def _read_batteries(self) -> None:
+        """As many readings as it takes to convince the controller, which gets one a heartbeat."""
+        for name in within_earshot(self._site):
+            reading_j = self._site.nodes[name].board.read().battery_j
+            for _ in range(WINDOW):
+                self._controller.batteries.take_reading(name, reading_j)

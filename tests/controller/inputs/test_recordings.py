@@ -1,0 +1,90 @@
+"""Recorded values and pictures, as loggers, spreadsheets and cameras save them."""
+
+import numpy as np
+import pytest
+from PIL import Image
+
+from controller.errors import InputError
+from controller.inputs.pictures import as_picture, read_folder, read_picture
+from controller.inputs.recordings import read_recording
+
+
+@pytest.fixture
+def read(tmp_path):
+    def read(text, node="a"):
+        (tmp_path / "day.csv").write_text(text)
+        return read_recording(tmp_path / "day.csv", "temperature").of(node)
+
+    return read
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "time,value\n0,21.5\n60,-3\n",
+        "t\tTemp\n100\t21.5\n160\t\u22123\n",
+        "\ufeffTemperature\n\nTime (min);Lux;Temperature (°C)\r\n0;40;21,5\r\n;;\r\n1;41;-3\r\n",
+        "# logger 7\ntime_ms,temperature_c,lux\n0,21.5,1\n# reset\n60000,-3,2\n",
+        "timestamp,reading\n1800000000000,21.5\n1800000060000,-3\n",
+        "Date,Time,temperature\n2027-03-02,00:00:30,-3\n2027-03-01,23:59:30,21.5\n",
+        "time,temperature\n2027-03-28T01:59:30+01:00,21.5\n2027-03-28T03:00:30+02:00,-3\n",
+        "time,temperature\n8:30,21.5\n08:31:00,-3\n",
+        "time,node,value\n0,a,21.5\n0,b,7\n60,a,-3\n",
+        "time,point,number,node,value\n"
+        '2027-03-01T08:00:00Z,0,0,z,"{""temperature"": 21.5}"\n'
+        '2027-03-01T08:01:00Z,0,1,z,"{""temperature"": -3}"\n',
+    ],
+)
+def test_the_same_two_readings(read, text):
+    assert read(text) == ([0, 60], [21.5, -3])
+
+
+def test_without_times_it_is_a_list_and_a_missing_value_is_a_failure(read):
+    times_s, (first, missing, last) = read("temperature\n21,5\nNaN\n1,250\n")
+    assert (times_s, first, last) == (None, 21.5, 1.25)
+    assert str(missing) == "line 3 of its recording has no value"
+
+
+@pytest.mark.parametrize(
+    ("text", "cause"),
+    [
+        ("0,21.5\n60,22\n", "no header with a column `time`, `value` or `temperature`"),
+        ("time,value\n", "no rows"),
+        ("time,inside,outside\n0,1,2\n", "cannot tell which of 'time', 'inside', 'outside'"),
+        ("time,value\n0,21,5\n", "line 2: too many cells; if one has a decimal comma"),
+        ("time,value\n0,21\n1,warm\n", "line 3: 'warm' is not a plain number"),
+        ("time;value\n0;1,250\n", "line 2: '1,250' may be in thousands"),
+        ("time;value\n0;1.250\n1;7,5\n", "line 2: '1.250' may be in thousands"),
+        ("time,value\n03/04/2027 08:00,1\n", "line 2: the time '03/04/2027 08:00' is not seconds"),
+        ("time,value\n23:59,1\n00:01,2\n", "line 3: the time goes back"),
+        ("time (weeks),value\n0,1\n", "the unit of 'time \\(weeks\\)'"),
+        ("time,node,value\n0,b,1\n0,c,1\n", "no rows for the node 'a', only for b, c"),
+    ],
+)
+def test_what_is_unclear_is_refused(read, text, cause):
+    with pytest.raises(InputError, match=f"day.csv: .*{cause}"):
+        read(text)
+
+
+def test_a_photo_becomes_grey_and_no_larger_than_a_cameras_picture(tmp_path):
+    Image.new("RGB", (1280, 720), (255, 0, 0)).save(tmp_path / "red.png")
+    picture = read_picture(tmp_path / "red.png")
+    assert (picture.width, picture.height, set(picture.pixels)) == (320, 180, {76})
+    Image.fromarray(np.full((2, 2), 0x8000, np.uint16)).save(tmp_path / "deep.png")
+    assert read_picture(tmp_path / "deep.png").pixels == b"\x80" * 4
+
+
+def test_a_folder_is_read_in_the_order_of_its_numbers(tmp_path):
+    for number in (10, 2, 1):
+        Image.new("L", (1, 1), number).save(tmp_path / f"frame{number}.png")
+    assert [picture.pixels[0] for picture in read_folder(tmp_path)] == [1, 2, 10]
+    (tmp_path / "frame3.jpg").write_text("cut short")
+    with pytest.raises(InputError, match=r"frame3\.jpg: cannot read it as a picture"):
+        read_folder(tmp_path)
+
+
+def test_an_array_is_rows_of_grey():
+    picture = as_picture(np.array([[0, 1, 2], [3, 4, 255]]))
+    assert (picture.width, picture.pixels) == (3, bytes([0, 1, 2, 3, 4, 255]))
+    with pytest.raises(ValueError, match="from 0 to 255"):
+        as_picture(np.full((2, 2), 256))

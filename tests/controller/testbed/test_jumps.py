@@ -1,0 +1,57 @@
+"""`advance` gives the same result whether or not the test has waited before it."""
+
+from datetime import UTC, datetime, timedelta
+
+import pytest
+
+from tests.support.sites import AT_A, MIDDLE
+
+pytestmark = pytest.mark.filterwarnings("error:time jumped")
+BOTH_LINKS = [{"link": "mqtt", "idle_w": 0.05}, {"link": "radio", "idle_w": 0.05}]
+
+
+@pytest.mark.parametrize("vsn_site", BOTH_LINKS, indirect=True, ids=lambda keys: keys["link"])
+def test_batteries_pay_for_leases_that_were_submitted_just_before(testbed):
+    admitted = []
+    for _ in range(9):
+        lease = testbed.submit(["a"], duration="5h", rate_bps=100)
+        testbed.advance("8h")
+        admitted += [testbed.client.lease(lease.id)] if lease.admitted else []
+    # Each takes (0.2 + 0.05) W for 5 h and 20 J, of 32,400 J.
+    assert [(lease.state, lease.reason) for lease in admitted] == [("completed", "")] * 7
+    assert testbed.events("battery.replaced") == testbed.events("battery.corrected") == []
+    assert testbed.node("a").ledger_j == pytest.approx(32_400 - 7 * 4520, abs=10)
+
+
+@pytest.mark.parametrize("vsn_site", BOTH_LINKS, indirect=True, ids=lambda keys: keys["link"])
+@pytest.mark.parametrize("fault", ["kill_node", "cut_link"])
+def test_a_fault_just_before_is_noticed_first(testbed, fault):
+    lease = testbed.submit([MIDDLE], duration="5h", rate_bps=100)
+    (host,) = testbed.wait_for(lease).hosts
+    getattr(testbed, fault)(host)
+    testbed.advance("4h")
+    view = testbed.client.lease(lease.id)
+    assert view.state == "running"
+    assert testbed.node(view.hosts[0]).ledger_j == pytest.approx(32_400 - 4 * 900 - 20, abs=10)
+
+
+def test_a_battery_that_was_drained_just_before_is_read_first(testbed):
+    testbed.drain_battery("a", to_j=1000)
+    testbed.advance(1)
+    assert not testbed.submit([AT_A], duration="5h").admitted
+
+
+def test_reservations_and_the_queue_have_their_turns(testbed, tmp_path):
+    (tmp_path / "r.toml").write_text('points = ["a"]\nduration = "1h"\nstart_in = "9h"')
+    in_an_hour = datetime.now(UTC) + timedelta(hours=1)
+    booked = testbed.submit(str(tmp_path / "r.toml"), start=in_an_hour, every="3h", times=2)
+    queued = testbed.submit(["a"], duration=timedelta(hours=2), queue="1d")
+    assert testbed.wait_for(booked, "reserved").starts_in_s == pytest.approx(3600, abs=60)
+    testbed.advance("30 min")
+    assert testbed.client.lease(booked.id).reason == ""
+    testbed.advance("2h")
+    assert testbed.client.lease(queued.id).state == "running"
+    testbed.advance(timedelta(hours=3))
+    assert [testbed.client.lease(each.id).state for each in (booked, queued)] == ["completed"] * 2
+    assert len(testbed.events("reservation.started", request=booked)) == 2
+    assert testbed.events("reservation.late") == []
