@@ -4,23 +4,30 @@ import gzip
 import json
 from dataclasses import replace
 from pathlib import Path
+from types import SimpleNamespace
 
 import pytest
 
 from controller.bridge.layout import Layout
-from controller.inputs.files import read_site
+from controller.inputs.files import read_request, read_site
 from controller.service.storage.journal import EventFilter
 from firmware_stubs.board import DataSheet, Field
+from firmware_stubs.node import SimulatedNode
+from node_agent import __version__
 from node_agent.agent import Agent
 from node_agent.paced_clock import VirtualClock
 from node_agent.protocol import binary_codec, json_codec, topics
-from node_agent.protocol.messages import Ack, Command, Receipt
+from node_agent.protocol.messages import Ack, Command, Receipt, Samples
 from node_agent.radio import frames, session
 from node_agent.radio.conversation import Conversation
 from tests.support.counting import CountingRunner
+from tests.support.freeze import CODE, booked, lasting
+
+RELEASES = sorted((Path(__file__).parent / "fixtures").iterdir())
+SINCE_0_2 = RELEASES[1:]
 
 
-@pytest.fixture(params=sorted((Path(__file__).parent / "fixtures").iterdir()), ids=lambda p: p.name)
+@pytest.fixture(params=RELEASES, ids=lambda path: path.name)
 def release(request):
     return request.param
 
@@ -33,21 +40,26 @@ def transcript(release):
     return [json.loads(line) for line in (release / "transcript.jsonl").read_text().splitlines()]
 
 
+def test_this_release_has_its_folder():
+    assert __version__ in [path.name for path in RELEASES]
+
+
 def test_its_database_opens_whole_and_its_leases_run(release, make_rig, tmp_path):
     (tmp_path / "state-0").mkdir()
-    (tmp_path / "state-0/state.db").write_bytes(
-        gzip.decompress((release / "state.db.gz").read_bytes())
-    )
+    for packed in release.glob("state.*.gz"):
+        (tmp_path / "state-0" / packed.stem).write_bytes(gzip.decompress(packed.read_bytes()))
     expected, rig = read_json(release / "expected.json"), make_rig(read_site(release / "site.toml"))
+    rig.wall_offset_s += rig.controller.clock.now_s() - rig.clock.time()  # on from where it stopped
     status, controller = rig.status(), rig.controller
 
     for old, lease in zip(expected["applications"], status.applications, strict=True):
-        now = lease.model_dump(mode="json")
+        now = lasting(lease)
         assert now["data"]["dropped"] == old.pop("data")["dropped"]
-        assert old.items() <= now.items()
+        assert {key: now[key] for key in old} == old
         hosts = {(n, host) for n, host in enumerate(lease.hosts) if host}
         senders = {(each["point"], each["node"]) for each in expected["samples"][lease.id]}
-        assert rig.lease(lease.id).placed == hosts | senders
+        placed = expected["placed"][lease.id] if "placed" in expected else hosts | senders
+        assert rig.lease(lease.id).placed == set(map(tuple, placed))
         samples = [sample.model_dump(mode="json") for sample in rig.page(lease.id).samples]
         assert samples[: len(expected["samples"][lease.id])] == expected["samples"][lease.id]
     assert {node.id: node.ledger_j for node in status.nodes} == pytest.approx(
@@ -58,7 +70,46 @@ def test_its_database_opens_whole_and_its_leases_run(release, make_rig, tmp_path
     assert controller.tenants.view("ada").quota.model_dump() == expected["ada"]["quota"]
     assert controller.tenants.view("ada").used_j == pytest.approx(expected["ada"]["used_j"], abs=1)
     assert len(controller.journal.page(EventFilter(), 0).events) == expected["events"]
-    assert rig.runners["b"].runs[0].code == b"print(1)\n"
+    assert rig.runners["b"].runs[0].code == CODE
+
+    if release in SINCE_0_2:
+        for name, lines in expected["logs"].items():
+            assert [line.model_dump(mode="json") for line in rig.log(name)][: len(lines)] == lines
+            assert [[n, data.hex()] for n, data in rig.files(name)] == expected["files"][name]
+        assert booked(controller) == expected["booked"]
+
+
+@pytest.mark.parametrize("release", SINCE_0_2, ids=lambda path: path.name)
+def test_its_request_file_means_the_same(release):
+    now = read_request(release / "request.toml").model_dump(mode="json")
+    assert read_json(release / "expected.json")["request"].items() <= now.items()
+
+
+@pytest.mark.parametrize("release", SINCE_0_2, ids=lambda path: path.name)
+def test_what_its_agent_saved_on_the_card_is_taken_up(release):
+    card, clock, sent = read_json(release / "card.json"), VirtualClock(), []
+    link = SimpleNamespace(open=Agent.connected, send=sent.append)
+    node = SimulatedNode(Field(clock), DataSheet("b", (0, 0, 0), None), link, clock)
+    node.card.files = {name: bytes.fromhex(content) for name, content in card["files"].items()}
+    node.power_on()
+    clock.advance(1)
+    (task,) = node.agent.tasks.values()
+    assert (task.spec.request, int(task.handover().checkpoint)) == ("moved", card["count"])
+    batch = next(message for message in sent if isinstance(message, Samples))
+    assert [int(sample.value) for sample in batch.samples][-3:] == [
+        card["count"] - n for n in (2, 1, 0)
+    ]
+
+
+@pytest.mark.parametrize("release", SINCE_0_2, ids=lambda path: path.name)
+def test_its_beacons_and_its_bridges_messages_read_the_same(release):
+    mesh = read_json(release / "mesh.json")
+    packed, *fields = mesh["beacon"]
+    assert list(frames.parse(bytes.fromhex(packed))) == fields
+    assert {"plan", "survey", "bridge", "reached"} <= {each["type"] for each in mesh["bridging"]}
+    for old in mesh["bridging"]:
+        now = json_codec.encode(json_codec.decode_bridging(json.dumps(old).encode()))
+        assert old.items() <= json.loads(now).items()
 
 
 def test_its_messages_read_the_same_in_both_encodings(release):

@@ -27,7 +27,11 @@ def test_a_timeout_shows_the_lease_its_log_and_its_events(testbed, tmp_path):
     assert " a | warming up\n" in text
     assert f" lease.running request={lease.id}" in text
     assert "Sensor 'temperature' was set on b, but never read there." in text
-    assert (other.id in text, "command.sent" in text, "node.online" in text) == (False, False, False)
+    assert (other.id in text, "command.sent" in text, "node.online" in text) == (
+        False,
+        False,
+        False,
+    )
 
     with pytest.raises(TimeoutError, match=r"No lease\.running has had a field 'lease', only"):
         testbed.wait_for_event("lease.running", lease=lease.id)
