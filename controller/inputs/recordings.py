@@ -17,8 +17,10 @@ from controller.inputs.text import read_text
 _TIME = {"t", "time", "timestamp", "datetime", "date", "elapsed", "seconds"}
 _NODE = {"node", "nodeid", "host", "mote", "moteid"}
 _BESIDE = {"point", "number", "index", ""}  # never the values
-_SECONDS = {"": 1, "s": 1, "sec": 1, "ms": 1e-3, "min": 60, "h": 3600}
+_SECONDS = {"": 1, "s": 1, "sec": 1, "ms": 1e-3, "min": 60, "h": 3600, "d": 86_400}
 _UNIX_MS = 1e11  # as seconds, this would be the year 5138
+_SHEET_DAYS = (36_526, 73_051)  # as a spreadsheet counts those of this century
+_DATES = [f"{day} %H:%M{end}" for day in ("%d.%m.%Y", "%d %b %Y") for end in (":%S", "")]
 _MISSING = {"", "nan", "na", "n/a", "#n/a", "null", "none", "-"}
 _NUMBER = re.compile(r"[+-]?(?:\d+[.,]?\d*|[.,]\d+)(?:[eE][+-]?\d+)?")
 _THOUSAND = re.compile(r"[+-]?[1-9]\d{0,2},\d{3}")
@@ -64,7 +66,7 @@ def read_recording(path: Path, sensor: str) -> Recording:
 
 def _heading(cell: str) -> _Heading:
     text = cells.plain_name(cell).casefold()
-    match = re.fullmatch(r"(.*?)(?:\s*[(\[](.*)[)\]]|[_ /](s|sec|ms|min|h))", text)
+    match = re.fullmatch(r"(.*?)(?:\s*[(\[](.*)[)\]]|[_ /](s|sec|ms|min|h|d))", text)
     name, unit = (match[1], match[2] or match[3] or "") if match else (text, "")
     return _Heading(cell, re.sub(r"[\W_]", "", name), unit.strip())
 
@@ -164,7 +166,10 @@ def _times_s(rows: list[_Row], headings: list[_Heading], timed: list[int]) -> li
     if _NUMBER.fullmatch(cells.plain_number(column[0][1])):
         counts, heading = _numbers(column), headings[joined[0]]
         if heading.unit not in _SECONDS:
-            raise InputError(f"the unit of {heading.text!r} is none of s, ms, min and h")
+            raise InputError(f"the unit of {heading.text!r} is none of s, ms, min, h and d")
+        if not heading.unit and _SHEET_DAYS[0] < min(counts) <= max(counts) < _SHEET_DAYS[1]:
+            advice = "head it `time (d)` if so, or else `time (s)`"
+            raise InputError(f"{heading.text!r} may hold a spreadsheet's days; {advice}")
         unit = "ms" if not heading.unit and counts[0] > _UNIX_MS else heading.unit
         times_s = [count * _SECONDS[unit] for count in counts]
     elif _CLOCK.fullmatch(column[0][1]):
@@ -188,9 +193,10 @@ def _clock_times_s(column: Sequence[tuple[int, str]]) -> list[float]:
 
 
 def _date_s(line: int, cell: str) -> float:
-    try:
-        moment = datetime.fromisoformat(cells.plain_name(cell).replace("/", "-"))
-    except ValueError:
-        such = "seconds, or a date such as 2027-03-01 08:30:00"
-        raise InputError(f"line {line}: the time {cell[:40]!r} is not {such}") from None
-    return (moment - datetime(1970, 1, 1, tzinfo=moment.tzinfo and UTC)).total_seconds()
+    text = cells.plain_name(cell).replace("/", "-")
+    for form in (None, *_DATES):
+        with contextlib.suppress(ValueError):
+            moment = datetime.strptime(text, form) if form else datetime.fromisoformat(text)
+            return (moment - datetime(1970, 1, 1, tzinfo=moment.tzinfo and UTC)).total_seconds()
+    such = "seconds, or a date such as 2027-03-01 08:30:00"
+    raise InputError(f"line {line}: the time {cell[:40]!r} is not {such}")

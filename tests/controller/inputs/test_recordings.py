@@ -29,6 +29,7 @@ def read(tmp_path):
         "Date,Time,temperature\n2027-03-02,00:00:30,-3\n2027-03-01,23:59:30,21.5\n",
         "time,temperature\n2027-03-28T01:59:30+01:00,21.5\n2027-03-28T03:00:30+02:00,-3\n",
         "time,temperature\n8:30,21.5\n08:31:00,-3\n",
+        "time,value\n01.03.2027 08:00,21.5\n1 Mar 2027 08:01:00,-3\n",
         "time,node,value\n0,a,21.5\n0,b,7\n60,a,-3\n",
         "time,point,number,node,value\n"
         '2027-03-01T08:00:00Z,0,0,z,"{""temperature"": 21.5}"\n'
@@ -57,6 +58,7 @@ def test_without_times_it_is_a_list_and_a_missing_value_is_a_failure(read):
         ("time;value\n0;1.250\n1;7,5\n", "line 2: '1.250' may be in thousands"),
         ("time,value\n03/04/2027 08:00,1\n", "line 2: the time '03/04/2027 08:00' is not seconds"),
         ("time,value\n23:59,1\n00:01,2\n", "line 3: the time goes back"),
+        ("time,value\n46447.3333,1\n", "'time' may hold a spreadsheet's days"),
         ("time (weeks),value\n0,1\n", "the unit of 'time \\(weeks\\)'"),
         ("time,node,value\n0,b,1\n0,c,1\n", "no rows for the node 'a', only for b, c"),
     ],
