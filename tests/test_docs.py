@@ -18,6 +18,11 @@ def quoted(page):
     return set(re.findall(r"`\[?([\w.-]+)\]?`", (ROOT / "docs" / page).read_text()))
 
 
+def anchors(page):
+    headings = re.findall(r"^#+ (.*)", page.read_text(), re.MULTILINE)
+    return {re.sub(r"[^\w -]", "", heading.lower()).replace(" ", "-") for heading in headings}
+
+
 def test_every_log_event_is_listed():
     call = re.compile(r'(?:\.(?:debug|info|warning|error|_note)\(\s*|event=)"([a-z]+\.[a-z_]+)"')
     sources = [
@@ -39,8 +44,15 @@ def test_every_message_is_listed():
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_links_lead_somewhere(page):
-    targets = re.findall(r"\]\((?!http)([^)#]+)", page.read_text())
-    assert [target for target in targets if not (page.parent / target).exists()] == []
+    for name, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", page.read_text()):
+        target = page.parent / name if name else page
+        assert target.exists()
+        assert not anchor or anchor in anchors(target), f"{name}#{anchor}"
+
+
+def test_the_readme_lists_every_page():
+    listed = re.findall(r"\(docs/([\w-]+\.md)\)", PAGES[0].read_text())
+    assert set(listed) == {page.name for page in PAGES[1:]}
 
 
 def test_the_examples_are_valid():
