@@ -1,8 +1,10 @@
 """A logger whose events also reach the journal of the controller that is running, if one is."""
 
+import logging
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
+from typing import Any
 
 import structlog
 
@@ -44,7 +46,16 @@ def already_logged(events: list[Event]) -> Iterator[None]:
 
 class EventLog:
     def __init__(self, name: str) -> None:
-        self._log = structlog.get_logger(name)
+        self._configured = structlog.get_logger(name)
+        as_text = structlog.processors.KeyValueRenderer(key_order=["event"])
+        self._fallback = structlog.wrap_logger(
+            logging.getLogger(name), [structlog.processors.format_exc_info, as_text]
+        )
+
+    @property
+    def _log(self) -> Any:
+        """Left to itself structlog prints on standard output, which is the calling program's."""
+        return self._configured if structlog.is_configured() else self._fallback
 
     def debug(self, event: str, **fields: object) -> None:
         self._log.debug(event, **fields)
