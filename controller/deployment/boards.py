@@ -7,7 +7,7 @@ from typing import Any
 from controller.bridge.layout import Layout
 from controller.deployment import sensors
 from controller.errors import InputError
-from controller.inputs.text import parse_toml, read_text
+from controller.inputs.text import encoding_suspected, parse_toml, read_text
 from controller.model.site import Node, Site
 from node_agent.config import BOARD_KEYS, board_config, plain_name
 from node_agent.toml_table import Table
@@ -18,7 +18,10 @@ Settings = dict[str, Any]
 
 def read_boards(path: Path | None, site: Site) -> tuple[dict[str, Settings], list[str]]:
     """By node id, and checked as the agent will check them; and warnings about sensors."""
-    data = parse_toml(read_text(path), str(path)) if path else {}
+    data: Settings = {}
+    if path:
+        with encoding_suspected(text := read_text(path), path):
+            data = parse_toml(text, str(path))
     if isinstance(data.get("nodes"), dict):
         data["nodes"] = {plain_name(name): own for name, own in data["nodes"].items()}
     try:

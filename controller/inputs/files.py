@@ -9,7 +9,7 @@ from typing import TypeVar
 from controller.errors import InputError
 from controller.inputs.links import read_links
 from controller.inputs.programs import decode_program, read_program
-from controller.inputs.text import parse_json, parse_toml, read_text
+from controller.inputs.text import encoding_suspected, parse_json, parse_toml, read_text
 from controller.inputs.validation import validated
 from controller.model.request import REMOTE, TYPED_DURATIONS, Arrival, Request
 from controller.model.site import Site
@@ -24,8 +24,10 @@ _Kind = TypeVar("_Kind", bound=Request)
 
 def read_site(path: Path) -> Site:
     """With the table of its measured links, if it names any."""
-    data = parse_toml(read_text(path, _MAX_SITE_BYTES), str(path))
-    site = validated(Site, data, str(path), data)
+    text = read_text(path, _MAX_SITE_BYTES)
+    with encoding_suspected(text, path):
+        data = parse_toml(text, str(path))
+        site = validated(Site, data, str(path), data)
     try:
         links = links_path(path, site)
         return site.with_link_table(read_links(links, site)) if links else site
@@ -56,6 +58,13 @@ def read_request(
 ) -> Request:
     """The keys of `instead` take the place of the file's."""
     text = read_text(path, _MAX_REQUEST_BYTES)
+    with encoding_suspected(text, path):
+        return _request(text, path, needs_id, instead)
+
+
+def _request(
+    text: str, path: Path, needs_id: bool, instead: Mapping[str, object] | None
+) -> Request:
     is_json = path.suffix.lower() == ".json" or text.lstrip().startswith("{")
     data = (parse_json if is_json else parse_toml)(text, str(path))
     if needs_id and isinstance(data, dict) and "id" not in data:
@@ -84,10 +93,16 @@ def parse_request(data: object, source: str) -> Request:
 
 def read_workload(path: Path) -> list[Arrival]:
     """In order of arrival; equal times keep the order of the file."""
+    text = read_text(path)
+    with encoding_suspected(text, path):
+        return _workload(text, path)
+
+
+def _workload(text: str, path: Path) -> list[Arrival]:
     arrivals: list[Arrival] = []
     read_once = functools.cache(read_program)
     lines_by_id: dict[str, int] = {}
-    for number, line in enumerate(read_text(path).split("\n"), start=1):
+    for number, line in enumerate(text.split("\n"), start=1):
         if not line.strip():
             continue
         source = f"{path}: line {number}"

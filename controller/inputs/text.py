@@ -9,6 +9,7 @@ import re
 import reprlib
 import zlib
 from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -23,9 +24,34 @@ _NOT_TEXT = re.compile("[\0-\x08]")
 # accented letters alone, or a symbol that is joined to a letter.
 _SYMBOL = "[\xa1-\xa9\xac\xaf\xb1\xb3\xb6\xb8\xb9\xbc-\xbf\u0192\u02c6\u02dc\u2020\u2021]"
 _NOT_WESTERN = re.compile(f"\ufffd|[\xc0-\xff]{{4}}|{_SYMBOL}[a-z\xdf-\xff]|[A-Za-z]{{2}}{_SYMBOL}")
+# In East Asian code pages, the second byte of a character may be a backslash or a bar.
+_HALF_A_CHARACTER = re.compile(r"[^\0-\x7f][\\|]")
+_ADVICE = f"save it as UTF-8, or name its encoding, as in {_ENCODING_VARIABLE}="
 _JSON_TOKEN = re.compile(r'"(?:[^"\\]|\\.)*+"(?:\s*:)?|[\[\]{}]')
 
 log = EventLog(__name__)
+
+
+class _Assumed(str):
+    """Text that was taken for Windows-1252."""
+
+
+@contextmanager
+def encoding_suspected(text: str, path: Path) -> Iterator[None]:
+    """A mistake that a wrongly assumed code page would explain is reported with that cause."""
+    try:
+        yield
+    except InputError as error:
+        if not isinstance(text, _Assumed):
+            raise
+        assumed = "the file's encoding, which is not UTF-8 and was read as Windows-1252"
+        if _HALF_A_CHARACTER.search(text):
+            remark = f"the likely cause is {assumed}; {_ADVICE}cp932"
+        elif not "".join(set(str(error).replace(str(path), "")) & set(text)).isascii():
+            remark = f"the cause may be {assumed}; {_ADVICE}cp1250"
+        else:
+            raise
+        raise InputError(f"{error}; {remark}") from None
 
 
 def read_bytes(path: Path, limit: int = MAX_FILE_BYTES) -> bytes:
@@ -40,7 +66,7 @@ def read_bytes(path: Path, limit: int = MAX_FILE_BYTES) -> bytes:
 
 
 def read_text(path: Path, limit: int = MAX_FILE_BYTES) -> str:
-    return decode(read_bytes(path, limit), str(path), os.environ.get(_ENCODING_VARIABLE))
+    return text_of(read_bytes(path, limit), path)
 
 
 def read_packed_text(path: Path, limit: int = MAX_FILE_BYTES) -> str:
@@ -54,6 +80,10 @@ def read_packed_text(path: Path, limit: int = MAX_FILE_BYTES) -> str:
             raise InputError(f"{path}: cannot unpack it: it is damaged or cut short") from None
         if len(data) > limit:
             raise InputError(f"{path}: unpacks to more than the limit of {limit:,} bytes")
+    return text_of(data, path)
+
+
+def text_of(data: bytes, path: Path) -> str:
     return decode(data, str(path), os.environ.get(_ENCODING_VARIABLE))
 
 
@@ -61,7 +91,7 @@ def decode(data: bytes, source: str, code_page: str | None = None) -> str:
     """`code_page` is for a file that is not Unicode."""
     if data.startswith((b"PK\3\4", b"\xd0\xcf\x11\xe0")):
         raise InputError(f"{source}: a workbook or an archive, not text; save it as text or CSV")
-    encoding = toml_text.unicode_encoding(data)
+    encoding, is_assumed = toml_text.unicode_encoding(data), False
     try:
         text = data.decode(encoding)
     except UnicodeDecodeError as error:
@@ -69,11 +99,12 @@ def decode(data: bytes, source: str, code_page: str | None = None) -> str:
         if encoding != "utf-8" or data.startswith(codecs.BOM_UTF8) or b"\0" in data:
             raise InputError(f"{source}: line {line}: not text; save it as UTF-8") from None
         text = _named(data, source, code_page) if code_page else _western(data, source, line)
+        is_assumed = not code_page
     text = toml_text.plain_lines(text)
     if control := _NOT_TEXT.search(text):
         line = text.count("\n", 0, control.start()) + 1
         raise InputError(f"{source}: line {line}: not text; save it as UTF-8")
-    return text
+    return _Assumed(text) if is_assumed else text
 
 
 def _named(data: bytes, source: str, code_page: str) -> str:
@@ -88,7 +119,7 @@ def _named(data: bytes, source: str, code_page: str) -> str:
 
 def _western(data: bytes, source: str, line: int) -> str:
     """No file names its code page, so the commonest is assumed aloud, where it makes sense."""
-    advice = f"save it as UTF-8, or name its encoding, as in {_ENCODING_VARIABLE}=cp1250"
+    advice = f"{_ADVICE}cp1250"
     text = toml_text.plain_lines(data.decode("cp1252", errors="replace"))
     if odd := _NOT_WESTERN.search(text):
         line = text.count("\n", 0, odd.start()) + 1

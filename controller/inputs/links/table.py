@@ -14,7 +14,7 @@ from controller.inputs.links.ids import Ids
 from controller.inputs.links.layout import find_layout
 from controller.inputs.links.notes import Notes
 from controller.inputs.links.samples import read_samples
-from controller.inputs.text import read_packed_text
+from controller.inputs.text import encoding_suspected, read_packed_text
 from controller.model.fields import MAX_NAME_LENGTH
 from controller.model.site import LinkTable, Site
 
@@ -26,7 +26,13 @@ log = EventLog(__name__)
 
 
 def read_links(path: Path, site: Site) -> LinkTable:
-    text, notes = read_packed_text(path), Notes()
+    text = read_packed_text(path)
+    with encoding_suspected(text, path):
+        return _table(text, path, site)
+
+
+def _table(text: str, path: Path, site: Site) -> LinkTable:
+    notes = Notes()
     if text.count("\n") > _MAX_LINES:
         raise InputError(f"{path}: more than {_MAX_LINES:,} lines")
     lines, ids = text.split("\n"), Ids(site, notes)

@@ -1,6 +1,7 @@
 import re
 
 import pytest
+import structlog
 
 from controller.errors import InputError
 from controller.inputs.files import read_request, read_site, read_workload
@@ -46,6 +47,43 @@ def test_an_assumed_code_page_shows_what_it_made_of_the_text(events):
 def test_bytes_that_are_no_text_are_refused(data, code_page, message):
     with pytest.raises(InputError, match=message):
         decode(data, "f", code_page)
+
+
+@pytest.mark.parametrize(
+    ("read", "text"),
+    [
+        (read_site, f'name = "表A"\n{SINK}'),
+        (read_request, '{"points": [[1, 2]], "duration": "1h", "id": "表"}'),
+        (read_workload, '{"arrival_s": 0, "points": [[1, 2]], "duration": "1h", "id": "ソA"}'),
+    ],
+)
+def test_half_a_character_that_breaks_the_syntax_is_blamed(tmp_path, monkeypatch, read, text):
+    (path := tmp_path / "input").write_text(text, "cp932")
+    with pytest.raises(InputError, match=r"likely cause is the file's encoding.*ENCODING=cp932"):
+        read(path)
+    monkeypatch.setenv("VSN_ENCODING", "cp932")
+    assert read(path)
+
+
+@pytest.mark.parametrize(("line", "is_blamed"), [('z = "é"', True), ("z = true # é", False)])
+def test_an_assumed_code_page_is_blamed_only_for_what_it_touched(tmp_path, line, is_blamed):
+    (path := tmp_path / "é.toml").write_text(SINK + line, "cp1252")
+    with pytest.raises(InputError) as raised:
+        read_site(path)
+    assert ("Windows-1252" in str(raised.value)) == is_blamed
+
+
+def test_a_library_call_warns_through_logging_and_not_on_standard_output(
+    tmp_path, monkeypatch, capsys, caplog
+):
+    monkeypatch.setattr(structlog, "is_configured", lambda: False)
+    (tmp_path / "links.csv").write_text("src,dst,pdr\ns,a,1\ns,stranger,1")
+    other = '[[nodes]]\nid = "a"\nx = 1\ny = 1\n[radio]\nlinks = "links.csv" # é'
+    (tmp_path / "site.toml").write_text(SINK + other, "cp1252")
+    read_site(tmp_path / "site.toml")
+    assert capsys.readouterr().out == ""
+    for event in "input.encoding_assumed", "links.unknown_ids", "links.one_way":
+        assert event in caplog.text
 
 
 def test_joined_files_lose_their_byte_order_marks():
