@@ -38,14 +38,20 @@ class Unit(StrEnum):
 
 @site_app.command("import")
 def import_(
-    file: Annotated[Path, typer.Argument(help="A list of positions: CSV, TSV, text or JSON.")],
-    sink: Annotated[list[str], typer.Option(metavar="ID", help="A sink; repeat it for several.")],
+    file: Annotated[
+        Path, typer.Argument(help="A list of positions: CSV, TSV, text, JSON or .xlsx.")
+    ],
+    sink: Annotated[
+        list[str] | None,
+        typer.Option(metavar="ID", help="A sink, unless a column marks it; repeat it for several."),
+    ] = None,
     name: Annotated[str, typer.Option(help="The site's name.")] = "default",
     columns: Annotated[
         str | None,
         typer.Option(
             metavar="ROLE=COLUMN,...",
-            help="The heading or number of id, x, y, z, lat or lon, as in id=mac,x=2,y=3,z=-.",
+            help="The heading or number of id, x, y, z, lat, lon or any other key of a node, "
+            "as in id=mac,x=2,y=3,z=-,sensors=fitted.",
         ),
     ] = None,
     decimal: Annotated[
@@ -54,13 +60,16 @@ def import_(
     unit: Annotated[
         Unit | None, typer.Option(help="Of x, y and z. Default: as the header says, or m.")
     ] = None,
+    sheet: Annotated[
+        str | None, typer.Option(metavar="NAME", help="Of a workbook that has several lists.")
+    ] = None,
 ) -> None:
-    """Print a site file made from a list of positions."""
+    """Print a site file made from a list of positions and equipment."""
     from controller.inputs.positions.importing import Hints, import_site
 
     options.start_logging()
     mark = {DecimalMark.POINT: ".", DecimalMark.COMMA: ",", None: None}[decimal]
-    text = import_site(file, sink, name, Hints(columns, mark, unit), warn)
+    text = import_site(file, sink or [], name, Hints(columns, mark, unit, sheet), warn)
     sys.stdout.buffer.write(text.encode())  # UTF-8, whatever the console's encoding
 
 
@@ -76,12 +85,15 @@ def check(
 ) -> None:
     """Report reach, coverage, each link's quality and capacity, and the relays that matter."""
     from controller.cli.site_report import print_report
+    from controller.inputs.ranges import oversized_ranges
     from controller.survey.report import survey
 
     if map_file:
         parts.require(parts.MATPLOTLIB, "--map")
     options.start_logging()
     site = read_site(file).with_link(link).with_module(radio)
+    if advice := oversized_ranges(site):
+        warn(f"{file}: {advice}")
     report = survey(site)
     if map_file:
         from controller.survey.drawing import draw_map

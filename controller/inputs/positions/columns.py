@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 from controller.errors import InputError
 from controller.inputs.positions.headings import ID_WORDS, heading
+from controller.inputs.positions.keys import KEYS, key_heading
 from controller.inputs.positions.numbers import is_number
 from controller.inputs.positions.sheet import Sheet, Warn
 from node_agent.toml_table import suggest
@@ -18,21 +19,35 @@ _EXAMPLE = "--columns id=1,x=2,y=3"
 class Columns(NamedTuple):
     ids: list[int]  # the first gives the ids; a sink may be named by any
     axes: dict[str, int]  # x and y, or lon and lat; then z, if there is one
+    keys: dict[int, str]  # those that may hold a key of the node
 
 
 def parse_columns(option: str | None) -> dict[str, str]:
     given: dict[str, str] = {}
     for pair in option.split(",") if option else ():
         role, _, column = (part.strip().casefold() for part in pair.partition("="))
-        if role not in _ROLES or role in given or not column:
+        if role not in _ROLES:
+            role = _key_named(role)
+        if not role or role in given or not column:
             raise InputError(
-                f"--columns: cannot use {pair!r}; give any of {', '.join(_ROLES)} once, "
+                f"--columns: cannot use {pair!r}; give any of {', '.join(_ROLES + KEYS)} once, "
                 f"with a heading or a number, as in {_EXAMPLE}"
             )
         given[role] = column
     if given.keys() & {"x", "y"} and given.keys() & {"lat", "lon"}:
         raise InputError("--columns: give x and y, or lat and lon, not both")
     return given
+
+
+def _key_named(role: str) -> str:
+    """`battery` will do for `battery_j`."""
+    return next((key for key in KEYS if role in (key, key.rpartition("_")[0] or key)), "")
+
+
+def position_headings(given: Mapping[str, str]) -> set[str]:
+    """Those by which the user's `--columns` marks a row as the header."""
+    columns = {column for role, column in given.items() if role in _ROLES and role != "id"}
+    return {column for column in columns if not column.isdecimal()} - {_NONE}
 
 
 def choose_columns(sheet: Sheet, given: Mapping[str, str], warn: Warn) -> Columns:
@@ -43,7 +58,9 @@ def choose_columns(sheet: Sheet, given: Mapping[str, str], warn: Warn) -> Column
     offered = _by_heading(sheet) if sheet.header else _by_content(sheet, given)
     roles = {role: [c for c in offered.get(role, []) if c not in taken] for role in _ROLES} | chosen
     axes = _axes(sheet, roles, given)
-    others = [c for c in offered.get("id", []) + _labels(sheet) if c not in axes.values()]
+    keys = {column: key for key in KEYS for column in chosen.get(key, [])}
+    used_up = {*axes.values(), *keys}
+    others = [c for c in offered.get("id", []) + _labels(sheet) if c not in used_up]
     ids = list(dict.fromkeys(roles["id"] + others)) if given.get("id") != _NONE else []
     if not ids and "id" not in given:
         warn("no column of ids, so the nodes are numbered from 1; --columns id=... names one")
@@ -58,7 +75,11 @@ def choose_columns(sheet: Sheet, given: Mapping[str, str], warn: Warn) -> Column
         used = ({"id": ids[0]} if ids else {}) | axes
         reading = ",".join(f"{role}={column + 1}" for role, column in used.items())
         warn(f"no header, so read as --columns {reading}")
-    return Columns(ids, axes)
+    for column, name in enumerate(sheet.header.cells if sheet.header else ()):
+        key = key_heading(name).key
+        if key and key not in given and column not in used_up and column not in ids[:1]:
+            keys[column] = key
+    return Columns(ids, axes, keys)
 
 
 def _axes(sheet: Sheet, roles: dict[str, list[int]], given: Mapping[str, str]) -> dict[str, int]:
@@ -100,6 +121,7 @@ def _by_heading(sheet: Sheet) -> dict[str, list[int]]:
     roles["id"].sort(
         key=lambda column: (
             not all(row.cell(column) for row in sheet.rows if row.has_pair),
+            headings[column].word == "sensor" and _repeats(sheet, column),
             ID_WORDS.index(headings[column].word),
         )
     )
@@ -131,6 +153,12 @@ def _by_content(sheet: Sheet, given: Mapping[str, str]) -> dict[str, list[int]]:
 
 def _cells(sheet: Sheet, column: int) -> list[str]:
     return [cell for row in sheet.rows if (cell := row.cell(column))]
+
+
+def _repeats(sheet: Sheet, column: int) -> bool:
+    """On rows that differ, as kinds of sensor do and names of nodes do not."""
+    rows = {tuple(row.cells) for row in sheet.rows if row.has_pair}
+    return len({cells[column : column + 1] for cells in rows}) < len(rows)
 
 
 def _is_numeric(sheet: Sheet, column: int) -> bool:

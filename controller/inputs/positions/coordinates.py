@@ -10,7 +10,7 @@ from controller.inputs.positions.columns import Columns
 from controller.inputs.positions.headings import heading
 from controller.inputs.positions.numbers import METRES, Lengths, angle
 from controller.inputs.positions.projection import Place, distance_m, east_north_m, south_west
-from controller.inputs.positions.sheet import Row, Sheet, Warn
+from controller.inputs.positions.sheet import Row, Sheet, Warn, usable
 
 _DEGREES = {"lat": 90, "lon": 360}
 _SUMMARIES = {"total", "totals", "grand total", "subtotal", "sum", "average", "mean"}
@@ -85,6 +85,7 @@ def projected(positions: list[Position], warn: Warn) -> tuple[list[Position], Pl
 
 
 def _value(cell: str, role: str, lengths: Lengths, unit: str) -> float | None:
+    cell = usable(cell)
     value = angle(cell) if role in _DEGREES else lengths.metres(cell, unit)
     if value is not None and not abs(value) <= _DEGREES.get(role, _FARTHEST_M):
         advice = "; --columns says which column is which" if role in _DEGREES else ""

@@ -4,22 +4,30 @@ import contextlib
 import difflib
 import re
 import reprlib
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
 from controller.errors import InputError
 from controller.inputs.cells import plain_name
-from controller.inputs.positions.columns import Columns, choose_columns, parse_columns
+from controller.inputs.positions.columns import (
+    Columns,
+    choose_columns,
+    parse_columns,
+    position_headings,
+)
 from controller.inputs.positions.coordinates import Position, projected, read_positions
 from controller.inputs.positions.delimited import read_delimited
-from controller.inputs.positions.sheet import MAX_ROWS, Sheet, Warn
+from controller.inputs.positions.equipment import read_equipment
+from controller.inputs.positions.sheet import MAX_ROWS, Formula, Row, Sheet, Warn, usable
 from controller.inputs.positions.structured import Entry, entries_of, read_entries
-from controller.inputs.text import parse_json, read_text
+from controller.inputs.positions.workbook import is_workbook, read_workbook
+from controller.inputs.ranges import oversized_ranges
+from controller.inputs.text import encoding_suspected, parse_json, read_bytes, text_of
 from controller.inputs.validation import validated
 from controller.inputs.writing import site_toml
 from controller.model.fields import checked_name
-from controller.model.site import Site
+from controller.model.site import Node, Site
 
 _MAX_BYTES = 5_000_000
 # JSON has no comments, but people add them, or paste it with its Markdown fence.
@@ -33,6 +41,7 @@ class Hints:
     columns: str | None = None
     decimal_mark: str | None = None
     unit: str | None = None
+    sheet: str | None = None
 
 
 def import_site(path: Path, sinks: Sequence[str], name: str, hints: Hints, warn: Warn) -> str:
@@ -41,34 +50,61 @@ def import_site(path: Path, sinks: Sequence[str], name: str, hints: Hints, warn:
     except ValueError as error:
         raise InputError(f"--name: {error}") from None
     given = parse_columns(hints.columns)
-    named = {column for role, column in given.items() if role != "id" and not column.isdecimal()}
-    text = read_text(path, _MAX_BYTES)
+    data = read_bytes(path, _MAX_BYTES)
+    text = "" if is_workbook(data) else text_of(data, path)
 
     def tell(message: str) -> None:
         warn(f"{path}: {message}")
 
-    try:
-        sheet = _sheet(text, path, named - {"-"}, tell)
-        if not sheet.width or not any(row.numbers for row in sheet.rows):
-            raise InputError("holds no positions")
-        columns = choose_columns(sheet, given, tell)
-        positions = read_positions(sheet, columns, hints.decimal_mark, hints.unit, tell)
-        if not positions:
-            raise InputError("no row holds a position")
-        note = ""
-        if "lat" in columns.axes:
-            positions, origin = projected(positions, tell)
-            note = f"# Metres east and north of latitude {origin.lat}, longitude {origin.lon}.\n"
-        nodes = _by_id(positions, columns, tell)
-        marked = {_sink(sink, nodes, sheet, columns, tell) for sink in sinks}
-    except InputError as error:
-        raise InputError(f"{path}: {str(error).removeprefix(f'{path}: ')}") from None
-    entries = [
-        {"id": node, "x": round(x, 4), "y": round(y, 4), "z": round(z or 0, 4)}
-        | {"sink": node in marked}
-        for node, (_, x, y, z) in nodes.items()
-    ]
-    return note + site_toml(validated(Site, {"name": name, "nodes": entries}, str(path)))
+    with encoding_suspected(text, path):
+        try:
+            if is_workbook(data):
+                sheet = read_workbook(data, hints.sheet, position_headings(given), tell)
+            elif hints.sheet is None:
+                sheet = _sheet(text, path, position_headings(given), tell)
+            else:
+                raise InputError("--sheet: this is no workbook")
+            nodes, note = _nodes(sheet, given, sinks, hints, tell)
+        except InputError as error:
+            raise InputError(f"{path}: {str(error).removeprefix(f'{path}: ')}") from None
+    site = validated(Site, {"name": name, "nodes": nodes}, str(path))
+    if advice := oversized_ranges(site):
+        tell(advice)
+    return note + site_toml(site)
+
+
+def _nodes(
+    sheet: Sheet, given: Mapping[str, str], sinks: Sequence[str], hints: Hints, warn: Warn
+) -> tuple[list[Node], str]:
+    """With a comment for the top of the file."""
+    if not sheet.width or not any(row.numbers or _has_formula(row) for row in sheet.rows):
+        raise InputError("holds no positions")
+    columns = choose_columns(sheet, given, warn)
+    positions = read_positions(sheet, columns, hints.decimal_mark, hints.unit, warn)
+    if not positions:
+        raise InputError("no row holds a position")
+    note = ""
+    if "lat" in columns.axes:
+        positions, origin = projected(positions, warn)
+        note = f"# Metres east and north of latitude {origin.lat}, longitude {origin.lon}.\n"
+    placed = _by_id(positions, columns, warn)
+    rows = [position.row for position in placed.values()]
+    equipment = read_equipment(Sheet(sheet.header, rows), columns, given, hints.decimal_mark, warn)
+    marked = {_sink(sink, placed, sheet, columns, warn) for sink in sinks}
+    nodes = []
+    for (node, (row, x, y, z)), keys in zip(placed.items(), equipment, strict=True):
+        if marked and keys.get("sink") and node not in marked:
+            warn(f"line {row.line}: {node!r} is a sink too, as its row says")
+        entry = {"id": node, "x": round(x, 4), "y": round(y, 4), "z": round(z or 0, 4)} | keys
+        entry["sink"] = node in marked or keys.get("sink", False)
+        nodes.append(validated(Node, entry, f"line {row.line}"))
+    if not any(node.sink for node in nodes):
+        raise InputError("no node is a sink; give --sink ID, or mark it in a column 'sink'")
+    return nodes, note
+
+
+def _has_formula(row: Row) -> bool:
+    return any(isinstance(cell, Formula) for cell in row.cells)
 
 
 def _sheet(text: str, path: Path, named: Collection[str], warn: Warn) -> Sheet:
@@ -93,7 +129,11 @@ def _by_id(positions: list[Position], columns: Columns, warn: Warn) -> dict[str,
     nodes: dict[str, Position] = {}
     for number, position in enumerate(positions, start=1):
         place = f"line {position.row.line}"
-        written = plain_name(position.row.cell(columns.ids[0])) if columns.ids else str(number)
+        try:
+            cell = usable(position.row.cell(columns.ids[0])) if columns.ids else str(number)
+        except InputError as error:
+            raise InputError(f"{place}: id: {error}") from None
+        written = plain_name(cell)
         if not written:
             warn(f"{place}: left out: it has no id")
             continue

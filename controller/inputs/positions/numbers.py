@@ -23,7 +23,7 @@ _SPELLINGS = {
 
 
 class Exact(str):
-    """A number from JSON, whose point is always a decimal point."""
+    """A number from JSON or a workbook, whose point is always a decimal point."""
 
 
 @lru_cache(maxsize=65_536)
@@ -38,6 +38,23 @@ def angle(cell: str) -> float | None:
     before, *parts, after = match.groups("0")
     size = sum(float(part.replace(",", ".")) / 60**place for place, part in enumerate(parts))
     return float(-size if {before, after} & {"-", "S", "W"} else size)
+
+
+def shown_mark(cells: Iterable[str]) -> str | None:
+    """The decimal mark, if some of the cells allow only one and they all agree."""
+    readings = (_readings(cell) for cell in cells if not isinstance(cell, Exact))
+    shown = {next(iter(each)) for each in readings if len(each) == 1}
+    return shown.pop() if len(shown) == 1 else None
+
+
+def amount(cell: str, mark: str | None) -> float | None:
+    """Of a cell with no unit. `32.400` is a likely battery either way, so it needs the mark."""
+    readings = _readings(cell)
+    if isinstance(cell, Exact) or len(set(readings.values())) < 2:
+        return next(iter(readings.values()), None)
+    if mark is None:
+        raise _ambiguous(cell, readings)
+    return readings[mark]
 
 
 class Lengths:
@@ -65,10 +82,14 @@ class Lengths:
             return "."
         if self._shown == {","} and "," in cell:
             return ","
-        raise InputError(
-            f"{cell!r} may be {readings['.']:g} or {readings[',']:g}; "
-            "give --decimal point or --decimal comma"
-        )
+        raise _ambiguous(cell, readings)
+
+
+def _ambiguous(cell: str, readings: dict[str, float]) -> InputError:
+    return InputError(
+        f"{cell!r} may be {readings['.']:g} or {readings[',']:g}; "
+        "give --decimal point or --decimal comma"
+    )
 
 
 def _readings(cell: str) -> dict[str, float]:

@@ -13,8 +13,40 @@ from controller.model.site import MAX_NODES
 MAX_ROWS = 2 * MAX_NODES
 MAX_COLUMNS = 200
 _MAX_CELLS = 500_000
+_TITLE_ROWS = 20
 
 Warn = Callable[[str], None]
+
+
+class Compound(str):
+    """A list or a flag from JSON. It is empty as an id or a coordinate, but may be equipment."""
+
+    written: str
+
+    @classmethod
+    def of(cls, written: str) -> "Compound":
+        cell = cls()
+        cell.written = written
+        return cell
+
+
+class Date(str):
+    """A workbook's date, which is what a spreadsheet makes of a typed `1-2` or `1.5`."""
+
+
+class Formula(str):
+    """A workbook's formula whose value was not saved with it."""
+
+
+def usable(cell: str) -> str:
+    if isinstance(cell, Formula):
+        raise InputError(
+            f"the formula {cell[:40]!r} has no saved value; "
+            "open the workbook in a spreadsheet program, and save it again"
+        )
+    if isinstance(cell, Date):
+        raise InputError(f"{cell!r} is a date; format the column as text, and type it again")
+    return cell
 
 
 class Row(NamedTuple):
@@ -24,6 +56,10 @@ class Row(NamedTuple):
 
     def cell(self, column: int) -> str:
         return self.cells[column] if column < len(self.cells) else ""
+
+    def written(self, column: int) -> str:
+        cell = self.cell(column)
+        return cell.written if isinstance(cell, Compound) else cell
 
     @property
     def numbers(self) -> int:
@@ -42,6 +78,11 @@ class Sheet(NamedTuple):
     @property
     def width(self) -> int:
         return len(self.header.cells) if self.header else usual_width(self.rows)[0]
+
+    def title(self, column: int) -> str:
+        """For a message."""
+        name = self.header.cell(column) if self.header else ""
+        return repr(name[:40]) if name else f"column {column + 1}"
 
 
 def usual_width(rows: Iterable[Row]) -> tuple[int, int]:
@@ -66,6 +107,10 @@ def headed(rows: list[Row], named: Collection[str], spaced: bool, warn: Warn) ->
     data = (i for i, row in enumerate(rows) if not row.is_comment and row.has_pair)
     first = next((i for i in data if len(rows[i].cells) == width), len(rows))
     found = _header_index(rows[:first], width, named, spaced)
+    if found is None and (found := _header_below_numbers(rows)) is not None:
+        for row in rows[:found]:
+            if row.has_pair:
+                warn(f"line {row.line}: left out: taken for a title")
     if found is None:
         first = next((i for i in range(first) if _is_ragged_data(rows[i], spaced)), first)
         for row in rows[:first]:
@@ -77,6 +122,17 @@ def headed(rows: list[Row], named: Collection[str], spaced: bool, warn: Warn) ->
             warn(f"line {row.line}: left out: it is a comment")
     header = None if found is None else rows[found]
     return Sheet(header, [row for row in body if not row.is_comment])
+
+
+def _header_below_numbers(rows: list[Row]) -> int | None:
+    """A title may hold numbers too, but not where the data does, unlike a row sorted there."""
+    top = [row for row in rows[:_TITLE_ROWS] if not row.is_comment]
+    shapes = [tuple(map(is_number, row.cells)) for row in top]
+    for index, row in enumerate(top[:-1]):
+        if names_a_position(row.cells):
+            above = {shape for shape in shapes[:index] if sum(shape) > 1}
+            return rows.index(row) if above.isdisjoint(shapes[index + 1 :]) else None
+    return None
 
 
 def _is_ragged_data(row: Row, spaced: bool) -> bool:

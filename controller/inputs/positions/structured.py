@@ -1,5 +1,6 @@
 """Positions in JSON: lists of objects or rows, objects by name or column, JSON Lines, GeoJSON."""
 
+import json
 import re
 from collections.abc import Collection, Iterator
 from typing import Any, NamedTuple
@@ -7,7 +8,15 @@ from typing import Any, NamedTuple
 from controller.errors import InputError
 from controller.inputs.positions.headings import heading, names_a_position
 from controller.inputs.positions.numbers import Exact
-from controller.inputs.positions.sheet import MAX_COLUMNS, Row, Sheet, Warn, check_size, headed
+from controller.inputs.positions.sheet import (
+    MAX_COLUMNS,
+    Compound,
+    Row,
+    Sheet,
+    Warn,
+    check_size,
+    headed,
+)
 from controller.inputs.text import json_tokens
 
 _MAX_DEPTH = 4
@@ -152,7 +161,13 @@ def _flat(values: dict[str, Any], prefix: str, depth: int) -> Iterator[tuple[str
 def _cell(value: object) -> str:
     if isinstance(value, str):
         return value.strip()
-    return Exact(value) if type(value) in (int, float) else ""
+    if type(value) in (int, float):
+        return Exact(value)
+    if isinstance(value, list) and all(isinstance(each, str) for each in value):
+        return Compound.of("".join(f"{each};" for each in value))
+    if isinstance(value, bool):
+        return Compound.of(json.dumps(value))
+    return "" if value is None else Compound.of("[...]" if isinstance(value, list) else "{...}")
 
 
 def _lines(
