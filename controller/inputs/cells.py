@@ -11,7 +11,7 @@ from controller.errors import InputError
 DELIMITERS = "\t;|, "
 COMMENT = re.compile(r"^\s*(?:#+|//|%)[ ]*")
 _LONGEST_NUMBER = 50
-_TYPOGRAPHY = str.maketrans("\u2212\u2013\u2019\u2032\u2033\u00ba", "--''\"°")
+_TYPOGRAPHY = str.maketrans("\u2212\u2013\u2019\u2032\u2033\u00ba\uff0e\uff0c\uff0d", "--''\"°.,-")
 
 IsData = Callable[[list[str]], bool]
 

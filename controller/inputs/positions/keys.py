@@ -36,6 +36,7 @@ _UNITS: dict[str, dict[str, float]] = {
     "kb": {"kB": 1, "B": 1e-3, "MB": 1e3, "GB": 1e6, "KiB": 1.024, "MiB": 2**20 / 1e3}
     | {"GiB": 2**30 / 1e3},
     "bps": {"bps": 1, "kbps": 1e3, "Mbps": 1e6, "B/s": 8, "kB/s": 8e3, "MB/s": 8e6}
+    | {"Bps": 8, "kBps": 8e3, "MBps": 8e6}
     | {"b/s": 1, "kb/s": 1e3, "Mb/s": 1e6, "bit/s": 1, "kbit/s": 1e3, "Mbit/s": 1e6},
     "mips": {"MIPS": 1, "DMIPS": 1},
     "m": METRES,
@@ -61,7 +62,7 @@ def units_of(key: str) -> dict[str, float]:
 def factor(key: str, unit: str) -> float | None:
     """From a unit as it was written to the key's own."""
     units = units_of(key)
-    unit = unicodedata.normalize("NFKC", unit).replace("\u03bc", "u").strip()
+    unit = unicodedata.normalize("NFKC", unit).replace("\u03bc", "u").replace("K", "k").strip()
     if "J" in units and (charge := _CHARGE.fullmatch(unit)):
         return float(charge[2].replace(",", ".")) * (3.6 if charge[1] else 3600)
     unit = _SPELLED.get(unit.lower().removesuffix("s"), unit)
