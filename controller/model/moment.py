@@ -75,7 +75,8 @@ def parse_moment(
 def zone_named(name: str) -> ZoneInfo:
     try:
         return ZoneInfo(name)
-    except (ZoneInfoNotFoundError, ValueError, OSError):
+    # A name that the system lacks is imported from tzdata, folder by folder, as a package.
+    except (ZoneInfoNotFoundError, ValueError, OSError, TypeError, RecursionError):
         raise ValueError(f"{name[:64]!r} is no time zone such as 'Europe/Paris'") from None
 
 
@@ -166,10 +167,9 @@ def _zone_of(word: str) -> tzinfo | None:
         return zone_named(word)
     if word[0] not in "+-":
         raise ValueError(f"{word!r} is no clear time zone; write +01:00 or Europe/Paris")
-    try:
-        return time.fromisoformat(f"00:00{word}").tzinfo
-    except ValueError:
-        raise ValueError(f"{word!r} is no offset from UTC") from None
+    if not re.fullmatch(r"[+-]([01]\d|2[0-3])(:?[0-5]\d)?", word):
+        raise ValueError(f"{word!r} is no offset from UTC")
+    return time.fromisoformat(f"00:00{word}").tzinfo
 
 
 def _unambiguous(moment: datetime) -> datetime:
