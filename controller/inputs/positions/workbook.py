@@ -19,7 +19,9 @@ from node_agent.toml_table import suggest
 _ZIP, _COMPOUND_FILE = b"PK\3\4", b"\xd0\xcf\x11\xe0"
 _MAX_UNPACKED_BYTES = 30_000_000
 _MAX_SPANNED_CELLS = 500_000
+_LAST_ROW = 2**20
 _SAVE_AGAIN = "save it as .xlsx or CSV"
+_DAMAGED = f"the workbook is damaged or cut short; {_SAVE_AGAIN} again"
 # openpyxl makes an object for each cell of these ranges.
 _SPAN = re.compile(rb"<(?:\w+:)?(?:mergeCell|hyperlink)\s[^<>]*?\bref=[\"']([^\"']*:[^\"']*)")
 # A format such as `000`, `"n"00` or `0.0 "cm"` shows what the number alone does not say.
@@ -72,7 +74,7 @@ def _load(data: bytes, values: bool) -> Any:
     except InputError:
         raise
     except Exception:  # openpyxl has no error of its own: it passes on whatever it runs into
-        raise InputError(f"the workbook is damaged or cut short; {_SAVE_AGAIN} again") from None
+        raise InputError(_DAMAGED) from None
 
 
 def _check_archive(data: bytes) -> None:
@@ -96,7 +98,10 @@ def _check_archive(data: bytes) -> None:
 
 def _filled(page: Any) -> list[Any]:
     """`iter_rows` would make every cell up to the last one that was ever formatted."""
-    return [cell for cell in page._cells.values() if cell.value is not None]
+    cells = [cell for cell in page._cells.values() if cell.value is not None]
+    if not all(1 <= cell.row <= _LAST_ROW for cell in cells):
+        raise InputError(_DAMAGED)
+    return cells
 
 
 def _cells(page: Any, results: Any) -> _Cells:

@@ -102,6 +102,8 @@ def test_a_cell_with_no_usable_value_is_refused(tmp_path, row, message):
         (lambda data: data[:-100], "damaged or cut short"),
         (lambda data: patched(data, b"</row>", b"<"), "damaged or cut short"),
         (lambda data: patched(data, b"<sheetData>", b'<mergeCell ref="A1:XFD9999"/>'), "merged"),
+        (lambda data: patched(data, b'r="B2"', b'r="B0"'), "damaged"),
+        (lambda data: patched(data, b'r="B2"', b'r="B2000000"'), "damaged"),
         (lambda _: workbook(a=[]), "holds no positions"),
         (lambda _: b"\xd0\xcf\x11\xe0" + bytes(600), "an old .xls workbook"),
         (lambda _: b"\xd0\xcf\x11\xe0" + "EncryptedPackage".encode("utf-16-le"), "a password"),
