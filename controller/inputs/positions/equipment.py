@@ -1,7 +1,8 @@
 """Each row's keys besides its id and position, and a word on every column that gives none.
 
 A heading is only a hint: `Link` may hold web addresses, and `Battery` a make. So a column in which
-no cell suits its key is left out, aloud. Where some do, one that does not is a mistake.
+no cell suits its key is left out, aloud, and so is a single such cell. Only a column that the user
+has named must be sound: release 0.1 imported these files whatever their other columns held.
 """
 
 import reprlib
@@ -43,7 +44,7 @@ def read_equipment(
         if any(values):
             sources[key] = column
         for row, keys, more in zip(sheet.rows, equipment, values, strict=True):
-            _merge(keys, more, row.line)
+            _merge(keys, more, row.line, warn)
     _settle_sensors(sheet, equipment, warn)
     _name_the_rest(sheet, columns, warn)
     return equipment
@@ -64,11 +65,13 @@ def _read_column(
             if is_given or isinstance(cell, Formula):
                 raise InputError(f"line {row.line}: {title}: {error}") from None
             mistakes.append((row.line, error))
+            values.append({})
     if mistakes:
         line, cause = mistakes[0]
         if all(keys.get(key) in (None, []) for keys in values):
             raise _UnsuitedError(f"line {line}: {cause}")
-        raise InputError(f"line {line}: {title}: {cause}; --columns {key}=- leaves the column out")
+    for line, cause in mistakes:
+        warn(f"line {line}: {title}: left out, so {key} keeps its default: {cause}")
     if not is_given and len(values) > 1 and all(keys.get("sink") for keys in values):
         raise _UnsuitedError("it marks every node, as a column of each node's own sink would")
     if units_of(key) and not unit and not is_given:
@@ -89,12 +92,12 @@ def _assume_unit(title: str, key: str, bare: list[float], warn: Warn) -> None:
     warn(f"{title} has no unit, and is read as {key}, in {own}; for another, add it to the heading")
 
 
-def _merge(keys: Keys, more: Keys, line: int) -> None:
+def _merge(keys: Keys, more: Keys, line: int, warn: Warn) -> None:
     for key, value in more.items():
         if key == "sensors":
             keys[key] = keys.get(key, []) + value
         elif keys.setdefault(key, value) != value:
-            raise InputError(f"line {line}: two cells disagree on {key}; mend one of them")
+            warn(f"line {line}: two cells disagree on {key}, and the first is taken; mend one")
 
 
 def _settle_sensors(sheet: Sheet, equipment: list[Keys], warn: Warn) -> None:

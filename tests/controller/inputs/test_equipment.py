@@ -102,19 +102,27 @@ def test_what_is_assumed_is_said(tmp_path, heading, cells, keys, warning):
 @pytest.mark.parametrize(
     ("heading", "cells", "message"),
     [
-        ("Mains", ["no", "maybe"], "line 3: 'Mains': cannot use 'maybe'; write yes or no; --col"),
+        ("Mains", ["no", "maybe"], "line 3: 'Mains': cannot use 'maybe'; write yes or no"),
         ("Battery (J)", ["full", "1"], "line 2: 'Battery (J)': 'full' is not a number; write one"),
         ("Battery (J)", ["1", "-5"], "cannot use '-5': battery_j: must be at least 0"),
         ("Battery (J)", ["1", "1e999"], "must be a finite number"),
         ("Battery (J)", ["1", "32.400"], "may be 32.4 or 32400; give --decimal"),
         ("Baud", ["9600", "300"], "line 3: 'Baud': cannot use '300': uart_baud: must be 9600,"),
         ("Sensors", ["a", "cam#1"], "the sensor 'cam#1' must not contain '#'"),
-        ("Reserve (Wh)", ["10"], "line 2: reserve_j 36000 exceeds battery_j 32400"),
     ],
 )
-def test_a_bad_cell_is_refused_with_its_line_value_and_fix(tmp_path, heading, cells, message):
+def test_a_bad_cell_is_left_out_aloud_or_refused_in_a_named_column(
+    tmp_path, heading, cells, message
+):
+    key, warnings = key_heading(heading).key, column(tmp_path, heading, *cells)[1]
+    assert message in warnings.replace(f"left out, so {key} keeps its default: ", "")
     with pytest.raises(InputError, match=re.escape(message)):
-        column(tmp_path, heading, *cells)
+        column(tmp_path, heading, *cells, columns=f"{key}=4")
+
+
+def test_keys_that_make_no_node_together_are_refused(tmp_path):
+    with pytest.raises(InputError, match="line 2: reserve_j 36000 exceeds battery_j 32400"):
+        column(tmp_path, "Reserve (Wh)", "10")
 
 
 def test_the_user_chooses_and_drops_columns(tmp_path):
