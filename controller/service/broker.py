@@ -3,7 +3,7 @@
 import asyncio
 import contextlib
 import logging
-from collections.abc import AsyncIterator
+from collections.abc import AsyncIterator, Callable
 
 from controller import parts
 from controller.errors import VsnError
@@ -15,15 +15,26 @@ USUAL_PORT = 1883
 EMBEDDED_NODES = 200  # amqtt holds every message against every subscription
 
 
+@contextlib.asynccontextmanager
+async def probing(
+    broker: BrokerAddress,
+    wait_s: float,
+    topic: str = "vsn/probe",
+    hear: Callable[[bytes], None] = lambda _: None,
+) -> AsyncIterator[MqttConnection]:
+    """A brief connection, so that a start can fail before it changes anything."""
+    connection = MqttConnection(broker, [topic], lambda _, payload: hear(payload), lambda _: None)
+    with contextlib.closing(connection):
+        try:
+            await asyncio.wait_for(connection.connected.wait(), wait_s)
+        except TimeoutError:
+            raise VsnError(f"cannot use the broker at {broker}: {connection.problem}") from None
+        yield connection
+
+
 async def wait_for_broker(broker: BrokerAddress, wait_s: float) -> None:
-    """Returns once the broker accepts us, so that a start can fail before it changes anything."""
-    probe = MqttConnection(broker, ["vsn/probe"], lambda *_: None, lambda _: None)
-    try:
-        await asyncio.wait_for(probe.connected.wait(), wait_s)
-    except TimeoutError:
-        raise VsnError(f"cannot use the broker at {broker}: {probe.problem}") from None
-    finally:
-        probe.close()
+    async with probing(broker, wait_s):
+        pass
 
 
 @contextlib.asynccontextmanager

@@ -5,14 +5,15 @@ gives way.
 """
 
 import asyncio
+import contextlib
 import json
 import secrets
 import time
 from collections.abc import Callable
 
 from controller.errors import VsnError
+from controller.service.broker import probing
 from node_agent.broker_address import BrokerAddress
-from node_agent.mqtt import MqttConnection
 from node_agent.protocol import topics
 
 _ANSWER_S = 0.4
@@ -47,19 +48,11 @@ class Presence:
 
 
 async def ensure_alone(broker: BrokerAddress, site: str, wait_s: float) -> None:
-    """Waits for the broker and asks it, so that a start can fail before it changes anything."""
+    """Fails if the broker cannot be used, or an older controller answers on it."""
     presence = Presence(site, lambda topic, payload: probe.publish(topic, payload))
-    probe = MqttConnection(
-        broker, [presence.topic], lambda _, payload: presence.hear(payload), lambda _: None
-    )
-    try:
-        await asyncio.wait_for(probe.connected.wait(), wait_s)
+    async with probing(broker, wait_s, presence.topic, presence.hear) as probe:
         presence.announce()
-        await asyncio.wait_for(presence.outranked.wait(), _ANSWER_S)
-    except TimeoutError:
-        if not probe.connected.is_set():
-            raise VsnError(f"cannot use the broker at {broker}: {probe.problem}") from None
-    else:
+        with contextlib.suppress(TimeoutError):
+            await asyncio.wait_for(presence.outranked.wait(), _ANSWER_S)
+    if presence.outranked.is_set():
         raise presence.error
-    finally:
-        probe.close()
