@@ -7,10 +7,11 @@ import structlog
 
 from node_agent.agent import Agent
 from node_agent.broker_address import BrokerAddress
+from node_agent.incoming import message_on
 from node_agent.logs import Throttle
 from node_agent.mqtt import MqttConnection
 from node_agent.protocol import json_codec, topics
-from node_agent.protocol.messages import Gone, Upward
+from node_agent.protocol.messages import Gone, Message, Upward
 
 _PATIENCE_S = 2  # enough for a reconnection
 
@@ -40,13 +41,9 @@ class MqttLink:
 
     def open(self, agent: Agent) -> None:
         def on_message(topic: str, payload: bytes) -> None:
-            try:
-                message = json_codec.decode(payload)
-            except json_codec.ProtocolError as error:
-                self._warnings.warning("message.malformed", reason=str(error))
-            else:
-                if topic == self._down:
-                    agent.receive(message)
+            message = message_on(topic, payload, self._warnings)
+            if topic == self._down and isinstance(message, Message):
+                agent.receive(message)
 
         def on_change(connected: bool) -> None:
             self._log.info("link.up" if connected else "link.down", broker=str(self._broker))

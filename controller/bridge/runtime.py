@@ -9,6 +9,7 @@ import structlog
 from controller.bridge.bridge import Bridge
 from controller.bridge.layout import Layout
 from node_agent.broker_address import BrokerAddress
+from node_agent.incoming import message_on
 from node_agent.logs import Throttle
 from node_agent.mqtt import MqttConnection
 from node_agent.protocol import json_codec, topics
@@ -36,16 +37,11 @@ def running_bridge(
         connection.publish(topics.from_bridge(site, sink), json_codec.encode(message))
 
     def on_message(topic: str, payload: bytes) -> None:
-        node = topics.node_of(topic)
-        try:
-            message = json_codec.decode(payload) if node else json_codec.decode_bridging(payload)
-        except json_codec.ProtocolError as error:
-            warnings.warning("message.malformed", node=node[:80], reason=str(error))
-            return
+        message = message_on(topic, payload, warnings)
         if isinstance(message, ToBridge):
             bridge.obey(message)
         elif isinstance(message, Downward):
-            bridge.forward(node, message)
+            bridge.forward(topics.node_of(topic), message)
 
     def on_change(connected: bool) -> None:
         if connected:

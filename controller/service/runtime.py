@@ -32,12 +32,13 @@ from controller.strategies.catalog import make_strategy
 from controller.strategies.names import DEFAULT_STRATEGY, DEFAULT_TIME_LIMIT_S
 from controller.strategies.online_milp import OnlineMilp
 from node_agent.broker_address import BrokerAddress
+from node_agent.incoming import message_on
 from node_agent.logs import Throttle
 from node_agent.mqtt import MqttConnection
 from node_agent.paced_clock import PacedClock
 from node_agent.protocol import json_codec, topics
 from node_agent.protocol.bridging import FromBridge, ToBridge
-from node_agent.protocol.messages import Downward
+from node_agent.protocol.messages import Downward, Message
 
 _BROKER_PATIENCE_S = 3  # enough for a reconnection
 _ROLL_CALL_PATIENCE_S = 30
@@ -149,16 +150,10 @@ class Service:
         if topic == self._presence.topic:
             self._presence.hear(payload)
             return
-        node = topics.node_of(topic)
-        decode = json_codec.decode_bridging if topics.is_from_bridge(topic) else json_codec.decode
-        try:
-            message = decode(payload)
-        except json_codec.ProtocolError as error:
-            self._warnings.warning("message.malformed", node=node[:80], reason=str(error))
-            return
+        node, message = topics.node_of(topic), message_on(topic, payload, self._warnings)
         if isinstance(message, FromBridge):
             self.controller.mesh.hear_bridge(node, message)
-        elif not isinstance(message, ToBridge):
+        elif isinstance(message, Message):
             self.controller.receive(node, message)
 
     def _broker_changed(self, connected: bool) -> None:

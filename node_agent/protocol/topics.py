@@ -36,8 +36,9 @@ def every_bridge(site: str) -> str:
     return f"vsn/{escape(site)}/bridge/+/up"
 
 
-def is_from_bridge(topic: str) -> bool:
-    return topic.split("/")[2:3] == ["bridge"]
+def is_bridging(topic: str) -> bool:
+    """Whether it is to or from a bridge itself, and not a node behind one."""
+    return topic.split("/")[2:3] in (["bridge"], ["bridges"])
 
 
 def controllers(site: str) -> str:
