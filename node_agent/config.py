@@ -5,6 +5,7 @@ import unicodedata
 from dataclasses import dataclass, field, fields, replace
 from itertools import pairwise
 from pathlib import Path
+from typing import get_args
 
 from node_agent.battery import SOURCES, BatteryConfig, Curve
 from node_agent.broker_address import BrokerAddress
@@ -12,6 +13,7 @@ from node_agent.hooks import MAX_TIMEOUT_S, Commands, Hooks
 from node_agent.programs.cache import CACHE_BYTES
 from node_agent.protocol import topics
 from node_agent.protocol.limits import HEARTBEAT_S, MAX_PROGRAM_BYTES
+from node_agent.radio.interface import BaudRate, ModuleKind
 from node_agent.sensors.config import KEYS as SENSOR_KEYS
 from node_agent.sensors.config import SensorConfig, sensor_config
 from node_agent.toml_table import Table, is_number, is_text, suggest
@@ -20,8 +22,8 @@ from node_agent.toml_text import read_text, read_toml
 DEFAULT_PATH = Path("/etc/vsn-agent/agent.toml")
 BOARD_KEYS = ("heartbeat_s", "battery", "hooks", "programs", "radio", "sensors")
 MESH_KEYS = ("address", "parent", "key_file", "pan_id", "channel", "baud")
-BAUD_RATES = (9600, 19_200, 38_400, 57_600, 115_200)
-MODULES = ("xbee", "slip")
+BAUD_RATES = get_args(BaudRate)
+MODULES = get_args(ModuleKind)
 BROKER_KEYS = ("url", "ca_file", "password_file")
 
 
@@ -145,7 +147,7 @@ def _mesh(table: Table, folder: Path) -> tuple[MeshConfig, Path]:
         table.integer("parent", 0, 0, 0xFFFD),
         table.integer("pan_id", 0x3332, 0, 0xFFFE),
         table.integer("channel", 12, 11, 26),
-        table.integer("baud", 115_200, 9600, 115_200),
+        table.integer("baud", 115_200, min(BAUD_RATES), max(BAUD_RATES)),
         bytes.fromhex(text),
     )
     if mesh.baud not in BAUD_RATES:

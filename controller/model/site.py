@@ -7,6 +7,7 @@ from pydantic import Field, PrivateAttr, field_validator, model_validator
 
 from controller.model.fields import Amount, Coordinate, Flag, Name, Number, Positive, Record
 from controller.model.request import Request
+from node_agent.radio.interface import BaudRate, ModuleKind
 
 _Asked = TypeVar("_Asked", bound=Request)
 
@@ -34,7 +35,7 @@ class Radio(Record):
     power_control: Flag = False
     channel: Annotated[int, Field(strict=True, ge=11, le=26)] = 12
     pan_id: Annotated[int, Field(strict=True, ge=0, le=0xFFFE)] = 0x3332
-    module: Literal["xbee", "slip"] = "xbee"
+    module: ModuleKind = "xbee"
     links: Annotated[str, Field(strict=True, min_length=1)] | None = None  # from the site's folder
 
     @property
@@ -66,7 +67,7 @@ class Equipment(Record):
     idle_w: Amount = 0
     sleep_w: Amount = 0
     link: Literal["mqtt", "radio", "ip"] = "mqtt"
-    uart_baud: Literal[9600, 19_200, 38_400, 57_600, 115_200] = 115_200
+    uart_baud: BaudRate = 115_200
 
 
 class Node(Equipment):

@@ -1,10 +1,13 @@
 """What the mesh needs from a radio, and what a driver needs from a serial line."""
 
 from collections.abc import Callable
-from typing import NamedTuple, Protocol
+from typing import Literal, NamedTuple, Protocol
 
 MAX_PAYLOAD_BYTES = 95  # what every supported module carries in every mode
 EVERYONE = 0xFFFF
+
+ModuleKind = Literal["xbee", "slip"]
+BaudRate = Literal[9600, 19_200, 38_400, 57_600, 115_200]  # at which a site may run its modules
 
 
 class RadioSettings(NamedTuple):
