@@ -13,6 +13,7 @@ from typing import Protocol
 import structlog
 
 from node_agent.logs import Throttle
+from node_agent.saving.sync import sync_path
 
 
 class Card(Protocol):
@@ -87,8 +88,4 @@ class FolderCard:
             os.fsync(file.fileno())
         draft.replace(path)
         # A card loses a rename in a power cut unless its folder is synced too.
-        folder = os.open(self._folder, os.O_RDONLY)
-        try:
-            os.fsync(folder)
-        finally:
-            os.close(folder)
+        sync_path(self._folder)

@@ -9,8 +9,9 @@ from pathlib import Path
 
 from controller.errors import InputError
 from controller.service.storage import operator_token, redo
-from controller.service.storage.disk import Disk, sync_path
+from controller.service.storage.disk import Disk
 from controller.service.storage.failures import FAILURES, REMEDY, StoreError, cause_of
+from node_agent.saving.sync import sync_path
 
 DATABASE_NAME = "state.db"
 

@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 from controller.service.storage.failures import FAILURES, cause_of
 from node_agent.clock import Clock
+from node_agent.saving.sync import sync_path
 
 Job = Callable[[], object]
 Done = Callable[[str], None]  # takes the cause of a failure, or nothing
@@ -30,15 +31,6 @@ def real_space(folder: Path) -> Space:
     if not found.f_blocks:  # a file system with no limit of its own
         return Space(1 << 50, 1 << 50)
     return Space(found.f_blocks * found.f_frsize, found.f_bavail * found.f_frsize)
-
-
-def sync_path(path: Path) -> None:
-    """Never for an open database: closing a descriptor drops the process's locks on its file."""
-    descriptor = os.open(path, os.O_RDONLY)
-    try:
-        os.fsync(descriptor)
-    finally:
-        os.close(descriptor)
 
 
 def attempt(job: Job) -> str:
