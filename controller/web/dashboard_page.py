@@ -20,7 +20,7 @@ _STYLES = ("theme", "layout", "panels", "output", "calendar")
 # They share one scope, and `main` starts them.
 _SCRIPTS = (
     *("dom", "format", "dates", "api", "state"),
-    *("viewport", "symbols", "labels", "scene", "map"),
+    *("viewport", "symbols", "occupancy", "labels", "scene", "map"),
     *("summary", "leases", "chart", "nodes", "outcome", "request", "events"),
     *("timetable", "calendar-rows", "calendar-grid", "calendar"),
     *("tail", "readings", "axes", "plot", "samples", "album", "picture", "log", "output", "main"),

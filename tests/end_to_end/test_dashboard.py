@@ -10,7 +10,7 @@ import pytest
 from playwright.sync_api import expect
 
 from controller.client import Client
-from tests.support.dashboard import HOSTILE, button, sign_in
+from tests.support.dashboard import HOSTILE, button, map_labels, sign_in
 from tests.support.measured_site import write_measured_site
 from tests.support.processes import VSN
 from tests.support.sites import AT_A, AT_B, MIDDLE, fork, request, write_site
@@ -41,6 +41,24 @@ def pixels_in(page, ink):
         }""",
         ink,
     )
+
+
+def pan_beside(page, node, selector):
+    """Brings a node to the left edge of something that lies over the map."""
+    page.locator(selector).evaluate(
+        """(cover, id) => {
+            const [box, map] = [cover, byId("map")].map((each) => each.getBoundingClientRect());
+            const [x, y] = view.toScreen(state.nodes.get(id).x, state.nodes.get(id).y);
+            view.pan(box.left - map.left - 4 - x, box.bottom - map.top - 4 - y);
+        }""",
+        node,
+    )
+
+
+def labels_in_the_way(page):
+    labels = map_labels(page)
+    assert labels
+    return {text: faults for text, faults in labels if faults}
 
 
 def tab_to(page, target):
@@ -94,6 +112,10 @@ def test_a_drain_shows_the_migration_and_the_nodes_battery(page, testbed):
     button(detail, "Drain").click()
     expect(page.locator("#moves")).to_contain_text(f"{lease.id} moves from {source} to {target}")
     testbed.wait_until(lambda: pixels_in(page, "move"))
+    assert labels_in_the_way(page) == {}
+    for cover in "#map-hint", "#moves", "#zoom-out":
+        pan_beside(page, source, cover)
+        assert labels_in_the_way(page) == {}
     button(detail, "Resume").click()
     expect(detail).to_contain_text("Back in service")
     assert not testbed.node(source).drained

@@ -1,6 +1,7 @@
 // The map panel: when it is drawn, and what pointing at it does.
 
 const PICK_RADIUS_PX = 18;
+const MAP_COVERS = ["map-hint", "map-tools", "map-notes"];
 
 const mapPanel = {
   frame: 0,
@@ -29,7 +30,8 @@ const mapPanel = {
       };
     }
     canvas.onfocus = canvas.onblur = () => this.redraw();
-    new ResizeObserver(() => this.redraw()).observe(canvas);
+    const sizes = new ResizeObserver(() => this.redraw());
+    for (const id of ["map", ...MAP_COVERS]) sizes.observe(byId(id));
   },
 
   recolour() {
@@ -82,7 +84,9 @@ const mapPanel = {
     const canvas = byId("map");
     [view.width, view.height] = [canvas.clientWidth, canvas.clientHeight];
     view.measure(state.status.nodes);
-    const scene = new Scene(penOf(canvas, view.width, view.height));
+    const covers = MAP_COVERS.map(byId).map((each) =>
+      [each.offsetLeft - 2, each.offsetTop - 2, each.offsetWidth + 4, each.offsetHeight + 4]);
+    const scene = new Scene(penOf(canvas, view.width, view.height), covers);
     scene.draw();
     if (canvas.matches(":focus-visible")) {
       const [x, y] = [view.width / 2, view.height / 2];

@@ -7,9 +7,11 @@ const TROUBLES_NAMED = 15; // with more, their ids would bury the map
 const reducedMotion = matchMedia("(prefers-reduced-motion: reduce)");
 
 class Scene {
-  constructor(pen) {
+  /** `covers` are the boxes of what lies over the map. */
+  constructor(pen, covers) {
     this.pen = pen;
     this.labels = new Labels();
+    for (const box of covers) this.labels.avoidCover(box);
     this.room = view.spacing * view.scale;
     this.radius = clamp(this.room * 0.11, 2.4, 9);
     this.isMoving = false;
@@ -26,8 +28,8 @@ class Scene {
     this.nodes();
     this.migrations();
     if (plan) this.plannedPoints(plan);
-    this.labels.draw(this.pen);
     this.scaleBar();
+    this.labels.draw(this.pen);
   }
 
   at(id) {
@@ -76,6 +78,7 @@ class Scene {
       const [from, to] = [this.at(node.id), this.at(node.parent)];
       if (!to) continue;
       drawLink(this.pen, from, to, node, clamp(this.room / 50, 0.6, 1));
+      this.labels.avoidLine([from, to], 2 + 4 * node.airtime);
       const isBusy = node.airtime >= BUSY_AIRTIME;
       const middle = [(from[0] + to[0]) / 2, (from[1] + to[1]) / 2];
       if (isWeak(node) ? namesWeak : grade(node.link_quality) === "fair" && this.room > ROOM_FOR_ALL_PX) {
@@ -94,6 +97,11 @@ class Scene {
     return size + (lease.id === state.lease ? 3 : 0);
   }
 
+  avoidPoint(at, size, host) {
+    this.labels.avoidSymbol(at, size - 1);
+    if (this.at(host)) this.labels.avoidLine([at, this.at(host)]);
+  }
+
   leases() {
     for (const lease of state.status.applications.filter(holdsResources)) {
       const isChosen = lease.id === state.lease;
@@ -101,7 +109,7 @@ class Scene {
         const at = view.toScreen(...point);
         const size = this.pointSize(lease, number);
         drawPoint(this.pen, at, size, this.at(lease.hosts[number]));
-        this.labels.avoid(at, size - 1);
+        this.avoidPoint(at, size, lease.hosts[number]);
         if (isChosen || this.room > ROOM_FOR_ALL_PX) {
           const text = isChosen ? `${lease.id} [${number}]` : lease.id;
           this.labels.add(isChosen ? 0 : 3, text, at, size, ink.lease);
@@ -118,7 +126,7 @@ class Scene {
       const at = view.toScreen(...point);
       const size = this.pointSize(lease, number);
       drawReservedPoint(this.pen, at, size, this.at(lease.hosts[number]));
-      this.labels.avoid(at, size - 1);
+      this.avoidPoint(at, size, lease.hosts[number]);
       this.labels.add(0, `${lease.id} [${number}], reserved`, at, size, ink.lease);
     });
   }
@@ -133,7 +141,7 @@ class Scene {
       const size = namesTrouble && isInTrouble(node) ? Math.max(radius, 5) : radius;
       if (isOnIp(node)) drawIpFrame(pen, at, size);
       drawNode(pen, at, size, condition(node), charge(node));
-      if (room > ROOM_FOR_IDS_PX) this.labels.avoid(at, radius);
+      this.labels.avoidSymbol(at, size + (isOnIp(node) ? 3 : 1));
       const text = room > ROOM_FOR_ALL_PX && charge(node) !== null ? `${node.id} · ${chargeText(node)}` : node.id;
       if (node.id === state.node && state.pane === "nodes") {
         drawRing(pen, at, radius + 5, { stroke: ink.accent, width: 2 });
@@ -155,14 +163,16 @@ class Scene {
       this.isMoving ||= progress < 1;
       this.pen.globalAlpha = clamp(2 - (2 * age) / MOVE_SHOWN_MS, 0.2, 1);
       drawArrow(this.pen, from, to, { gap: this.radius + 5, progress });
+      this.labels.avoidLine(bow(from, to, this.radius + 5), 4);
     }
     this.pen.globalAlpha = 1;
   }
 
   plannedRoutes({ routes = [] }) {
     routes.forEach((route, number) => {
-      const corners = [view.toScreen(...placeOf(state.points[number])), ...route.map((id) => this.at(id))];
-      drawLine(this.pen, corners.filter(Boolean), { stroke: ink.text, width: 2, dash: [6, 3] });
+      const corners = [view.toScreen(...placeOf(state.points[number])), ...route.map((id) => this.at(id)).filter(Boolean)];
+      drawLine(this.pen, corners, { stroke: ink.text, width: 2, dash: [6, 3] });
+      this.labels.avoidLine(corners);
     });
   }
 
@@ -176,12 +186,14 @@ class Scene {
       ringed(node, ink.bad);
     }
     for (const [from, to] of moves.map((move) => [this.at(move.source), this.at(move.target)])) {
-      if (from && to) drawArrow(pen, from, to, { gap: radius + 5, dash: [6, 3] });
+      if (!from || !to) continue;
+      drawArrow(pen, from, to, { gap: radius + 5, dash: [6, 3] });
+      this.labels.avoidLine(bow(from, to, radius + 5), 4);
     }
     state.points.forEach((point, number) => {
       const [at, isBlocked] = [view.toScreen(...placeOf(point)), blocked.some((each) => each.point === number)];
       drawPin(pen, at, number, isBlocked);
-      this.labels.avoid(at, 8);
+      this.labels.avoidSymbol(at, 8);
       if (isBlocked) this.labels.add(0, "blocked", at, 8, ink.bad);
     });
   }
@@ -190,8 +202,10 @@ class Scene {
     const metres = view.roundLength(130);
     const [left, right, bottom] = [12.5, 12.5 + metres * view.scale, view.height - 10.5];
     const corners = [[left, bottom - 5], [left, bottom], [right, bottom], [right, bottom - 5]];
+    const plate = [left - 6, bottom - 17, right - left + 12, 22];
+    this.labels.avoidCover(plate);
     this.pen.fillStyle = ink.ground;
-    this.pen.fillRect(left - 6, bottom - 17, right - left + 12, 22);
+    this.pen.fillRect(...plate);
     drawLine(this.pen, corners, { stroke: ink.muted });
     this.pen.fillStyle = ink.muted;
     this.pen.fillText(`${Number(metres.toPrecision(1))} m`, left + 5, bottom - 8);

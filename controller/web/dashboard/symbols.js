@@ -127,13 +127,18 @@ function drawPin(pen, at, text, isBlocked) {
   pen.textAlign = "left";
 }
 
-/** A bowed arrow, so that it cannot be taken for a link. `progress` of it is drawn. */
-function drawArrow(pen, [x0, y0], [x1, y1], { gap = 0, progress = 1, dash = [] } = {}) {
+/** The corners of a curve between two symbols, or of the first `progress` of it. */
+function bow([x0, y0], [x1, y1], gap, progress = 1) {
   const bend = [(x0 + x1) / 2 + (y1 - y0) * 0.3, (y0 + y1) / 2 - (x1 - x0) * 0.3];
   const along = (t) => [[x0, bend[0], x1], [y0, bend[1], y1]].map(
     ([start, middle, end]) => (1 - t) ** 2 * start + 2 * t * (1 - t) * middle + t * t * end);
   const skip = Math.min(gap / (distance([x0, y0], [x1, y1]) || 1), 0.25);
-  const corners = Array.from({ length: 17 }, (_, n) => along(skip + ((1 - 2 * skip) * progress * n) / 16));
+  return Array.from({ length: 17 }, (_, n) => along(skip + ((1 - 2 * skip) * progress * n) / 16));
+}
+
+/** Bowed, so that it cannot be taken for a link. */
+function drawArrow(pen, from, to, { gap = 0, progress = 1, dash = [] } = {}) {
+  const corners = bow(from, to, gap, progress);
   drawLine(pen, corners, { stroke: ink.move, width: 2, dash });
   const [before, tip] = corners.slice(-2);
   const heading = Math.atan2(tip[1] - before[1], tip[0] - before[0]);
