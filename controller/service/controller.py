@@ -4,9 +4,8 @@ One loop calls everything here, so nothing is locked. Given a virtual clock, it 
 simulated nodes in memory.
 """
 
-import contextlib
 import statistics
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from random import Random, SystemRandom
 
 from controller.events import EventLog
@@ -43,9 +42,8 @@ from controller.service.reports.heartbeats import Heartbeats
 from controller.service.reports.identity import Identities
 from controller.service.reports.inbox import Inbox
 from controller.service.reports.origins import Origins
-from controller.service.storage.database import StoreError
 from controller.service.storage.journal import Journal
-from controller.service.storage.room import Room
+from controller.service.storage.room import Room, Tolerating
 from controller.service.timetable import Timetable
 from controller.service.tracking.continuity import Continuity
 from controller.service.tracking.lease_states import LeaseStates
@@ -89,6 +87,7 @@ class Controller:
 
         # Each part is built from those before it.
         self.room = Room(self.database)
+        self._tolerating_disk = Tolerating(self.room)
         self.bookings = bookings = Bookings(site, store, clock, random, self._finalised)
         self.tenants = tenants = Tenants(self.database, bookings)
         self._network = network = bookings.ledger.network  # the one that the mesh was last told of
@@ -136,10 +135,10 @@ class Controller:
 
     def flush(self, *, is_last: bool = False) -> None:
         """Save what would otherwise wait for a tick."""
-        with self._tolerating_disk():
+        with self._tolerating_disk:
             if self.bookings.has_unsaved:
                 self.bookings.commit(self.bookings.ledger)
-        with self._tolerating_disk():
+        with self._tolerating_disk:
             self.journal.save()
             self._notes.save()
             if is_last:
@@ -156,7 +155,7 @@ class Controller:
                 self._send(name, Probe())
 
     def receive(self, node: str, message: Message) -> None:
-        with self._tolerating_disk():
+        with self._tolerating_disk:
             if self.inbox.take(node, message, is_ready=self.ready):
                 self._dispatch()
 
@@ -164,7 +163,7 @@ class Controller:
         """Act on what is booked and has come due."""
         self.bookings.advance()
         if self.ready and self.connected:
-            with self._tolerating_disk():
+            with self._tolerating_disk:
                 if self.bookings.ledger.closures:  # nothing is to start on a node that is out
                     self.mover.mend()
                 self._timetable.follow()
@@ -233,29 +232,29 @@ class Controller:
         self.bookings.advance()
         if self.connected:
             self.mesh.tick()
-            with self._tolerating_disk():
+            with self._tolerating_disk:
                 self.inbox.tick()
         if self.ready and self.connected:
             self.fleet.mark_silent()
             for node in self._dispatcher.repeat_overdue():
                 self.mesh.verify(node)
-            with self._tolerating_disk():
+            with self._tolerating_disk:
                 self._timetable.follow()
             self.lease_states.review_all(self.deliveries.deploying())
-            with self._tolerating_disk():
+            with self._tolerating_disk:
                 self.mover.mend()
                 self._timetable.review()
                 if self._ticks % _TICKS_PER_REVIEW == 0:
                     self._dispatcher.recheck_programs()
                     self.completion.review()
-        with self._tolerating_disk():
+        with self._tolerating_disk:
             self.queue.expire()
             self.lapses.review()
-        with self._tolerating_disk():
+        with self._tolerating_disk:
             self._sweeper.tick(self.retention_bytes)
         self.flush()
         if self.ready:
-            with self._tolerating_disk():
+            with self._tolerating_disk:
                 self._dispatch()
 
     def _finalised(self, record: LeaseRecord) -> None:
@@ -263,10 +262,3 @@ class Controller:
         self._sweeper.ended += 1
         for observe in self.observers.of_endings:
             observe(record)
-
-    @contextlib.contextmanager
-    def _tolerating_disk(self) -> Iterator[None]:
-        try:
-            yield
-        except StoreError as error:
-            self.room.note(error)

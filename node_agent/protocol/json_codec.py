@@ -35,7 +35,7 @@ def encode(message: Message | ToBridge | FromBridge) -> bytes:
 
 
 def dump(record: object) -> bytes:
-    return json.dumps(record, default=_plain, separators=(",", ":"), ensure_ascii=False).encode()
+    return _ENCODER.encode(record).encode()
 
 
 def load(kind: type[_Record], payload: bytes) -> _Record:
@@ -70,6 +70,9 @@ def _decode(payload: bytes, known: dict[str, Any]) -> Any:
 
 def _plain(value: Any) -> Any:
     return base64.b64encode(value).decode() if isinstance(value, bytes) else vars(value)
+
+
+_ENCODER = json.JSONEncoder(default=_plain, separators=(",", ":"), ensure_ascii=False)
 
 
 def _expect(value: Any, *kinds: type) -> Any:

@@ -173,7 +173,7 @@ class Search:
         return not member.online or silence_s > _SILENT_PERIODS * member.period_s
 
     def _notice(self, network: Network, ways: Mapping[str, str]) -> None:
-        for number in np.flatnonzero(network.on_radio).tolist():
+        for number in network.on_radio.nonzero()[0].tolist():
             member = self._fleet.members[network.ids[number]]
             is_silent = self._is_silent(member)
             if (case := self.cases.get(member.id)) is None:

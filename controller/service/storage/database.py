@@ -81,7 +81,7 @@ class Database:
             self.writeback.take(transaction)
 
     def explained(self, verb: str) -> contextlib.AbstractContextManager[None]:
-        return failures.explained(self.path, verb)
+        return failures.Explained(self.path, verb)
 
     def _lock(self, folder: Path, stack: contextlib.ExitStack) -> None:
         if folder.exists() and not folder.is_dir():

@@ -1,8 +1,6 @@
 """How the state folder fails, in words for the operator."""
 
-import contextlib
 import sqlite3
-from collections.abc import Iterator
 from pathlib import Path
 
 from controller.errors import VsnError
@@ -23,9 +21,16 @@ def cause_of(error: Exception) -> str:
     return getattr(error, "strerror", None) or str(error).partition("\n")[0]
 
 
-@contextlib.contextmanager
-def explained(path: Path, verb: str) -> Iterator[None]:
-    try:
-        yield
-    except FAILURES as error:
-        raise StoreError(f"{path}: cannot {verb} the database: {cause_of(error)}") from error
+class Explained:
+    """Turns a failure within it into a StoreError. No generator, since every query passes here."""
+
+    def __init__(self, path: Path, verb: str) -> None:
+        self._path, self._verb = path, verb
+
+    def __enter__(self) -> None:
+        pass
+
+    def __exit__(self, _kind: object, error: BaseException | None, _trace: object) -> None:
+        if isinstance(error, FAILURES):
+            cause = cause_of(error)
+            raise StoreError(f"{self._path}: cannot {self._verb} the database: {cause}") from error

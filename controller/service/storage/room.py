@@ -5,6 +5,7 @@ for the new: a runaway system log would else cost the tenants all their data. Wh
 output and no new work is taken, and the redo file and the reserve serve the rest.
 """
 
+import functools
 import math
 from enum import StrEnum
 
@@ -25,6 +26,21 @@ class Condition(StrEnum):
     SHORT = "short"
     FULL = "full"
     FAILING = "failing"
+
+
+class Tolerating:
+    """Notes a StoreError within it, and goes on. No generator, since a tick enters it often."""
+
+    def __init__(self, room: "Room") -> None:
+        self._room = room
+
+    def __enter__(self) -> None:
+        pass
+
+    def __exit__(self, _kind: object, error: BaseException | None, _trace: object) -> bool:
+        if isinstance(error, StoreError):
+            self._room.note(error)
+        return isinstance(error, StoreError)
 
 
 class Room:
@@ -80,20 +96,15 @@ class Room:
             self._announce()
 
     def review(self) -> None:
-        try:
-            with self._database.explained("measure"):
-                self._measure()
-        except StoreError as error:
-            self.note(error)
+        with Tolerating(self), self._database.explained("measure"):
+            self._measure()
         self._announce()
 
     def _measure(self) -> None:
         database = self._database
         self.space = space = database.disk.space(database.path.parent)
-        page_bytes, pages, unused, can_shrink = (
-            database.query(f"PRAGMA {name}")[0][0]
-            for name in ("page_size", "page_count", "freelist_count", "auto_vacuum")
-        )
+        page_bytes, can_shrink = self._format
+        pages, unused = self._pragma("page_count"), self._pragma("freelist_count")
         self._used_bytes = page_bytes * (pages - unused)
         unwritten = max(page_bytes * pages - database.path.stat().st_size, 0)
         free = space.free - database.reserve.owed - unwritten
@@ -115,6 +126,14 @@ class Room:
             self._writeback.retry()
         if self.takes_more:
             database.reserve.refill()
+
+    @functools.cached_property
+    def _format(self) -> tuple[int, bool]:
+        """Fixed when the file was made."""
+        return self._pragma("page_size"), bool(self._pragma("auto_vacuum"))
+
+    def _pragma(self, name: str) -> int:
+        return int(self._database.query(f"PRAGMA {name}")[0][0])
 
     def _diagnosis(self) -> tuple[Condition, str]:
         waits = "new requests are refused, and nodes keep their output"
