@@ -1,5 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
+# Container images set it, and each process that a test starts would compile our sources anew.
+unexport PYTHONDONTWRITEBYTECODE
 
 .PHONY: demo test lint
 
