@@ -9,7 +9,7 @@ demo: .venv/.installed
 	$(BIN)/vsn demo $(ARGS)
 
 test: .venv/.installed-test
-	$(BIN)/pytest -n 3 --dist worksteal $(ARGS)
+	$(BIN)/pytest -n 4 --dist worksteal $(ARGS)
 
 lint: .venv/.installed-test .venv/.installed-lint
 	$(BIN)/ruff check .
