@@ -29,8 +29,9 @@ class Alarm:
         return self._timer is not None
 
     def set(self, delay_s: float) -> None:
-        self.cancel()
-        self._timer = self._clock.call_later(max(delay_s, 0), self._ring)
+        if self._timer is not None:
+            self._timer.cancel()
+        self._timer = self._clock.call_later(0 if delay_s < 0 else delay_s, self._ring)
 
     def cancel(self) -> None:
         if self._timer is not None:

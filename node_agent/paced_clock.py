@@ -33,13 +33,14 @@ class VirtualClock:
             self._timers = sorted(entry for entry in self._timers if entry[2].callback)
             self._sweep_at = 1024 + 2 * len(self._timers)
         timer = _Timer(callback)
-        heapq.heappush(self._timers, (self.time() + max(delay, 0), next(self._order), timer))
+        due = self.time() + (0 if delay < 0 else delay)
+        heapq.heappush(self._timers, (due, next(self._order), timer))
         return timer
 
     def advance(self, seconds: float) -> None:
         """Run every timer that falls due, in order."""
         until = self._now + seconds
-        while self._next_due() <= until:
+        while self._timers and self._timers[0][0] <= until:
             self._fire()
         self._now = until
 
