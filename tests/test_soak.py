@@ -39,8 +39,9 @@ def test_a_lease_leaves_nothing_behind(year):
     assert {name: n - before[name] for name, n in after.items() if n - before[name] > most} == {}
     assert all(fill.held <= fill.bound for fill in year.fills().values())
 
+    counted = year.objects()["controller: objects"]
     year.controller.leaked = [object() for _ in range(leases)]
-    assert year.objects()["controller: objects"] >= after["controller: objects"] + leases
+    assert year.objects()["controller: objects"] >= counted + leases
 
 
 def faults(sizes, held=10):
