@@ -123,7 +123,11 @@ class Reconciler:
             return remove if in_the_way or overdue else Wait.WAIT
         if (host := record.hosts[point]) is None:
             # Held, so that its checkpoint is there when the point finds a host again.
-            return Order(Migrate(task=task, stop=True), record.id, point) if running else Wait.WAIT
+            # The answer to the stop may have been lost, or gone with a restart of the controller.
+            is_known = point in record.handovers or point in record.partings
+            is_wanted = running or not (is_known or self._fleet.holders(task)[1:])
+            stop = Order(Migrate(task=task, stop=True), record.id, point)
+            return stop if is_wanted else Wait.WAIT
         target = self._fleet.members[host]
         if task in target.running or point in record.finished:
             return remove

@@ -6,7 +6,7 @@ import random
 import pytest
 
 from controller.service.output import retention
-from node_agent.protocol.messages import Code, Deploy, Migrate
+from node_agent.protocol.messages import Code, Deploy, Downward, Migrate
 from tests.support.rig import LATENCY_S
 from tests.support.sites import AT_A, MIDDLE, fork, request
 
@@ -152,3 +152,20 @@ def test_the_gap_is_true_when_a_point_returns_to_its_old_host(make_rig):
     (resumed,) = rig.logged("point.resumed")
     assert resumed["gap_s"] == pytest.approx(longest_s, abs=0.01)
     assert longest_s > 9
+
+
+def test_the_checkpoint_of_a_point_with_no_host_is_fetched_again_if_its_answer_was_lost(make_rig):
+    rig = make_rig(fork())
+    rig.submit(program("r", AT_A), settle_s=20)
+    rig.delays = lambda node, message: [0.01] if isinstance(message, Downward) else []
+    rig.controller.mover.set_drained("a", True)
+    rig.until(lambda: not rig.node("a").online)
+    rig.run(1)
+    rig.delays = lambda node, message: [0.01]
+    rig.run(15)
+    rig.nodes["a"].power_off()
+    rig.nodes["a"].card.files.clear()
+    rig.nodes["a"].power_on()
+    rig.controller.mover.set_drained("a", False)
+    rig.run(10)
+    assert rig.counts("r")[:25] == list(range(1, 26))
