@@ -119,7 +119,8 @@ class Year:
             rig.radios,
             rig.radios.air,
         ]
-        beyond += [rig._field.clock, rig.database._copy]
+        # A connection keeps up to 200 references to dead cursors, which would count as growth.
+        beyond += [rig._field.clock, rig.database._copy, rig.database._copy._connection]
         beyond += [node.board for node in nodes.values()]
         beyond += [each for history in self._histories().values() for each in history.containers]
         parts = {
