@@ -65,15 +65,20 @@ def testbed(
                 "from a folder where it cannot be imported.",
                 pytrace=False,
             )
+    from controller.errors import VsnError
     from controller.testbed.fixture import Options, opened
 
     option = request.config.getoption
     mocked = vsn_site, option("--vsn-link"), option("--vsn-radio"), tmp_path / "vsn-state"
     folders = request.path.parent, request.config.rootpath
-    with opened(Options(option("--vsn-url"), *mocked, folders), pytest.skip) as bed:
-        request.node.stash[_TESTBED] = bed
-        yield bed
-        del request.node.stash[_TESTBED]
+    try:
+        with opened(Options(option("--vsn-url"), *mocked, folders), pytest.skip) as bed:
+            request.node.stash[_TESTBED] = bed
+            yield bed
+            del request.node.stash[_TESTBED]
+    except VsnError as error:
+        text = str(error).replace("VSN_URL", "--vsn-url")
+        raise pytest.fail.Exception(f"testbed: {text}", pytrace=False) from None
 
 
 def _in_the_way(name: str, mark: str) -> str:

@@ -222,6 +222,8 @@ def _body(request: Request) -> dict[str, Any]:
 
 
 def _checked(name: str) -> str:
+    if not isinstance(name, str):
+        raise InputError(f"an id is text, not a {type(name).__name__}; give its `.id`")
     try:
         return checked_name(name)
     except ValueError as error:

@@ -44,6 +44,15 @@ class Task:
     def is_working(self) -> bool:
         return self.is_running and self._done != max(self.spec.revision, 1)
 
+    @property
+    def run_s(self) -> float:
+        """Since its latest start; 0 between a crash and the next."""
+        return 0 if self._restart.is_set else self._clock.time() - self._started_at
+
+    @property
+    def seems_sound(self) -> bool:
+        return self._heard_at > self._started_at and not self._crashes
+
     def is_outdated_by(self, spec: Deploy) -> bool:
         old, new = ((s.revision, s.program, s.settings) for s in (self.spec, spec))
         return old != new

@@ -41,7 +41,7 @@ def in_memory(
             batteries.HISTORY_POINTS,
         ),
         "battery readings of a node": History(
-            list(controller.batteries._drift._gaps_j.values()), battery_drift._WINDOW
+            list(controller.batteries._drift._gaps_j.values()), battery_drift.WINDOW
         ),
         "outages of a node": History([each.outages for each in members], one.outages.maxlen),
         "former boots of a node": History(

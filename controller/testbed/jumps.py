@@ -6,12 +6,13 @@ next, and only while the controller and its nodes agree on everything.
 
 import math
 from collections.abc import Iterator
+from dataclasses import replace
 
 from controller.service.nodes.battery_drift import WINDOW
 from controller.service.nodes.fleet import Member
 from controller.service.placement.replanner import GRACE_BEATS
 from controller.service.runtime import Service
-from controller.testbed.links import within_earshot
+from controller.testbed.links import within_earshot, works
 from controller.testbed.nodes import SimulatedSite
 from controller.testbed.waiting import eventually
 from controller.views import LeaseState
@@ -19,6 +20,8 @@ from controller.views import LeaseState
 _PAST_S = 1e-3  # how far past a stop it jumps
 _IN_FLIGHT_S = 0.2  # a node that was heard this lately may have more on its way
 _POLL_S = 0.005
+# Programs run on real time, and get this much of it to crash in: with output so far, and without.
+_SOUND_TRIAL_S, _TRIAL_S = 1.0, 3.0
 
 
 class Jumps:
@@ -34,8 +37,16 @@ class Jumps:
             if clock.now_s() >= to_s:
                 return unsettled
             stop_s = min(self._stops_s(), default=math.inf) + _PAST_S
-            self._service.pace.advance(max(min(stop_s, to_s) - clock.now_s(), 0))
-            self._controller.keep_time()
+            self._jump(max(min(stop_s, to_s) - clock.now_s(), 0))
+
+    def _jump(self, seconds: float) -> None:
+        """What counts against a node that has been offline is of real time, but passes too."""
+        self._service.pace.advance(seconds)
+        for member in self._controller.fleet.members.values():
+            member.trusted_at -= seconds
+            for index in range(len(member.outages)):
+                member.outages[index] -= seconds
+        self._controller.keep_time()
 
     def _stops_s(self) -> Iterator[float]:
         bookings, now_s = self._controller.bookings, self._controller.clock.now_s()
@@ -43,6 +54,8 @@ class Jumps:
         stops_s = [record.gives_up_s or 0 for record in bookings.leases]
         stops_s += [edge_s for each in ledger.closures for edge_s in (each.from_s, each.to_s)]
         stops_s += [now_s + node.board.life_s for node in self._site.nodes.values()]
+        real_s, members = self._controller.clock.real.time(), self._controller.fleet.members
+        stops_s += [now_s + member.trusted_at - real_s for member in members.values()]
         yield from (stop_s for stop_s in stops_s if stop_s > ledger.now_s)
         yield ledger.next_change_s()
 
@@ -91,6 +104,15 @@ class Jumps:
         if member.id in self._controller.deliveries.pending:
             return "has not answered a command"
         booked = {bookings.leases.by_id[name].tasks[point] for name, point in ledger.hosted[node]}
+        for number, task in agent.tasks.items():
+            trial_s = _SOUND_TRIAL_S if task.seems_sound else _TRIAL_S
+            is_on_trial = task.spec.program and task.is_working and task.run_s < trial_s
+            if number in booked and (is_on_trial or task.has_failed):
+                return f"has only just started the program of {task.spec.request}"
+        if (parent := ledger.network.radio_parents.get(member.id)) and not works(
+            self._site, member.id, parent
+        ):
+            return f"is still routed through {parent}"
         if not booked.issuperset(member.running):
             return "still runs a point that has ended or moved"
         if member.report.awake != ledger.is_awake(node):
@@ -103,3 +125,5 @@ class Jumps:
             reading_j = self._site.nodes[name].board.read().battery_j
             for _ in range(WINDOW):
                 self._controller.batteries.take_reading(name, reading_j)
+            if report := (member := self._controller.fleet.members[name]).report:
+                member.report = replace(report, battery_j=reading_j)

@@ -25,6 +25,12 @@ def set_quality(
                 air.set_link(*way, quality or 0)
 
 
+def works(site: SimulatedSite, name: str, neighbour: str) -> bool:
+    """Whether some frames get through in both directions."""
+    ways = (name, neighbour), (neighbour, name)
+    return site.radios is not None and all(site.radios.air.reach(*way).pdr for way in ways)
+
+
 def within_earshot(site: SimulatedSite) -> set[str]:
     """The nodes that have power, and some way to the broker that works in both directions."""
     powered = {name for name, node in site.nodes.items() if node.agent}
@@ -33,9 +39,9 @@ def within_earshot(site: SimulatedSite) -> set[str]:
     if (radios := site.radios) is None:
         return heard
     unheard = {name for name, link in links.items() if not isinstance(link, LossyLink)}
-    reach, relays = radios.air.reach, list(radios.layout.sinks)  # a bridge is never off
+    relays = list(radios.layout.sinks)  # a bridge is never off
     for relay in relays:
-        found = [name for name in unheard if reach(name, relay).pdr and reach(relay, name).pdr]
+        found = [name for name in unheard if works(site, name, relay)]
         unheard.difference_update(found)
         heard.update(found)
         relays += found

@@ -47,6 +47,9 @@ class Mocks:
         self._loop.call_soon_threadsafe(self._stopping.set)
         self._thread.join()
 
+    def require_node(self, name: str) -> None:
+        self._node(name)
+
     def set_power(self, name: str, on: bool) -> None:
         node = self._node(name)
         self._call(node.power_on if on else node.power_off)
@@ -58,7 +61,7 @@ class Mocks:
         self._call(lambda: board.set_charge(joules))
 
     def set_link(self, name: str, neighbour: str | None, quality: float | None) -> None:
-        for each in {name, neighbour or name}:
+        for each in name, neighbour or name:
             self._node(each)
         if neighbour == name:
             raise ValueError(f"{name} has no link to itself")
@@ -124,7 +127,7 @@ class Mocks:
 
     def _node(self, name: str) -> SimulatedNode:
         nodes = self._simulated.nodes
-        if name not in nodes:
+        if not isinstance(name, str) or name not in nodes:
             raise NotFoundError(f"no node has the id {name!r}; {advice(name, nodes)}")
         return nodes[name]
 

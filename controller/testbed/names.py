@@ -4,6 +4,23 @@ import difflib
 from collections.abc import Iterable
 
 _LISTED = 12
+_USUAL_FIELDS = (
+    "request",
+    "node",
+    "nodes",
+    "point",
+    "points",
+    "hosts",
+    "source",
+    "target",
+    "reason",
+)
+_FIELD_ALIASES = {
+    "lease": "request",
+    "lease_id": "request",
+    "request_id": "request",
+    "node_id": "node",
+}
 # A test holds both lists against the source and the docs.
 _KEPT = """
     api.unencrypted batteries.capped battery.corrected battery.replaced bridge.lost
@@ -40,6 +57,12 @@ def advice(name: object, known: Iterable[str]) -> str:
         return f"did you mean {nearest[0]!r}?"
     more = ", ..." if len(names) > _LISTED else ""
     return f"there are {', '.join(names[:_LISTED])}{more}" if names else "there are none"
+
+
+def meant_field(key: str) -> str | None:
+    """The usual field of events of which this is a slip, if it is one."""
+    near = difflib.get_close_matches(key, _USUAL_FIELDS, n=1, cutoff=0.8)
+    return None if key in _USUAL_FIELDS else _FIELD_ALIASES.get(key) or next(iter(near), None)
 
 
 def unknown_event(name: str) -> str:

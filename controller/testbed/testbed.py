@@ -1,13 +1,15 @@
 """What a test does with a testbed, the same way on mocked nodes and on hardware."""
 
+import functools
 import os
 import secrets
 import time
 import warnings
 from collections.abc import Callable, Mapping, Sequence
 from datetime import timedelta
+from numbers import Real
 from pathlib import Path
-from typing import TYPE_CHECKING, NoReturn, TypeVar
+from typing import TYPE_CHECKING, NoReturn, ParamSpec, TypeVar
 
 from controller.client import Client
 from controller.errors import InputError, UnavailableError, VsnError
@@ -15,7 +17,7 @@ from controller.inputs.files import overridden, read_request
 from controller.inputs.programs import read_program
 from controller.inputs.validation import validated
 from controller.model.duration import parse_duration
-from controller.model.request import Request
+from controller.model.request import TYPED_DURATIONS, Request
 from controller.testbed import names
 from controller.testbed.explaining import explanation
 from controller.testbed.holding import Holding
@@ -36,12 +38,26 @@ if TYPE_CHECKING:
 __tracebackhide__ = True  # pytest shows the test's line, and not ours
 
 _Found = TypeVar("_Found")
+_Arguments = ParamSpec("_Arguments")
 _File = str | os.PathLike[str]
 _Duration = float | str | timedelta
 _Nodes = str | Sequence[str] | None
 _POLL_S = 0.05
 _STATES = ("reserved", *LeaseState)
 _PAST_THE_END = 2**62  # a cursor
+
+
+def _terse(call: Callable[_Arguments, _Found]) -> Callable[_Arguments, _Found]:
+    """A slip in a test shows its message, without the way through our source."""
+
+    @functools.wraps(call)
+    def tersely(*arguments: _Arguments.args, **keys: _Arguments.kwargs) -> _Found:
+        try:
+            return call(*arguments, **keys)
+        except (VsnError, ValueError, TypeError) as error:
+            raise error.with_traceback(None) from None
+
+    return tersely
 
 
 class Testbed:
@@ -64,6 +80,7 @@ class Testbed:
         self._explained: BaseException | None = None
         self._holding = Holding(client, is_live=mocks is None)
 
+    @_terse
     def submit(
         self,
         points: Sequence[tuple[float, float] | str] | _File,
@@ -83,7 +100,7 @@ class Testbed:
             code, data = template.code, template.model_dump(exclude={"program"})
         if program:
             code = read_program(self._find(Path(program)))
-        given = {key: _typed(value) for key, value in keys.items()}
+        given = dict(_spelt(key, value) for key, value in keys.items())
         data = overridden(data, {"id": f"test-{secrets.token_hex(4)}", **given})
         request = validated(Request, data, "request").with_code(code)
         return self._holding.submit(request, _seconds(queue), is_fresh="id" not in keys)
@@ -105,7 +122,7 @@ class Testbed:
             if view.state == state or (state == "reserved" and view.reserved):
                 return view
             if view.state.is_final:
-                why = f"{view.reason}\n{view.data.last_error}".strip()
+                why = f"{view.reason}\n{_gist(view.data.last_error)}".strip()
                 self._fail(AssertionError, f"{name} is {view.state}, not {state}: {why}", name)
             return None
 
@@ -134,6 +151,7 @@ class Testbed:
         self._wait(has_enough, f"{at_least} files of {name}", name)
         return list(self.client.files(name))
 
+    @_terse
     def events(self, event: str | None = None, **fields: object) -> list[EventView]:
         """Those since the test began that have this name and these fields."""
         while (page := self.client.events(after=self._cursor)).events:
@@ -145,7 +163,10 @@ class Testbed:
         elif event and event not in {*names.KEPT_EVENTS, *(each.event for each in self._events)}:
             raise ValueError(names.unknown_event(event))
         wanted = _wanted(event, fields)
-        return [each for each in self._events if wanted.items() <= dict(each).items()]
+        found = [each for each in self._events if wanted.items() <= dict(each).items()]
+        if not found:
+            self._refuse_slips(wanted)
+        return found
 
     def wait_for_event(self, event: str, **fields: object) -> EventView:
         if event in names.LOGGED_EVENTS:
@@ -163,6 +184,7 @@ class Testbed:
             raise KeyError(f"no node has the id {name!r}; {names.advice(name, nodes)}")
         return nodes[name]
 
+    @_terse
     def set_sensor(self, node: _Nodes, name: str, value: object) -> None:
         """From now on: a number, a picture, a list of those, a function of (x, y, t), or a file.
 
@@ -176,6 +198,7 @@ class Testbed:
     def fail_sensor(self, node: _Nodes, name: str, reason: str = "Input/output error") -> None:
         self.set_sensor(node, name, OSError(reason))
 
+    @_terse
     def hang_sensor(self, node: _Nodes, name: str) -> None:
         """It never answers, so each reading fails when the agent gives up on it."""
         mocks = self._mocked("hang a sensor")
@@ -183,29 +206,36 @@ class Testbed:
 
         mocks.set_sensor(_listed(node), name, hanging)
 
+    @_terse
     def kill_node(self, name: str) -> None:
         self._mocked("kill a node").set_power(name, False)
 
+    @_terse
     def revive_node(self, name: str) -> None:
         self._mocked("revive a node").set_power(name, True)
 
+    @_terse
     def drain_battery(self, name: str, to_j: float = 0) -> None:
         """At 0 the node dies. Otherwise the controller learns of it from the next readings."""
         self._mocked("drain a battery").set_charge(name, to_j)
 
+    @_terse
     def cut_link(self, name: str, neighbour: str | None = None) -> None:
         """The node runs on, unheard. On the radio, `neighbour` cuts only the link to that one."""
         self._mocked("cut a link").set_link(name, neighbour, 0)
 
+    @_terse
     def set_link_quality(self, name: str, quality: float, neighbour: str | None = None) -> None:
         """The share of frames that arrive each way or, on MQTT, of messages."""
         if isinstance(quality, str) or not 0 <= quality <= 1:
             raise ValueError(f"a link's quality is from 0 to 1, not {quality!r}")
         self._mocked("spoil a link").set_link(name, neighbour, quality)
 
+    @_terse
     def mend_link(self, name: str, neighbour: str | None = None) -> None:
         self._mocked("mend a link").set_link(name, neighbour, None)
 
+    @_terse
     def advance(self, duration: _Duration) -> None:
         """Leases and batteries jump ahead by seconds, or by text such as "5h". Programs do not."""
         if lack := self._mocked("advance time").advance(_seconds(duration), self.timeout_s):
@@ -239,9 +269,16 @@ class Testbed:
                 self._fail(TimeoutError, waited, lease, event)
             time.sleep(_POLL_S)
 
+    def _refuse_slips(self, wanted: Mapping[str, object]) -> None:
+        for key in wanted:
+            if (meant := names.meant_field(key)) and all(key not in dict(e) for e in self._events):
+                raise ValueError(f"events have no field {key!r}; did you mean {meant!r}?")
+        if self._mocks and isinstance(node := wanted.get("node"), str):  # a live site may gain it
+            self._mocks.require_node(node)
+
     def _has_come(self, name: str, page: DataPage, count: int, wanted: int, what: str) -> bool:
         if count < wanted and page.state is LeaseState.FAILED:
-            self._fail(AssertionError, f"{name} has failed: {page.totals.last_error}", name)
+            self._fail(AssertionError, f"{name} has failed: {_gist(page.totals.last_error)}", name)
         if count < wanted and page.complete and page.state is not LeaseState.EXPIRED:
             self._fail(
                 TimeoutError, f"{name} is {page.state}, with {count} of {wanted} {what}", name
@@ -289,6 +326,12 @@ def _id_of(lease: Outcome | str) -> str:
     return lease.id
 
 
+def _gist(error: str) -> str:
+    """Its cause and its last line. The log below it has the rest."""
+    lines = error.strip().splitlines()
+    return ": ".join(lines[:1] + lines[1:][-1:])
+
+
 def _wanted(event: str | None, fields: Mapping[str, object]) -> dict[str, object]:
     """A lease or a node stands for its id."""
     viewed = Outcome | LeaseView | NodeView
@@ -300,11 +343,14 @@ def _listed(node: _Nodes) -> Sequence[str] | None:
     return [node] if isinstance(node, str) else node
 
 
-def _typed(value: object) -> object:
-    return f"{value.total_seconds():f} s" if isinstance(value, timedelta) else value
+def _spelt(key: str, value: object) -> tuple[str, object]:
+    """As a request has it, whose `duration` is text, and `duration_s` a number."""
+    if isinstance(value, timedelta):
+        value = value.total_seconds()
+    return (f"{key}_s" if key in TYPED_DURATIONS and isinstance(value, Real) else key), value
 
 
 def _seconds(duration: _Duration) -> float:
     if isinstance(duration, timedelta):
         return duration.total_seconds()
-    return parse_duration(duration) if isinstance(duration, str) else duration
+    return float(duration) if isinstance(duration, Real) else parse_duration(str(duration))

@@ -43,10 +43,3 @@ def test_no_sample_is_lost_to_a_cut_link(testbed):
     testbed.wait_for_event("node.offline", node="a")
     testbed.mend_link("a")
     assert [sample.number for sample in testbed.samples(lease, at_least=6)][:6] == list(range(6))
-
-
-def test_waiting_for_a_failed_lease_shows_its_error(testbed, tmp_path):
-    (tmp_path / "bad.py").write_text("raise KeyError('gain')")
-    lease = testbed.submit([AT_A], tmp_path / "bad.py")
-    with pytest.raises(AssertionError, match=r"(?s)is failed, not completed.*KeyError: 'gain'"):
-        testbed.wait_for(lease, "completed")

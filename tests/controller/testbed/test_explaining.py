@@ -5,6 +5,7 @@ from pathlib import Path
 
 import pytest
 
+from controller.errors import NotFoundError
 from controller.testbed.names import KEPT_EVENTS, LOGGED_EVENTS
 
 ROOT = Path(__file__).parents[3]
@@ -33,8 +34,8 @@ def test_a_timeout_shows_the_lease_its_log_and_its_events(testbed, tmp_path):
         False,
     )
 
-    with pytest.raises(TimeoutError, match=r"No lease\.running has had a field 'lease', only"):
-        testbed.wait_for_event("lease.running", lease=lease.id)
+    with pytest.raises(TimeoutError, match=r"No lease\.running has had a field 'node_count', only"):
+        testbed.wait_for_event("lease.running", node_count=1)
     with pytest.raises(TimeoutError, match=r"has come only with hosts=\['.'\], \['.'\]\."):
         testbed.wait_for_event("lease.running", hosts=["s"])
 
@@ -47,7 +48,12 @@ def test_what_can_never_come_fails_at_once(testbed):
         testbed.events("node_offline")
     with pytest.raises(ValueError, match=r"task\.started is only logged"):
         testbed.wait_for_event("task.started")
-    lease = testbed.submit(["a"])
+    with pytest.raises(NotFoundError, match="no node has the id 'aa'; did you mean 'a'"):
+        testbed.events("node.offline", node="aa")
+    lease = testbed.submit(["a"], duration=600)
+    for slip in "lease", "requets":
+        with pytest.raises(ValueError, match=f"no field '{slip}'; did you mean 'request'"):
+            testbed.wait_for_event("lease.running", **{slip: lease})
     with pytest.raises(ValueError, match="no lease is ever 'complete'; did you mean 'completed'"):
         testbed.wait_for(lease, "complete")
     testbed.client.cancel(lease.id)

@@ -21,6 +21,7 @@ def test_batteries_pay_for_leases_that_were_submitted_just_before(testbed):
     assert [(lease.state, lease.reason) for lease in admitted] == [("completed", "")] * 7
     assert testbed.events("battery.replaced") == testbed.events("battery.corrected") == []
     assert testbed.node("a").ledger_j == pytest.approx(32_400 - 7 * 4520, abs=10)
+    assert testbed.node("a").battery_j == pytest.approx(32_400 - 7 * 4520, abs=10)
 
 
 @pytest.mark.parametrize("vsn_site", BOTH_LINKS, indirect=True, ids=lambda keys: keys["link"])
@@ -39,6 +40,29 @@ def test_a_battery_that_was_drained_just_before_is_read_first(testbed):
     testbed.drain_battery("a", to_j=1000)
     testbed.advance(1)
     assert not testbed.submit([AT_A], duration="5h").admitted
+
+
+def test_outages_that_lie_hours_apart_are_no_flapping(testbed):
+    lease = testbed.submit(["a"], duration="30h")
+    for _ in range(2):
+        testbed.kill_node("a")
+        testbed.advance("1h")
+        testbed.revive_node("a")
+        testbed.advance("5h")
+    assert testbed.client.lease(lease.id).state == "running"
+    assert testbed.node("a").ledger_j == pytest.approx(32_400 - 2 * 3600, abs=100)
+
+
+def test_a_program_that_crashes_at_once_fails_its_lease(testbed, tmp_path):
+    (tmp_path / "bad.py").write_text("raise KeyError('gain')")
+    (tmp_path / "once.py").write_text("print(1)")
+    bad = testbed.submit(["a"], tmp_path / "bad.py")
+    once = testbed.submit(["b"], tmp_path / "once.py")
+    testbed.advance("1h")
+    assert [testbed.client.lease(each.id).state for each in (bad, once)] == ["failed", "completed"]
+    assert len(testbed.samples(once, at_least=1)) == 1
+    with pytest.raises(AssertionError, match=r"(?s)is failed, not completed.*KeyError: 'gain'"):
+        testbed.wait_for(bad, "completed")
 
 
 def test_reservations_and_the_queue_have_their_turns(testbed, tmp_path):

@@ -1,17 +1,31 @@
 """The faults of links that a test can set."""
 
+from random import Random
+
 import pytest
 
 from controller.testbed.links import within_earshot
+from firmware_stubs.lossy_link import LossyLink
 
 
 def test_a_poor_link_to_the_broker_delays_samples_but_loses_none(testbed):
     testbed.set_link_quality("a", 0.7)
     lease = testbed.submit(["a"])
     assert [sample.number for sample in testbed.samples(lease, at_least=3)][:3] == [0, 1, 2]
-    assert testbed.events("command.repeated", node="a")
+    assert testbed._mocks._simulated.nodes["a"].link.quality == 0.7
     with pytest.raises(ValueError, match="from 0 to 1, not 70"):
         testbed.set_link_quality("a", 70)
+
+
+def test_a_lossy_link_passes_its_share_each_way(mocker):
+    inner, agent = mocker.Mock(), mocker.Mock()
+    link = LossyLink(inner, Random(0))
+    link.open(agent)
+    link.set_quality(0.7)
+    for message in range(1000):
+        link.send(message)
+        link.receive(message)
+    assert [inner.send.call_count, agent.receive.call_count] == pytest.approx([700, 700], abs=40)
 
 
 def test_a_cut_outlasts_a_reboot(testbed):
@@ -39,5 +53,7 @@ def test_on_the_radio_the_air_has_the_quality_until_it_is_mended(testbed):
     assert ratios() == [1, 1, 1, 1]
     testbed.cut_link("a", "s")
     assert within_earshot(site) == {"s", "a", "b"}
+    testbed.advance(0)
+    assert testbed.node("a").parent == "b"
     testbed.kill_node("b")
     assert within_earshot(site) == {"s"}
