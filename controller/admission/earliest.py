@@ -63,7 +63,7 @@ def _ends_s(ledger: Ledger, request: Request, allowance: Allowance) -> Iterator[
     """Room comes only when something ends, and only from what shares a node or a link."""
     network = ledger.network
     hosts = {host for each in network.covering(request) for host in each}
-    for host in hosts.union(*(network.overlaps.of(host).hosts for host in hosts)):
+    for host in hosts.union(*(network.overlaps.of(host, ledger.stays).hosts for host in hosts)):
         yield from (stay.to_s for stay in ledger.stays[host] if stay.name != request.id)
     yield from (closure.to_s for closure in ledger.closures)
     yield from (each.to_s for each in allowance.taken)

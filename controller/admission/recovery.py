@@ -57,7 +57,7 @@ def relieve(ledger: Ledger, lookahead_s: float) -> Ledger:
         served, network = ledger.served[node], ledger.network
         reserve_j, draw_w = network.reserve_j[node], sum(served.values()) + network.idle_w[node]
         is_spent = ledger.energy_j(node) - reserve_j <= draw_w * lookahead_s
-        behind = frozenset(n for n, route in enumerate(network.routes) if node in route.nodes)
+        behind = frozenset(network.behind([node]))
         ahead = sorted((each.stay for each in ledger.expected[node]), reverse=True)
         keys = [(stay.name, stay.point) for stay in ahead]
         for key in dict.fromkeys(keys + sorted(served, key=lambda key: -served[key])):

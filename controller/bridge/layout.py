@@ -18,6 +18,8 @@ class Layout:
         self.sinks = [node.id for node in site.nodes if node.sink]
         self.addresses = addresses(site)
         self.heartbeat_s = network.heartbeat_s
+        has_radio = np.array([name in self.addresses for name in network.ids])
+        self._routed = np.flatnonzero(has_radio & network.reachable)
         # A node that seems to reach no sink has one too, since the air may know better.
         self.parents = {
             node.id: network.radio_parents.get(node.id) or self._nearest(number)
@@ -40,7 +42,5 @@ class Layout:
         )
 
     def _nearest(self, node: int) -> str:
-        network = self.network
-        by_distance = np.argsort(network.links.around(node).distance_m, kind="stable")
-        routed = (network.ids[int(other)] for other in by_distance if network.reachable[other])
-        return next(name for name in routed if name in self.addresses)
+        distances_m = self.network.links.distances_m(node, self._routed)
+        return self.network.ids[self._routed[distances_m.argmin()]]

@@ -121,10 +121,10 @@ class Draft:
         lacks += drained
         if not airtime.size:
             return Finding(lacks, costs_j, 1, 1)
-        route = self.network.routes[host]
-        over = route.airtime_per_bps * request.rate_bps - airtime
+        links, airtime_per_bps = self.network.airtime.by_host[host]
+        over = airtime_per_bps * request.rate_bps - airtime
         if (missing := over.item(worst := over.argmax())) > SLACK:
-            lacks.append(Shortfall(Budget.AIRTIME, route.links.item(worst), missing))
+            lacks.append(Shortfall(Budget.AIRTIME, links.item(worst), missing))
         return Finding(lacks, costs_j, airtime.item(worst), -missing)
 
     def bans(self, name: str, host: int, from_s: float, to_s: float) -> Iterator[Shortfall]:

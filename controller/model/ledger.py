@@ -101,7 +101,7 @@ class Ledger:
     def room(self, host: int, from_s: float, to_s: float) -> profile.Room:
         if from_s > self.now_s or (self.ahead and to_s > self.quiet_until_s):
             return profile.room(self.network, self.stays, host, from_s, to_s)
-        airtime = self.free_airtime[self.network.routes[host].links]
+        airtime = self.free_airtime[self.network.airtime.by_host[host].links]
         return profile.Room(self.free_memory_kb.item(host), self.free_cpu_mips.item(host), airtime)
 
     def draws(self, node: int) -> Iterator[tuple[float, float, float]]:
@@ -326,10 +326,10 @@ class Ledger:
         self.now_s = to_s
 
     def _hold(self, stay: Stay, count: int) -> None:
-        route = self.network.routes[stay.host]
+        links, airtime_per_bps = self.network.airtime.by_host[stay.host]
         self.free_memory_kb[stay.host] -= count * stay.memory_kb
         self.free_cpu_mips[stay.host] -= count * stay.cpu_mips
-        self.free_airtime[route.links] -= route.airtime_per_bps * (count * stay.rate_bps)
+        self.free_airtime[links] -= airtime_per_bps * (count * stay.rate_bps)
 
     def _charge_standing(self, stay: Stay, sign: int) -> None:
         """While the ledger does not have the stay."""

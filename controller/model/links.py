@@ -1,11 +1,12 @@
-"""Who reaches whom, how well, and who disturbs whom. Routes, costs and conflicts follow from this.
+"""Who reaches whom, and how well. Routes, costs and conflicts follow from this.
 
 There are two sources. The paper's path loss makes a link perfect within one range and a
 disturbance within another. Measurements replace it: first a site's file of links, and on top of
-that what the running mesh has learned. Everything is taken a row at a time, so memory grows with
-the site and its measurements, and not with the site's square.
+that what the running mesh has learned. Everything is taken a node at a time, among its neighbours,
+so memory and time grow with the site and its measurements, and not with the site's square.
 """
 
+import functools
 from collections.abc import Mapping, Set
 from dataclasses import dataclass, field
 from typing import NamedTuple, Self
@@ -13,6 +14,7 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from controller.model.arrays import Floats, Indices, Mask
+from controller.model.grid import Grid, distances_m
 from controller.model.site import Radio, Site
 
 Pair = tuple[str, str]  # sender, receiver
@@ -55,17 +57,12 @@ def measured(site: Site, learned: Learned) -> dict[Pair, float]:
 
 
 class Neighbourhood(NamedTuple):
-    """From one node, with an entry for every node."""
+    """From one node, with an entry for each of the others that were asked about."""
 
     forward: Floats  # the share of its frames that reach the other
     backward: Floats
     is_sure: Mask  # the figures are no guess, or there is nothing better than guesses
     distance_m: Floats
-
-
-def distances_m(positions: Floats, origin: Floats) -> Floats:
-    distances: Floats = np.sqrt(np.square(positions - origin).sum(axis=1))
-    return distances
 
 
 class _Ratios:
@@ -82,11 +79,18 @@ class _Ratios:
         table = np.array(entries, dtype=float).reshape(-1, 3)
         self._ways = [self._grouped(table, way, len(index)) for way in (0, 1)]
 
-    def both_ways(self, node: int) -> tuple[Floats, Floats]:
-        forward = np.where(self.listeners & self._speakers[node], 0, np.nan)
-        backward = np.where(self._speakers & self.listeners[node], 0, np.nan)
-        for row, (starts, others, ratios) in zip((forward, backward), self._ways, strict=True):
-            row[others[starts[node] : starts[node + 1]]] = ratios[starts[node] : starts[node + 1]]
+    def named_with(self, node: int) -> list[Indices]:
+        return [others[starts[node] : starts[node + 1]] for starts, others, _ in self._ways]
+
+    def both_ways(self, node: int, asked: Indices) -> tuple[Floats, Floats]:
+        forward = np.where(self.listeners[asked] & self._speakers[node], 0, np.nan)
+        backward = np.where(self._speakers[asked] & self.listeners[node], 0, np.nan)
+        row = np.empty(len(self.listeners))  # only what is written here is read
+        for found, (starts, others, ratios) in zip((forward, backward), self._ways, strict=True):
+            own = slice(starts[node], starts[node + 1])
+            row[asked] = found
+            row[others[own]] = ratios[own]
+            found[:] = row[asked]
         return forward, backward
 
     @staticmethod
@@ -100,10 +104,11 @@ class Links:
     def __init__(self, positions: Floats, radio: Radio) -> None:
         """By path loss alone."""
         self.positions = positions
+        self.axes = np.ascontiguousarray(positions.T)
         self.size = len(positions)
         self.is_measured = np.zeros(self.size, dtype=bool)  # nodes of which we know whom they hear
-        self._radio = radio
-        self._range_m, self._jams_m = radio.link_range_m, radio.interference_range_m
+        self.radio = radio
+        self._range_m = radio.link_range_m
         self._file: _Ratios | None = None
         self._learned: _Ratios | None = None
         self._everyone = np.ones(self.size, dtype=bool)
@@ -121,48 +126,54 @@ class Links:
             links.is_measured = links._everyone
         return links
 
-    def around(self, node: int) -> Neighbourhood:
-        distance_m = distances_m(self.positions, self.positions[node])
+    @property
+    def are_by_path_loss(self) -> bool:
+        return self._file is None and self._learned is None
+
+    @functools.cached_property
+    def grid(self) -> Grid:
+        return Grid(self.positions, self._range_m)
+
+    def neighbours(self, node: int) -> Indices:
+        """In site order: all that it may reach or be reached by, and some others."""
         if self._file:
-            forward, backward = self._file.both_ways(node)
+            parts = self._file.named_with(node)
+        else:
+            parts = [self.grid.near(self.grid.cell(*self.positions[node, :2].tolist()))]
+        if self._learned:
+            parts += self._learned.named_with(node)
+        if len(parts) == 1:
+            return parts[0]
+        is_named = np.zeros(self.size, dtype=bool)
+        for part in parts:
+            is_named[part] = True
+        return is_named.nonzero()[0]
+
+    def in_earshot(self, node: int) -> Indices:
+        """Those that it hears or is heard by, however weakly."""
+        around = self.around(node, others := self.neighbours(node))
+        return others[around.forward + around.backward > 0]
+
+    def ratios(self, node: int, other: int) -> tuple[float, float]:
+        """From the node to the other, and back."""
+        around = self.around(node, np.array([other]))
+        return around.forward.item(), around.backward.item()
+
+    def distances_m(self, node: int, others: Indices) -> Floats:
+        return distances_m(self.axes.take(others, axis=1), self.positions[node])
+
+    def around(self, node: int, others: Indices) -> Neighbourhood:
+        distance_m = self.distances_m(node, others)
+        if self._file:
+            forward, backward = self._file.both_ways(node, others)
         else:
             forward = backward = (distance_m < self._range_m).astype(float)
         if self._learned is None:
-            return Neighbourhood(forward, backward, self._everyone, distance_m)
-        out, back = self._learned.both_ways(node)
+            return Neighbourhood(forward, backward, self._everyone[: others.size], distance_m)
+        out, back = self._learned.both_ways(node, others)
         lacks_out, lacks_back = np.isnan(out), np.isnan(back)
         # Most links are much the same both ways, so one direction is the best guess at the other.
         forward = np.where(lacks_out, np.where(lacks_back, forward, back), out)
         backward = np.where(lacks_back, np.where(lacks_out, backward, out), back)
         is_sure = lacks_out == lacks_back if self._file else ~(lacks_out | lacks_back)
         return Neighbourhood(forward, backward, is_sure, distance_m)
-
-    def conflicts(self, senders: Indices, receivers: Indices, lengths_m: Floats) -> list[Indices]:
-        """For each of these links, the senders of those that cannot send while it does.
-
-        By path loss, that is where one's receiver is in range of the other's sender. Where links
-        are measured, it is where one's sender hears either end of the other, or is heard by it,
-        however weakly. A link conflicts with itself.
-        """
-        jams_m = np.full(len(senders), self._jams_m)
-        if self._radio.power_control:
-            jams_m = lengths_m * self._jams_m / self._range_m
-        sending_at, receiving_at = self.positions[senders], self.positions[receivers]
-        is_measured = self.is_measured[senders] & self.is_measured[receivers]
-
-        found = []
-        for link, (sender, receiver) in enumerate(zip(senders, receivers, strict=True)):
-            jammed_by_it = distances_m(receiving_at, self.positions[sender]) < jams_m[link]
-            jamming_it = distances_m(sending_at, self.positions[receiver]) < jams_m
-            disturbed = jammed_by_it | jamming_it
-            if is_measured[link]:
-                near_sender, near_receiver = self._near(sender), self._near(receiver)
-                heard = near_sender[senders] | near_sender[receivers] | near_receiver[senders]
-                disturbed = np.where(is_measured, heard, disturbed)
-            share_a_node = (senders == receiver) | (receivers == receiver) | (receivers == sender)
-            found.append(senders[share_a_node | disturbed])
-        return found
-
-    def _near(self, node: int) -> Mask:
-        around = self.around(node)
-        return around.forward + around.backward > 0

@@ -8,51 +8,27 @@ import copy
 import functools
 import math
 from collections.abc import Callable, Iterable, Iterator, Set
-from typing import NamedTuple, Self
+from typing import Self
 
 import numpy as np
 
 from controller.model import radio_link
+from controller.model.airtime import Airtime, Hops
 from controller.model.arrays import Floats, Indices
+from controller.model.coverage import Coverage
 from controller.model.links import Links
 from controller.model.mesh import Mesh
 from controller.model.overlaps import Overlaps
 from controller.model.request import Request
-from controller.model.routing import UNREACHABLE, Forest, best_forest
+from controller.model.route import Energy, Route
+from controller.model.routing import UNREACHABLE, Forest, Inertia, best_forest
 from controller.model.site import Site
 from node_agent.protocol.limits import HEARTBEAT_S
 from node_agent.radio import timing
 
-# The first-order radio model: the paper's beta_1, beta_2 and rho.
-SEND_J_PER_BIT = 50e-9
-AMPLIFIER_J_PER_BIT = 1.3e-15  # times metres to the path-loss exponent
-RECEIVE_J_PER_BIT = 50e-9
-
 _ROUND_TRIPS_PER_PERIOD = 15  # timeouts are tenths of a period, and must outlast a round trip
 _LEAST_LEFT = 0.05
 _DEAREST_FRAMES = 10  # so that one bad link does not hold up the probes for all other nodes
-
-
-class Battery(NamedTuple):
-    """A battery on a route, with its figures as plain floats for the ledger's inner loop."""
-
-    node: int
-    joules_per_bit: float
-    wake_j: float
-    stands: bool  # it draws for idling or for sleeping
-
-
-class Route(NamedTuple):
-    """The footprint of one bit per second from a host to its sink."""
-
-    nodes: tuple[int, ...]  # the host, its relays, the sink; or only a host with its own IP link
-    joules_per_bit: tuple[float, ...]  # for each of `nodes`
-    links: Indices  # every link that loses airtime to this route
-    airtime_per_bps: Floats  # for each of `links`
-    batteries: tuple[Battery, ...] = ()
-
-
-_NO_ROUTE = Route((), (), np.empty(0, dtype=np.intp), np.empty(0))
 
 
 class Network:
@@ -81,23 +57,31 @@ class Network:
         self.module = mesh.module or site.radio.module
         self.links = Links.of(site, mesh.learned)
         self.on_radio = np.array([node.on_radio for node in site.nodes])
-        on_ip = np.array([node.on_ip for node in site.nodes])
+        self._on_ip = on_ip = np.array([node.on_ip for node in site.nodes])
+        self._sinks = np.array([node.sink for node in site.nodes])
         usable = np.array([name not in self.excluded for name in self.ids])
-        sinks = np.array([node.sink for node in site.nodes])
-        inertia = mesh.inertia(self.ids)
-        forest = best_forest(self.links, sinks, usable & ~on_ip, self.on_radio, inertia)
+        self.forest = forest = self.forest_without(self.excluded, mesh.inertia(self.ids))
         self.parent, self.hops = forest.parent, np.where(on_ip & usable, 0, forest.hops)
         self.quality = forest.quality  # of the link to its parent
         self.reachable = self.hops != UNREACHABLE
         self.capacity_bps = self.quality * [self._uplink_bps(node) for node in range(self.size)]
-        self.routes = self._routes(forest)
+        self.energy = Energy(self.nodes, forest, self.reachable, site.radio.path_loss_exponent)
+        self._baud = [node.uart_baud for node in site.nodes]
+        hops = Hops(self.links, forest, self.capacity_bps, self.on_radio, self._baud, self.module)
+        self._set_airtime(Airtime.of(forest, hops))
         self.heartbeat_s = self._heartbeat_s()
         if mesh.fixed_periods_s:
             self._charge_fixed_periods()
 
-        self._x, self._y = self._column("x"), self._column("y")
-        self._sensing_m = self._column("sensing_range_m")
-        self._hosting_m = np.where(self.reachable, self._sensing_m, -1.0)
+        self._hosting = self._coverage(
+            np.where(self.reachable, self._column("sensing_range_m"), -1)
+        )
+
+    def forest_without(self, excluded: Set[str], inertia: Inertia | None = None) -> Forest:
+        """The trees that the site has with all nodes in service but these."""
+        usable = ~self._on_ip
+        usable[[self.index[name] for name in excluded]] = False
+        return best_forest(self.links, self._sinks, usable, self.on_radio, inertia)
 
     @functools.cached_property
     def radio_parents(self) -> dict[str, str]:
@@ -106,8 +90,14 @@ class Network:
 
     @functools.cached_property
     def overlaps(self) -> Overlaps:
-        routes = self.routes
-        return Overlaps([each.links for each in routes], [each.airtime_per_bps for each in routes])
+        return Overlaps(self.airtime)
+
+    def behind(self, nodes: Iterable[int]) -> list[int]:
+        """The hosts that have any of these on their route, be it as the host itself."""
+        marks = np.zeros(self.size)
+        marks[list(nodes)] = 1
+        hosts: list[int] = np.flatnonzero(self.forest.along_paths(marks) * self.reachable).tolist()
+        return hosts
 
     def measured_quality(self, node: int) -> float | None:
         """Of the link to its parent. None if it has none, or if path loss is all that is known."""
@@ -118,10 +108,9 @@ class Network:
 
     def frame_cost_s(self, node: int) -> float:
         """What one frame to or from a radio node takes of the busiest link on the way."""
-        baud, route = self.nodes[node].uart_baud, self.routes[node]
-        frames = 2.0
-        if route.links.size:
-            frames = float(route.airtime_per_bps.max()) * radio_link.usable_bps(self.module, baud)
+        baud, frames = self._baud[node], 2.0
+        if self.hops[node] > 0:
+            frames = self.airtime.peaks.item(node) * radio_link.usable_bps(self.module, baud)
         return min(frames, _DEAREST_FRAMES) * timing.frame_s(self.module, baud)
 
     def unreachable(self) -> list[str]:
@@ -132,7 +121,9 @@ class Network:
     def covering(self, request: Request, *, reachable_only: bool = True) -> tuple[list[int], ...]:
         """For each point, the nodes that can sense it, in site order."""
         places = [self.place_of(point) for point in request.points]
-        in_range = self.covering_places(np.array(places), reachable_only)
+        in_range = tuple(
+            [nodes.tolist() for nodes in self.covering_places(np.array(places), reachable_only)]
+        )
         if places != [*request.points]:
             in_range = tuple(
                 self._named(point, reachable_only) if isinstance(point, str) else nodes
@@ -161,10 +152,8 @@ class Network:
         place = self.place_of(point)
         return sorted(hosts, key=lambda n: math.dist(place, (self.nodes[n].x, self.nodes[n].y)))
 
-    def covering_places(self, places: Floats, reachable_only: bool = True) -> tuple[list[int], ...]:
-        range_m = self._hosting_m if reachable_only else self._sensing_m
-        distance_m = np.sqrt((self._x - places[:, :1]) ** 2 + (self._y - places[:, 1:]) ** 2)
-        return tuple(row.nonzero()[0].tolist() for row in distance_m <= range_m)
+    def covering_places(self, places: Floats, reachable_only: bool = True) -> Iterator[Indices]:
+        return (self._hosting if reachable_only else self._sensing).each(places)
 
     def draws_w(self, request: Request, host: int) -> list[float]:
         """What each node on the host's route draws for one point of `request`."""
@@ -179,10 +168,19 @@ class Network:
             return self
         load = np.zeros(self.size)
         for host, rate_bps in flows:
-            load[self.routes[host].links] += rate_bps * self.routes[host].airtime_per_bps
+            links, airtime_per_bps = self.airtime.by_host[host]
+            load[links] += rate_bps * airtime_per_bps
         network = copy.copy(self)
-        network._scale_budgets(np.clip(load * self.on_radio, 1, radio_link.STRETCH))
+        factors = np.clip(load * self.on_radio, 1, radio_link.STRETCH)
+        network._set_airtime(self.airtime.scaled(factors))
         return network
+
+    @functools.cached_property
+    def _sensing(self) -> Coverage:
+        return self._coverage(self._column("sensing_range_m"))
+
+    def _coverage(self, range_m: Floats) -> Coverage:
+        return Coverage(self.links.positions[:, :2], range_m)
 
     def _named(self, name: str, reachable_only: bool) -> list[int]:
         node = self.index.get(name)
@@ -200,75 +198,31 @@ class Network:
         baud = min(node.uart_baud, parent.uart_baud)
         return min(limit_bps, radio_link.usable_bps(self.module, baud))
 
-    def _routes(self, forest: Forest) -> list[Route]:
-        senders = np.flatnonzero(self.hops > 0)
-        found = self.links.conflicts(senders, self.parent[senders], forest.uplink_m[senders])
-        conflicting = dict(zip(senders.tolist(), found, strict=True))
-        exponent = self.site.radio.path_loss_exponent
-        send_j = (SEND_J_PER_BIT + AMPLIFIER_J_PER_BIT * forest.uplink_m**exponent) / self.quality
-        receive_j = RECEIVE_J_PER_BIT / self.quality
+    def _set_airtime(self, airtime: Airtime) -> None:
+        vars(self).pop("overlaps", None)
+        self.airtime = airtime
+        self.routes = [Route(host, self.energy, airtime) for host in range(self.size)]
 
-        routes = [_NO_ROUTE] * self.size
-        for node in np.argsort(self.hops, kind="stable").tolist():
-            if self.hops[node] == 0:
-                routes[node] = self._route((node,), (0.0,), np.zeros(0))
-            elif self.reachable[node]:
-                onward = routes[self.parent[node]]
-                airtime = np.zeros(self.size)
-                airtime[onward.links] = onward.airtime_per_bps
-                rivals = conflicting[node]
-                airtime[rivals] += self._shares(node, rivals) / self.capacity_bps[node]
-                parent_j, *further_j = onward.joules_per_bit
-                joules = (send_j.item(node), parent_j + receive_j.item(node), *further_j)
-                routes[node] = self._route((node, *onward.nodes), joules, airtime)
-        return routes
-
-    def _shares(self, node: int, rivals: Indices) -> Floats | float:
-        """What each rival loses of the time that a node's link is busy."""
-        if not self.on_radio[node]:
-            return 1.0
-        parent = self.parent[node]
-        # A UART works both ways at once, so the node's children lose only the air.
-        meets = (rivals == parent) | (self.parent[rivals] == parent)
-        baud = min(self.nodes[node].uart_baud, self.nodes[parent].uart_baud)
-        shares = np.full(len(rivals), radio_link.air_share(self.module, baud))
-        if self.links.is_measured[node]:
-            # A parent that cannot hear the node sends its ACKs and receipts into the node's frames.
-            hears = self.links.around(node).forward > 0
-            hears[node] = True
-            shares[hears[rivals] & ~hears[self.parent[rivals]]] *= 2
-        return np.where(meets, 1.0, np.minimum(shares, 1))
-
-    def _route(self, nodes: tuple[int, ...], joules: tuple[float, ...], airtime: Floats) -> Route:
-        batteries = tuple(
-            Battery(hop, per_bit, node.wake_j, bool(node.idle_w or node.sleep_w))
-            for hop, per_bit in zip(nodes, joules, strict=True)
-            if (node := self.nodes[hop]).on_battery
-        )
-        links = np.flatnonzero(airtime)
-        return Route(nodes, joules, links, airtime[links], batteries)
-
-    def _radio_routes(self) -> Iterator[tuple[int, Route, int]]:
+    def _radio_nodes(self) -> Iterator[tuple[int, int]]:
         """Each radio node that has a route, with the slowest UART on it."""
+        slowest = self.forest.along_paths(np.array(self._baud, dtype=float), np.minimum)
         for node in np.flatnonzero(self.on_radio & self.reachable).tolist():
-            route = self.routes[node]
-            yield node, route, min(self.nodes[hop].uart_baud for hop in route.nodes)
+            yield node, int(slowest[node])
 
     def _heartbeat_airtime(self, period_s: Callable[[int], float]) -> Floats:
-        airtime = np.zeros(self.size)
-        for node, route, baud in self._radio_routes():
-            bits = radio_link.heartbeat_bits(self.module, baud)
-            airtime[route.links] += bits * route.airtime_per_bps / period_s(node)
-        return airtime
+        rate_bps = np.zeros(self.size)
+        for node, baud in self._radio_nodes():
+            rate_bps[node] = radio_link.heartbeat_bits(self.module, baud) / period_s(node)
+        return self.airtime.load(rate_bps)
 
     def _heartbeat_s(self) -> float:
         """The period for radio nodes. Telling them all takes airtime, so it changes in steps."""
         needed_s = max(
             HEARTBEAT_S, self._heartbeat_airtime(lambda _: 1).max() / radio_link.HEARTBEAT_SHARE
         )
-        for _, route, baud in self._radio_routes():
-            transmissions = (1 / self.quality[list(route.nodes[:-1])]).sum()
-            round_trip_s = 2 * transmissions * timing.frame_s(self.module, baud)
+        transmissions = self.forest.along_paths((self.hops > 0) / self.quality)
+        for node, baud in self._radio_nodes():
+            round_trip_s = 2 * transmissions[node] * timing.frame_s(self.module, baud)
             needed_s = max(needed_s, _ROUND_TRIPS_PER_PERIOD * round_trip_s)
         in_use_s = self.mesh.heartbeat_s
         if in_use_s and in_use_s / 1.6 < needed_s <= in_use_s:
@@ -284,11 +238,4 @@ class Network:
         excess = self._heartbeat_airtime(period_s) / radio_link.HEARTBEAT_SHARE - 1
         kept_share = 1 - radio_link.USABLE_SHARE
         left = np.clip(1 - excess * kept_share / radio_link.USABLE_SHARE, _LEAST_LEFT, 1)
-        self._scale_budgets(left)
-
-    def _scale_budgets(self, factors: Floats) -> None:
-        vars(self).pop("overlaps", None)
-        self.routes = [
-            route._replace(airtime_per_bps=route.airtime_per_bps / factors[route.links])
-            for route in self.routes
-        ]
+        self._set_airtime(self.airtime.scaled(left))

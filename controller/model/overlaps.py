@@ -1,13 +1,17 @@
 """Which routes take airtime from the same links. Worked out for a host when it is first needed."""
 
-from collections.abc import Sequence
+import functools
+import itertools
+from collections.abc import Sequence, Sized
 from typing import NamedTuple
 
 import numpy as np
 
+from controller.model.airtime import Airtime
 from controller.model.arrays import Floats, Indices
+from controller.model.kept import Kept
 
-_MOST_KEPT = 4_000_000  # figures; on a dense site each host has one for every pair of nodes
+_Table = tuple[Indices, Indices, Floats]  # hosts, links and amounts
 
 
 class Overlap(NamedTuple):
@@ -16,24 +20,33 @@ class Overlap(NamedTuple):
 
 
 class Overlaps:
-    def __init__(self, links: Sequence[Indices], airtime_per_bps: Sequence[Floats]) -> None:
-        self._links = links
-        self._host = np.repeat(np.arange(len(links)), [each.size for each in links])
-        self._link, self._airtime_per_bps = np.concatenate(links), np.concatenate(airtime_per_bps)
-        self._known: dict[int, Overlap] = {}
-        self._kept = 0
+    """Among all routes where they fit a table, and otherwise among those that are in use."""
 
-    def of(self, host: int) -> Overlap:
-        if (known := self._known.get(host)) is not None:
-            return known
-        links, column = self._links[host], np.full(len(self._links), -1)
-        column[links] = np.arange(links.size)
-        shared = np.flatnonzero(column[self._link] >= 0)
-        hosts, row = np.unique(self._host[shared], return_inverse=True)
-        table = np.zeros((hosts.size, links.size))
-        table[row, column[self._link[shared]]] = self._airtime_per_bps[shared]
-        self._kept += table.size
-        if self._kept > _MOST_KEPT:
-            self._known, self._kept = {}, table.size
-        found = self._known[host] = Overlap(hosts.tolist(), table)
-        return found
+    def __init__(self, airtime: Airtime) -> None:
+        self._airtime = airtime
+        self._of_all = self._among(range(airtime.size)) if airtime.fits_a_table else None
+        self._of_busy: tuple[list[int], Kept[Overlap]] | None = None
+
+    def of(self, host: int, stays: Sequence[Sized]) -> Overlap:
+        """Hosts with no stays may be left out."""
+        if self._of_all is not None:
+            return self._of_all[host]
+        busy = list(itertools.compress(range(len(stays)), stays))
+        if (known := self._of_busy) is None or known[0] != busy:
+            known = self._of_busy = busy, self._among(busy)
+        return known[1][host]
+
+    def _among(self, hosts: Sequence[int]) -> Kept[Overlap]:
+        overlap = functools.partial(_overlap, self._airtime, self._airtime.table(hosts))
+        return Kept(overlap, lambda found: found.airtime_per_bps.size)
+
+
+def _overlap(airtime: Airtime, among: _Table, host: int) -> Overlap:
+    sender, link, airtime_per_bps = among
+    links, column = airtime.by_host[host].links, np.full(airtime.size, -1)
+    column[links] = np.arange(links.size)
+    shared = np.flatnonzero(column[link] >= 0)
+    hosts, row = np.unique(sender[shared], return_inverse=True)
+    table = np.zeros((hosts.size, links.size))
+    table[row, column[link[shared]]] = airtime_per_bps[shared]
+    return Overlap(hosts.tolist(), table)

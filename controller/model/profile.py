@@ -66,7 +66,7 @@ def covered_s(spans: Iterable[tuple[float, float]], from_s: float, to_s: float) 
 
 
 def _free_airtime(network: Network, stays: Stays, host: int, from_s: float, to_s: float) -> Floats:
-    rivals, airtime_per_bps = network.overlaps.of(host)
+    rivals, airtime_per_bps = network.overlaps.of(host, stays)
     steps = []
     for row, rival in enumerate(rivals):
         sending_bps = 0.0

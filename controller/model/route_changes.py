@@ -1,5 +1,6 @@
 """Which nodes have another parent than before, and why."""
 
+import math
 from collections.abc import Iterator
 from typing import NamedTuple
 
@@ -40,8 +41,9 @@ def _cause(before: Network, after: Network, name: str, source: str) -> str:
         return f"the link to {source} stopped carrying frames"
     if source in after.mesh.closed and after.mesh.parents.get(name) != source:
         return f"{source} does not answer"
-    around, parent = after.links.around(after.index[name]), after.index[source]
-    was, now = before.quality[before.index[name]], around.forward[parent] * around.backward[parent]
+    parent = after.index[source]
+    was = before.quality[before.index[name]]
+    now = math.prod(after.links.ratios(after.index[name], parent))
     if now < _FADED * was:
         if before.measured_quality(before.index[name]) is None:
             return f"the link to {source}, not measured before, has a quality of {now:.0%}"

@@ -6,13 +6,16 @@ costs its ETX, plus the square of its expected repeats, so that a route takes tw
 than one doubtful one. On the paper's perfect links the cheapest route has the fewest hops.
 """
 
+import functools
 import heapq
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
 from controller.model.arrays import Floats, Indices, Mask
+from controller.model.grid import blocks, distances_m
 from controller.model.links import Links
 from node_agent.radio.frames import MAX_HOPS
 
@@ -30,6 +33,49 @@ class Forest:
     hops: Indices
     uplink_m: Floats
     quality: Floats
+
+    @functools.cached_property
+    def levels(self) -> list[Indices]:
+        """The nodes that are one hop from a sink, then those that are two, and so on."""
+        order = np.argsort(self.hops, kind="stable")
+        starts = np.searchsorted(self.hops[order], np.arange(1, self.hops.max() + 1))
+        return np.split(order, starts)[1:]
+
+    def path(self, node: int) -> tuple[int, ...]:
+        """From the node to its sink."""
+        parents, nodes = self._parents, [node]
+        while node != (node := parents[node]):
+            nodes.append(node)
+        return tuple(nodes)
+
+    def along_paths(self, values: Floats, combine: np.ufunc = np.add) -> Floats:
+        """For each node, the sum over itself, its relays and its sink."""
+        totals = values.copy()
+        for level in self.levels:
+            totals[level] = combine(totals[level], totals[self.parent[level]])
+        return totals
+
+    def gathered(self, values: Floats) -> Floats:
+        """For each node, the sum over itself and all that send through it."""
+        totals = values.copy()
+        for level in reversed(self.levels):
+            np.add.at(totals, self.parent[level], totals[level])
+        return totals
+
+    def depth_first(self) -> Iterator[int]:
+        """The nodes that have a parent, each followed by all that send through it."""
+        children: list[list[int]] = [[] for _ in self._parents]
+        for node in np.flatnonzero(self.hops > 1).tolist():
+            children[self._parents[node]].append(node)
+        stack: list[int] = np.flatnonzero(self.hops == 1).tolist()
+        while stack:
+            yield (node := stack.pop())
+            stack += children[node]
+
+    @functools.cached_property
+    def _parents(self) -> list[int]:
+        parents: list[int] = self.parent.tolist()
+        return parents
 
 
 class Inertia(NamedTuple):
@@ -59,6 +105,42 @@ def best_forest(
     size = links.size
     on_radio = np.zeros(size, dtype=bool) if on_radio is None else on_radio
     forest = Forest(np.arange(size), np.full(size, UNREACHABLE), np.zeros(size), np.ones(size))
+    if links.are_by_path_loss and inertia is None:
+        _grow_by_hops(forest, links, sinks, usable, on_radio)
+    else:
+        _grow_by_cost(forest, links, sinks, usable, on_radio, inertia)
+    return forest
+
+
+def _grow_by_hops(forest: Forest, links: Links, sinks: Mask, usable: Mask, on_radio: Mask) -> None:
+    """What `_grow_by_cost` finds on perfect links, a whole level at a time."""
+    waiting, nearest_m = usable & ~sinks, np.full(links.size, links.radio.link_range_m)
+    level, hops, has_radios = np.flatnonzero(sinks & usable), 0, on_radio.any()
+    while level.size:
+        forest.hops[level], waiting[level] = hops, False
+        joined = [level[:0]]
+        for group, near in links.grid.groups(links.positions[level]):
+            if not (near := near[waiting[near]]).size:
+                continue
+            places = links.axes.take(near, axis=1)[:, :, None]
+            for relays in blocks(level[group], near.size):
+                apart_m = distances_m(places, links.axes.take(relays, axis=1))
+                if hops and has_radios:
+                    apart_m[on_radio[near, None] != on_radio[relays]] = np.inf
+                best = apart_m.argmin(axis=1)
+                relay, distance_m = relays[best], apart_m[np.arange(near.size), best]
+                is_tie = (distance_m == forest.uplink_m[near]) & (relay < forest.parent[near])
+                wins = (distance_m < nearest_m[near]) | (is_tie & (forest.parent[near] != near))
+                joined.append(won := near[wins])
+                forest.parent[won] = relay[wins]
+                forest.uplink_m[won] = nearest_m[won] = distance_m[wins]
+        level, hops = np.unique(np.concatenate(joined)), hops + 1
+
+
+def _grow_by_cost(
+    forest: Forest, links: Links, sinks: Mask, usable: Mask, on_radio: Mask, inertia: Inertia | None
+) -> None:
+    size = links.size
     # `offer` includes the margins, which count for a node's own choice and not for its children's.
     cost, offer = np.zeros(size), np.full(size, np.inf)
     waiting = usable & ~sinks
@@ -74,23 +156,26 @@ def best_forest(
         waiting[relay] = False
         if hops >= MAX_HOPS and on_radio[relay] and links.is_measured[relay]:
             continue
-        around = links.around(relay)
-        quality = around.forward * around.backward
-        is_near = waiting & (quality >= LEAST_KEPT_QUALITY)
-        near = np.flatnonzero(is_near if sinks[relay] else is_near & (on_radio == on_radio[relay]))
-        if not near.size:
+        others = links.neighbours(relay)
+        others = others[waiting[others]]
+        if not sinks[relay]:
+            others = others[on_radio[others] == on_radio[relay]]
+        if not others.size:
             continue
-        quality, distance_m = quality[near], around.distance_m[near]
+        around = links.around(relay, others)
+        quality = around.forward * around.backward
+        kept = np.flatnonzero(quality >= LEAST_KEPT_QUALITY)
+        near, quality, distance_m = others[kept], quality[kept], around.distance_m[kept]
         total = cost[relay] + link_cost(quality)
-        margin = np.where(quality < LEAST_QUALITY, np.inf, LAST_RESORT * ~around.is_sure[near])
+        margin = np.where(quality < LEAST_QUALITY, np.inf, LAST_RESORT * ~around.is_sure[kept])
         if inertia:
             margin += held[near] + 2 * LAST_RESORT * inertia.is_closed[relay]
             margin[inertia.parent[near] == relay] = 0
         bid = total + margin
-        wins = (bid < offer[near]) | ((bid == offer[near]) & (distance_m < forest.uplink_m[near]))
+        is_lower = bid < offer[near]
+        wins = is_lower | ((bid == offer[near]) & (distance_m < forest.uplink_m[near]))
         won = near[wins]
         offer[won], cost[won], forest.parent[won] = bid[wins], total[wins], relay
         forest.uplink_m[won], forest.quality[won] = distance_m[wins], quality[wins]
-        for entry in zip(bid[wins].tolist(), won.tolist(), strict=True):
+        for entry in zip(bid[is_lower].tolist(), near[is_lower].tolist(), strict=True):
             heapq.heappush(heap, entry)
-    return forest

@@ -88,6 +88,6 @@ def _energy_lasts_s(draft: Draft, name: str, point: int, host: int, keep_j: floa
 
 def _starts_s(draft: Draft, host: int) -> set[float]:
     ledger = draft.ledger
-    near = {host, *draft.network.overlaps.of(host).hosts}
+    near = {host, *draft.network.overlaps.of(host, ledger.stays).hosts}
     starts_s = {stay.from_s for other in near for stay in ledger.stays[other]}
     return starts_s | {closure.from_s for closure in ledger.closures}

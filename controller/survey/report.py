@@ -1,7 +1,5 @@
 """The figures of `vsn site check`."""
 
-from collections import Counter
-
 import numpy as np
 from pydantic import BaseModel
 
@@ -92,35 +90,42 @@ def grid(site: Site, margin_m: float) -> Floats:
 
 
 def covering_counts(network: Network, places: Floats) -> Floats:
-    return np.array([[len(hosts) for hosts in network.covering_places(row)] for row in places])
+    counts = [hosts.size for hosts in network.covering_places(places.reshape(-1, 2))]
+    return np.reshape(counts, places.shape[:2])
 
 
 def _uplink(network: Network, node: int) -> Uplink:
     parent, quality = network.parent[node], network.measured_quality(node)
-    around = None if quality is None else network.links.around(node)
+    ratios = None if quality is None else network.links.ratios(node, parent)
     return Uplink(
         id=network.ids[node],
         link=network.nodes[node].link,
         parent=network.ids[parent],
         hops=int(network.hops[node]),
         capacity_bps=int(network.capacity_bps[node] + 1e-6),
-        alone_bps=int(1 / network.routes[node].airtime_per_bps.max() + 1e-6),
+        alone_bps=int(1 / network.airtime.peaks[node] + 1e-6),
         quality=quality,
-        etx=round(1 / network.quality.item(node), 2) if around else None,
-        pdr_up=round(around.forward.item(parent), 3) if around else None,
-        pdr_down=round(around.backward.item(parent), 3) if around else None,
+        etx=round(1 / network.quality.item(node), 2) if ratios else None,
+        pdr_up=round(ratios[0], 3) if ratios else None,
+        pdr_down=round(ratios[1], 3) if ratios else None,
     )
 
 
 def _busiest_relays(network: Network) -> list[Relay]:
-    carried = Counter(relay for route in network.routes for relay in route.nodes[1:-1])
-    already = len(network.unreachable())
+    carried = (network.forest.gathered(np.ones(network.size)) - 1) * (network.hops > 0)
+    # Among equals, the relay of the earlier node in the site comes first, and then the further one.
+    first = np.full(network.size, network.size)
+    for level in reversed(network.forest.levels):
+        np.minimum.at(first, network.parent[level], np.minimum(first[level], level))
+    busiest = np.lexsort((-network.hops, first, -carried))[: 2 * _RELAYS_LISTED]
     relays = [
-        Relay(
-            id=network.ids[relay],
-            carries=count,
-            cuts_off=len(Network(network.site, {network.ids[relay]}).unreachable()) - already,
-        )
-        for relay, count in carried.most_common(2 * _RELAYS_LISTED)
+        Relay(id=network.ids[relay], carries=int(carried[relay]), cuts_off=_cut_off(network, relay))
+        for relay in busiest.tolist()
+        if carried[relay]
     ]
     return sorted(relays, key=lambda relay: (-relay.cuts_off, -relay.carries))[:_RELAYS_LISTED]
+
+
+def _cut_off(network: Network, relay: int) -> int:
+    without = network.forest_without({network.ids[relay]})
+    return int((network.forest.hops > 0).sum() - 1 - (without.hops > 0).sum())

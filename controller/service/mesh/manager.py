@@ -251,8 +251,10 @@ class MeshManager:
             return
         del self._search.cases[node]
         self._search.retry_behind(node)
-        around, other_end = network.links.around(network.index[node]), network.index[parent]
-        if around.forward[other_end] * around.backward[other_end] < LEAST_QUALITY:
+        if (
+            math.prod(network.links.ratios(network.index[node], network.index[parent]))
+            < LEAST_QUALITY
+        ):
             self._estimates.vouch(node, parent)
         report = self._fleet.members[node].report
         if report is None or report.boot != case.boot:
@@ -284,8 +286,9 @@ class MeshManager:
     def _learn(self, node: str, hearing: Hearing, *, replace: bool = False) -> None:
         ledger, members = self._bookings.ledger, self._fleet.members
         network, number = ledger.network, ledger.network.index[node]
-        believed = self._prior.around(number).backward
-        senders = {name: believed.item(network.index[name]) for name in hearing.counts}
+        heard = np.array([network.index[name] for name in hearing.counts], dtype=np.intp)
+        believed = self._prior.around(number, heard).backward.tolist()
+        senders = dict(zip(hearing.counts, believed, strict=True))
         nearby = (network.parent == number) | (np.arange(network.size) == number)
         load = min(max(1 - float(ledger.free_airtime[nearby].min()), 0), 1)
         colliding = load * colliding_share(network.module, network.nodes[number].uart_baud)
@@ -296,8 +299,7 @@ class MeshManager:
         # A parent's report may be older than its child, and then says nothing against it.
         for name in filter(estimates.is_speaker, unheard):
             if name not in self._search.cases and estimates.is_listener(ways.get(name, "")):
-                prior, parent = self._prior.around(network.index[name]), network.index[ways[name]]
-                ratios = prior.forward.item(parent), prior.backward.item(parent)
+                ratios = self._prior.ratios(network.index[name], network.index[ways[name]])
                 estimates.vouch(name, ways[name], *ratios)
 
     def _review_survey(self) -> None:

@@ -202,14 +202,15 @@ class Search:
 
     def _next(self, node: str, network: Network, depths: Mapping[str, int]) -> str:
         """The best neighbour that is not resting. For a node that nobody hears, any radio."""
-        case, around = self.cases[node], network.links.around(network.index[node])
+        case = self.cases[node]
         names = [name for name, depth in depths.items() if depth < MAX_HOPS]
-        numbers = [network.index[name] for name in names]
-        quality = (around.forward * around.backward)[numbers]
+        numbers = np.array([network.index[name] for name in names], dtype=np.intp)
+        around = network.links.around(network.index[node], numbers)
+        quality = around.forward * around.backward
         cost = link_cost(np.maximum(quality, 1e-3))
         cost += [depths[name] - 2 * (name == case.home) for name in names]
         is_guessed = ~network.links.is_measured[numbers] | (quality == 0)
-        ranked = np.lexsort((around.distance_m[numbers], cost, is_guessed)).tolist()
+        ranked = np.lexsort((around.distance_m, cost, is_guessed)).tolist()
         if self._is_speaker(node):
             # A lucky answer over a hopeless link would only bring the node online to lose it.
             least = LEAST_QUALITY if case.tries.total() < 2 * _LIKELY else 1e-9

@@ -3,10 +3,8 @@
 from collections.abc import Iterable
 from typing import NamedTuple
 
-import numpy as np
-
 from controller.model.network import Network
-from controller.model.routing import Forest, best_forest
+from controller.model.routing import Forest
 from controller.service.leases.bookings import Bookings
 from controller.service.nodes.fleet import Fleet, Member
 from controller.views import HoldCause
@@ -138,9 +136,7 @@ class Holds:
         """On the route that it would have with every node in service, the one nearest the sink."""
         network = self._bookings.ledger.network
         if self._whole is None or self._whole[0] is not network:
-            sinks = np.array([node.sink for node in network.nodes])
-            usable = np.array([not node.on_ip for node in network.nodes])
-            self._whole = network, best_forest(network.links, sinks, usable, network.on_radio)
+            self._whole = network, network.forest_without(frozenset())
         parents, number, lost = self._whole[1].parent, network.index[member.id], None
         while number != (number := parents.item(number)):
             relay = self._fleet.members[network.ids[number]]

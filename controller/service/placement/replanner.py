@@ -112,6 +112,5 @@ class Replanner:
             if not self._holds.closed_for_s(member)
         }
         if silent:
-            routes = enumerate(network.routes)
-            barred.update(host for host, route in routes if not silent.isdisjoint(route.nodes))
+            barred.update(network.behind(silent))
         return frozenset(barred)

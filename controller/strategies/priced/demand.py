@@ -9,8 +9,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from controller.model.arrays import Floats, Indices
-from controller.model.network import SEND_J_PER_BIT, Network
+from controller.model.network import Network
 from controller.model.request import MAX_POINTS, Request
+from controller.model.route import SEND_J_PER_BIT
 from controller.strategies.base import ARRIVALS_PER_NODE
 
 # Sizes are per node of the site, so that each node's price rests on as many examples.
@@ -111,19 +112,14 @@ def random_places(network: Network) -> list[list[int]]:
     nodes = np.array([(node.x, node.y) for node in network.nodes])
     count, random = _SAMPLED_POINTS * network.size, np.random.default_rng(0)
     places = random.uniform(nodes.min(axis=0), nodes.max(axis=0), (count, 2))
-    found = [
-        _thinned(hosts, random)
-        for start in range(0, count, 32)
-        for hosts in network.covering_places(places[start : start + 32])
-        if hosts
-    ]
+    found = [_thinned(hosts, random) for hosts in network.covering_places(places) if hosts.size]
     return found or [[]]
 
 
-def _thinned(hosts: list[int], random: np.random.Generator) -> list[int]:
-    if len(hosts) <= _MOST_HOSTS:
-        return hosts
-    return [int(host) for host in random.choice(hosts, _MOST_HOSTS, replace=False)]
+def _thinned(hosts: list[int] | Indices, random: np.random.Generator) -> list[int]:
+    if len(hosts) > _MOST_HOSTS:
+        hosts = random.choice(hosts, _MOST_HOSTS, replace=False)
+    return hosts if isinstance(hosts, list) else hosts.tolist()
 
 
 def _take(examples: Iterator[_Example], points: int) -> list[_Example]:

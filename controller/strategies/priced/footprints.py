@@ -1,32 +1,26 @@
 """All routes as two sparse matrices, from hosts to the batteries and links that they use."""
 
+import functools
+
 import numpy as np
 
 from controller.model.arrays import Floats, Indices
+from controller.model.kept import Kept
 from controller.model.network import Network
+from controller.strategies.priced.link_use import LinkUse, link_use, sums
 
-_MOST_LINKS_KEPT = 256
-
-
-def sums(bins: Indices, values: Floats, size: int) -> Floats:
-    return np.bincount(bins, values, size).astype(float, copy=False)
+_MOST_KEPT = 300_000  # entries of dictionaries
 
 
 class Footprints:
     def __init__(self, network: Network) -> None:
         self.network = network
         self.bandwidth_bps = float(np.median(network.capacity_bps))
-        routes, hosts = network.routes, np.arange(network.size)
         # One entry for each node of each route.
-        self.host = np.repeat(hosts, [len(route.nodes) for route in routes])
-        self.node = np.array([node for route in routes for node in route.nodes], dtype=np.intp)
-        self.joules_per_bit = np.array([j for route in routes for j in route.joules_per_bit])
+        self.host, self.node, self.joules_per_bit = network.energy.table()
         self.is_relay = self.host != self.node
-        # One entry for each link that a route takes airtime from.
-        self._sender = np.repeat(hosts, [len(route.links) for route in routes])
-        self._link = np.concatenate([route.links for route in routes])
-        self._airtime_per_bps = np.concatenate([route.airtime_per_bps for route in routes])
-        self._on_link: dict[int, dict[int, float]] = {}
+        self._links = link_use(network.airtime)
+        self._on_link = Kept(functools.partial(_on, self._links, network.size), len, _MOST_KEPT)
 
     def by_node(self, entries: Floats) -> Floats:
         return sums(self.node, entries, self.network.size)
@@ -36,29 +30,26 @@ class Footprints:
 
     def airtime_s(self, bits_by_host: Floats) -> Floats:
         """For each link, the time that this traffic takes from it."""
-        return sums(
-            self._link, self._airtime_per_bps * bits_by_host[self._sender], self.network.size
-        )
+        return self._links.by_link(bits_by_host)
 
     def airtime_price_per_bit(self, per_link_second: Floats) -> Floats:
         """For each host."""
-        entries = self._airtime_per_bps * per_link_second[self._link]
-        return sums(self._sender, entries, self.network.size)
+        return self._links.by_host(per_link_second)
 
     def airtime_per_bps_on(self, link: int) -> dict[int, float]:
         """For each host whose route takes from one link, how much."""
-        if (found := self._on_link.get(link)) is None:
-            entries = np.flatnonzero(self._link == link)
-            found = _by_host(self._sender[entries], self._airtime_per_bps[entries])
-            if len(self._on_link) >= _MOST_LINKS_KEPT:
-                self._on_link = {}
-            self._on_link[link] = found
-        return found
+        return self._on_link[link]
 
     def joules_per_bit_on(self, node: int) -> dict[int, float]:
         """For each host whose route has this node, what the node pays."""
         entries = np.flatnonzero(self.node == node)
         return _by_host(self.host[entries], self.joules_per_bit[entries])
+
+
+def _on(links: LinkUse, size: int, link: int) -> dict[int, float]:
+    taken = links.by_host((np.arange(size) == link).astype(float))
+    hosts = np.flatnonzero(taken)
+    return _by_host(hosts, taken[hosts])
 
 
 def _by_host(hosts: Indices, values: Floats) -> dict[int, float]:

@@ -15,8 +15,9 @@ import numpy as np
 from controller.model.arrays import Floats
 from controller.model.ledger import Ledger
 from controller.strategies.priced.demand import Sample
-from controller.strategies.priced.footprints import Footprints, sums
+from controller.strategies.priced.footprints import Footprints
 from controller.strategies.priced.horizon import Horizon
+from controller.strategies.priced.link_use import sums
 
 _HOST_SOFTNESS = 0.16  # a host that is dearer by this much is picked e times less often
 _ADMISSION_SOFTNESS = 0.18

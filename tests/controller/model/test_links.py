@@ -8,7 +8,8 @@ from controller.admission.recovery import unhosted
 from controller.admission.snapshot import Holding, Snapshot, restore
 from controller.model.links import Learned, measured
 from controller.model.mesh import Mesh
-from controller.model.network import RECEIVE_J_PER_BIT, SEND_J_PER_BIT, Network
+from controller.model.network import Network
+from controller.model.route import RECEIVE_J_PER_BIT, SEND_J_PER_BIT
 from controller.model.route_changes import route_changes
 from tests.support.buildings import close_together, table
 from tests.support.sites import request
