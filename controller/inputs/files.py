@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import TypeVar
 
 from controller.errors import InputError
+from controller.inputs.depth import require_short_routes
 from controller.inputs.links import read_links
 from controller.inputs.programs import decode_program, read_program
 from controller.inputs.text import encoding_suspected, parse_json, parse_toml, read_text
@@ -30,10 +31,12 @@ def read_site(path: Path) -> Site:
         site = validated(Site, data, str(path), data)
     try:
         links = links_path(path, site)
-        return site.with_link_table(read_links(links, site)) if links else site
+        site = site.with_link_table(read_links(links, site)) if links else site
     except InputError as error:
         key = f"radio.links{data.at_line(['radio', 'links'])}"
         raise InputError(f"{path}: {key}: {error}") from None
+    require_short_routes(site, str(path))
+    return site
 
 
 def links_path(site_file: Path, site: Site) -> Path | None:

@@ -8,7 +8,7 @@ from controller.model.arrays import Floats, Indices
 from controller.model.grid import Grid, blocks, distances_m
 
 _USUAL_SHARE = 0.97  # of the nodes; a few with a long range must not make every cell large
-_MOST_PAIRS = 20_000_000  # of a place and a node, whose results are held at once
+_MOST_PAIRS = 10_000_000  # of a place and a node, whose results are held at once
 
 
 class Coverage:
@@ -20,9 +20,13 @@ class Coverage:
 
     def each(self, places: Floats) -> Iterator[Indices]:
         """For each place, the nodes in site order."""
-        step = _MOST_PAIRS // self._nodes.shape[1]
+        step = _MOST_PAIRS // self._grid.most_near
         for start in range(0, len(places), step):
             yield from self._of(places[start : start + step])
+
+    def mean_near(self) -> float:
+        """How many nodes are looked at for a place, where the nodes stand."""
+        return self._grid.mean_near()
 
     def _of(self, places: Floats) -> list[Indices]:
         found: dict[int, Indices] = {}

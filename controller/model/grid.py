@@ -11,6 +11,7 @@ from controller.model.arrays import Floats, Indices, Mask
 Cell = tuple[int, int]
 
 _FEWEST = 256  # for fewer items, one look at all is quicker than finding the right ones
+_LEAST_PER_CELL = 8  # on average; each look at a cell has its overhead
 _MOST_WIDE_SHARE = 0.05
 _BLOCK = 32_768  # pairs that are compared at once; this many stay in the processor's cache
 _STEPS = tuple(itertools.product((-1, 0, 1), repeat=2))
@@ -28,7 +29,12 @@ class Grid:
         self._is_one_cell = size < _FEWEST or self._wide.size > _MOST_WIDE_SHARE * size
         # A little more than the reach, so that rounding never puts a neighbour two cells away.
         self._side_m = math.inf if self._is_one_cell else 1.001 * max(reach_m, 0.01)
+        cells = {self.cell(x, y) for x, y in places[:, :2].tolist()}
+        while len(cells) > max(size / _LEAST_PER_CELL, len(_STEPS)):
+            self._side_m, cells = 2 * self._side_m, {(x // 2, y // 2) for x, y in cells}
         self._members = self._grouped(places)
+        fullest = max((each.size for each in self._members.values()), default=0)
+        self.most_near = min(len(_STEPS) * fullest + self._wide.size, size)
         self._near: dict[Cell, Indices] = {}
 
     def cell(self, x: float, y: float) -> Cell:
@@ -48,6 +54,11 @@ class Grid:
         """The places of each cell, by their rows, with the items near them."""
         for cell, rows in self._grouped(places).items():
             yield rows, self.near(cell)
+
+    def mean_near(self) -> float:
+        """How many items are near each one."""
+        pairs = sum(own.size * self.near(cell).size for cell, own in self._members.items())
+        return pairs / sum(own.size for own in self._members.values())
 
     def _grouped(self, places: Floats) -> dict[Cell, Indices]:
         if self._is_one_cell:

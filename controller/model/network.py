@@ -73,7 +73,7 @@ class Network:
         if mesh.fixed_periods_s:
             self._charge_fixed_periods()
 
-        self._hosting = self._coverage(
+        self.coverage = self._coverage(
             np.where(self.reachable, self._column("sensing_range_m"), -1)
         )
 
@@ -153,7 +153,7 @@ class Network:
         return sorted(hosts, key=lambda n: math.dist(place, (self.nodes[n].x, self.nodes[n].y)))
 
     def covering_places(self, places: Floats, reachable_only: bool = True) -> Iterator[Indices]:
-        return (self._hosting if reachable_only else self._sensing).each(places)
+        return (self.coverage if reachable_only else self._sensing).each(places)
 
     def draws_w(self, request: Request, host: int) -> list[float]:
         """What each node on the host's route draws for one point of `request`."""

@@ -38,6 +38,7 @@ class Holds:
         self._bookings, self._fleet, self._clock = bookings, fleet, clock
         self._refusals: dict[tuple[str, str | None], _Refusal] = {}  # by node and lease
         self._whole: tuple[Network, Forest] | None = None
+        self._behind_offline: tuple[object, set[int]] = None, set()
 
     @property
     def refusal_count(self) -> int:
@@ -128,9 +129,19 @@ class Holds:
             return (
                 f"reaches no sink: {self._lost_relay(member) or 'none is in range, even by relays'}"
             )
+        if number not in self._hosts_behind_offline(network):
+            return ""
         relays = (self._fleet.members[network.ids[n]] for n in network.routes[number].nodes[1:])
         silent = next((relay for relay in relays if not relay.online), None)
         return f"has a fault on its route: {self._as_relay(silent)}" if silent else ""
+
+    def _hosts_behind_offline(self, network: Network) -> set[int]:
+        """So that a status need not follow every node's route."""
+        if self._behind_offline[0] != (case := (network, self._fleet.changes)):
+            members = self._fleet.members
+            offline = (n for n, name in enumerate(network.ids) if not members[name].online)
+            self._behind_offline = case, set(network.behind(offline))
+        return self._behind_offline[1]
 
     def _lost_relay(self, member: Member) -> str:
         """On the route that it would have with every node in service, the one nearest the sink."""

@@ -18,6 +18,9 @@ from controller.strategies.base import ARRIVALS_PER_NODE
 _REMEMBERED_POINTS = 100  # of all remembered requests together
 _SAMPLED_POINTS = 12
 _MOST_HOSTS = 32  # of one point; a random subset stands for more
+# Of a random place and a node near it. Only a dense site of over 4,400 nodes has more, and there
+# each place is an example for many nodes.
+_MOST_PAIRS = 240_000_000
 
 _Example = tuple[Request, list[list[int]]]  # with the candidate hosts of each point
 
@@ -111,6 +114,7 @@ def random_places(network: Network) -> list[list[int]]:
     """The candidate hosts of covered places, drawn evenly from the site's bounding box."""
     nodes = np.array([(node.x, node.y) for node in network.nodes])
     count, random = _SAMPLED_POINTS * network.size, np.random.default_rng(0)
+    count = min(count, int(_MOST_PAIRS / network.coverage.mean_near()))
     places = random.uniform(nodes.min(axis=0), nodes.max(axis=0), (count, 2))
     found = [_thinned(hosts, random) for hosts in network.covering_places(places) if hosts.size]
     return found or [[]]

@@ -12,6 +12,7 @@ from controller.strategies.first_fit import FirstFit
 from controller.strategies.greedy import Greedy
 from controller.strategies.priced.demand import random_places
 from controller.strategies.priced.forecaster import Forecaster
+from controller.strategies.priced.link_use import link_use
 from controller.strategies.priced.search import Search
 
 
@@ -53,6 +54,7 @@ class Priced(Strategy):
 
     def prepare(self, network: Network) -> None:
         random_places(network)
+        link_use(network.airtime)
 
     def learn(self, ledger: Ledger, request: Request) -> None:
         if not (self._forecaster and self._forecaster.knows(ledger.network)):
