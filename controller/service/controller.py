@@ -56,6 +56,8 @@ from node_agent.protocol.messages import Downward, Message, Probe
 TICK_S = 0.2
 # How long a starting controller waits to hear from every node: on MQTT, and with radios.
 ROLL_CALL_S, RADIO_ROLL_CALL_S = 5.0, 20.0
+# On a large site it goes on for as long as this many answer within this time.
+_RUSH_NODES, _RUSH_S = 100, 2.0
 _TICKS_PER_REVIEW = 3
 _STALL_S = 2.0
 
@@ -121,7 +123,7 @@ class Controller:
 
         store.save({"epoch": self.deliveries.epoch})
         self._ticks, self._ticked_at = 0, clock.real.time()
-        self._roll_call = Alarm(clock.real, self._end_roll_call)
+        self._roll_call = Alarm(clock.real, self._review_roll_call)
         self._ticker = Alarm(clock.real, self._tick)
         self._ticker.set(TICK_S)
 
@@ -178,7 +180,7 @@ class Controller:
             self.bookings.advance()
             self._dispatcher.dispatch()
             self._timetable.arm()
-        elif all(member.online for member in self.fleet.members.values()):
+        elif self.fleet.is_complete():
             self._end_roll_call()
 
     def _make_inbox(self, random: Random) -> Inbox:
@@ -203,6 +205,15 @@ class Controller:
             mesh,
             send,
         )
+
+    def _review_roll_call(self) -> None:
+        """Answers that wait to be read are not missing, and must not cost points their hosts."""
+        since = self.clock.real.time() - _RUSH_S
+        members = self.fleet.members.values()
+        if sum(member.online and member.changed_at > since for member in members) >= _RUSH_NODES:
+            self._roll_call.set(_RUSH_S)
+        else:
+            self._end_roll_call()
 
     def _end_roll_call(self) -> None:
         self._roll_call.cancel()
@@ -256,6 +267,13 @@ class Controller:
         if self.ready:
             with self._tolerating_disk:
                 self._dispatch()
+        self._make_way()
+
+    def _make_way(self) -> None:
+        """After a long tick the next is due at once, and one message would be read between them."""
+        if (took_s := self.clock.real.time() - self._ticked_at) > TICK_S:
+            self._ticker.set(rest_s := min(took_s, _STALL_S))
+            self._ticked_at += rest_s  # we do listen meanwhile
 
     def _finalised(self, record: LeaseRecord) -> None:
         announce.ending(record)

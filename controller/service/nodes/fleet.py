@@ -109,6 +109,11 @@ class Fleet:
         for name in ids:
             self.members.setdefault(name, Member(name, changed_at=self._clock.time()))
 
+    def is_complete(self) -> bool:
+        """Whether all are online. It is asked at each report, so it counts before it looks."""
+        members = self.members.values()
+        return self.changes >= len(members) and all(member.online for member in members)
+
     def site_time_s(self, member: Member) -> float | None:
         """By the node's own clock, which was set with its last deploy."""
         if member.report is None or member.report.site_s is None:
