@@ -8,9 +8,12 @@ from datetime import datetime
 
 from pydantic import BaseModel
 from rich import box
+from rich.cells import cell_len
 from rich.console import Console
 from rich.table import Table
 from rich.text import Text
+
+_MOST_LAID_OUT = 500  # rows; Rich takes a millisecond for each
 
 
 def printable(text: str) -> str:
@@ -35,19 +38,37 @@ def print_json(view: BaseModel, *, only_set: bool = False) -> None:
 
 def print_table(headings: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
     """A heading that starts with `>` aligns its column to the right."""
+    cells = [["-" if cell is None else printable(str(cell)) for cell in row] for row in rows]
+    if len(cells) > _MOST_LAID_OUT:
+        _print_plainly(headings, cells)
+        return
     table = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False, collapse_padding=True)
     for heading in headings:
         justify_right = heading.startswith(">")
         table.add_column(
             heading.removeprefix(">"), justify="right" if justify_right else "left", overflow="fold"
         )
-    for row in rows:
+    for row in cells:
         # As Text, so that brackets in an id are not taken for markup.
-        table.add_row(*(Text("-" if cell is None else printable(str(cell))) for cell in row))
+        table.add_row(*map(Text, row))
     console = Console()
     if not console.is_terminal:
         console.width = 1000  # one row to a line, for grep
     console.print(table)
+
+
+def _print_plainly(headings: Sequence[str], cells: list[list[str]]) -> None:
+    """The same table, but never folded to fit the terminal."""
+    rows = [[heading.removeprefix(">") for heading in headings], *cells]
+    widths = [max(map(cell_len, column)) for column in zip(*rows, strict=True)]
+
+    def padded(cell: str, heading: str, width: int) -> str:
+        gap = " " * (width - cell_len(cell))
+        return gap + cell if heading.startswith(">") else cell + gap
+
+    lines = ["  ".join(map(padded, row, headings, widths)) for row in rows]
+    lines.insert(1, ("-" if Console().options.ascii_only else "─") * cell_len(lines[0]))
+    print("\n".join(lines))
 
 
 def print_summary(summary: Mapping[str, object], as_json: bool) -> None:
