@@ -43,4 +43,4 @@ class Layout:
 
     def _nearest(self, node: int) -> str:
         distances_m = self.network.links.distances_m(node, self._routed)
-        return self.network.ids[self._routed[distances_m.argmin()]]
+        return self.network.ids[int(self._routed[distances_m.argmin()])]

@@ -50,7 +50,8 @@ class Conflicts:
         found = distances_m(receiving_at, at[sender]) < self._jams_m[sender]
         found |= distances_m(sending_at, at[receiver]) < jams_m
         found |= (senders == receiver) | (receivers == receiver) | (receivers == sender)
-        return senders.take(found.nonzero()[0])
+        rivals: Indices = senders.take(found.nonzero()[0])
+        return rivals
 
     def _candidates(self, sender: int) -> tuple[Indices, Indices, Floats, Floats, Floats]:
         x, y, _ = self._links.positions[sender].tolist()

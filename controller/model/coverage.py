@@ -1,6 +1,7 @@
 """Which nodes sense a place."""
 
-from collections.abc import Iterator
+import itertools
+from collections.abc import Iterable
 
 import numpy as np
 
@@ -17,18 +18,24 @@ class Coverage:
         usual_m = np.sort(range_m).item(int(_USUAL_SHARE * len(range_m)))
         self._grid = Grid(places, usual_m, wide=range_m > usual_m)
         self._nodes = np.vstack([places.T, range_m])
+        self._x, self._y, self._range_m = self._nodes
 
-    def each(self, places: Floats) -> Iterator[Indices]:
+    def each(self, places: Floats) -> Iterable[Indices]:
         """For each place, the nodes in site order."""
         step = _MOST_PAIRS // self._grid.most_near
-        for start in range(0, len(places), step):
-            yield from self._of(places[start : start + step])
+        if len(places) <= step:
+            return self._of(places)
+        parts = (places[start : start + step] for start in range(0, len(places), step))
+        return itertools.chain.from_iterable(map(self._of, parts))
 
     def mean_near(self) -> float:
         """How many nodes are looked at for a place, where the nodes stand."""
         return self._grid.mean_near()
 
     def _of(self, places: Floats) -> list[Indices]:
+        if self._grid.is_one_cell:  # each decision on a small site comes this way
+            apart_m = np.sqrt((self._x - places[:, :1]) ** 2 + (self._y - places[:, 1:]) ** 2)
+            return [row.nonzero()[0] for row in apart_m <= self._range_m]
         found: dict[int, Indices] = {}
         for group, near in self._grid.groups(places):
             nodes = self._nodes.take(near, axis=1)

@@ -26,9 +26,9 @@ class Grid:
     def __init__(self, places: Floats, reach_m: float, wide: Mask | None = None) -> None:
         size = len(places)
         self._wide = np.flatnonzero([] if wide is None else wide)
-        self._is_one_cell = size < _FEWEST or self._wide.size > _MOST_WIDE_SHARE * size
+        self.is_one_cell = size < _FEWEST or self._wide.size > _MOST_WIDE_SHARE * size
         # A little more than the reach, so that rounding never puts a neighbour two cells away.
-        self._side_m = math.inf if self._is_one_cell else 1.001 * max(reach_m, 0.01)
+        self._side_m = math.inf if self.is_one_cell else 1.001 * max(reach_m, 0.01)
         cells = {self.cell(x, y) for x, y in places[:, :2].tolist()}
         while len(cells) > max(size / _LEAST_PER_CELL, len(_STEPS)):
             self._side_m, cells = 2 * self._side_m, {(x // 2, y // 2) for x, y in cells}
@@ -61,7 +61,7 @@ class Grid:
         return pairs / sum(own.size for own in self._members.values())
 
     def _grouped(self, places: Floats) -> dict[Cell, Indices]:
-        if self._is_one_cell:
+        if self.is_one_cell:
             return {(0, 0): np.arange(len(places))}
         rows: dict[Cell, list[int]] = {}
         for row, (x, y) in enumerate(places[:, :2].tolist()):

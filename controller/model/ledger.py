@@ -281,7 +281,7 @@ class Ledger:
                 self.expected[node] += (Expected(stay, watts, switching_j),)
                 joules += switching_j
             self.residual_j[node] -= joules
-            if to_s > self.booked_until_s[node]:
+            if to_s > self.booked_until_s.item(node):
                 self.booked_until_s[node] = to_s
         self._expect_change(to_s)
 
@@ -305,7 +305,7 @@ class Ledger:
                 own = next(each for each in expected if each.stay is stay)
                 self.expected[node] = tuple([each for each in expected if each is not own])
                 self.residual_j[node] += own.watts * (to_s - stay.from_s) + own.switching_j
-            if to_s >= self.booked_until_s[node]:
+            if to_s >= self.booked_until_s.item(node):
                 ends_s = [end_s for _, end_s, _ in self.draws(node)]
                 self.booked_until_s[node] = max(ends_s, default=self.now_s)
                 if not ends_s and to_s <= self.now_s and self.residual_j[node] < 0:

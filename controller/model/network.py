@@ -28,6 +28,7 @@ from node_agent.radio import timing
 
 _ROUND_TRIPS_PER_PERIOD = 15  # timeouts are tenths of a period, and must outlast a round trip
 _LEAST_LEFT = 0.05
+_SMALL = 250  # nodes
 _DEAREST_FRAMES = 10  # so that one bad link does not hold up the probes for all other nodes
 
 
@@ -72,6 +73,9 @@ class Network:
         self.heartbeat_s = self._heartbeat_s()
         if mesh.fixed_periods_s:
             self._charge_fixed_periods()
+        if self.size <= _SMALL:  # it soon needs all its routes, and no decision is to wait for one
+            for route in self.routes:
+                _ = route.batteries, route.links
 
         self.coverage = self._coverage(
             np.where(self.reachable, self._column("sensing_range_m"), -1)
@@ -152,7 +156,7 @@ class Network:
         place = self.place_of(point)
         return sorted(hosts, key=lambda n: math.dist(place, (self.nodes[n].x, self.nodes[n].y)))
 
-    def covering_places(self, places: Floats, reachable_only: bool = True) -> Iterator[Indices]:
+    def covering_places(self, places: Floats, reachable_only: bool = True) -> Iterable[Indices]:
         return (self.coverage if reachable_only else self._sensing).each(places)
 
     def draws_w(self, request: Request, host: int) -> list[float]:

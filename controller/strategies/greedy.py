@@ -22,7 +22,7 @@ def place_point(draft: Draft, name: str, point: int) -> bool:
 
     def rank(host: int) -> tuple[float, int]:
         nodes = routes[host].nodes
-        return -min([residual_j[node] - reserve_j[node] for node in nodes]), len(nodes)
+        return -min([residual_j.item(node) - reserve_j.item(node) for node in nodes]), len(nodes)
 
     lease = draft.ledger.leases[name]
     if lease.request.nearest:
