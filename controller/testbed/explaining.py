@@ -33,6 +33,12 @@ def explanation(
     return "\n".join(lines)
 
 
+def gist(error: str) -> str:
+    """Its cause and its last line. The log below it has the rest."""
+    lines = error.strip().splitlines()
+    return ": ".join(lines[:1] + lines[1:][-1:])
+
+
 def _lease(client: Client, lease: LeaseView) -> Iterator[str]:
     head = f"Lease {lease.id}: {'reserved' if lease.reserved else lease.state}"
     if any(lease.hosts):

@@ -6,20 +6,18 @@ import secrets
 import time
 import warnings
 from collections.abc import Callable, Mapping, Sequence
-from datetime import timedelta
-from numbers import Real
 from pathlib import Path
 from typing import TYPE_CHECKING, NoReturn, ParamSpec, TypeVar
 
 from controller.client import Client
-from controller.errors import InputError, UnavailableError, VsnError
+from controller.errors import UnavailableError, VsnError
 from controller.inputs.files import overridden, read_request
 from controller.inputs.programs import read_program
 from controller.inputs.validation import validated
-from controller.model.duration import parse_duration
-from controller.model.request import TYPED_DURATIONS, Request
-from controller.testbed import names
-from controller.testbed.explaining import explanation
+from controller.model.request import Request
+from controller.testbed import arguments, names
+from controller.testbed.arguments import Duration, File, Nodes
+from controller.testbed.explaining import explanation, gist
 from controller.testbed.holding import Holding
 from controller.views import (
     DataPage,
@@ -39,9 +37,6 @@ __tracebackhide__ = True  # pytest shows the test's line, and not ours
 
 _Found = TypeVar("_Found")
 _Arguments = ParamSpec("_Arguments")
-_File = str | os.PathLike[str]
-_Duration = float | str | timedelta
-_Nodes = str | Sequence[str] | None
 _POLL_S = 0.05
 _STATES = ("reserved", *LeaseState)
 _PAST_THE_END = 2**62  # a cursor
@@ -51,9 +46,9 @@ def _terse(call: Callable[_Arguments, _Found]) -> Callable[_Arguments, _Found]:
     """A slip in a test shows its message, without the way through our source."""
 
     @functools.wraps(call)
-    def tersely(*arguments: _Arguments.args, **keys: _Arguments.kwargs) -> _Found:
+    def tersely(*given: _Arguments.args, **keys: _Arguments.kwargs) -> _Found:
         try:
-            return call(*arguments, **keys)
+            return call(*given, **keys)
         except (VsnError, ValueError, TypeError) as error:
             raise error.with_traceback(None) from None
 
@@ -74,7 +69,7 @@ class Testbed:
         self.timeout_s = 60.0  # of every wait
         self._mocks = mocks
         self._skip = skip
-        self._folders = folders
+        self._find = functools.partial(arguments.find, folders)
         self._events: list[EventView] = []
         self._cursor = client.events(limit=1).cursor
         self._explained: BaseException | None = None
@@ -83,10 +78,10 @@ class Testbed:
     @_terse
     def submit(
         self,
-        points: Sequence[tuple[float, float] | str] | _File,
-        program: _File | None = None,
+        points: Sequence[tuple[float, float] | str] | File,
+        program: File | None = None,
         *,
-        queue: _Duration = 0,
+        queue: Duration = 0,
         **keys: object,
     ) -> Outcome:
         """Takes points, for ten minutes by default, or a request file. `keys` override either.
@@ -100,10 +95,10 @@ class Testbed:
             code, data = template.code, template.model_dump(exclude={"program"})
         if program:
             code = read_program(self._find(Path(program)))
-        given = dict(_spelt(key, value) for key, value in keys.items())
+        given = dict(arguments.request_key(key, value) for key, value in keys.items())
         data = overridden(data, {"id": f"test-{secrets.token_hex(4)}", **given})
         request = validated(Request, data, "request").with_code(code)
-        return self._holding.submit(request, _seconds(queue), is_fresh="id" not in keys)
+        return self._holding.submit(request, arguments.seconds(queue), is_fresh="id" not in keys)
 
     def wait_until(
         self, condition: Callable[[], _Found | None], what: str = "the condition"
@@ -115,21 +110,21 @@ class Testbed:
         """Fails at once if the lease was rejected, or has ended in another state."""
         if state not in _STATES:
             raise ValueError(f"no lease is ever {state!r}; {names.advice(state, _STATES)}")
-        name = _id_of(lease)
+        name = arguments.id_of(lease)
 
         def reached() -> LeaseView | None:
             view = self.client.lease(name)
             if view.state == state or (state == "reserved" and view.reserved):
                 return view
             if view.state.is_final:
-                why = f"{view.reason}\n{_gist(view.data.last_error)}".strip()
+                why = f"{view.reason}\n{gist(view.data.last_error)}".strip()
                 self._fail(AssertionError, f"{name} is {view.state}, not {state}: {why}", name)
             return None
 
         return self._wait(reached, f"{name} to be {state}", name)
 
     def samples(self, lease: Outcome | str, at_least: int = 0) -> list[SampleView]:
-        name, found, cursor = _id_of(lease), list[SampleView](), 0
+        name, found, cursor = arguments.id_of(lease), list[SampleView](), 0
 
         def has_enough() -> bool:
             nonlocal cursor
@@ -142,7 +137,7 @@ class Testbed:
         return found
 
     def files(self, lease: Outcome | str, at_least: int = 0) -> list[FileView]:
-        name = _id_of(lease)
+        name = arguments.id_of(lease)
 
         def has_enough() -> bool:
             page = self.client.data(name, _PAST_THE_END)
@@ -162,7 +157,7 @@ class Testbed:
         # A live controller may be of a later release, with names of its own.
         elif event and event not in {*names.KEPT_EVENTS, *(each.event for each in self._events)}:
             raise ValueError(names.unknown_event(event))
-        wanted = _wanted(event, fields)
+        wanted = arguments.event_filter(event, fields)
         found = [each for each in self._events if wanted.items() <= dict(each).items()]
         if not found:
             self._refuse_slips(wanted)
@@ -171,12 +166,12 @@ class Testbed:
     def wait_for_event(self, event: str, **fields: object) -> EventView:
         if event in names.LOGGED_EVENTS:
             raise ValueError(names.unknown_event(event))
-        wanted = _wanted(None, fields)
+        wanted = arguments.event_filter(None, fields)
         what = " ".join([event, *(f"{key}={value!r}" for key, value in wanted.items())])
         name = next((each for each in self._holding.names if each == wanted.get("request")), None)
-        return self._wait(lambda: self.events(event, **fields), what, name, _wanted(event, fields))[
-            0
-        ]
+        return self._wait(
+            lambda: self.events(event, **fields), what, name, arguments.event_filter(event, fields)
+        )[0]
 
     def node(self, name: str) -> NodeView:
         nodes = {node.id: node for node in self.client.status().nodes}
@@ -185,7 +180,7 @@ class Testbed:
         return nodes[name]
 
     @_terse
-    def set_sensor(self, node: _Nodes, name: str, value: object) -> None:
+    def set_sensor(self, node: Nodes, name: str, value: object) -> None:
         """From now on: a number, a picture, a list of those, a function of (x, y, t), or a file.
 
         `node` is an id, a list of ids, or None for every node that has the sensor.
@@ -193,18 +188,18 @@ class Testbed:
         mocks = self._mocked("set a sensor")
         from controller.testbed.sensing import choice
 
-        mocks.set_sensor(_listed(node), name, choice(value, name, self._find))
+        mocks.set_sensor(arguments.listed(node), name, choice(value, name, self._find))
 
-    def fail_sensor(self, node: _Nodes, name: str, reason: str = "Input/output error") -> None:
+    def fail_sensor(self, node: Nodes, name: str, reason: str = "Input/output error") -> None:
         self.set_sensor(node, name, OSError(reason))
 
     @_terse
-    def hang_sensor(self, node: _Nodes, name: str) -> None:
+    def hang_sensor(self, node: Nodes, name: str) -> None:
         """It never answers, so each reading fails when the agent gives up on it."""
         mocks = self._mocked("hang a sensor")
         from controller.testbed.sensing import hanging
 
-        mocks.set_sensor(_listed(node), name, hanging)
+        mocks.set_sensor(arguments.listed(node), name, hanging)
 
     @_terse
     def kill_node(self, name: str) -> None:
@@ -236,9 +231,11 @@ class Testbed:
         self._mocked("mend a link").set_link(name, neighbour, None)
 
     @_terse
-    def advance(self, duration: _Duration) -> None:
+    def advance(self, duration: Duration) -> None:
         """Leases and batteries jump ahead by seconds, or by text such as "5h". Programs do not."""
-        if lack := self._mocked("advance time").advance(_seconds(duration), self.timeout_s):
+        if lack := self._mocked("advance time").advance(
+            arguments.seconds(duration), self.timeout_s
+        ):
             waited = f"after {self.timeout_s:g} s {lack}"
             warnings.warn(f"time jumped before the site had settled: {waited}", stacklevel=2)
 
@@ -278,7 +275,7 @@ class Testbed:
 
     def _has_come(self, name: str, page: DataPage, count: int, wanted: int, what: str) -> bool:
         if count < wanted and page.state is LeaseState.FAILED:
-            self._fail(AssertionError, f"{name} has failed: {_gist(page.totals.last_error)}", name)
+            self._fail(AssertionError, f"{name} has failed: {gist(page.totals.last_error)}", name)
         if count < wanted and page.complete and page.state is not LeaseState.EXPIRED:
             self._fail(
                 TimeoutError, f"{name} is {page.state}, with {count} of {wanted} {what}", name
@@ -303,54 +300,7 @@ class Testbed:
             text = f"The controller can tell no more: {error}"
         return "\n".join([*(self._mocks.unread_sensors() if self._mocks else ()), text])
 
-    def _find(self, path: Path) -> Path:
-        """From the working folder, the test's folder, or pytest's root."""
-        folders = list(dict.fromkeys([Path.cwd(), *self._folders]))
-        for folder in folders:
-            if (folder / path).exists():
-                return folder / path
-        where = "" if path.is_absolute() else f" in {' or '.join(map(str, folders))}"
-        raise InputError(f"{path}: there is no such file{where}")
-
     def _mocked(self, action: str) -> "Mocks":
         if self._mocks is None:
             self._skip(f"needs mocked nodes to {action}")
         return self._mocks
-
-
-def _id_of(lease: Outcome | str) -> str:
-    if isinstance(lease, str):
-        return lease
-    if isinstance(lease, Outcome) and not (lease.admitted or lease.state is LeaseState.QUEUED):
-        raise AssertionError(f"{lease.id} was rejected: {lease.reason}")
-    return lease.id
-
-
-def _gist(error: str) -> str:
-    """Its cause and its last line. The log below it has the rest."""
-    lines = error.strip().splitlines()
-    return ": ".join(lines[:1] + lines[1:][-1:])
-
-
-def _wanted(event: str | None, fields: Mapping[str, object]) -> dict[str, object]:
-    """A lease or a node stands for its id."""
-    viewed = Outcome | LeaseView | NodeView
-    wanted = {key: each.id if isinstance(each, viewed) else each for key, each in fields.items()}
-    return wanted if event is None else {"event": event, **wanted}
-
-
-def _listed(node: _Nodes) -> Sequence[str] | None:
-    return [node] if isinstance(node, str) else node
-
-
-def _spelt(key: str, value: object) -> tuple[str, object]:
-    """As a request has it, whose `duration` is text, and `duration_s` a number."""
-    if isinstance(value, timedelta):
-        value = value.total_seconds()
-    return (f"{key}_s" if key in TYPED_DURATIONS and isinstance(value, Real) else key), value
-
-
-def _seconds(duration: _Duration) -> float:
-    if isinstance(duration, timedelta):
-        return duration.total_seconds()
-    return float(duration) if isinstance(duration, Real) else parse_duration(str(duration))
