@@ -34,7 +34,7 @@ from node_agent.protocol.messages import Heartbeat
 from tests.support.processes import VSN, Mosquitto, Processes
 
 SIZES, MOST_RATIO, MOST_MB = (1000, 10_000), 15, 2000
-LEASES, PATIENCE_S = 4, 600
+LEASES, VICTIMS, PATIENCE_S = 4, 3, 600
 DECISIONS = FIRST, LATER = f"admit the first {LEASES}", "one decision"  # these have no target
 AT_ONCE = 500  # heartbeats; Mosquitto drops what a client is more than 1,000 behind with
 HEARD_WITHIN_M = 45  # on a site with measured links
@@ -134,10 +134,11 @@ class Run:
             with self._timed(LATER, controller, times=10):
                 for _ in range(10):
                     controller.client.plan(self._request())
-            victim = busiest(controller.client.status().nodes)
+            victims = busiest(controller.client.status().nodes)
             for step, period_s in ("a node dies", 0.05), ("it returns", 3600):
-                with self._timed(step, controller):
-                    self._reroute(controller, fleet, victim, period_s)
+                with self._timed(step, controller, times=len(victims)):
+                    for victim in victims:
+                        self._reroute(controller, fleet, victim, period_s)
         with self._controller("start, used", broker, fleet):
             pass
         fleet.close()
@@ -196,13 +197,14 @@ def await_events(controller, event: str, count: int) -> None:
         time.sleep(0.05)
 
 
-def busiest(nodes: list) -> str:
-    """The sink that most nodes send to, or the relay if there is but one sink."""
+def busiest(nodes: list) -> list[str]:
+    """The sinks that most nodes send to, or the relays if there is but one sink."""
     hops = 0 if sum(node.sink for node in nodes) > 1 else 1
     head: dict[str, str] = {}
     for node in sorted((node for node in nodes if node.hops), key=lambda node: node.hops):
         head[node.id] = node.id if node.hops == hops else head.get(node.parent, node.parent)
-    return Counter(head.values()).most_common(1)[0][0] if head else nodes[-1].id
+    ranked = [name for name, _ in Counter(head.values()).most_common(VICTIMS)]
+    return ranked or [node.id for node in nodes[-VICTIMS:]]
 
 
 def measure(kind: Kind, size: int) -> Run:

@@ -10,6 +10,7 @@ from node_agent.protocol.messages import NO_SERIAL, About, Heartbeat, Probe
 
 FIRST_RELEASE = "0.1.0"  # the only one whose agents do not say theirs
 _SAVE_ALL_S = 600  # for the times last seen, which are not worth more of the card
+_NODES_REVIEWED_PER_S = 10_000  # so that a large site is not gone through at each tick
 _ASK_EVERY_PERIODS, _RADIO_ERRORS_EVERY_PERIODS = 0.9, 12
 _LONGEST_VERSION = 40
 
@@ -21,7 +22,7 @@ class LastKnown:
         self._fleet, self._store, self._clock, self._send = fleet, store, clock, send
         self._saved: dict[str, object] = {}  # for each node, what calls for a save if it changes
         self._asked_at: dict[str, float] = {}
-        self._all_saved_at = clock.real.time()
+        self._all_saved_at = self._review_at = clock.real.time()
         self.recall()
 
     def recall(self) -> None:
@@ -62,6 +63,9 @@ class LastKnown:
     def save(self, *, everything: bool = False) -> None:
         self.recall()
         now = self._clock.real.time()
+        if now < self._review_at and not everything:
+            return
+        self._review_at = now + len(self._fleet.members) / _NODES_REVIEWED_PER_S
         everything = everything or now - self._all_saved_at > _SAVE_ALL_S
         due = [
             member
