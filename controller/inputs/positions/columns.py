@@ -6,9 +6,10 @@ from typing import NamedTuple
 
 from controller.errors import InputError
 from controller.inputs.positions.headings import ID_WORDS, heading
-from controller.inputs.positions.keys import KEYS, key_heading
+from controller.inputs.positions.keys import KEYS, key_heading, sensor_kind
 from controller.inputs.positions.numbers import is_number
 from controller.inputs.positions.sheet import Sheet, Warn
+from controller.inputs.positions.values import are_ticks
 from node_agent.toml_table import suggest
 
 _ROLES = ("id", "x", "y", "z", "lat", "lon")
@@ -77,6 +78,8 @@ def choose_columns(sheet: Sheet, given: Mapping[str, str], warn: Warn) -> Column
         warn(f"no header, so read as --columns {reading}")
     for column, name in enumerate(sheet.header.cells if sheet.header else ()):
         key = key_heading(name).key
+        if sensor_kind(name) and are_ticks(row.written(column) for row in sheet.rows):
+            key = "sensors"
         if key and key not in given and column not in used_up and column not in ids[:1]:
             keys[column] = key
     return Columns(ids, axes, keys)

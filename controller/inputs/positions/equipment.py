@@ -11,10 +11,17 @@ from statistics import median
 
 from controller.errors import InputError
 from controller.inputs.positions.columns import Columns
-from controller.inputs.positions.keys import key_heading, units_of
+from controller.inputs.positions.keys import key_heading, sensor_kind, unit_at_end, units_of
 from controller.inputs.positions.numbers import is_number, shown_mark
 from controller.inputs.positions.sheet import Formula, Sheet, Warn
-from controller.inputs.positions.values import Keys, is_blank, read_value, split_unit
+from controller.inputs.positions.values import (
+    Keys,
+    are_ticks,
+    is_blank,
+    read_value,
+    split_unit,
+    tick,
+)
 from controller.model.site import Equipment
 
 # A number with no unit that is further than this from the default is a percentage, volts or such.
@@ -53,9 +60,29 @@ def read_equipment(
 def _read_column(
     sheet: Sheet, column: int, key: str, is_given: bool, mark: str | None, warn: Warn
 ) -> list[Keys]:
-    _, unit, is_vague = key_heading(sheet.header.cell(column) if sheet.header else "")
+    heading = sheet.header.cell(column) if sheet.header else ""
+    named, unit, is_vague = key_heading(heading)
+    unit = unit or (unit_at_end(key, heading) if units_of(key) else "")
+    if heading and are_ticks(row.written(column) for row in sheet.rows):
+        ticks = [tick(row.written(column)) for row in sheet.rows]
+        if key == "sensors" and named != key:
+            name = sensor_kind(heading) or heading
+            return [read_value(key, name, "", mark) if each else {} for each in ticks]
+        if key == "mains" and "batter" in heading.casefold():
+            return [{} if each is None else {key: not each} for each in ticks]
     if is_vague and not is_given and any(is_number(row.cell(column)) for row in sheet.rows):
         raise _UnsuitedError(f"it holds numbers; --columns {key}={column + 1} takes 1 for yes")
+    values = _read_cells(sheet, column, key, unit, is_given, mark, warn)
+    if not is_given and len(values) > 1 and all(keys.get("sink") for keys in values):
+        raise _UnsuitedError("it marks every node, as a column of each node's own sink would")
+    if units_of(key) and not unit:
+        _assume_unit(sheet, column, key, values, is_given, warn)
+    return values
+
+
+def _read_cells(
+    sheet: Sheet, column: int, key: str, unit: str, is_given: bool, mark: str | None, warn: Warn
+) -> list[Keys]:
     title, values, mistakes = sheet.title(column), [], []
     for row in sheet.rows:
         cell = row.written(column)
@@ -72,24 +99,27 @@ def _read_column(
             raise _UnsuitedError(f"line {line}: {cause}")
     for line, cause in mistakes:
         warn(f"line {line}: {title}: left out, so {key} keeps its default: {cause}")
-    if not is_given and len(values) > 1 and all(keys.get("sink") for keys in values):
-        raise _UnsuitedError("it marks every node, as a column of each node's own sink would")
-    if units_of(key) and not unit and not is_given:
-        pairs = zip(sheet.rows, values, strict=True)
-        bare = [keys.get(key) for row, keys in pairs if not split_unit(row.cell(column))[1]]
-        _assume_unit(title, key, list(filter(None, bare)), warn)
     return values
 
 
-def _assume_unit(title: str, key: str, bare: list[float], warn: Warn) -> None:
-    if not bare:
+def _assume_unit(
+    sheet: Sheet, column: int, key: str, values: list[Keys], is_given: bool, warn: Warn
+) -> None:
+    """Takes the numbers without a unit out of `values` if they are unlikely in the key's own."""
+    filled = [(row, keys) for row, keys in zip(sheet.rows, values, strict=True) if keys.get(key)]
+    if not (bare := [(row, keys) for row, keys in filled if not split_unit(row.cell(column))[1]]):
         return
-    typical = median(bare)
+    title, typical = sheet.title(column), median(keys[key] for _, keys in bare)
     own, default = next(iter(units_of(key))), Equipment.model_fields[key].default
     advice = f"add the unit to the heading, as in ({own})"
-    if default and not 1 / _PLAUSIBLE < typical / default < _PLAUSIBLE:
+    if is_given or not default or 1 / _PLAUSIBLE < typical / default < _PLAUSIBLE:
+        warn(f"{title} has no unit, and is read as {key}, in {own}; the heading can give another")
+    elif len(bare) == len(filled):
         raise _UnsuitedError(f"it has no unit, and {typical:g} {own} is unlikely; {advice}")
-    warn(f"{title} has no unit, and is read as {key}, in {own}; for another, add it to the heading")
+    else:
+        for row, keys in bare:
+            cause = f"it has no unit, and {keys.pop(key):g} {own} is unlikely"
+            warn(f"line {row.line}: {title}: left out, so {key} keeps its default: {cause}")
 
 
 def _merge(keys: Keys, more: Keys, line: int, warn: Warn) -> None:

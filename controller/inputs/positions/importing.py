@@ -98,6 +98,8 @@ def _nodes(
         entry = {"id": node, "x": round(x, 4), "y": round(y, 4), "z": round(z or 0, 4)} | keys
         entry["sink"] = node in marked or keys.get("sink", False)
         nodes.append(validated(Node, entry, f"line {row.line}"))
+        if nodes[-1].on_battery and not nodes[-1].battery_j:
+            warn(f"line {row.line}: {node!r} has a battery of 0 and no mains, so it can do nothing")
     if not any(node.sink for node in nodes):
         raise InputError("no node is a sink; give --sink ID, or mark it in a column 'sink'")
     return nodes, note

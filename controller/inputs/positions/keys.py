@@ -18,7 +18,8 @@ _WORDS = {
     "batterie bateria batteria akku",
     "reserve_j": "batteryreserve energyreserve reserveenergy",
     "mains": "mainspower mainspowered onmains power powered poweredby powersource powersupply "
-    "supply externalpower acpower pluggedin netz netzteil netzbetrieb secteur",
+    "supply externalpower acpower pluggedin netz netzteil netzbetrieb secteur "
+    "batterypowered onbattery",
     "sensing_range_m": "sensorrange sensingradius sensorradius coverageradius",
     "sensors": "sensor sensortype sensortypes sensorlist sensoren capteurs sensores sensori",
     "wake_j": "wakeup wakecost wakeenergy wakeupenergy wakeupcost",
@@ -27,7 +28,7 @@ _WORDS = {
     "sleep_w": "sleeppower sleepdraw",
     "link": "linktype uplink connection connectivity",
     "uart_baud": "baud baudrate uartbaudrate serialbaud",
-    "sink": "gateway basestation",
+    "sink": "gateway basestation role",
 }
 # By the end of a key: each unit, and how many of the key's own it makes.
 _UNITS: dict[str, dict[str, float]] = {
@@ -44,6 +45,11 @@ _UNITS: dict[str, dict[str, float]] = {
 }
 _SPELLED = {"joule": "J", "watt": "W", "byte": "B", "metre": "m", "meter": "m", "feet": "ft"}
 _CHARGE = re.compile(r"(m?)Ah\W*(?:at|x)? ?(\d+(?:[.,]\d+)?) ?V", re.IGNORECASE)
+_SENSOR_KINDS = re.compile(
+    r"(?:has )?(temp(?:erature)?|humidity|pressure|light|cam(?:era)?|co2|motion|pir|sound|"
+    r"microphone|accelerometer|moisture|soil moisture)(?: sensor)?\??"
+)
+_VOLTS_FIRST = re.compile(r"^(\d+(?:[.,]\d+)? ?V)[\s,/]*(\d.*Ah)$", re.IGNORECASE)
 _VAGUE = {"power", "supply", "powersupply", "gateway", "basestation"}
 _OTHER_UNITS = {"mah", "ah", "v", "mv", "ma", "mhz", "ghz", "dbm", "%", "percent", "pct"}
 
@@ -57,6 +63,23 @@ class KeyHeading(NamedTuple):
 def units_of(key: str) -> dict[str, float]:
     """The key's own comes first. Empty for a key that is no number."""
     return _UNITS.get(key.rpartition("_")[2], {})
+
+
+def volts_last(cell: str) -> str:
+    """A cell's label may read `3.7 V 2600 mAh`."""
+    return _VOLTS_FIRST.sub(r"\2 \1", cell) if _VOLTS_FIRST.match(cell[:100]) else cell
+
+
+def sensor_kind(heading: str) -> str:
+    """The name of the sensor, if a column so headed may well tick those that have one."""
+    match = _SENSOR_KINDS.fullmatch(heading.casefold().replace("_", " ").strip())
+    return match[1] if match else ""
+
+
+def unit_at_end(key: str, heading: str) -> str:
+    """Of a heading that does not name the key, such as `Cell Wh`."""
+    word = re.split(r"[\s_]", heading.strip())[-1]
+    return word if factor(key, word) or word.lower() in _OTHER_UNITS else ""
 
 
 def factor(key: str, unit: str) -> float | None:

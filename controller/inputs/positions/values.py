@@ -3,11 +3,12 @@
 import re
 import reprlib
 import unicodedata
+from collections.abc import Iterable
 from typing import Any
 
 from controller.errors import InputError
 from controller.inputs.cells import plain_name, plain_number
-from controller.inputs.positions.keys import factor, units_of
+from controller.inputs.positions.keys import factor, units_of, volts_last
 from controller.inputs.positions.numbers import Exact, amount, is_number
 from controller.inputs.positions.sheet import usable
 from controller.inputs.validation import validated
@@ -32,7 +33,10 @@ _SUPPLIES = _words(True, "mains ac grid usb poe wired plugged netz secteur") | _
 )
 _CHOICES = {
     "mains": (_FLAGS | _SUPPLIES, "yes or no"),
-    "sink": (_FLAGS | _words(True, "sink gateway") | _words(False, "node sensor"), "yes or no"),
+    "sink": (
+        _FLAGS | _words(True, "sink gateway") | _words(False, "node sensor relay router"),
+        "yes or no",
+    ),
     "link": (
         _words("mqtt", "mqtt")
         | _words("radio", "radio mesh xbee 802.15.4 ieee802.15.4")
@@ -47,6 +51,15 @@ _BETWEEN_SENSORS = re.compile(r"[,;|/+&\n]|\sand\s")
 def is_blank(cell: str) -> bool:
     """The node keeps the default."""
     return cell.casefold() in _BLANKS
+
+
+def tick(cell: str) -> bool | None:
+    return _FLAGS.get(_folded(cell))
+
+
+def are_ticks(cells: Iterable[str]) -> bool:
+    ticks = {tick(cell) for cell in cells if not is_blank(cell)}
+    return True in ticks and None not in ticks
 
 
 def read_value(key: str, cell: str, unit: str, mark: str | None) -> Keys:
@@ -67,7 +80,7 @@ def read_value(key: str, cell: str, unit: str, mark: str | None) -> Keys:
 
 
 def split_unit(cell: str) -> tuple[str, str]:
-    if not (match := _QUANTITY.fullmatch(plain_number(cell))):
+    if not (match := _QUANTITY.fullmatch(volts_last(plain_number(cell)))):
         return "", ""
     return Exact(match[1]) if isinstance(cell, Exact) else match[1], match[2] or ""
 
@@ -92,7 +105,7 @@ def _sensors(cell: str) -> list[str]:
     for part in _BETWEEN_SENSORS.split(plain_name(cell).strip("[]")):
         if not (name := part.strip().strip("'\"")):
             continue
-        if is_number(name) or name.casefold() in ("yes", "true", "false") or name[0] in "{?":
+        if is_number(name) or name.casefold() in ("x", "yes", "true", "false") or name[0] in "{?":
             raise InputError(f"{_shown(cell)} names no sensor; write names, as in 'temp, camera'")
         try:
             names.append(checked_name(name))

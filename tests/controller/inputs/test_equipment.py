@@ -53,6 +53,9 @@ def test_every_key_of_a_node_is_a_heading():
         ("Wake-up cost (mJ)", "500", {"wake_j": 0.5}),
         ("Link", "Wi-Fi", {"link": "ip"}),
         ("Baud rate", "9600", {"uart_baud": 9600}),
+        ("Battery", "3.7V 2600mAh", {"battery_j": 34632}),
+        ("Temperature;Has camera?", 'x";"yes', {"sensors": ["temperature", "camera"]}),
+        ("Battery powered", "yes", {}),
     ],
 )
 def test_a_column_becomes_a_key(tmp_path, heading, cell, keys):
@@ -73,6 +76,8 @@ def test_a_column_becomes_a_key(tmp_path, heading, cell, keys):
         ("battery_mAh", ["2400"], "add the voltage to the unit, as in 'mAh at 3.7 V'"),
         ("Battery", ["2xAA"], "left out 'Battery'"),
         ("Link", ["wiki/n1"], "line 2: cannot use 'wiki/n1'; write mqtt, radio or ip"),
+        ("Sensors", ["x"], "'x' names no sensor"),
+        ("Temperature", ["21.5"], "left out 'Temperature'"),
         ("Sensors", ["3"], "'3' names no sensor"),
         ("Power", ["1", "-10"], "it holds numbers"),
         ("CPU (MHz)", ["720"], "from 'MHz' to MIPS"),
@@ -91,6 +96,10 @@ def test_a_column_that_holds_something_else_is_named(tmp_path, heading, cells, w
         ("Sensors", ["a c", "a", "c"], {"sensors": ["a", "c"]}, ""),
         ("Sensors", ["temp", "Temp"], {"sensors": ["temp"]}, "line 3: 'Temp' and 'temp' are two"),
         ("Sink", ["yes", "no"], {"sink": True}, "line 2: 'n1' is a sink too"),
+        ("RAM", ["512 MB", "512"], {"memory_kb": 512_000}, "line 3: 'RAM': left out, so memory_kb"),
+        ("Battery (J)", ["0"], {"battery_j": 0}, "line 2: 'n1' has a battery of 0 and no mains"),
+        ("On battery", ["no", "yes"], {"mains": True}, ""),
+        ("Role", ["Gateway", "relay"], {"sink": True}, "line 2: 'n1' is a sink too"),
         ("Battery (J)", ["9.000", "1,5"], {"battery_j": 9000}, ""),
     ],
 )
@@ -127,6 +136,11 @@ def test_keys_that_make_no_node_together_are_refused(tmp_path):
 
 def test_the_user_chooses_and_drops_columns(tmp_path):
     assert column(tmp_path, "Cell (Wh)", "1", columns="battery=4") == ({"battery_j": 3600}, "")
+    assert column(tmp_path, "Cell Wh", "1", columns="battery=4") == ({"battery_j": 3600}, "")
+    assert "has no unit" in column(tmp_path, "Cell", "1", columns="battery=4")[1]
+    with pytest.raises(InputError, match="add the voltage"):
+        column(tmp_path, "mAh", "2600", columns="battery=4")
+    assert column(tmp_path, "Radon", "x", columns="sensors=4") == ({"sensors": ["Radon"]}, "")
     keys, warnings = column(tmp_path, "Mains", "yes", "maybe", columns="mains=-")
     assert (keys, "left out 'Mains'" in warnings) == ({}, True)
     with pytest.raises(InputError, match="line 2: 'Plug': cannot use 'maybe'"):
