@@ -32,6 +32,12 @@ def _summary(report: Report) -> list[str]:
     covered = f"{report.covered_percent}% of the nodes' bounding box"
     lines.append(f"coverage: {covered}; {report.covered_twice_percent}% by two hosts or more")
     lines.append(f"unreachable: {', '.join(report.unreachable) or 'none'}")
+    if report.unreachable:
+        lack = "measured link" if report.links_file else f"hop of under {report.link_range_m} m"
+        remedy = (
+            'add a relay or a sink, or set link = "ip" on a board that has a network of its own'
+        )
+        lines.append(f"  no {lack} leads on to a sink; {remedy}")
     if report.unreachable and len(report.link_kinds) > 1:
         kinds = " and ".join(report.link_kinds)
         lines.append(f"the site mixes {kinds} nodes, which do not relay for each other")

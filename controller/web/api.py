@@ -21,7 +21,7 @@ _CODES = {NotFoundError: 404, InputError: 422, ForbiddenError: 403, BusyError: 4
 routes = APIRouter()
 
 
-@routes.get("/healthz")
+@routes.get("/healthz", responses={503: {"description": "Not ok, with its `cause`"}})
 async def read_health(service: Served, response: Response) -> dict[str, bool | str]:
     """The one route that needs no token. It answers 503 with no broker, or if it cannot store."""
     if not (causes := status.faults(service.controller)):

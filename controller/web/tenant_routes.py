@@ -28,6 +28,10 @@ from controller.web.bodies import described, read_json
 routes = APIRouter(prefix="/v1")
 
 _REJECTED: dict[int | str, dict[str, Any]] = {409: {"model": Outcome, "description": "Rejected"}}
+_SUBMITTED = _REJECTED | {
+    200: {"model": Outcome, "description": "Submitted before"},
+    202: {"model": Outcome, "description": "Queued"},
+}
 _Seconds = Annotated[float, Query(ge=0, le=model.MAX_DURATION_S, allow_inf_nan=False)]
 
 
@@ -53,7 +57,7 @@ async def plan(http: Request, service: Served, caller: Caller) -> Outcome:
 
 
 @routes.post(
-    "/leases", status_code=201, responses=_REJECTED, openapi_extra=described(model.Request)
+    "/leases", status_code=201, responses=_SUBMITTED, openapi_extra=described(model.Request)
 )
 async def submit(
     http: Request,
