@@ -209,6 +209,7 @@ class Client(Connection):
         page = self._call(view, "GET", f"leases/{_escaped(name)}/{route}", after=after)
         if "complete" not in page.model_fields_set:  # a controller of release 0.1 does not know
             page.complete = page.state.is_final
+            page.model_fields_set.discard("complete")
         return page
 
 

@@ -20,6 +20,7 @@ from controller.errors import (
     InputError,
     NotFoundError,
     UnavailableError,
+    UnsupportedError,
     VsnError,
 )
 from controller.views import Page
@@ -162,7 +163,7 @@ class Connection:
                 self._was_answered = True
                 return answer
             if (detail := response.json()["detail"]) in _NO_SUCH_ROUTE:
-                raise VsnError(f"{self.url} lacks this call: {_WHY_NO_ROUTE}")
+                raise UnsupportedError(f"{self.url} lacks this call: {_WHY_NO_ROUTE}")
         except (ValidationError, ValueError, KeyError, TypeError):
             if (code := response.status_code) in _PROXY_FAULTS:
                 raise UnavailableError(f"a proxy at {self.url} answers {code}") from None

@@ -29,5 +29,9 @@ class UnavailableError(VsnError):
     """The controller cannot be reached, or cannot serve for now."""
 
 
+class UnsupportedError(VsnError):
+    """The controller is of an older release, which lacks this call."""
+
+
 class IncompleteError(VsnError):
     """A lease has ended, but a host that may still hold output of it is not heard."""

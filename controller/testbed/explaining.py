@@ -5,6 +5,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from datetime import datetime
 
 from controller.client import Client
+from controller.errors import UnsupportedError
 from controller.model.duration import format_duration
 from controller.views import EventView, LeaseView, Level
 
@@ -49,7 +50,12 @@ def _lease(client: Client, lease: LeaseView) -> Iterator[str]:
     yield from (f"  {caveat}" for caveat in lease.caveats())
     for sample in deque(client.samples(lease.id), _SAMPLES):
         yield _cut(f"  {_clock(sample.time)} {sample.node} > {sample.value}")
-    for line in sorted(client.logs(lease.id), key=lambda each: each.time)[-_LINES:]:
+    try:
+        lines = sorted(client.logs(lease.id), key=lambda each: each.time)
+    except UnsupportedError:
+        lines = []
+        yield from (_cut(f"  {text}") for text in lease.data.last_error.splitlines()[-_LINES:])
+    for line in lines[-_LINES:]:
         mark = "|" if line.source == "program" else "*"
         yield _cut(f"  {_clock(line.time)} {line.node or '-'} {mark} {line.text}")
 

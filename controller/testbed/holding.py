@@ -1,14 +1,14 @@
 """The leases of one test, which go back however it ends: in order, by a signal, or by lapsing."""
 
 import contextlib
+import logging
 import os
 import signal
 import threading
-import warnings
 from types import FrameType
 
 from controller.client import Client
-from controller.errors import BusyError, NotFoundError, UnavailableError, VsnError
+from controller.errors import NotFoundError, UnavailableError, UnsupportedError, VsnError
 from controller.model.request import Request
 from controller.views import LeaseState, Outcome
 
@@ -17,6 +17,8 @@ _CALLS_PER_LAPSE = 9
 _PATIENCE_S = 5  # for each call: CI systems follow SIGTERM with SIGKILL some 10 s later
 _SIGNALS = (signal.SIGTERM, signal.SIGHUP)  # pytest itself turns SIGINT into an orderly end
 _OVER = (LeaseState.COMPLETED, LeaseState.CANCELLED, LeaseState.EXPIRED)
+
+log = logging.getLogger(__name__)
 
 
 class Holding:
@@ -90,9 +92,8 @@ class Holding:
                         with contextlib.suppress(NotFoundError):  # it is still being decided
                             if client.keep_alive(name).state in _OVER:
                                 self._open.pop(name, None)
-                except (UnavailableError, BusyError):
-                    continue
-                except VsnError as error:
-                    effect = "this test's leases are not kept alive, and may not lapse with it"
-                    warnings.warn(f"{effect}: {error}", stacklevel=1)
+                except UnsupportedError as error:
+                    log.warning("this test's leases would outlive a SIGKILL: %s", error)
                     return
+                except Exception as error:  # the test may have patched anything, for a while
+                    log.warning("cannot keep this test's leases alive; trying again: %s", error)

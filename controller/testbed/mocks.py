@@ -18,6 +18,7 @@ from controller.testbed.names import advice
 from controller.testbed.nodes import Emulation, default_site, simulated_site
 from controller.testbed.waiting import until_online
 from controller.web.server import Listening, serving
+from firmware_stubs.lossy_link import LossyLink
 from firmware_stubs.node import SimulatedNode
 from firmware_stubs.sensors import Source
 from node_agent.board import Value
@@ -52,6 +53,8 @@ class Mocks:
 
     def set_power(self, name: str, on: bool) -> None:
         node = self._node(name)
+        if on and node.agent is None and isinstance(node.link, LossyLink) and not node.link.quality:
+            node.link.quality = 1  # a boot makes a new connection, as tests of release 0.1 expect
         self._call(node.power_on if on else node.power_off)
 
     def set_charge(self, name: str, joules: float) -> None:

@@ -276,7 +276,8 @@ class Testbed:
     def _has_come(self, name: str, page: DataPage, count: int, wanted: int, what: str) -> bool:
         if count < wanted and page.state is LeaseState.FAILED:
             self._fail(AssertionError, f"{name} has failed: {gist(page.totals.last_error)}", name)
-        if count < wanted and page.complete and page.state is not LeaseState.EXPIRED:
+        is_complete = page.complete and "complete" in page.model_fields_set  # and is no guess
+        if count < wanted and is_complete and page.state is not LeaseState.EXPIRED:
             self._fail(
                 TimeoutError, f"{name} is {page.state}, with {count} of {wanted} {what}", name
             )
@@ -296,8 +297,8 @@ class Testbed:
         leases = [lease] if lease else self._holding.names
         try:
             text = explanation(self.client, leases, self.events(), event)
-        except VsnError as error:
-            text = f"The controller can tell no more: {error}"
+        except Exception as error:  # the test may have patched anything, and must be reported
+            text = f"The testbed can tell no more: {error}"
         return "\n".join([*(self._mocks.unread_sensors() if self._mocks else ()), text])
 
     def _mocked(self, action: str) -> "Mocks":

@@ -119,9 +119,14 @@ def test_a_failure_shows_the_leases_and_none_of_the_start(pytester, vsn_site):
         def test_greeting(testbed):
             lease = testbed.submit(["a"], program="hello.py")
             assert testbed.samples(lease, at_least=1)[0].value == "goodbye"
+
+        def test_with_no_way_to_ask(testbed, monkeypatch):
+            monkeypatch.setattr("httpx.Client.send", None)
+            assert False
     """})  # fmt: skip
     result = pytester.runpytest_subprocess("--vsn-site", vsn_site)
     result.stdout.fnmatch_lines(
         ["*- testbed -*", "Lease test-*: * on a; samples: 1*", "* a > hello"]
     )
+    result.assert_outcomes(failed=2)
     result.stdout.no_fnmatch_line("*node.online*")

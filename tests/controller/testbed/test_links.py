@@ -28,13 +28,12 @@ def test_a_lossy_link_passes_its_share_each_way(mocker):
     assert [inner.send.call_count, agent.receive.call_count] == pytest.approx([700, 700], abs=40)
 
 
-def test_a_cut_outlasts_a_reboot(testbed):
+def test_a_cut_from_the_broker_ends_with_a_reboot(testbed):
     testbed.cut_link("a")
-    testbed.kill_node("a")
-    testbed.revive_node("a")
     testbed.advance(0)
     assert not testbed.node("a").online
-    testbed.mend_link("a")
+    testbed.kill_node("a")
+    testbed.revive_node("a")
     testbed.wait_for_event("node.online", node="a")
 
 
