@@ -14,7 +14,7 @@ GREEDY = ["--strategies", "greedy"]
 
 def rows(path):
     with path.open() as file:
-        return [row for row in csv.DictReader(file) if row["measure"] != "decision_ms_mean"]
+        return [row for row in csv.DictReader(file) if "_ms" not in row["measure"]]
 
 
 def log_of(result):

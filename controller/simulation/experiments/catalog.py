@@ -23,7 +23,7 @@ _LABELS = {
     "admitted": "Requests admitted",
     "migrations": "Migrations",
     "activations": "Activations",
-    "decision_ms_mean": "Mean decision time (ms)",
+    "cpu_ms": "CPU time per request (ms)",
 }
 
 
@@ -58,7 +58,7 @@ def _totals(cases: Mapping[Case, float], *keys: str) -> list[Measure]:
         def read(case: Case, result: Result) -> Curve:
             return [(cases[case], result["summary"][key])] if key in result["summary"] else []
 
-        is_time = key == "decision_ms_mean"
+        is_time = key == "cpu_ms"
         return Measure(key, _LABELS.get(key, key), list(cases), read, is_time, key in _LABELS)
 
     return [total(key) for key in (*keys, "fallbacks", "bound", "optimal")]
@@ -88,7 +88,7 @@ EXPERIMENTS = {
         "Scenario 1, of 100 requests",
         "points",
         "Points per request",
-        _totals({Case(1, points): points for points in (1, 2)}, *_LABELS),
+        _totals({Case(1, points): points for points in (1, 2)}, *_LABELS, "decision_ms_mean"),
         strategies=SIMULATED_STRATEGIES,
     ),
     ExperimentName.MOVING_COST: _cost_sweep("Moving cost", "code_transfer_j"),
@@ -119,7 +119,9 @@ EXPERIMENTS = {
         "The six scenarios",
         "scenario",
         "Scenario",
-        _totals({Case(scale): scale for scale in _SCALES}, "admitted", "decision_ms_mean"),
+        _totals(
+            {Case(scale): scale for scale in _SCALES}, "admitted", "cpu_ms", "decision_ms_mean"
+        ),
     ),
     ExperimentName.SCENARIOS_OVER_TIME: Experiment(
         "The six scenarios over time",

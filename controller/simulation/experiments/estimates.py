@@ -16,7 +16,10 @@ import numpy as np
 from controller.simulation.experiments.catalog import Experiment
 from controller.simulation.experiments.run import Case, Result, Run
 from controller.simulation.sinks import Sinks
-from controller.strategies.names import DEFAULT_TIME_LIMIT_S, GLOBAL
+from controller.strategies.names import GLOBAL
+
+# Far more than any decision needs, so that a busy machine changes no count.
+ONLINE_TIME_LIMIT_S = 60.0
 
 
 class Estimate(NamedTuple):
@@ -61,7 +64,7 @@ class Sweep:
         ]
 
     def _run(self, case: Case, sinks: Sinks, seed: int, strategy: str) -> Run:
-        time_limit_s = self.global_time_limit_s if strategy == GLOBAL else DEFAULT_TIME_LIMIT_S
+        time_limit_s = self.global_time_limit_s if strategy == GLOBAL else ONLINE_TIME_LIMIT_S
         return Run(case, sinks, seed, strategy, time_limit_s)
 
 

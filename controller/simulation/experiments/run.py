@@ -1,5 +1,6 @@
 """One strategy on one generated site: the unit that is handed out, stored and shared."""
 
+import time
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import TypedDict
@@ -55,16 +56,24 @@ def measure(run: Run) -> Result:
     network = Network(site.model_copy(update={"nodes": nodes}))
 
     if run.strategy == GLOBAL:
+        started_s = time.thread_time()
         optimum = optimise(network, workload, run.time_limit_s)
-        return _sampled(network, optimum.decisions, optimum.summary())
+        return _sampled(network, optimum.decisions, _timed(optimum.summary(), started_s))
     decisions, tally = [], Tally()
-    for step in play(network, workload, make_strategy(run.strategy, run.time_limit_s)):
+    strategy = make_strategy(run.strategy, run.time_limit_s)
+    started_s = time.thread_time()
+    for step in play(network, workload, strategy):
         if isinstance(step, Decision):
             decisions.append(step)
             tally.add(step)
         else:
             tally.add_turn(step.turn)
-    return _sampled(network, decisions, tally.summary())
+    return _sampled(network, decisions, _timed(tally.summary(), started_s))
+
+
+def _timed(summary: dict[str, float], started_s: float) -> dict[str, float]:
+    """Wall time would also count the runs that share the machine."""
+    return summary | {"cpu_ms": 1e3 * (time.thread_time() - started_s) / summary["offered"]}
 
 
 def _sampled(network: Network, decisions: Sequence[Decision], summary: dict[str, float]) -> Result:
