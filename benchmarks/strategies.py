@@ -1,88 +1,138 @@
-"""Requests admitted and decision time for each strategy, against a baseline in the same run.
+"""Requests admitted, migrations and CPU time of each strategy, against `mixed`.
 
-    python -m benchmarks.strategies INSTANCES [--baseline SCRIPT] [--ahead SCRIPT]
+    python -m benchmarks.strategies [--sets N] [--seed N] [--circumstances]
 
-INSTANCES holds a folder per instance, each with a site.toml and a workload.jsonl, as
-`vsn scenario` writes them. The part of a folder's name before its first dash is its family.
-The baseline is run as `SCRIPT SITE WORKLOAD mixed` and prints a summary like `vsn simulate --json`.
-With `--ahead`, `priced` also gets the workload that `SCRIPT WORKLOAD` prints.
-Baseline and strategies take turns on each instance, so that a busy spell hits them alike.
+The strategies take turns on each generated instance, so that a busy spell hits them alike.
 """
 
 import argparse
-import json
-import subprocess
-import sys
-import tempfile
-from collections import Counter, defaultdict
-from pathlib import Path
+import time
+from collections import Counter
+from collections.abc import Iterable, Sequence
 
+from benchmarks.families import FAMILIES, HOUR_S, INTERVAL_H, Instance, booked_ahead, instances
+from benchmarks.intervals import FIRST_SEED, lead, ratio
 from controller.cli.output import print_table
+from controller.model.network import Network
+from controller.simulation.experiments.estimates import ONLINE_TIME_LIMIT_S
+from controller.simulation.replay import Change, play
+from controller.strategies.catalog import make_strategy
 
-COUNTS = ("offered", "admitted", "migrations", "fallbacks")
+Runs = Sequence[Counter[str]]  # one for each instance
 
-
-def summary_of(*command: object) -> dict[str, float]:
-    return json.loads(subprocess.check_output([sys.executable, *map(str, command)]))
-
-
-def simulate(
-    name: str, files: tuple[Path, Path], arguments: argparse.Namespace, label: str
-) -> dict[str, float]:
-    options = ["--strategy", name, "--time-limit", 30, "--json"]
-    for option, kept_in in (("--trace", arguments.traces), ("--timeline", arguments.timelines)):
-        if kept_in:
-            options += [option, kept_in / f"{label}.jsonl"]
-    return summary_of("-m", "controller", "simulate", *files, *options)
+STRATEGIES = ("mixed", "max-min", "greedy", "priced")
 
 
-def run_instance(folder: Path, arguments: argparse.Namespace) -> dict[str, dict[str, float]]:
-    files, runs = (folder / "site.toml", folder / "workload.jsonl"), {}
-    if arguments.baseline:
-        runs["baseline"] = summary_of(arguments.baseline, *files, "mixed")
-    for name in arguments.strategies:
-        runs[name] = simulate(name, files, arguments, f"{name}-{folder.name}")
-    if arguments.ahead:
-        with tempfile.TemporaryDirectory() as scratch:
-            ahead = Path(scratch) / "workload.jsonl"
-            ahead.write_bytes(subprocess.check_output([sys.executable, arguments.ahead, files[1]]))
-            label = f"priced-ahead-{folder.name}"
-            runs["priced, ahead"] = simulate("priced", (files[0], ahead), arguments, label)
-    return runs
+def tally(instance: Instance, name: str, interval_h: float | None = INTERVAL_H) -> Counter[str]:
+    network = Network(instance.site.model_copy(update={"service_interval_h": interval_h}))
+    strategy = make_strategy(name, ONLINE_TIME_LIMIT_S)
+    counts, started_s = Counter(offered=len(instance.workload)), time.thread_time()
+    for step in play(network, instance.workload, strategy):
+        if isinstance(step, Change):
+            counts["migrations"] += len(step.turn.handed_over)
+            continue
+        counts["migrations"] += len(step.moves)
+        counts["fallbacks"] += bool(step.fallback)
+        counts["admitted"] += step.admitted
+        counts["early"] += step.admitted and step.ledger.now_s < INTERVAL_H * HOUR_S / 2
+    counts["cpu_ms"] = round(1e3 * (time.thread_time() - started_s))
+    return counts
+
+
+def column(runs: Iterable[Counter[str]], key: str) -> list[int]:
+    return [counts[key] for counts in runs]
+
+
+def paired(ours: Runs, theirs: Runs, key: str) -> tuple[list[int], list[int]]:
+    return column(ours, key), column(theirs, key)
+
+
+def lead_in(family: str, cases: Sequence[Instance], ours: Runs, theirs: Runs) -> str:
+    kept = [number for number, case in enumerate(cases) if case.family == family]
+    return f"{lead(*paired([ours[n] for n in kept], [theirs[n] for n in kept], 'admitted')):+.1%}"
+
+
+def print_strategies(runs: dict[str, Runs]) -> None:
+    def row(name: str, ours: Runs) -> list[object]:
+        def per_request(key: str, spec: str) -> str:
+            return format(ratio(column(ours, key), column(ours, "offered")), spec)
+
+        return [
+            name,
+            per_request("admitted", ".1%"),
+            f"{lead(*paired(ours, runs['mixed'], 'admitted')):+.1%}",
+            per_request("migrations", ".2f"),
+            f"{ratio(*paired(ours, runs['mixed'], 'migrations')):.1%}",
+            per_request("cpu_ms", ".2f"),
+            f"{ratio(*paired(ours, runs['mixed'], 'cpu_ms')):.1%}",
+            sum(column(ours, "fallbacks")),
+        ]
+
+    headings = ["admitted", "lead", "migrations a request", "of mixed's"]
+    headings += ["CPU ms a request", "of mixed's", "fallbacks"]
+    rows = (row(name, ours) for name, ours in runs.items())
+    print_table(["strategy", *(f">{heading}" for heading in headings)], rows)
+
+
+def print_families(cases: Sequence[Instance], runs: dict[str, Runs]) -> None:
+    rows = (
+        [name, *(lead_in(family, cases, ours, runs["mixed"]) for family in FAMILIES)]
+        for name, ours in runs.items()
+        if name != "mixed"
+    )
+    print_table(["lead of", *(f">{family}" for family in FAMILIES)], rows)
+
+
+def print_circumstances(cases: Sequence[Instance], priced: Runs, mixed: Runs) -> None:
+    """`mixed` reads no service date, so its runs stand for all but the workload booked ahead."""
+    ahead = [case._replace(workload=booked_ahead(case.workload)) for case in cases]
+    circumstances = {
+        "half booked ahead": [
+            [tally(case, name) for case in ahead] for name in ("priced", "mixed")
+        ],
+        "no interval": ([tally(case, "priced", None) for case in cases], mixed),
+        "demand stops at 200 of 400 h": (
+            [tally(case, "priced", 2 * INTERVAL_H) for case in cases],
+            mixed,
+        ),
+        # Neither looks at later arrivals, so this is the first half of the plain run.
+        "demand stops at 100 of 200 h": [
+            [Counter(admitted=counts["early"]) for counts in runs] for runs in (priced, mixed)
+        ],
+    }
+    rows = []
+    for circumstance, (ours, theirs) in circumstances.items():
+        moves = paired(ours, theirs, "migrations")
+        rows.append(
+            [
+                circumstance,
+                f"{lead(*paired(ours, theirs, 'admitted')):+.1%}",
+                lead_in("varied", cases, ours, theirs),
+                f"{ratio(*moves):.1%}" if any(moves[1]) else None,
+                sum(column([*ours, *theirs], "fallbacks")),
+            ]
+        )
+    headings = ["lead", "on varied", "migrations, of mixed's", "fallbacks"]
+    print_table(["priced, if", *(f">{heading}" for heading in headings)], rows)
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("instances", type=Path)
-    parser.add_argument("--baseline", type=Path)
-    parser.add_argument("--ahead", type=Path)
-    parser.add_argument("--timelines", type=Path, help="keep each timeline in this folder")
-    parser.add_argument("--traces", type=Path, help="keep each trace in this folder")
-    parser.add_argument("--strategies", nargs="+", default=["mixed", "greedy", "priced"])
+    parser.add_argument("--sets", type=int, default=4, help="of 21 instances each")
+    parser.add_argument("--seed", type=int, default=FIRST_SEED, help="of the first instance")
+    parser.add_argument("--circumstances", action="store_true", help="try priced in four more")
     arguments = parser.parse_args()
 
-    totals: defaultdict[str, Counter[str]] = defaultdict(Counter)
-    families = {}
-    for folder in sorted(path.parent for path in arguments.instances.glob("*/site.toml")):
-        family = families[folder] = folder.name.split("-")[0]
-        for name, run in run_instance(folder, arguments).items():
-            totals[name].update({key: run.get(key, 0) for key in COUNTS})
-            totals[name][family] += run["admitted"]
-            totals[name]["ms"] += run["decision_ms_mean"] * run["offered"]
-            print(folder.name, name, f"{run['decision_ms_mean']:.2f} ms", file=sys.stderr)
-
-    columns = ["admitted", *sorted(set(families.values())), "migrations", "fallbacks"]
-    first_ms = next(iter(totals.values()))["ms"]
-    rows = [
-        [
-            name,
-            *(total[column] for column in columns),
-            f"{total['ms'] / total['offered']:.2f}",
-            f"{first_ms / total['ms']:.1f}x",
-        ]
-        for name, total in totals.items()
-    ]
-    print_table(["strategy", *(f">{column}" for column in columns), ">mean ms", ">speed"], rows)
+    cases = list(instances(arguments.seed, arguments.sets))
+    turns = [{name: tally(case, name) for name in STRATEGIES} for case in cases]
+    runs: dict[str, Runs] = {name: [turn[name] for turn in turns] for name in STRATEGIES}
+    print(f"{len(cases)} instances, {sum(len(case.workload) for case in cases):,} requests\n")
+    print_strategies(runs)
+    print()
+    print_families(cases, runs)
+    if arguments.circumstances:
+        print(flush=True)
+        print_circumstances(cases, runs["priced"], runs["mixed"])
 
 
 if __name__ == "__main__":
