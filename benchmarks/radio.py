@@ -1,16 +1,22 @@
-"""What the ledger grants on a radio site, beside the highest load that the site delivers.
+"""What a radio site delivers when it is filled to the ledger's limit.
 
-    python -m benchmarks.radio [SITE ...] [--air LINKS] [--radio xbee|slip] [--minutes N] [--seed N]
+    python -m benchmarks.radio [SITE] [--air LINKS] [--radio xbee|slip] [--runs N] [--margin]
 
-Each load is a rehearsal from the same seed, and so on the same tree. For those above the grant,
-the ledger is told that links carry more, and the mesh is kept from rerouting or evicting.
-With no site, it takes generated buildings.
+With no site, each run has a generated building of its own. `--margin` also finds the load at which
+the site fails, on the same tree: the ledger is told that links carry more, and the mesh is kept
+from rerouting or evicting.
 """
 
 import argparse
+import itertools
+from collections import defaultdict
+from collections.abc import Sequence
+from functools import partial
 from pathlib import Path
+from typing import NamedTuple
 from unittest import mock
 
+from benchmarks.intervals import FIRST_SEED, mean
 from controller.cli.output import print_table
 from controller.inputs.files import read_site
 from controller.inputs.links import read_links
@@ -23,6 +29,13 @@ from tests.support.buildings import corridor
 
 ENOUGH = 0.99
 HIGHEST_FACTOR, HALVINGS = 2.6, 4
+CORRIDOR_NODES = (10, 20, 40)
+MODULES = ("xbee", "slip")
+
+
+class Run(NamedTuple):
+    result: Result
+    share_of_limit: float | None  # granted, of a load that fails
 
 
 def overloaded(site: Site, air: LinkTable | None, seed: int, seconds: float, by: float) -> Result:
@@ -41,43 +54,69 @@ def overloaded(site: Site, air: LinkTable | None, seed: int, seconds: float, by:
         return rehearsed.run(seconds)
 
 
-def measure(site: Site, air: LinkTable | None, seed: int, seconds: float) -> tuple[Result, float]:
-    """The rehearsal, and a load that is too high, within a tenth of the grant of the highest."""
-    with rehearsal(site, air, seed) as rehearsed:
-        result = rehearsed.run(seconds)
+def failing_factor(site: Site, air: LinkTable | None, seed: int, seconds: float) -> float:
+    """A multiple of the grant that is too high, within a tenth of the highest that is carried."""
     low, high = 1.0, HIGHEST_FACTOR
     for _ in range(HALVINGS):
         middle = (low + high) / 2
         is_carried = (overloaded(site, air, seed, seconds, middle).delivered or 0) >= ENOUGH
         low, high = (middle, high) if is_carried else (low, middle)
-    return result, high * result.granted_bps
+    return high
+
+
+def measure(site: Site, air: LinkTable | None, seed: int, seconds: float, margin: bool) -> Run:
+    with rehearsal(site, air, seed) as rehearsed:
+        result = rehearsed.run(seconds)
+    return Run(result, 1 / failing_factor(site, air, seed, seconds) if margin else None)
+
+
+def summary(runs: Sequence[Run]) -> dict[str, object]:
+    results = [run.result for run in runs]
+    delivered = [result.delivered or 0 for result in results]
+    row = {
+        "online": f"{sum(r.online for r in results)} of {sum(r.nodes for r in results)}",
+        "granted b/s": f"{mean([result.granted_bps for result in results]):,.0f}",
+        "delivered": f"{mean(delivered):.2%}",
+        "least": f"{min(delivered):.2%}",
+        f"under {ENOUGH:.0%}": f"{sum(share < ENOUGH for share in delivered)} of {len(runs)}",
+        "falsely offline": sum(len(result.falsely_offline) for result in results),
+    }
+    if shares := [run.share_of_limit for run in runs if run.share_of_limit]:
+        row["granted, of a load that fails"] = f"{mean(shares):.0%}"
+    return row
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("sites", nargs="*", type=Path)
-    parser.add_argument("--air", type=Path)
-    parser.add_argument("--radio", choices=["xbee", "slip"], default="xbee")
-    parser.add_argument("--minutes", type=float, default=10)
-    parser.add_argument("--seed", type=int, default=0)
+    parser.add_argument("site", nargs="?", type=Path)
+    parser.add_argument("--air", type=Path, help="the site's measured links")
+    parser.add_argument("--radio", choices=MODULES, help="default: both")
+    parser.add_argument("--minutes", type=float, default=5, help="to send for")
+    parser.add_argument("--runs", type=int, default=5, help="for each row")
+    parser.add_argument("--seed", type=int, default=FIRST_SEED, help="of the first run")
+    parser.add_argument("--margin", action="store_true", help="four more rehearsals for each run")
     arguments = parser.parse_args()
+    if arguments.air and not arguments.site:
+        parser.error("--air needs the site whose links it holds")
     logs.configure("error")
-    cases = {f"corridor of {count}": corridor(count, arguments.seed) for count in (10, 20, 40)}
-    if arguments.sites:
-        sites = {path.stem: read_site(path) for path in arguments.sites}
-        cases = {
-            name: (site, arguments.air and read_links(arguments.air, site))
-            for name, site in sites.items()
-        }
-    rows = []
-    for name, (site, air) in cases.items():
-        site = site.with_module(arguments.radio)
-        result, limit_bps = measure(site, air, arguments.seed, 60 * arguments.minutes)
-        shares = result.delivered or 0, result.granted_bps / limit_bps
-        rates = (f"{bps:,.0f}" for bps in (result.granted_bps, limit_bps))
-        rows.append([name, result.online, *rates, *(f"{share:.1%}" for share in shares)])
-    headings = ["online", "granted b/s", "fails at b/s", "delivered", "granted of that"]
-    print_table(["site", *(f">{heading}" for heading in headings)], rows)
+
+    buildings = {f"corridor of {count}": partial(corridor, count) for count in CORRIDOR_NODES}
+    if arguments.site:
+        given = read_site(arguments.site)
+        links = arguments.air and read_links(arguments.air, given)
+        buildings = {arguments.site.stem: lambda _: (given, links)}
+    modules = [arguments.radio] if arguments.radio else MODULES
+    seeds, seconds = itertools.count(arguments.seed), 60 * arguments.minutes
+    rows: defaultdict[str, list[Run]] = defaultdict(list)
+    for _, name, module in itertools.product(range(arguments.runs), buildings, modules):
+        site, air = buildings[name](seed := next(seeds))
+        run = measure(site.with_module(module), air, seed, seconds, arguments.margin)
+        rows[f"{name}, {module}"].append(run)
+    rows["all"] = list(itertools.chain(*rows.values()))
+    headings = (f">{heading}" for heading in summary(rows["all"]))
+    print_table(
+        ["site", *headings], ([name, *summary(runs).values()] for name, runs in rows.items())
+    )
 
 
 if __name__ == "__main__":
