@@ -13,7 +13,7 @@ from controller import parts
 from controller.errors import InputError
 from tests.support.sites import AT_A, fork, request, write_site, write_workload
 
-LEFT_OUT = {"amqtt", "cryptography", "matplotlib", "ortools"}
+LEFT_OUT = {"amqtt", "cryptography", "matplotlib", "ortools", "pillow"}
 AS_ON_ARM = """
 import platform, sys
 platform.machine = lambda: "armv7l"
