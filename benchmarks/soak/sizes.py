@@ -9,6 +9,9 @@ from types import ModuleType
 from typing import Any
 
 from benchmarks.soak.verdict import Fill
+from controller.model.airtime import Airtime
+from controller.model.kept import Kept
+from controller.model.network import Network
 from controller.service.leases.store import FINAL_STATES
 from controller.service.output.retention import FINAL_LEASES_KEPT
 from controller.service.storage.journal import EVENTS_KEPT
@@ -29,6 +32,10 @@ def of_process(name: str, pid: int) -> dict[str, float]:
     }
 
 
+# The site bounds what these hold, but they fill as they are asked. Each counts as one object.
+_FILLED_ON_DEMAND = (Network, Airtime, Kept)
+
+
 def of_objects(name: str, roots: Iterable[object], beyond: Iterable[object]) -> dict[str, float]:
     """All that `roots` lead to, short of modules, classes and what lies `beyond`."""
     seen = {id(each) for each in beyond}
@@ -40,6 +47,8 @@ def of_objects(name: str, roots: Iterable[object], beyond: Iterable[object]) -> 
             continue
         seen.add(id(each))
         count, size = count + 1, size + sys.getsizeof(each)
+        if isinstance(each, _FILLED_ON_DEMAND):
+            continue
         found += gc.get_referents(each)
         if isinstance(each, dict):  # the collector is not told of keys that are strings
             found += each
