@@ -27,6 +27,7 @@ from controller.views import Page
 
 DEFAULT_PORT = 8642
 POLL_S = 0.25
+PAST_THE_END = 2**62  # a cursor, for a page that has only the totals
 HOST_PATIENCE_S = 60  # after a lease's end, for hosts that are offline
 _POLLS_UNSAID = 20
 _REJECTED = 409

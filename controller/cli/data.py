@@ -14,11 +14,11 @@ from controller.cli.options import Json, LeaseId
 from controller.cli.output import print_json, printable, warn
 from controller.cli.watch import last_error_label
 from controller.client import Client
+from controller.connection import PAST_THE_END
 from controller.errors import InputError
 from controller.views import DataPage, LogLine, SampleView
 
 _COLUMNS = ("time", "point", "number", "node", "value")
-_PAST_THE_END = 2**62  # a cursor
 
 app = typer.Typer()
 Follow = Annotated[bool, typer.Option("--follow", help="Go on until there will be no more.")]
@@ -101,7 +101,7 @@ def inert(cell: object) -> object:
 
 def _standing(client: Client, name: str, follow: bool) -> DataPage:
     """Warns of hosts that may have more."""
-    page = client.patiently(lambda: client.data(name, _PAST_THE_END), only_if=follow)
+    page = client.patiently(lambda: client.data(name, PAST_THE_END), only_if=follow)
     if page.offline:
         warn(f"former hosts that are offline may hold more: {', '.join(page.offline)}")
     elif page.state.is_final and not page.complete:

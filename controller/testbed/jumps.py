@@ -4,7 +4,6 @@ Messages take real time, and a jump takes none. So time jumps only from one book
 next, and only while the controller and its nodes agree on everything.
 """
 
-import math
 from collections.abc import Iterator
 from dataclasses import replace
 
@@ -36,7 +35,7 @@ class Jumps:
             unsettled = unsettled or await self._settle(patience_s)
             if clock.now_s() >= to_s:
                 return unsettled
-            stop_s = min(self._stops_s(), default=math.inf) + _PAST_S
+            stop_s = min(self._stops_s()) + _PAST_S
             self._jump(max(min(stop_s, to_s) - clock.now_s(), 0))
 
     def _jump(self, seconds: float) -> None:

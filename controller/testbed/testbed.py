@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, NoReturn, ParamSpec, TypeVar
 
 from controller.client import Client
+from controller.connection import PAST_THE_END
 from controller.errors import UnavailableError, VsnError
 from controller.inputs.files import overridden, read_request
 from controller.inputs.programs import read_program
@@ -39,7 +40,6 @@ _Found = TypeVar("_Found")
 _Arguments = ParamSpec("_Arguments")
 _POLL_S = 0.05
 _STATES = ("reserved", *LeaseState)
-_PAST_THE_END = 2**62  # a cursor
 
 
 def _terse(call: Callable[_Arguments, _Found]) -> Callable[_Arguments, _Found]:
@@ -140,7 +140,7 @@ class Testbed:
         name = arguments.id_of(lease)
 
         def has_enough() -> bool:
-            page = self.client.data(name, _PAST_THE_END)
+            page = self.client.data(name, PAST_THE_END)
             return self._has_come(name, page, page.totals.files, at_least, "files")
 
         self._wait(has_enough, f"{at_least} files of {name}", name)
@@ -155,7 +155,9 @@ class Testbed:
         if event in names.LOGGED_EVENTS:
             warnings.warn(names.unknown_event(event), stacklevel=2)
         # A live controller may be of a later release, with names of its own.
-        elif event and event not in {*names.KEPT_EVENTS, *(each.event for each in self._events)}:
+        elif (
+            event and event not in names.KEPT_EVENTS and all(e.event != event for e in self._events)
+        ):
             raise ValueError(names.unknown_event(event))
         wanted = arguments.event_filter(event, fields)
         found = [each for each in self._events if wanted.items() <= dict(each).items()]

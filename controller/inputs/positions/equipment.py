@@ -93,13 +93,16 @@ def _read_cells(
                 raise InputError(f"line {row.line}: {title}: {error}") from None
             mistakes.append((row.line, error))
             values.append({})
-    if mistakes:
+    if mistakes and all(keys.get(key) in (None, []) for keys in values):
         line, cause = mistakes[0]
-        if all(keys.get(key) in (None, []) for keys in values):
-            raise _UnsuitedError(f"line {line}: {cause}")
+        raise _UnsuitedError(f"line {line}: {cause}")
     for line, cause in mistakes:
-        warn(f"line {line}: {title}: left out, so {key} keeps its default: {cause}")
+        warn(_left_out(line, title, key, cause))
     return values
+
+
+def _left_out(line: int, title: str, key: str, cause: object) -> str:
+    return f"line {line}: {title}: left out, so {key} keeps its default: {cause}"
 
 
 def _assume_unit(
@@ -119,7 +122,7 @@ def _assume_unit(
     else:
         for row, keys in bare:
             cause = f"it has no unit, and {keys.pop(key):g} {own} is unlikely"
-            warn(f"line {row.line}: {title}: left out, so {key} keeps its default: {cause}")
+            warn(_left_out(row.line, title, key, cause))
 
 
 def _merge(keys: Keys, more: Keys, line: int, warn: Warn) -> None:
