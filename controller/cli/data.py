@@ -11,11 +11,12 @@ import typer
 
 from controller.cli.downloads import save_files
 from controller.cli.options import Json, LeaseId
-from controller.cli.output import print_json, printable, warn
+from controller.cli.output import print_json, warn
 from controller.cli.watch import last_error_label
 from controller.client import Client
 from controller.connection import PAST_THE_END
 from controller.errors import InputError
+from controller.escaping import printable
 from controller.views import DataPage, LogLine, SampleView
 
 _COLUMNS = ("time", "point", "number", "node", "value")

@@ -20,8 +20,8 @@ from controller.cli import (
     site,
     watch,
 )
-from controller.cli.output import printable
 from controller.errors import InputError, VsnError
+from controller.escaping import printable
 from node_agent import __version__
 
 EXIT_FAILED = 1

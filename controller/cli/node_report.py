@@ -3,8 +3,8 @@
 from collections.abc import Iterator
 from datetime import datetime
 
-from controller.cli.output import printable
 from controller.cli.watch import battery, describe_hold, node_state
+from controller.escaping import printable
 from controller.model.duration import format_duration
 from controller.views import NodeDetail
 

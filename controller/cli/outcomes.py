@@ -3,7 +3,8 @@
 import re
 from collections.abc import Iterator
 
-from controller.cli.output import date, print_table, printable
+from controller.cli.output import date, print_table
+from controller.escaping import printable
 from controller.model.duration import format_duration
 from controller.views import MAX_POINTS_EXPLAINED, LeaseState, MoveView, Outcome
 

@@ -13,12 +13,9 @@ from rich.console import Console
 from rich.table import Table
 from rich.text import Text
 
+from controller.escaping import printable
+
 _MOST_LAID_OUT = 500  # rows; Rich takes a millisecond for each
-
-
-def printable(text: str) -> str:
-    """Text from tenants and nodes must not steer the terminal."""
-    return "".join(char if char.isprintable() else repr(char)[1:-1] for char in text)
 
 
 def date(moment: datetime) -> str:

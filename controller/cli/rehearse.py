@@ -8,8 +8,9 @@ import typer
 
 from controller.cli import options
 from controller.cli.options import LogLevel
-from controller.cli.output import printable, warn
+from controller.cli.output import warn
 from controller.errors import InputError
+from controller.escaping import printable
 from controller.inputs.files import read_site
 from controller.model.duration import format_duration
 from controller.model.site import Site

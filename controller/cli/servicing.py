@@ -6,9 +6,10 @@ from typing import Annotated
 import typer
 
 from controller.cli.options import Json, seconds
-from controller.cli.output import date, print_json, printable, warn
+from controller.cli.output import date, print_json, warn
 from controller.client import Client
 from controller.errors import InputError
+from controller.escaping import printable
 from controller.inputs.validation import validated
 from controller.model.duration import format_duration
 from controller.model.moment import parse_moment

@@ -1,6 +1,7 @@
 """What `vsn site check` prints."""
 
-from controller.cli.output import print_table, printable
+from controller.cli.output import print_table
+from controller.escaping import printable
 from controller.survey.report import WEAK_QUALITY, Report, Uplink
 
 

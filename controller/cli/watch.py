@@ -9,10 +9,11 @@ from typing import Annotated
 import typer
 
 from controller.cli.options import Json
-from controller.cli.output import date, print_json, print_table, printable
+from controller.cli.output import date, print_json, print_table
 from controller.cli.servicing import describe_season
 from controller.client import Client
 from controller.connection import POLL_S
+from controller.escaping import printable
 from controller.model.duration import format_duration
 from controller.views import EventView, HoldView, LeaseView, Level, NodeView, TenantView
 

@@ -6,6 +6,7 @@ from datetime import datetime
 
 from controller.client import Client
 from controller.errors import UnsupportedError
+from controller.escaping import printable
 from controller.model.duration import format_duration
 from controller.views import EventView, LeaseView, Level
 
@@ -94,5 +95,5 @@ def _clock(moment: datetime) -> str:
 
 
 def _cut(line: str) -> str:
-    line = "".join(char if char.isprintable() else repr(char)[1:-1] for char in line.expandtabs(4))
+    line = printable(line.expandtabs(4))
     return line if len(line) <= _LONGEST else f"{line[:_LONGEST]}..."

@@ -10,9 +10,9 @@ from typing import TextIO
 
 from structlog.processors import format_exc_info
 
-from controller.cli.output import printable
 from controller.cli.terminal_log.folding import Entry, Folding, Line, Tone
 from controller.cli.terminal_log.wording import words
+from controller.escaping import printable
 
 # A mark as well as a colour, which not every terminal or reader tells apart.
 _LOOKS = {
