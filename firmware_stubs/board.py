@@ -14,7 +14,7 @@ from firmware_stubs.gauge import SimulatedGauge
 from firmware_stubs.sensors import number, simulated_source
 from node_agent.board import Reading, ReadResult
 from node_agent.clock import Alarm, Clock
-from node_agent.protocol.messages import Deploy
+from node_agent.protocol.messages import Deploy, Readiness
 
 ELECTRONICS_J_PER_BIT = 50e-9  # to send or to receive
 AMPLIFIER_J_PER_BIT = 0.0013e-12  # times metres to the path-loss exponent
@@ -31,6 +31,9 @@ class DataSheet:
     idle_w: float = 0
     sleep_w: float = 0
     sensors: tuple[str, ...] = ()
+    # If true, `sleep_w` and `wake_j` are those of going down, and the board idles while it is up.
+    goes_down: bool = False
+    boot_s: float = 0  # from its alarm to a running agent
 
 
 class Field:
@@ -70,11 +73,15 @@ class SimulatedBoard:
     def __init__(self, sheet: DataSheet, field: Field) -> None:
         self.sheet = sheet
         self.serial = ""  # so that a real board can replace it without a hold
+        self.readiness, self.wake_s = Readiness.READY, sheet.boot_s
+        self.drift = 0.0  # the share by which its alarm comes late
         self.powered = False
+        self.back_at: float | None = None  # while it is down, and its alarm is set
         self.parent: SimulatedBoard | None = None
         self.own_bps = 0.0
         self.gauge = SimulatedGauge()
         self.on_empty: Callable[[], None] = lambda: None
+        self.on_back: Callable[[], None] = lambda: None
         self.sensors = {name: simulated_source(name, *sheet.position[:2]) for name in sheet.sensors}
         self._field = field
         self._awake = False
@@ -84,6 +91,7 @@ class SimulatedBoard:
         self._draw_w = 0.0
         self._settled_at = field.clock.time()
         self._runs_out = Alarm(field.clock, lambda: self.on_empty())
+        self._comes_back = Alarm(field.clock, self._wake)
 
     @property
     def charge_j(self) -> float:
@@ -103,7 +111,19 @@ class SimulatedBoard:
 
     def set_power(self, powered: bool) -> None:
         self.powered, self._awake, self.parent = powered, False, None
+        self.back_at = None
+        self._comes_back.cancel()
         self._field.reroute()
+        self._settle()
+
+    def go_down(self, seconds: float) -> None:
+        self.set_power(False)
+        self.set_alarm(seconds * (1 + self.drift))
+
+    def set_alarm(self, seconds: float) -> None:
+        """Sets the alarm of a board that is down. A test can thus make it oversleep."""
+        self.back_at = self._field.clock.time() + max(seconds, 0) + self.sheet.boot_s
+        self._comes_back.set(max(seconds, 0) + self.sheet.boot_s)
         self._settle()
 
     def read(self) -> Reading:
@@ -134,7 +154,7 @@ class SimulatedBoard:
 
     def set_awake(self, awake: bool) -> None:
         self._awake = awake
-        self._settle(spent_j=self.sheet.wake_j if awake else 0)
+        self._settle(spent_j=self.sheet.wake_j if awake and not self.sheet.goes_down else 0)
 
     def set_parent(self, parent: str) -> None:
         self.parent = self._field.boards.get(parent)
@@ -152,11 +172,17 @@ class SimulatedBoard:
         self._relayed_bps[source] = rate_bps
         self._settle()
 
+    def _wake(self) -> None:
+        self.back_at = None
+        self._settle(spent_j=self.sheet.wake_j)
+        self.on_back()
+
     def _settle(self, spent_j: float = 0) -> None:
         """Deducts the energy used so far and `spent_j`, and recalculates the draw."""
         self._charge_j = max(self.charge_j - spent_j, 0)
         self._settled_at = self._field.clock.time()
-        self._draw_w = self._present_draw_w() if self.powered else 0
+        down_w = 0 if self.back_at is None else self.sheet.sleep_w
+        self._draw_w = self._present_draw_w() if self.powered else down_w
         self.gauge.set_load(self._draw_w, self._settled_at)
         if self._draw_w and self.sheet.battery_j is not None:
             self._runs_out.set(self.life_s)
@@ -167,7 +193,7 @@ class SimulatedBoard:
 
     def _present_draw_w(self) -> float:
         relayed_bps = sum(self._relayed_bps.values())
-        watts = self.sheet.idle_w if self._awake else self.sheet.sleep_w
+        watts = self.sheet.idle_w if self._awake or self.sheet.goes_down else self.sheet.sleep_w
         watts += sum(self._field.true_power_w.get(t.request, t.power_w) for t in self._running)
         watts += relayed_bps * ELECTRONICS_J_PER_BIT
         if self.parent is not None:

@@ -25,6 +25,7 @@ class SimulatedNode:
     ) -> None:
         self.board = field.add(sheet)
         self.board.on_empty = self.power_off
+        self.board.on_back = self.power_on
         self.link = link
         self.sd_card = SimulatedSdCard(clock)
         self.agent: Agent | None = None
@@ -53,6 +54,7 @@ class SimulatedNode:
                 storage=self.sd_card,
                 is_simulated=True,
             )
+            self.agent.sleeper.on_down = self._go_down
             self.link.open(self.agent)
 
     def power_off(self, *, in_order: bool = False) -> None:
@@ -61,4 +63,8 @@ class SimulatedNode:
             self.agent.close(save=in_order)
             self.link.close()
             self.agent = None
-            self.board.set_power(False)
+        self.board.set_power(False)
+
+    def _go_down(self, alarm_at: float) -> None:
+        self.power_off(in_order=True)
+        self.board.go_down(alarm_at - self._field.clock.time())

@@ -47,6 +47,7 @@ from node_agent.protocol.messages import (
 from node_agent.recent_errors import RecentErrors
 from node_agent.running import Runner
 from node_agent.saving.storage import Storage
+from node_agent.sleeper import Sleeper
 
 CHUNK_BYTES = 32_000  # of samples or code in one message
 _CAPABILITIES = (  # a radio link adds its own
@@ -55,6 +56,7 @@ _CAPABILITIES = (  # a radio link adds its own
     | Capability.UPDATE_IN_PLACE
     | Capability.UNSENT_REPORTS
     | Capability.DIAGNOSTICS
+    | Capability.SLEEP
 )
 _PING_TIMEOUT_S = 3
 
@@ -77,18 +79,19 @@ class Agent:
         """Start the agent. A simulation may pass a `lease_clock` that runs faster than `clock`."""
         self._random = random or SystemRandom()
         self.boot = self._new_id()
+        self._lease_clock = lease_clock or clock
+        clocks, calls = (clock, self._lease_clock), (self._is_busy, self.ping)
+        self.sleeper = Sleeper(node, self.boot, *clocks, board, storage, heartbeat_s, *calls)
         self.outbox = Outbox(
-            clock, send, self._new_id, self.boot, heartbeat_s, chunk_bytes, is_simulated
+            clock, send, self._new_id, self.boot, self.heartbeat_s, chunk_bytes, is_simulated
         )
         self.errors = RecentErrors(clock)
         self.answer: tuple[float, JoinStatus | None] | None = None  # last ping reply, with its time
         self._pinged_at: float | None = None  # the first ping that is still unanswered
         self._clock, self._runner, self._storage = clock, runner, storage
         self._chunk_bytes = chunk_bytes
-        self._lease_clock = lease_clock or clock
         self._board = board
         self._send = send
-        self.heartbeat_s = heartbeat_s
         self._log = structlog.get_logger(__name__).bind(node=node)
         self._awake = self._is_closed = False
         self._route = 0
@@ -96,12 +99,17 @@ class Agent:
         self._site_offset_s: float | None = None
         self._last_command = (0, 0)
         self._last_result: tuple[str, Handover | None, Transfer | None] = ("", None, None)
-        parts = clock, self._lease_clock, board, runner, storage, self.outbox
-        self._hosting = Hosting(node, *parts, self._new_id, self._send_heartbeat)
+        parts = *clocks, board, runner, storage, self.outbox
+        has_slept = bool(self.sleeper.slept_since)
+        self._hosting = Hosting(node, *parts, self._new_id, self._send_heartbeat, has_slept)
         self.tasks = self._hosting.tasks
         self._heartbeat_timer = Alarm(clock, self._on_heartbeat_timer)
         # A random phase keeps nodes that were switched on together from reporting together.
-        self._heartbeat_timer.set(heartbeat_s * self._random.random())
+        self._heartbeat_timer.set(self.heartbeat_s * self._random.random())
+
+    @property
+    def heartbeat_s(self) -> float:
+        return self.sleeper.heartbeat_s  # which keeps it through a sleep
 
     def connected(self) -> None:
         """Report at once. The link calls this each time that it comes up."""
@@ -119,8 +127,10 @@ class Agent:
             self._send(compat.fallback_ping(self.boot))
 
     def receive(self, message: Message) -> None:
-        if self._is_closed:
+        is_repeat = isinstance(message, Sleep) and self._order(message) == self._last_command
+        if self._is_closed or (self.sleeper.is_leaving and not is_repeat):
             return
+        self.sleeper.hear()
         match message:
             case Command():
                 self._on_command(message)
@@ -135,6 +145,7 @@ class Agent:
                 self._send_heartbeat()
             case JoinStatus(boot=self.boot):
                 self.answer, self._pinged_at = (self._clock.time(), message), None
+                self.sleeper.follow(message.check_in_s, message.next_check_in_s)
             case BatchAck(boot=self.boot, batch=0) if self._pinged_at is not None:
                 self.answer = (self._clock.time(), None)
             case BatchAck():
@@ -144,14 +155,22 @@ class Agent:
         """Stop all tasks. Without `save`, nothing is saved or sent, as in a power cut."""
         self._is_closed = True
         self._heartbeat_timer.cancel()
+        self.sleeper.close(save=save)
         self._hosting.close(save=save)
         left = {number: task.handover() for number, task in self.tasks.items() if task.spec.program}
-        if save and left:
+        if save and left and not self.sleeper.is_leaving:
             self._send(ShutdownNotice(self.boot, tuple(left), tuple(left.values())))
         self.outbox.close()
 
+    @staticmethod
+    def _order(command: Command) -> tuple[int, int]:
+        return command.epoch, command.seq
+
+    def _is_busy(self) -> bool:
+        return bool(self._hosting.running())
+
     def _on_command(self, command: Command) -> None:
-        order = (command.epoch, command.seq)
+        order = self._order(command)
         if command.boot != self.boot or order < self._last_command:
             self._send(Ack(*order, self._report(), error=STALE))
             return
@@ -172,9 +191,11 @@ class Agent:
             case Activate():
                 self._set_awake(True)
             case Sleep():
-                if self._hosting.running():
+                if self._is_busy():
                     raise OSError("tasks are running")
                 self._set_awake(False)
+                if command.wake_in_s > 0:
+                    self.sleeper.obey(command)
             case Route():
                 self._board.set_parent(command.parent)
                 self._route = route_tag(command.parent)
@@ -204,7 +225,7 @@ class Agent:
     def _set_period(self, period_s: float) -> None:
         period_s = min(max(period_s, 0.1), 3600)
         if period_s != self.heartbeat_s:
-            self.heartbeat_s = self.outbox.period_s = period_s
+            self.sleeper.heartbeat_s = self.outbox.period_s = period_s
             self._heartbeat_timer.set(period_s * self._random.random())
 
     def _on_heartbeat_timer(self) -> None:
@@ -212,8 +233,18 @@ class Agent:
         self._send_heartbeat()
 
     def _send_heartbeat(self) -> None:
-        board, errors, bits = board_tag(self._board.serial), self.errors.count, _CAPABILITIES.value
-        self._send(replace(self._report(), board=board, errors=errors, capabilities=bits))
+        if self.sleeper.is_leaving:  # a heartbeat would tell the controller that it has stayed up
+            return
+        beat = replace(
+            self._report(),
+            board=board_tag(self._board.serial),
+            errors=self.errors.count,
+            capabilities=_CAPABILITIES.value,
+            readiness=self.sleeper.readiness.value,
+            wake_s=round(self._board.wake_s, 1),
+            slept_since=self.sleeper.slept_since,
+        )
+        self._send(beat)
 
     def _report(self) -> Heartbeat:
         self._beat += 1

@@ -4,7 +4,7 @@ from collections.abc import Callable, Sequence
 from typing import NamedTuple, Protocol
 
 from node_agent.programs.vsn import Picture
-from node_agent.protocol.messages import Deploy
+from node_agent.protocol.messages import Deploy, Readiness
 
 Value = float | Picture
 ReadResult = Value | OSError
@@ -18,6 +18,8 @@ class Reading(NamedTuple):
 
 class Board(Protocol):
     serial: str  # of the hardware, to tell boards with cloned SD cards apart; empty if unknown
+    readiness: Readiness  # to go down
+    wake_s: float  # from its alarm to a running agent
 
     def read(self) -> Reading: ...
 
@@ -30,6 +32,12 @@ class Board(Protocol):
         """Starts a reading, and never blocks. Calls back on the loop, unless the sensor hangs."""
 
     def set_awake(self, awake: bool) -> None: ...
+
+    def go_down(self, seconds: float) -> None:
+        """Suspends the board, or has its power cut, with an alarm after this long.
+
+        The agent and its link are closed first. Raises OSError if the board has stayed up.
+        """
 
     def set_parent(self, parent: str) -> None: ...
 

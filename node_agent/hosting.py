@@ -34,6 +34,7 @@ class Hosting:
         outbox: Outbox,
         new_id: Callable[[], int],
         on_change: Callable[[], None],
+        has_slept: bool,
     ) -> None:
         """`on_change` is called when the tasks change without a command, as when a lease ends."""
         self.tasks: dict[int, Task] = {}
@@ -45,7 +46,7 @@ class Hosting:
         self._just_ended: dict[int, Handover] = {}
         self._autosave = Autosave(clock, storage, self.tasks, outbox)
         # Saved tasks are restored as held. The controller decides whether they run again.
-        self._autosave.restore(self._new_task, new_id)
+        self._autosave.restore(self._new_task, new_id, has_slept=has_slept)
         outbox.on_delivered = self._delivered
 
     @property

@@ -14,7 +14,7 @@ from node_agent.board import Reading, ReadResult
 from node_agent.config import BoardConfig
 from node_agent.hooks import run_hook
 from node_agent.logs import Throttle
-from node_agent.protocol.messages import Deploy
+from node_agent.protocol.messages import Deploy, Readiness
 
 # A share of fewer clock ticks than this is mostly rounding.
 _MIN_TICKS = 50
@@ -33,6 +33,7 @@ class LinuxBoard:
         now: Callable[[], float] = time.monotonic,
     ) -> None:
         self.serial = _read_serial(root)
+        self.readiness, self.wake_s = Readiness.NOT_SET_UP, 0.0
         self._root = root
         self._now = now
         self._hooks = config.hooks
@@ -81,6 +82,9 @@ class LinuxBoard:
             run_hook("sleep", self._hooks.sleep, self._hooks.timeout_s)
         except OSError as error:
             self._log.warning("hook.failed", reason=str(error))
+
+    def go_down(self, seconds: float) -> None:
+        raise OSError(self.readiness.reason)
 
     def set_parent(self, parent: str) -> None:
         """Does nothing: the link does its own routing."""

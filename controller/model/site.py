@@ -13,6 +13,7 @@ from node_agent.radio.interface import BaudRate, ModuleKind
 _Asked = TypeVar("_Asked", bound=Request)
 
 MAX_NODES = 10_000
+MIN_CHECK_IN_S, MAX_CHECK_IN_S = 1, 7 * 86_400
 Dbm = Annotated[Number, Field(ge=-200, le=100)]
 
 
@@ -68,8 +69,17 @@ class Equipment(Record):
     code_transfer_j: Amount = 10
     idle_w: Amount = 0
     sleep_w: Amount = 0
+    check_in_s: Annotated[Amount, Field(le=MAX_CHECK_IN_S)] = 0  # 0 for a node that stays up
+    boot_s: Annotated[Amount, Field(le=3600)] = 0  # of a simulated board; a real one measures it
     link: Literal["mqtt", "radio", "ip"] = "mqtt"
     uart_baud: BaudRate = 115_200
+
+    @field_validator("check_in_s")
+    @classmethod
+    def _off_or_long_enough(cls, seconds: float) -> float:
+        if 0 < seconds < MIN_CHECK_IN_S:
+            raise ValueError(f"must be at least {MIN_CHECK_IN_S}, or 0 for a node that stays up")
+        return seconds
 
     @model_validator(mode="before")
     @classmethod
@@ -97,6 +107,11 @@ class Node(Equipment):
     def on_ip(self) -> bool:
         """Whether it has its own connection to the broker, and so is in no routing tree."""
         return self.link == "ip" and not self.sink
+
+    @property
+    def goes_down(self) -> bool:
+        """Whether its board is to go down between check-ins. A sink's never does."""
+        return bool(self.check_in_s) and not self.sink
 
     @model_validator(mode="after")
     def _reserve_fits(self) -> Self:

@@ -70,6 +70,8 @@ def data_sheet(node: Node) -> DataSheet:
         node.idle_w,
         node.sleep_w,
         node.sensors,
+        node.goes_down,
+        node.boot_s,
     )
 
 

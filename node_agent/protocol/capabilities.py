@@ -17,6 +17,7 @@ class Capability(Flag):
     UNSENT_REPORTS = 8  # lists the removed tasks whose output it has yet to deliver
     DIAGNOSTICS = 16  # reports its version and recent warnings on request
     LINK_REPORTS = 32  # measures its radio links, and takes its heartbeat period from a probe
+    SLEEP = 64  # reports whether its board can go down, and takes it down on order
 
 
 NONE = Capability(0)

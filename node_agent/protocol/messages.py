@@ -13,7 +13,7 @@ What a peer must support before it is used needs a `Capability` too.
 
 import zlib
 from dataclasses import dataclass
-from enum import IntFlag
+from enum import IntEnum, IntFlag
 
 VERSION = 1
 # Errors in an acknowledgement that the controller acts on.
@@ -30,6 +30,28 @@ class SandboxFeature(IntFlag):
     USER = 4
     LANDLOCK = 8
     SECCOMP = 16
+
+
+class Readiness(IntEnum):
+    """Whether a node's board can go down, and if not, why."""
+
+    NOT_SET_UP = 0
+    READY = 1
+    UNPROVEN = 2
+    FAILED = 3
+    HELD = 4
+
+    @property
+    def reason(self) -> str:
+        return _REASONS.get(self, "")
+
+
+_REASONS = {
+    Readiness.NOT_SET_UP: "its agent's configuration has no [sleep] table",
+    Readiness.UNPROVEN: "its way down is not proven; run `vsn-agent check --sleep` on the board",
+    Readiness.FAILED: "its way down has failed; `vsn-agent check` on the board says why",
+    Readiness.HELD: "someone has just run `vsn-agent check` on the board",
+}
 
 
 @dataclass(frozen=True)
@@ -61,7 +83,11 @@ class Activate(Command):
 
 @dataclass(frozen=True, kw_only=True)
 class Sleep(Command):
-    """Save power, but stay reachable."""
+    """Stop hosting and relaying. With `wake_in_s` the board goes down, and is out of reach."""
+
+    wake_in_s: float = 0.0  # until its agent must run again
+    check_in_s: float = 0.0  # the period of its check-ins
+    next_check_in_s: float = 0.0  # until the next one; more than `wake_in_s` if work is booked
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -179,6 +205,14 @@ class Heartbeat:
     board: int = 0  # its `board_tag`, or 0 if unknown
     errors: int = 0  # warnings logged so far, so that the controller knows when to ask for them
     capabilities: int | None = None  # `Capability` bits; read them with `compat.capabilities_of`
+    readiness: int = 0  # a `Readiness`
+    wake_s: float = 0.0  # how long its board takes from the alarm to a running agent
+    slept_since: int = 0  # after a sleep: the latest boot that did not follow one
+
+    @property
+    def start(self) -> int:
+        """Like `boot`, but it stays the same through sleeps."""
+        return self.slept_since or self.boot
 
 
 @dataclass(frozen=True)
@@ -214,6 +248,8 @@ class JoinStatus:
     version: str
     refusal: str = ""  # why the controller does not accept this agent as the node
     remarks: tuple[str, ...] = ()  # what keeps the node from serving
+    check_in_s: float = 0.0  # as in `Sleep`; 0 if the node is to stay up
+    next_check_in_s: float = 0.0
 
 
 @dataclass(frozen=True)

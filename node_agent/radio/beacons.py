@@ -80,6 +80,10 @@ class Beacons:
             self._run, self._count, self._quick_left = (self._run + 1) % 2**16, 0, SURVEY_BEACONS
             self._alarm.set(self._random.random() * _interval_s(self._pace_s(), True))
 
+    def resume(self) -> None:
+        """Start at the steady pace, with no survey."""
+        self._alarm.set(self._random.uniform(1, 2) * _LEAST_STEADY_S)
+
     def close(self) -> None:
         self._alarm.cancel()
 

@@ -83,7 +83,11 @@ class RadioLink:
     def open(self, agent: Agent) -> None:
         self._agent = agent
         self._station.open(self._on_frame)
-        self._beacons.survey()
+        if agent.sleeper.radio_parent:  # it has slept, and its links and its route still hold
+            self._beacons.resume()
+        else:
+            self._beacons.survey()
+        self._take_parent(agent.sleeper.radio_parent or self.parent)
         self._join_timer.set(self._member.heartbeat_s * self._random.random() / 5)
 
     def send(self, message: Upward) -> None:
@@ -103,6 +107,11 @@ class RadioLink:
             self._conversation.close()
         self._conversation = self._agent = None
         self._station.close()
+
+    def _take_parent(self, parent: int, *, afresh: bool = False) -> None:
+        self._station.take_parent(parent, afresh=afresh)
+        if self._agent:
+            self._agent.sleeper.radio_parent = parent
 
     def _try_to_join(self) -> None:
         self._join_attempts += 1
@@ -134,7 +143,7 @@ class RadioLink:
         conversation = self._conversation
         if conversation and conversation.session.is_authentic(body):
             if conversation.session.is_newest(body):
-                self._station.take_parent(neighbour)
+                self._take_parent(neighbour)
             conversation.receive(body)
         elif self._clock.time() - self._answered_at > _ANSWER_EVERY_S:
             # A bridge that has restarted, or another one. Its welcome will prove it.
@@ -147,7 +156,7 @@ class RadioLink:
             return
         agreed = session.Session(key, self._nonce, nonce, at_node=True)
         self._nonce = self._random.randbytes(session.NONCE_BYTES)
-        self._station.take_parent(neighbour, afresh=True)
+        self._take_parent(neighbour, afresh=True)
         self._join_attempts = 0
         self._join_timer.cancel()
         if self._conversation:
@@ -160,7 +169,8 @@ class RadioLink:
             self._timeout_s,
             self._pause_s,
         )
-        self._log.info("link.up", parent=neighbour)
+        write = self._log.debug if self._agent.sleeper.slept_since else self._log.info
+        write("link.up", parent=neighbour)
         self._agent.connected()
 
     def _deliver(self, message: Message) -> None:

@@ -7,9 +7,6 @@ when a checkpoint has changed, and output only when it has had to wait, within a
 import math
 from collections.abc import Callable
 from dataclasses import replace
-from typing import TypeVar
-
-import structlog
 
 from node_agent.clock import Alarm, Clock
 from node_agent.output.entries import SAMPLE
@@ -21,9 +18,9 @@ from node_agent.saving.formats import (
     SavedOutput,
     SavedTasks,
     pack,
+    read_saved,
     restore_output,
     snapshot_output,
-    unpack,
 )
 from node_agent.saving.storage import Storage
 from node_agent.task import Task
@@ -36,10 +33,6 @@ _UNCLEAN_SHUTDOWN = (
     "the agent crashed or lost power, or its SD card failed: what it had neither sent nor saved "
     "is lost, and the checkpoint is the last one saved"
 )
-
-_Record = TypeVar("_Record")
-
-log = structlog.get_logger(__name__)
 
 
 class Autosave:
@@ -81,11 +74,13 @@ class Autosave:
             record = replace(record, open_usages=batch.usages, usages=tuple(outbox.usages.values()))
             self._storage.write(TASKS, lambda: pack(record))
 
-    def restore(self, new_task: Callable[[Deploy], Task], new_id: Callable[[], int]) -> None:
+    def restore(
+        self, new_task: Callable[[Deploy], Task], new_id: Callable[[], int], *, has_slept: bool
+    ) -> None:
         if (storage := self._storage) is None:
             return
-        outbox, saved = self._outbox, _read(storage, TASKS, SavedTasks)
-        if output := _read(storage, OUTPUT, SavedOutput):
+        outbox, saved = self._outbox, read_saved(storage, TASKS, SavedTasks)
+        if output := read_saved(storage, OUTPUT, SavedOutput):
             restore_output(outbox, *output, self._clock.time(), storage.wall_s())
             self._has_output = True
             self._output_at = self._clock.time() + self._output_bytes() / OUTPUT_BYTES_PER_S
@@ -108,7 +103,7 @@ class Autosave:
             task.hold(handover, kept.get(spec.task, 0) if was_unclean else None)
             if handover.done:  # in case that report was lost
                 outbox.note(Trouble(spec.task, done=handover.done))
-            if spec.program and not was_unclean:
+            if spec.program and not (was_unclean or has_slept):
                 task.lane.note("the agent was restarted")
         for number in unclean:
             outbox.note(Trouble(number, cuts=1))
@@ -168,11 +163,3 @@ class Autosave:
 
     def _specs(self) -> tuple[Deploy, ...]:
         return tuple(replace(task.spec, handover=task.handover()) for task in self._tasks.values())
-
-
-def _read(storage: Storage, name: str, kind: type[_Record]) -> tuple[_Record, bytes] | None:
-    try:
-        return unpack(kind, content) if (content := storage.read(name)) else None
-    except (OSError, ValueError) as error:
-        log.warning("state.unreadable", file=name, reason=str(error))
-        return None

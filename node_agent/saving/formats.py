@@ -1,4 +1,4 @@
-"""The two state files on the SD card. Only add fields, with a default: upgrades read old files.
+"""The state files on the SD card. Only add fields, with a default: upgrades read old files.
 
 Each is a CRC-32 of the rest, the length of a record, that record as compressed JSON, and then
 the bytes of any files that wait. The node's clock restarts at each boot, so output is saved with
@@ -11,13 +11,18 @@ from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from typing import TypeVar
 
+import structlog
+
 from node_agent.output.entries import NOTE, Entry, PendingFile
 from node_agent.output.outbox import Outbox
 from node_agent.protocol import json_codec
 from node_agent.protocol.messages import Deploy, Trouble, Usage
+from node_agent.saving.storage import Storage
 
 _WORD = struct.Struct(">I")
 _Record = TypeVar("_Record")
+
+log = structlog.get_logger(__name__)
 
 
 @dataclass(frozen=True)
@@ -68,8 +73,20 @@ class SavedOutput:
     files: tuple[SavedFile, ...]
 
 
-TASKS, OUTPUT = "tasks", "output"
-FILES: dict[str, type] = {TASKS: SavedTasks, OUTPUT: SavedOutput}
+@dataclass(frozen=True)
+class SavedSleep:
+    check_in_s: float = 0.0  # the period; 0 on a node that stays up
+    # The rest is set only while the board is down.
+    next_check_in_s: float = 0.0  # from the wake to a check-in, which may lie before it
+    listen_s: float = 0.0  # for a controller, after the wake; 0 for a whole period
+    misses: int = 0  # times in a row that it has heard none
+    slept_since: int = 0  # as in a heartbeat
+    heartbeat_s: float = 0.0
+    radio_parent: int = 0  # its address; 0 off the mesh
+
+
+TASKS, OUTPUT, SLEEP = "tasks", "output", "sleep"
+FILES: dict[str, type] = {TASKS: SavedTasks, OUTPUT: SavedOutput, SLEEP: SavedSleep}
 
 
 def pack(record: object, attached: Iterable[bytes] = ()) -> bytes:
@@ -84,6 +101,15 @@ def unpack(kind: type[_Record], content: bytes) -> tuple[_Record, bytes]:
         raise ValueError("it is damaged")
     end = 8 + _WORD.unpack_from(content, 4)[0]
     return json_codec.load(kind, zlib.decompress(content[8:end])), content[end:]
+
+
+def read_saved(storage: Storage, name: str, kind: type[_Record]) -> tuple[_Record, bytes] | None:
+    """Unpacks a file. Returns None if there is none, or, with a warning, if it is unreadable."""
+    try:
+        return unpack(kind, content) if (content := storage.read(name)) else None
+    except (OSError, ValueError) as error:
+        log.warning("state.unreadable", file=name, reason=str(error))
+        return None
 
 
 def snapshot_output(outbox: Outbox, now: float, wall_s: float) -> Callable[[], bytes]:
