@@ -210,6 +210,12 @@ class NodeView(BaseModel):
     life_s: float | None = None  # until its reserve: through its bookings, then at its mean drain
     misses_service: bool = False  # it runs out before the service, even with no further lease
     gauge_doubt: str = ""  # why its battery readings are not believed
+    check_in_s: float | None = None  # None if it is not meant to go down
+    asleep_until: datetime | None = None  # when it is due back; None unless it is down
+    asleep_for_s: float | None = None  # the time until then; 0 once it is due
+    missed_check_ins: int = 0  # in a row, while it still counts as online
+    stays_up: str = ""  # why it does not go down, although it has `check_in_s`
+    kept_up_until: datetime | None = None  # by the operator
 
 
 class DrawView(BaseModel):
@@ -332,6 +338,7 @@ class Outcome(BaseModel):
     routes: list[list[str]] = []  # for each point, from its host to the sink
     moves: list[MoveView] = []
     woken: list[str] = []
+    waits_for: list[str] = []  # the sleeping nodes at whose check-in it starts
     energy: list[EnergyView] = []
     reason: str = ""
     blocked: list[BlockedPoint] = []
@@ -417,6 +424,12 @@ class SeasonChange(BaseModel):
     season: SeasonView
     batteries: list[str]  # that now count as full
     quotas_reset: bool
+
+
+class KeepUp(Record):
+    """How long to keep a node up, counted from when it is up. 0 lets it go down again."""
+
+    duration_s: Annotated[Amount, Field(le=30 * 86_400)]
 
 
 class Extension(Record):

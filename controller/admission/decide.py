@@ -19,6 +19,7 @@ from controller.strategies.base import Refusal, Strategy, StrategyError
 from controller.strategies.greedy import Greedy
 
 NOW = Timing()
+_WAITS_TRIED = 4
 
 
 class Move(NamedTuple):
@@ -85,16 +86,20 @@ def propose(
     """Ask the strategy, or the greedy when the strategy has no answer.
 
     If the ledger has a lease of that id, the request replaces it. It stays on its hosts, or goes
-    to `hosts`, if they can carry that.
+    to `hosts`, if they can carry that. A request that may wait gets hosts that are up if it can,
+    and otherwise starts once its hosts have checked in.
     """
     started = time.perf_counter()
     try:
-        answer = _place_runs(ledger, request, strategy, timing, hosts)
+        for tried in (timing, *_check_ins(ledger, request, timing)):
+            answer = _place_runs(ledger, request, strategy, tried, hosts)
+            if not isinstance(answer, Refusal):
+                break
     except StrategyError as error:
         return _fall_back(ledger, request, timing, str(error), _since_ms(started))
     if learn:
         strategy.learn(ledger, ledger.network.site.booked(undated(request, timing, ledger.now_s)))
-    return Proposal(request, answer, strategy.name, _since_ms(started), timing=timing)
+    return Proposal(request, answer, strategy.name, _since_ms(started), timing=tried)
 
 
 def judge(ledger: Ledger, proposal: Proposal) -> Decision:
@@ -133,6 +138,20 @@ def judge(ledger: Ledger, proposal: Proposal) -> Decision:
         timing=timing,
         elapsed_ms=proposal.elapsed_ms + _since_ms(started),
     )
+
+
+def _check_ins(ledger: Ledger, request: Request, timing: Timing) -> list[Timing]:
+    """The timing, put off to the first few times at which more hosts are up, and to the last."""
+    if not (timing.may_wait and ledger.asleep):
+        return []
+    first_s = timing.starts_s[0]
+    hosts = {host for each in ledger.network.covering(request) for host in each}
+    later_s = sorted(s for s in set(map(ledger.ready_s, hosts)) if s > max(first_s, ledger.now_s))
+    del later_s[_WAITS_TRIED - 1 : -1]
+    return [
+        timing._replace(starts_s=[ready_s + (start_s - first_s) for start_s in timing.starts_s])
+        for ready_s in later_s
+    ]
 
 
 def _place_runs(

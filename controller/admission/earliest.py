@@ -16,7 +16,7 @@ from controller.strategies.handovers import FirstFit
 
 # Other requests wait meanwhile. Out of time, only the last start is still tried.
 _CPU_S = 0.25
-_ELSEWHERE = -1  # in place of a host: maintenance ends, or a lease that counts against a quota
+_ELSEWHERE = -1  # in place of a host: the end of maintenance, a sleep, or a lease within a quota
 
 
 class Span(NamedTuple):
@@ -85,6 +85,7 @@ def earliest(
     near = _near(ledger, request)
     ends = {(stay.to_s, h) for h in near for stay in ledger.stays[h] if stay.name != request.id}
     ends |= {(each.to_s, _ELSEWHERE) for each in ledger.closures}
+    ends |= {(ledger.ready_s(host), _ELSEWHERE) for host in near if ledger.asleep}
     ends |= {(each.to_s, _ELSEWHERE) for each in allowance.taken}
     after_s, deadline = max(starts_s[0], ledger.now_s), time.thread_time() + _CPU_S
     tries = _tries(ends, offsets_s, Span(after_s, span.to_s))
@@ -133,7 +134,7 @@ def _obstacles(
         # Airtime is shared. Energy may be won by moving a point that is there at another time.
         if budget in (Budget.ENERGY, Budget.AIRTIME):
             found.hosts |= near
-        elif budget not in (Budget.COVERAGE, Budget.MAINTENANCE):
+        elif budget not in (Budget.COVERAGE, Budget.MAINTENANCE, Budget.ASLEEP):
             found.hosts.add(node)
     return found
 

@@ -23,6 +23,7 @@ _POOR_QUALITY = 0.5
 _DEFAULT_POWER_W = Request.model_fields["power_w"].default
 _PHRASES = {  # each with the least amount that it shows
     Budget.MAINTENANCE: ("is booked out for maintenance", 1),
+    Budget.ASLEEP: ("is asleep, and can serve in {wait}", 1),
     Budget.EXCLUSIVE: ("has another lease, and one of the two is exclusive", 1),
     Budget.POINTS_PER_NODE: ("has reached points_per_node", 1),
     Budget.MEMORY: ("lacks {amount:,.0f} kB of memory", 1),
@@ -164,6 +165,16 @@ def lack_of_host(ledger: Ledger, name: str, point: int, excuse: Excuse) -> str:
     return _causes([_blocked_host(draft, name, point, host, excuse) for host in in_range])
 
 
+def awaited_host(ledger: Ledger, name: str, point: int) -> int | None:
+    """The first sleeping host that could take an open point before its lease ends, if any."""
+    draft, lease = Draft(ledger), ledger.leases[name]
+    for host in sorted(lease.candidates[point], key=ledger.ready_s) if ledger.asleep else ():
+        budgets = {each.budget for each in draft.shortfalls(name, point, host)}
+        if budgets == {Budget.ASLEEP} and ledger.ready_s(host) < lease.end_s:
+            return host
+    return None
+
+
 def _which_run(decision: Decision) -> str:
     if (run := decision.refused_run) < 0 or decision.request.times == 1:
         return ""
@@ -222,9 +233,9 @@ def _causes(hosts: list[views.BlockedHost]) -> str:
 def _blocked_host(
     draft: Draft, name: str, point: int, host: int, excuse: Excuse | None
 ) -> views.BlockedHost:
-    obstacles = [
-        _obstacle(draft.network, host, each, excuse) for each in draft.shortfalls(name, point, host)
-    ]
+    # A sleep ends by itself, so whatever else is in the way goes first.
+    found = sorted(draft.shortfalls(name, point, host), key=lambda s: s.budget is Budget.ASLEEP)
+    obstacles = [_obstacle(draft.network, host, each, excuse) for each in found]
     return views.BlockedHost(node=draft.network.ids[host], obstacles=obstacles)
 
 
@@ -247,7 +258,8 @@ def _obstacle(
     elif node != host:
         subject = f"relay {culprit}"
     phrase, least = _PHRASES[budget]
-    text = f"{subject} {phrase.format(amount=max(amount, least))}{remark}"
+    wait = format_duration(max(amount, least)) if budget is Budget.ASLEEP else ""
+    text = f"{subject} {phrase.format(amount=max(amount, least), wait=wait)}{remark}"
     return views.Obstacle(budget=budget, node=culprit, amount=round(amount, 6), text=text)
 
 
@@ -288,6 +300,16 @@ def _risks(ledger: Ledger, excuse: Excuse) -> Iterator[tuple[str, str]]:
         yield stay.name, text
 
 
+def waits_for(ledger: Ledger, name: str) -> list[str]:
+    """The sleeping nodes whose check-in a lease starts at, if it asked to start at once."""
+    lease, ids = ledger.leases[name], ledger.network.ids
+    if lease.run or lease.request.start or lease.request.start_in_s:
+        return []
+    routes = (ledger.network.routes[plan[0].host].nodes for plan in lease.plans if plan)
+    names = dict.fromkeys(ids[node] for route in routes for node in route)
+    return [name for name in names if ledger.asleep.get(name, 0) > ledger.now_s]
+
+
 def outcome_of(before: Ledger, decision: Decision, excuse: Excuse | None = None) -> views.Outcome:
     name, after, network = decision.request.id, decision.ledger, decision.ledger.network
     outcome = views.Outcome(
@@ -313,6 +335,7 @@ def outcome_of(before: Ledger, decision: Decision, excuse: Excuse | None = None)
     ]
     outcome.moves = [views.MoveView(**move._asdict()) for move in decision.moves]
     outcome.woken = list(decision.woken)
+    outcome.waits_for = waits_for(after, name)
     outcome.energy = [
         views.EnergyView(
             node=network.ids[node],

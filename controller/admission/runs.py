@@ -16,6 +16,7 @@ class Timing(NamedTuple):
     starts_s: Sequence[float] = ()  # of each run; one that has passed means now
     extra_s: float = 0  # by which the first of them ends later
     first_run: int = 0  # the number of the run that starts first
+    may_wait: bool = False  # for sleeping hosts, since the tenant named no start
 
 
 class Run(NamedTuple):

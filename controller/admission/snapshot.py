@@ -14,7 +14,7 @@ from controller.model.network import Network
 from controller.model.request import Request
 from controller.model.site import Season
 
-_EXCUSED = Budget.ENERGY, Budget.MAINTENANCE
+_EXCUSED = Budget.ENERGY, Budget.MAINTENANCE, Budget.ASLEEP
 
 NamedPlan = Sequence[tuple[str, float]]  # each host's id, and until when it serves
 
@@ -37,6 +37,7 @@ class Snapshot:
     closures: tuple[Closure, ...] = ()
     season: Season = Season()  # noqa: RUF009 (immutable)
     learned: Mapping[str, Learned] = field(default_factory=dict)
+    asleep: Mapping[str, float] = field(default_factory=dict)  # never stored
 
 
 def holding(network: Network, name: str, lease: Lease) -> Holding:
@@ -55,7 +56,7 @@ def awake(ledger: Ledger) -> set[str]:
 
 def snapshot(ledger: Ledger) -> Snapshot:
     holdings = [holding(ledger.network, name, lease) for name, lease in ledger.leases.items()]
-    rest = ledger.closures, ledger.season, ledger.baseline.learned
+    rest = ledger.closures, ledger.season, ledger.baseline.learned, ledger.asleep
     return Snapshot(ledger.now_s, energies_j(ledger), awake(ledger), holdings, *rest)
 
 
@@ -73,7 +74,7 @@ def restore(network: Network, saved: Snapshot) -> Ledger:
         if plan and plan[0][0] in network.index
     )
     empty = Ledger(network, saved.now_s)
-    empty.closures, empty.season = saved.closures, saved.season
+    empty.closures, empty.season, empty.asleep = saved.closures, saved.season, saved.asleep
     empty.learn(saved.learned)
     for name, joules in saved.energy_j.items():
         if (node := network.index.get(name)) is not None and network.on_battery[node]:

@@ -39,6 +39,7 @@ class _Peer:
     # is one for each parent that a welcome went through, so the one that is used proves its route.
     offered: dict[str, session.Session] = field(default_factory=dict)
     hello_requested_at: float = -math.inf
+    has_slept: bool = False  # by its last heartbeat, so that it joins at each check-in
 
 
 class Bridge:
@@ -223,7 +224,8 @@ class Bridge:
         else:
             self._request_hello(peer)
         if parent:  # after its first heartbeat, which tells whether it has rebooted
-            log.info("mesh.joined", node=peer.name, path=[*(self.path_to(parent) or ()), peer.name])
+            write = log.debug if peer.has_slept else log.info
+            write("mesh.joined", node=peer.name, path=[*(self.path_to(parent) or ()), peer.name])
             self._report(Reached(peer.name, parent))
 
     def _start_session(self, peer: _Peer, agreed: session.Session) -> None:
@@ -231,6 +233,7 @@ class Bridge:
             # A later agent may support more than this bridge can pass on.
             if isinstance(message, Heartbeat) and message.capabilities:
                 message = replace(message, capabilities=message.capabilities & _CAPABILITY_BITS)
+                peer.has_slept = bool(message.slept_since)
             if isinstance(message, Upward):
                 self._publish(peer.name, message)
 

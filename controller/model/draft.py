@@ -27,6 +27,7 @@ Placement = Mapping[str, tuple[Hosting, ...]]
 class Budget(StrEnum):
     COVERAGE = "coverage"
     MAINTENANCE = "maintenance"
+    ASLEEP = "asleep"  # the amount is the wait, in seconds
     EXCLUSIVE = "exclusive"
     POINTS_PER_NODE = "points_per_node"
     MEMORY = "memory_kb"
@@ -108,7 +109,7 @@ class Draft:
         if is_barred or host in self.detour or host not in lease.candidates[point]:
             return FitCheck([Shortfall(Budget.COVERAGE, host, 1)], [], 1, 1)
         lacks = []
-        if ledger.closures or ledger.stays[host]:
+        if ledger.closures or ledger.asleep or ledger.stays[host]:
             lacks = [*self.bans(name, host, from_s, to_s)]
             if self._has_its_share(name, host, from_s, to_s):
                 lacks.append(Shortfall(Budget.POINTS_PER_NODE, host, 1))
@@ -140,6 +141,10 @@ class Draft:
                 for node in network.routes[host].nodes:
                     if network.ids[node] in closure.nodes:
                         yield Shortfall(Budget.MAINTENANCE, node, 1)
+        if ledger.asleep and not self._is_booked(name, host, from_s):
+            for node in network.routes[host].nodes:
+                if (ready_s := ledger.asleep.get(network.ids[node], 0)) > from_s:
+                    yield Shortfall(Budget.ASLEEP, node, ready_s - ledger.now_s)
         leases = ledger.leases
         wants_it_alone = leases[name].request.exclusive
         for stay in ledger.stays[host]:
@@ -236,6 +241,9 @@ class Draft:
             return False
         crowds = profile.at_starts(profile.during(own, from_s, to_s), from_s)
         return any(len(together) >= most for together in crowds)
+
+    def _is_booked(self, name: str, host: int, from_s: float) -> bool:
+        return any(stay.name == name and stay.from_s <= from_s for stay in self.base.stays[host])
 
     def _had(self, name: str, point: int, host: int) -> bool:
         before = self.base.leases.get(name)

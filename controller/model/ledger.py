@@ -53,6 +53,7 @@ class Ledger:
         self.now_s = now_s
         self.leases: dict[str, Lease] = {}
         self.barred: frozenset[int] = frozenset()  # hosts that keep their points but get no more
+        self.asleep: Mapping[str, float] = {}  # by id: from when a node that is down can serve
         self.closures: tuple[Closure, ...] = ()
         self.season = Season()
         self.baseline = network.baseline
@@ -84,6 +85,11 @@ class Ledger:
 
     def is_awake(self, node: int) -> bool:
         return bool(self.served[node])
+
+    def ready_s(self, host: int) -> float:
+        """From when the host and its relays can all serve. That may be past."""
+        ids = self.network.ids
+        return max(self.asleep.get(ids[node], 0) for node in self.network.routes[host].nodes)
 
     def runs_of(self, request_id: str) -> list[str]:
         """The names of its present or next run, and of all later ones."""

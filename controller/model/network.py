@@ -12,7 +12,7 @@ from typing import Self
 
 import numpy as np
 
-from controller.model import radio_link
+from controller.model import check_ins, radio_link
 from controller.model.airtime import Airtime, HopAirtime, Overlaps
 from controller.model.arrays import Floats, Indices
 from controller.model.baseline import Baseline
@@ -51,7 +51,8 @@ class Network:
         self.reserve_j = self._column("reserve_j") * self.on_battery
         self.wake_j = self._column("wake_j") * self.on_battery
         self.code_transfer_j = self._column("code_transfer_j") * self.on_battery
-        self.baseline = Baseline(self.nodes, self.index)
+        self.schedules = check_ins.schedules(self.nodes)
+        self.baseline = Baseline(self.nodes, self.index, self.schedules)
 
         self.mesh = mesh = mesh or Mesh()
         self.module = mesh.module or site.radio.module

@@ -38,6 +38,9 @@ from controller.service.reports.identity import Identities
 from controller.service.reports.inbox import Inbox
 from controller.service.reports.senders import Senders
 from controller.service.reports.timestamps import NodeClocks
+from controller.service.sleep.check_ins import CheckIns
+from controller.service.sleep.orders import SleepOrders
+from controller.service.sleep.stay_up import StayUp
 from controller.service.storage.disk_monitor import DiskMonitor
 from controller.service.storage.journal import Journal
 from controller.service.timetable import Timetable
@@ -102,6 +105,11 @@ class Controller:
         self.deliveries = deliveries = Deliveries(clock.real, send, store.fact("epoch", 0) + 1)
         self._dispatcher = Dispatcher(bookings, fleet, deliveries, continuity, clock, store, notes)
         self.mover = Mover(bookings, fleet, holds, mesh, clock)
+        self.check_ins = CheckIns(bookings, fleet, clock)
+        self.stay_up = StayUp(bookings, fleet, store, clock)
+        self.sleep_orders = SleepOrders(
+            bookings, fleet, self.stay_up, mesh, self._dispatcher, self.disk, clock
+        )
         self.decisions = Decisions(bookings, tenants, holds, self.observers, clock)
         self.queue = Queue(bookings, self.decisions, clock)
         self.updates = Updates(bookings, self.decisions, self.queue, self.mover, notes)
@@ -132,6 +140,7 @@ class Controller:
 
         store.save({"epoch": deliveries.epoch})
         follow_renames(bookings, self.batteries, holds, store)
+        self.check_ins.presume_asleep()
         self._ticks, self._ticked_at = 0, clock.real.time()
         self._discovery = Alarm(clock.real, self._review_discovery)
         # A tick would start a lease up to a fifth of a second late, and far more in a simulation.
@@ -185,6 +194,7 @@ class Controller:
             self.connected = connected
             if connected:
                 self.fleet.excuse_silence()
+                self.check_ins.excuse_silence()
                 if not self.ready:
                     has_radios = self._network.on_radio.any()
                     self._discovery.set(RADIO_DISCOVERY_S if has_radios else DISCOVERY_S)
@@ -264,9 +274,10 @@ class Controller:
         if self.clock.is_provisional:
             told_s = [s for member in members if (s := self.fleet.site_time_s(member)) is not None]
             self.clock.settle(statistics.median(told_s) if told_s else None)
-        if missing := [member.id for member in members if not member.online]:
-            log.warning("nodes.missing", count=len(missing), nodes=missing[:20])
         with self.step():
+            self.check_ins.presume_asleep()  # again, by the time and the leases as they are now
+            if missing := [member.id for member in members if not member.online]:
+                log.warning("nodes.missing", count=len(missing), nodes=missing[:20])
             self.tracker.confirm_unseen_ends()
             self._supervise()
         self._on_ready()
@@ -275,12 +286,14 @@ class Controller:
         self._ticker.set(TICK_S)
         self._ticks += 1
         last_at, self._ticked_at = self._ticked_at, self.clock.real.time()
-        if self._ticked_at - last_at > _STALL_S:  # we were not listening
+        if has_stalled := self._ticked_at - last_at > _STALL_S:  # we were not listening
             self.fleet.excuse_silence()
             self.timetable.excuse_silence()
         if missed_s := self.clock.catch_up():
             log.warning("clock.caught_up", missed_s=round(missed_s))
         with self.step():
+            if has_stalled or missed_s:
+                self.check_ins.excuse_silence()
             if self.connected:
                 self.mesh.tick()
                 with self._tolerating_disk:
@@ -304,6 +317,7 @@ class Controller:
     def _supervise(self) -> None:
         """Act on timeouts: silent nodes, unanswered commands and unconfirmed ends."""
         self.fleet.mark_silent()
+        self.check_ins.review()
         for node in self._dispatcher.repeat_overdue():
             self.mesh.verify(node)
         self.tracker.review_all(self.deliveries.deploying())
@@ -316,3 +330,4 @@ class Controller:
             if self._ticks % _TICKS_PER_REVIEW == 0:
                 self._dispatcher.recheck_programs()
                 self.senders.review()
+            self.sleep_orders.review()

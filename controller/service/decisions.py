@@ -121,7 +121,8 @@ class Decisions:
 
     def open_new(self, request: Request, tenant: str) -> Case:
         self.require_capacity(request)
-        return self.open(request, tenant, self.timing(request))
+        may_wait = not (request.start or request.start_in_s)
+        return self.open(request, tenant, self.timing(request)._replace(may_wait=may_wait))
 
     def open_extension(self, record: LeaseRecord, extra_s: float) -> Case:
         _require_extendable(record)

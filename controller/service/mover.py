@@ -4,6 +4,7 @@ from collections.abc import Set
 from dataclasses import replace
 
 from controller.admission.decide import Move
+from controller.admission.explain import awaited_host
 from controller.admission.recovery import closed_out, refill, relieve, sidestep, unhosted
 from controller.admission.snapshot import restore, snapshot
 from controller.errors import InputError
@@ -42,12 +43,12 @@ class Mover:
     def recover(self, cause: str = "recovery") -> list[Move]:
         """Make routes and hosts suit the nodes as they are now."""
         ledger, now = self._bookings.ledger, self._clock.real.time()
-        ledger.barred = self._barred(ledger.network)
+        self._restrict(ledger)
         out = {member.id for member in self._fleet.members.values() if self._is_out(member)}
         excluded = ledger.network.excluded
         # What failed is tried again when something has changed, or when leases have got shorter.
         begun = [each for each in ledger.closures if each.from_s <= ledger.now_s < each.to_s]
-        refused = ledger.barred, self._holds.refusal_count, ledger.closures, begun
+        refused = ledger.barred, ledger.asleep, self._holds.refusal_count, ledger.closures, begun
         batteries = ledger.overpromised(), self._bookings.recharges
         situation = (out, ledger.network, refused, ledger.stays, batteries)
         is_outdated = ledger.network.mesh.revision != self._mesh.revision
@@ -58,6 +59,7 @@ class Mover:
         new = sidestep(ledger)
         needed = (node for stay, node in closed_out(new, begun) if stay.from_s <= ledger.now_s)
         out = out | {ledger.network.ids[node] for node in needed}
+        out -= self._awaiting_relief(new, out)
         if is_outdated or not out <= excluded:
             new = self._rerouted(new, out | excluded)
         if not excluded <= out:
@@ -73,7 +75,7 @@ class Mover:
 
     def refilled(self, ledger: Ledger, still_awake: Set[str] = frozenset()) -> Ledger:
         """A copy of the ledger, with hosts for as many points that lack one as can be found."""
-        ledger.barred = self._barred(ledger.network)
+        self._restrict(ledger)
         return refill(ledger, still_awake, lambda name: self._refusing(ledger.network, name))
 
     def move_crashing(self, record: LeaseRecord, point: int, host: str) -> LeaseRecord | None:
@@ -160,10 +162,23 @@ class Mover:
             return best
         return min(best, on(mesh.pinned()), key=lambda each: len(unhosted(each)))
 
+    def _awaiting_relief(self, ledger: Ledger, out: Set[str]) -> Set[str]:
+        """The drained nodes that serve on, because only sleeping hosts can take their points."""
+        members, network = self._fleet.members, ledger.network
+        drained = (out & self._holds.drained) - network.excluded
+        serving = {n for n in drained if members[n].is_up and ledger.is_awake(network.index[n])}
+        if not (serving and ledger.asleep):
+            return set()
+        now = self._rerouted(ledger, out | network.excluded)
+        lost = unhosted(now) - unhosted(ledger)
+        return serving if any(awaited_host(now, *key) is not None for key in lost) else set()
+
     def _is_out(self, member: Member) -> bool:
         """Whether the routes must do without this node."""
         ledger = self._bookings.ledger
         if member.id in self._holds.drained or member.id in self._holds.removed:
+            return True
+        if member.missed_check_ins:
             return True
         if self._holds.closed_for_s(member):
             # The ledger keeps all off it, and what is booked on it for later stands. It leaves the
@@ -178,8 +193,11 @@ class Mover:
     def _refusing(self, network: Network, lease: str | None) -> frozenset[int]:
         return frozenset(network.index[node] for node in self._holds.refusals(lease))
 
+    def _restrict(self, ledger: Ledger) -> None:
+        ledger.barred, ledger.asleep = self._barred(ledger.network), self._fleet.ready_times_s()
+
     def _barred(self, network: Network) -> frozenset[int]:
-        """Hosts that would not wake, keep going offline, or have an offline node on the route."""
+        """Hosts that would not wake, keep going offline, or need an offline or drained node."""
         barred = set(self._refusing(network, None))
         flapping = filter(self._holds.is_flapping, self._fleet.members.values())
         barred.update(network.index[member.id] for member in flapping)
@@ -189,6 +207,7 @@ class Mover:
             if not member.online and member.id not in network.excluded
             if not self._holds.closed_for_s(member)
         }
+        silent.update(network.index[name] for name in self._holds.drained - network.excluded)
         if silent:
             barred.update(network.behind(silent))
         return frozenset(barred)

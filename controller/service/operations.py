@@ -37,6 +37,12 @@ def set_drained(controller: Controller, name: str, is_drained: bool) -> views.No
     return change
 
 
+def keep_up(controller: Controller, name: str, duration_s: float) -> views.NodeChange:
+    with controller.step():
+        controller.stay_up.keep_up(controller.holds.member(name), duration_s)
+    return _node_change(controller, name, [])
+
+
 def replace_battery(controller: Controller, name: str) -> views.NodeChange:
     with controller.step():
         controller.batteries.replace([controller.holds.member(name).id])

@@ -63,7 +63,7 @@ class Queue:
     def __init__(self, bookings: Bookings, decisions: Decisions, clock: SiteClock) -> None:
         self._bookings, self._decisions, self._clock = bookings, decisions, clock
         self._entries: dict[str, _Entry] = {}  # by id; with none, a request is still to be searched
-        self._retry_at = 0.0
+        self._retry_at, self._sleepers = 0.0, 0
 
     def due(self) -> str | None:
         """The id of the oldest request that needs a search."""
@@ -92,9 +92,10 @@ class Queue:
     def review(self) -> None:
         """Take back the places that can no longer be kept, and retry now and then."""
         waiting, now = self._bookings.leases.waiting, self._clock.real.time()
+        slept, self._sleepers = self._sleepers, len(self._bookings.ledger.asleep)
         if not waiting:
             return
-        if now >= self._retry_at:
+        if now >= self._retry_at or self._sleepers < slept:
             self._retry_at = now + _RETRY_S
             for entry in self._entries.values():
                 entry.unsearched = _ONLY_NOW.hull(entry.unsearched)

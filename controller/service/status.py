@@ -3,7 +3,9 @@
 from collections.abc import Iterator
 
 from controller import views
+from controller.admission.explain import waits_for
 from controller.model import forecast
+from controller.model.idle_life import some_names
 from controller.model.links import measured
 from controller.model.times import format_duration
 from controller.service.controller import Controller
@@ -13,6 +15,7 @@ from controller.service.leases.lifecycle import State
 from controller.service.leases.records import OPERATOR, LeaseRecord
 from controller.service.nodes.fleet import Member
 from controller.service.nodes.last_known import last_seen
+from controller.service.nodes.presence import Asleep
 from controller.service.output import pages
 from controller.service.output.totals import Totals
 from controller.service.storage.journal import EventFilter
@@ -118,6 +121,9 @@ def _reasons(controller: Controller, record: LeaseRecord) -> Iterator[str]:
                 f"the controller's clock has jumped {'on' if shift_s > 0 else 'back'} by "
                 f"{format_duration(abs(shift_s))} since it was booked; the wait is unchanged"
             )
+    ledger = controller.bookings.ledger
+    if record.state is State.RESERVED and (sleepers := waits_for(ledger, record.id)):
+        yield f"starts at the next check-in of {some_names(sleepers)}"
     if (booked := record.booked).overdraws:
         yield f"each point draws {booked.power_w:g} W, but power_w is {record.request.power_w:g}"
     if record.left_out:
@@ -133,14 +139,14 @@ def node_view(controller: Controller, member: Member, caller: str) -> views.Node
     number, report = network.index[member.id], member.report
     node, hops = network.nodes[number], int(network.hops[number])
     holds, seen = controller.holds, last_seen(member, controller.clock)
-    live, batteries = report if member.online else None, controller.batteries
+    live, batteries = report if member.is_up else None, controller.batteries
     notes = [*holds.notes(member), *(batteries.notes(node) if node.on_battery else ())]
 
     def requests(tasks: tuple[int, ...]) -> list[str]:
         owners = map(controller.bookings.owner_of, tasks if member.online else ())
         return list({r.id: None for r in owners if r and caller in (OPERATOR, r.tenant)})
 
-    return views.NodeView(
+    view = views.NodeView(
         id=member.id,
         x=node.x,
         y=node.y,
@@ -176,6 +182,21 @@ def node_view(controller: Controller, member: Member, caller: str) -> views.Node
         misses_service=node.on_battery and forecast.misses_service(ledger, number),
         gauge_doubt=batteries.doubt(member.id) if node.on_battery else "",
     )
+    _add_sleep(controller, member, view)
+    return view
+
+
+def _add_sleep(controller: Controller, member: Member, view: views.NodeView) -> None:
+    ledger, clock, stay_up = controller.bookings.ledger, controller.clock, controller.stay_up
+    if schedule := ledger.network.schedules.get(member.id):
+        view.check_in_s = schedule.period_s
+    if isinstance(asleep := member.presence, Asleep):
+        view.asleep_until, view.missed_check_ins = clock.date(asleep.due_s), asleep.missed
+        view.asleep_for_s = round(max(asleep.due_s - ledger.now_s, 0), 1)
+    elif member.is_up and (reason := stay_up.reasons.get(member.id)):
+        view.stays_up = reason.text
+    if until_s := stay_up.kept_until_s(member.id):
+        view.kept_up_until = clock.date(until_s)
 
 
 def _holds(controller: Controller, member: Member, caller: str) -> Iterator[views.HoldView]:
@@ -204,6 +225,7 @@ def node_detail(controller: Controller, name: str, caller: str) -> views.NodeDet
     node = ledger.network.nodes[number]
     history = controller.batteries.history(name) if node.on_battery else []
     used, (idle, asleep) = ledger.baseline.of(number), controller.batteries.draws.measured(name)
+    file = ledger.baseline.by_file(node)
     return views.NodeDetail(
         **dict(view),
         free_memory_kb=round(ledger.free_memory_kb[number], 1),
@@ -211,7 +233,7 @@ def node_detail(controller: Controller, name: str, caller: str) -> views.NodeDet
         residual_j=round(ledger.residual_j[number], 1) if node.on_battery else None,
         reserve_j=ledger.network.reserve_j.item(number),
         idle=_draw_view(used.idle_w, node.idle_w, idle) if node.on_battery else None,
-        sleep=_draw_view(used.sleep_w, node.sleep_w, asleep) if node.on_battery else None,
+        sleep=_draw_view(used.sleep_w, file.sleep_w, asleep) if node.on_battery else None,
         history=[(round(at_s - ledger.now_s, 1), round(joules, 1)) for at_s, joules in history],
         errors=[
             views.NodeError(time=pages.date(at), age_s=_age_s(controller, at), text=text)

@@ -63,7 +63,8 @@ class Choices:
             [host for host in leases[other].candidates[point] if host == home or host not in barred]
             for (other, point), home in zip(self.points, homes, strict=True)
         ]
-        if draft.ledger.closures or any(lease.request.exclusive for lease in leases.values()):
+        has_bans = draft.ledger.closures or draft.ledger.asleep
+        if has_bans or any(lease.request.exclusive for lease in leases.values()):
             hosts = [
                 [n for n in each if not any(draft.bans(other, n, from_s, leases[other].end_s))]
                 for (other, _), each in zip(self.points, hosts, strict=True)

@@ -11,6 +11,7 @@ from controller.service.energy.sag import WINDOW
 from controller.service.leases.lifecycle import State
 from controller.service.mover import GRACE_BEATS
 from controller.service.nodes.fleet import Member
+from controller.service.nodes.presence import Up
 from controller.service.runtime import Service
 from controller.testbed.nodes import SimulatedSite, eventually, link_works, reachable_nodes
 
@@ -88,8 +89,8 @@ class Jumps:
         now = self._controller.clock.real.time()
         if not member.online:
             member.changed_at = min(member.changed_at, now - GRACE_BEATS * member.period_s)
-        elif now - member.alive_at > _IN_FLIGHT_S:
-            member.silent_at = now
+        elif isinstance(member.presence, Up) and now - member.alive_at > _IN_FLIGHT_S:
+            member.presence.silent_at = now
 
     def _lack(self, member: Member, *, is_heard: bool) -> str:
         bookings, agent = self._controller.bookings, self._site.nodes[member.id].agent

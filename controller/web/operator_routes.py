@@ -22,6 +22,13 @@ async def resume(name: str, service: Served) -> views.NodeChange:
     return operations.set_drained(service.controller, name, False)
 
 
+@routes.post("/v1/nodes/{name}/keep-up", openapi_extra=openapi_body(views.KeepUp))
+async def keep_up(name: str, http: Request, service: Served) -> views.NodeChange:
+    wish = await read_body(http, views.KeepUp)
+    await service.until_ready()
+    return operations.keep_up(service.controller, name, wish.duration_s)
+
+
 @routes.post("/v1/nodes/{name}/battery-replaced")
 async def replace_battery(name: str, service: Served) -> views.NodeChange:
     return operations.replace_battery(service.controller, name)

@@ -41,6 +41,11 @@ class Readiness(IntEnum):
     FAILED = 3
     HELD = 4
 
+    @classmethod
+    def of(cls, number: int) -> "Readiness":
+        """Decode a report. A cause that a later release has added counts as a failure."""
+        return next((each for each in cls if each == number), cls.FAILED)
+
     @property
     def reason(self) -> str:
         return _REASONS.get(self, "")

@@ -19,6 +19,7 @@ from node_agent.protocol.messages import (
     Downward,
     Heartbeat,
     Route,
+    Sleep,
 )
 
 _Sendings = dict[str | None, Callable[[], None]]  # by node, or None for the bridges
@@ -38,9 +39,13 @@ class Order(NamedTuple):
 class Delivery:
     order: Order
     first_sent_at: float
-    end_s: float  # of a deployed lease, in site time
+    end_s: float  # in site time: of a deployed lease, or of a sleep
     due_at: float = 0.0
     attempts: int = 0
+
+    @property
+    def sends_down(self) -> bool:
+        return isinstance(self.order.command, Sleep) and self.order.command.wake_in_s > 0
 
 
 class Deliveries:
@@ -82,6 +87,9 @@ class Deliveries:
         if isinstance(command, Deploy):
             site_s = delivery.end_s - remaining_s
             command = replace(command, remaining_s=remaining_s, site_s=site_s)
+        elif isinstance(command, Sleep) and delivery.sends_down:
+            next_s = remaining_s + (command.next_check_in_s - command.wake_in_s)
+            command = replace(command, wake_in_s=remaining_s, next_check_in_s=next_s)
         if delivery.attempts == 1:
             self._note("command.repeated", member, delivery)
         self._transmit(member, delivery, command)
@@ -106,6 +114,8 @@ class Deliveries:
         delivery.attempts += 1
         # Timeouts follow the heartbeat period, which a node on a slow link sets higher.
         delivery.due_at = self._clock.time() + member.period_s * min(delivery.attempts / 5, 1)
+        if delivery.sends_down:  # its relays wait meanwhile, with their batteries running
+            delivery.due_at = self._clock.time() + member.period_s / 5
         self._send(member.id, command)
 
     def _note(self, event: str, member: Member, delivery: Delivery, **more: object) -> None:
@@ -113,7 +123,7 @@ class Deliveries:
         fields = {"request": request, "command": KINDS[type(command)], "node": member.id}
         known = {k: v for k, v in {**fields, "point": point}.items() if v is not None}
         is_routine = isinstance(command, Route) or (isinstance(command, Code) and command.offset)
-        write = log.debug if is_routine else log.info
+        write = log.debug if is_routine or delivery.sends_down else log.info
         if event == "command.refused":
             write = log.warning
         write(event, **known, seq=command.seq, **more)

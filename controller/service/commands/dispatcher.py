@@ -18,6 +18,7 @@ from node_agent.protocol.capabilities import Capability
 _PROGRAMS_REMEMBERED = 256  # for each node; about others, it is asked again
 _RECHECK_AHEAD_S = 600
 _ATTEMPTS_TO_DOUBT = 3
+_ATTEMPTS_TO_SEND_DOWN = 6  # after these it has gone down unheard, or will by itself
 _NO_LEASE = "it belongs to no lease that this state knows, as after a backup was restored"
 
 log = EventLog(__name__)
@@ -59,6 +60,8 @@ class Dispatcher:
                 member.note_error(f"refused to {verb}: {ack.error}", self._clock.wall_s())
             if isinstance(command, messages.Code):
                 member.programs.pop(command.program, None)
+            if delivery.sends_down:
+                member.readiness = None
             # Without a rest, a command that keeps failing would be sent at the link's speed.
             self._resting_until[member.id] = self._clock.real.time() + member.period_s / 5
             return ack.error
@@ -94,12 +97,25 @@ class Dispatcher:
                 self._served[name] = max(served, key=lambda key: ledger.leases[key[0]].end_s)[0]
             if self._resting_until.get(name, now) > now:
                 continue
-            is_free = member.online and name not in self._deliveries.pending
+            is_free = member.is_up and name not in self._deliveries.pending
             step = reconciler.next_step(member) if is_free else None
             if isinstance(step, Order):
                 self._send(member, step)
             if step is None or isinstance(step, Order):
                 del self._stale[name]
+
+    def is_commanding(self, member: Member) -> bool:
+        return member.id in self._deliveries.pending
+
+    def is_done_with(self, member: Member) -> bool:
+        """Whether no command is to come. A checkpoint that waits for a host is safe on its card."""
+        records = [(task, self._bookings.leases.by_task.get(task)) for task in member.tasks]
+        waits = [bool(r and r.hosts[task - r.first_task] is None) for task, r in records]
+        is_settled = all(waits) if waits else member.id not in self._stale
+        return is_settled and not self.is_commanding(member)
+
+    def send_down(self, member: Member, order: messages.Sleep, due_s: float) -> None:
+        self._deliveries.dispatch(member, Order(order), due_s)
 
     def recheck_programs(self) -> None:
         """A node's cache may have dropped a program that was sent long before its start."""
@@ -118,9 +134,9 @@ class Dispatcher:
         deaf, self._has_news = [], True  # time itself unblocks some
         for name in self._deliveries.overdue():
             member, delivery = self._fleet.members[name], self._deliveries.pending[name]
-            if member.online and not self._is_obsolete(member, delivery):
+            if self._is_worth_repeating(member, delivery):
                 self._deliveries.repeat(member, delivery.end_s - self._clock.now_s())
-                if delivery.attempts > _ATTEMPTS_TO_DOUBT:
+                if delivery.attempts > _ATTEMPTS_TO_DOUBT and member.is_up:
                     deaf.append(name)
             else:
                 del self._deliveries.pending[name]
@@ -146,6 +162,12 @@ class Dispatcher:
         if record and came_late:  # an extension, after the node had stopped the point
             self._bookings.interrupt(record.id)
         member.deadlines[task] = end_s
+
+    def _is_worth_repeating(self, member: Member, delivery: Delivery) -> bool:
+        if delivery.sends_down:
+            is_in_time = delivery.end_s - self._clock.now_s() > member.wake_s
+            return member.is_asleep and is_in_time and delivery.attempts < _ATTEMPTS_TO_SEND_DOWN
+        return member.is_up and not self._is_obsolete(member, delivery)
 
     def _is_obsolete(self, member: Member, delivery: Delivery) -> bool:
         command = delivery.order.command

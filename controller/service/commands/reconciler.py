@@ -13,6 +13,8 @@
 | is awake for nothing                   | sleep                                            |
 | lacks the program of a stretch ahead   | code, so that it can start at once               |
 
+The order to go down is not among these: `sleep.orders` gives it once a node needs none of them.
+
 Nothing here changes any state. One instance serves one pass over unchanged bookings and reports.
 """
 
@@ -192,7 +194,7 @@ class Reconciler:
             yield Order(chunk, record.id, point)
 
     def _is_ready(self, member: Member, record: LeaseRecord) -> bool:
-        is_awake = member.online and member.report is not None and member.report.awake
+        is_awake = member.is_up and member.report is not None and member.report.awake
         return is_awake and member.has_program(record.request.program)
 
     def _deploy(self, record: LeaseRecord, point: int, handover: messages.Handover) -> Order:

@@ -7,6 +7,7 @@ from dataclasses import asdict, dataclass, field
 from controller.errors import InputError
 from controller.events import EventLog
 from controller.model import forecast
+from controller.model.baseline import Learned
 from controller.model.site import Node, Season
 from controller.model.times import format_duration
 from controller.service.energy.draws import Draws, Record
@@ -67,7 +68,9 @@ class Batteries:
                 battery.gauge.miss()
             return
         gauge = battery.gauge = battery.gauge or Gauge()
-        load, ledger_j = Load(report.boot, report.awake, report.running), ledger.energy_j(number)
+        # A node that fails to go down idles, so its readings say nothing about its sleep.
+        is_idling = report.awake or ledger.baseline.learned.get(name, Learned()).stays_up
+        load, ledger_j = Load(report.start, is_idling, report.running), ledger.energy_j(number)
         if correction := gauge.take(ledger.now_s, reading_j, ledger_j, node.battery_j, load):
             self._correct(node, correction)
         if self.draws.take_reading(name, reading_j, gauge.noise_j, load):

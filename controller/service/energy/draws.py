@@ -7,7 +7,7 @@ from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
 
 from controller.events import EventLog
-from controller.model.baseline import Draw, Learned
+from controller.model.baseline import Learned
 from controller.model.request import POWER_TOLERANCE
 from controller.model.site import Node
 from controller.service.energy import attribution
@@ -117,12 +117,13 @@ class Draws:
                 self._review_lease(key, node)
         before = ledger.baseline.learned.get(node.id, Learned())
         idle, asleep = self._with_peers(node)
-        sleep_w = _adopted(asleep, node.sleep_w, before.sleep_w)
+        sleep_w = _adopted(asleep, ledger.baseline.by_file(node).sleep_w, before.sleep_w)
         idle_w = _adopted(idle, node.idle_w, before.idle_w)
         if sleep_w is not None and sleep_w > (node.idle_w if idle_w is None else idle_w):
             idle_w = sleep_w
         has_new_noise = abs(noise_j - before.margin_j) > 0.002 * node.battery_j
-        learned = Learned(idle_w, sleep_w, round(noise_j) if has_new_noise else before.margin_j)
+        margin_j = round(noise_j) if has_new_noise else before.margin_j
+        learned = Learned(idle_w, sleep_w, margin_j, before.stays_up)
         if learned != before:
             self._learn(node, learned)
 
@@ -172,7 +173,8 @@ class Draws:
     def _with_peers(self, node: Node) -> tuple[Estimate | None, Estimate | None]:
         """Add what nodes with the same figures in the site file have measured, where it helps."""
         idle, asleep = self.measured(node.id)
-        kind = self._peers[node.idle_w, node.sleep_w, node.link]
+        file = self._bookings.ledger.baseline.by_file(node)
+        kind = self._peers[file, node.link]
         kind.pop(node.id, None)
         if (idle or asleep) and not self.records[node.id].charges(self._bookings.ledger.now_s):
             kind[node.id] = idle, asleep
@@ -180,7 +182,7 @@ class Draws:
         if asleep:
             asleep = _better(asleep, [each for _, each in peers if each])
         # A board that draws something else asleep is of another kind after all.
-        sleep_w = asleep.watts if asleep else node.sleep_w
+        sleep_w = asleep.watts if asleep else file.sleep_w
         alike = (
             awake
             for awake, other in peers
@@ -190,7 +192,7 @@ class Draws:
 
     def _review_lease(self, key: str, node: Node) -> None:
         found, ledger = self.records[node.id].measurements, self._bookings.ledger
-        file, powers = Draw(node.idle_w, node.sleep_w), self._lease_powers[key]
+        file, powers = ledger.baseline.by_file(node), self._lease_powers[key]
         record = self._lease(key)
         power = attribution.lease_power(key, found, self._known(found), file, ledger.now_s)
         if not (record and power and record.id in ledger.leases):

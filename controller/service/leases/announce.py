@@ -25,6 +25,7 @@ def decision(outcome: Outcome, tenant: str, extra_s: float = 0) -> None:
         log.info("lease.extended", **how, extra_s=extra_s, hosts=outcome.hosts, moves=moves)
     elif outcome.admitted:
         how |= {"starts_at": outcome.starts_at.isoformat()} if outcome.starts_at else {}
+        how |= {"waits_for": outcome.waits_for} if outcome.waits_for else {}
         how |= {"times": len(outcome.runs)} if outcome.runs else {}
         log.info("request.admitted", **how, hosts=outcome.hosts, moves=moves)
     elif extra_s:

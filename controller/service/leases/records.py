@@ -36,6 +36,7 @@ class Progress:
     was_running: bool = False  # on these hosts, when the controller last stopped
     has_shrunk: bool = False  # an update has lowered its memory or CPU
     run_ended_s: float = 0.0  # when its previous run ended, if it is a repeat
+    waits_until_s: float = 0.0  # for a sleeping host, as its tenant was last told
 
 
 @dataclass

@@ -90,6 +90,7 @@ class Estimates:
         believed: Mapping[str, float],
         colliding: float,
         absent: Set[str],
+        asleep: Set[str] = frozenset(),
         *,
         replace: bool = False,
     ) -> None:
@@ -97,7 +98,8 @@ class Estimates:
 
         `believed` is the model's ratio for each sender, and `colliding` the share of beacons that
         the site's traffic may have spoiled. The `absent` are offline, and keep their ratios for
-        when they return. With `replace`, the counts replace a ratio even if they are close to it.
+        when they return. The `asleep` have sent too few beacons lately to say anything. With
+        `replace`, the counts replace a ratio even if they are close to it.
         """
         held, counts = self._heard[listener], hearing.counts
         typical = statistics.median([count.sent for count in counts.values()] or [hearing.rounds])
@@ -107,7 +109,7 @@ class Estimates:
             self._listeners.add(listener)
             self._speakers.update(counts, [listener])
             self.has_news = True
-        for sender in counts.keys() | held.keys():
+        for sender in (counts.keys() | held.keys()) - asleep:
             count, pair = counts.get(sender, Count(0, hearing.rounds)), (sender, listener)
             if sender not in held:
                 # Once its survey is in, a stray beacon must not pass for a new rival on the air.

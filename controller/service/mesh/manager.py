@@ -4,7 +4,7 @@ Until a bridge reports its state, routes follow from the site file alone.
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Mapping, Set
 from random import Random
 
 import numpy as np
@@ -33,6 +33,9 @@ from node_agent.radio import beacons
 
 _QUIET_S = 30  # with every survey in and no newcomer, before the mesh counts as formed
 _RETURNING_PERIODS = 2
+# How long after a wake a radio's beacons count again: during a survey, and otherwise.
+_SURVEY_WARM_UP_S, _WARM_UP_S = 60, 600
+_LONGEST_SURVEY_S = 1800  # for which a mesh that sleeps is kept up
 _LEAST_REPRICING_S, _LINKS_PER_S = 2.0, 2000  # each repricing writes all links to disk
 
 log = EventLog(__name__)
@@ -58,19 +61,36 @@ class MeshManager:
         self._tree = Tree(network, clock, random, tell)
         self._estimates = Estimates(clock, network.mesh.learned)
         self._search = Search(clock, fleet, self._estimates.was_heard, self._tree.try_parent)
-        self._polling = Polling(clock, fleet, send, self.verify)
+        self._polling = Polling(clock, fleet, send, self.verify, self._has_slept)
         self._module = network.mesh.module
         self._fixed_periods_s = dict(network.mesh.fixed_periods_s)
         self._bridges = Bridges(clock)
         self._names = {address: name for name, address in addresses(network.site).items()}
         self._prior = links.Links.of(network.site)
         self._is_ordered = False  # whether an operator asked for the current survey
-        self._survey_active_at = self._repriced_at = -math.inf
+        self._awaits_check_in = False  # with that survey
+        self._survey_began_at = self._survey_active_at = self._repriced_at = -math.inf
         self._warnings = Throttle(log, clock.time)
 
     @property
     def heartbeat_s(self) -> float:
         return self._tree.heartbeat_s
+
+    @property
+    def parents(self) -> Mapping[str, str]:
+        """Each radio node's parent, as the bridges have it."""
+        return self._tree.ways
+
+    @property
+    def sought(self) -> Set[str]:
+        """The nodes that no route is known to reach."""
+        return self._search.cases.keys()
+
+    @property
+    def needs_all(self) -> bool:
+        """Whether a survey needs every radio to stay up."""
+        is_young = self._clock.time() - self._survey_began_at < _LONGEST_SURVEY_S
+        return self.is_surveying and is_young and not self._awaits_check_in
 
     def bridge_can(self, node: str, capability: Capability) -> bool:
         """Whether the bridge of a radio node is known to support a capability."""
@@ -137,10 +157,7 @@ class MeshManager:
             raise InputError(f"there is no mesh to survey: {cause}")
         if self.is_surveying and not self._is_ordered:
             log.info("survey.started", ordered=True)
-        self._is_ordered = True
-        for radio in self._polling.radios.values():
-            radio.wants_survey = True
-        self._tell(bridging.Survey())
+        self._is_ordered = self._awaits_check_in = True
         self._review_survey()
 
     def hear_bridge(self, sink: str, message: FromBridge) -> None:
@@ -259,10 +276,10 @@ class MeshManager:
             < MIN_QUALITY
         ):
             self._estimates.assume_usable(node, parent)
-        report = self._fleet.members[node].report
-        if report is None or report.boot != case.boot:
+        member = self._fleet.members[node]
+        if member.report is None or member.start != case.start:
             self._estimates.trust(node, parent)
-            if case.boot is not None:  # it has rebooted, and joined by whichever route came first
+            if case.start is not None:  # it has rebooted, and joined by whichever route came first
                 tree.settled.discard(node)
             if node not in tree.settled:
                 self._survey_active_at = self._clock.time()
@@ -283,7 +300,15 @@ class MeshManager:
             self._names[each.address]: Count(min(each.heard, each.sent), each.sent)
             for each in sightings
         }
-        is_final = not (report.surveying or beacons.is_unsure(sightings))
+        members = self._fleet.members
+        # A radio that sleeps is never heard for long, and must not start a survey each time.
+        steady = (
+            each
+            for each in sightings
+            if not members[name := self._names[each.address]].is_asleep
+            if self._is_ordered or members[name].woke_at == -math.inf
+        )
+        is_final = not (report.surveying or beacons.is_unsure(steady))
         return LinkReport(counts, report.rounds, is_final)
 
     def _learn(self, node: str, hearing: LinkReport, *, replace: bool = False) -> None:
@@ -298,19 +323,45 @@ class MeshManager:
         absent = {name for name in self._search.cases if not members[name].online}
         estimates, ways = self._estimates, self._tree.ways
         unheard = [name for name in (node, *hearing.counts) if not estimates.was_heard(name)]
-        estimates.take(node, hearing, senders, colliding, absent, replace=replace)
+        asleep = set(filter(self._has_slept, self._names.values()))
+        estimates.take(node, hearing, senders, colliding, absent, asleep, replace=replace)
         # A parent's report may be older than its child, and then says nothing against it.
         for name in filter(estimates.was_heard, unheard):
             if name not in self._search.cases and estimates.has_reported(ways.get(name, "")):
                 ratios = self._prior.ratios(network.index[name], network.index[ways[name]])
                 estimates.assume_usable(name, ways[name], *ratios)
 
+    def _has_slept(self, node: str) -> bool:
+        """Whether it is asleep, or was too lately for its beacons to count."""
+        member = self._fleet.members[node]
+        warm_up_s = _SURVEY_WARM_UP_S if self.needs_all else _WARM_UP_S
+        is_down = member.is_asleep and self.is_radio(node)
+        return is_down or self._clock.time() - member.woke_at < warm_up_s
+
+    def _begin_ordered_survey(self) -> None:
+        """Begin it once all radios are up, but for those that have missed their check-in."""
+        sleepers = self._fleet.sleepers()
+        if any(self.is_radio(member.id) and not asleep.missed for member, asleep in sleepers):
+            self._survey_active_at = self._clock.time()
+            return
+        self._awaits_check_in, self._survey_began_at = False, self._clock.time()
+        for radio in self._polling.radios.values():
+            radio.wants_survey = True
+        self._tell(bridging.Survey())
+
     def _review_survey(self) -> None:
+        if self._awaits_check_in:
+            self._begin_ordered_survey()
         now, radios, states = self._clock.time(), self._polling.radios, self._bridges.states
-        online = {node: each for node, each in radios.items() if self._fleet.members[node].online}
+        members = self._fleet.members
+        online = {node: each for node, each in radios.items() if members[node].is_up}
         at_sinks = {sink: self._link_report(states[sink].links) for sink in self._bridges.working()}
         is_known = self._estimates.has_reported
-        is_done = all(radio.is_surveyed(is_known(node)) for node, radio in online.items())
+        is_done = all(
+            radio.is_surveyed(is_known(node))
+            for node, radio in online.items()
+            if self._is_ordered or not is_known(node) or members[node].woke_at == -math.inf
+        )
         if not (is_done and all(hearing.is_final for hearing in at_sinks.values())):
             self._survey_active_at = now
         was_surveying, self.is_surveying = (
@@ -318,6 +369,7 @@ class MeshManager:
             now - self._survey_active_at < _QUIET_S,
         )
         if self.is_surveying and not was_surveying:
+            self._survey_began_at = now
             log.info("survey.started", ordered=self._is_ordered)
         elif was_surveying and not self.is_surveying:
             if self._is_ordered:

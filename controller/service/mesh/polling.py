@@ -23,7 +23,7 @@ _MAX_UNANSWERED = 3  # probes in a row, before its route is checked
 class PolledNode:
     """The polling state of one node that measures its links."""
 
-    boot: int
+    start: int  # of its agent
     announced: int  # the revision in its last heartbeat
     period_s: float
     revision: int = 0  # of `hearing`
@@ -53,21 +53,23 @@ class Polling:
         fleet: Fleet,
         send: Callable[[str, Probe], None],
         on_unanswered: Callable[[str], None],
+        has_slept: Callable[[str], bool],
     ) -> None:
         self.radios: dict[str, PolledNode] = {}
         self._clock = clock
         self._fleet = fleet
         self._send = send
         self._on_unanswered = on_unanswered
+        self._has_slept = has_slept  # so lately that it has counted too few beacons
         self._free_at = 0.0
 
     def hear(self, node: str, beat: Heartbeat) -> None:
-        if (radio := self.radios.get(node)) and radio.boot == beat.boot:
+        if (radio := self.radios.get(node)) and radio.start == beat.start:
             if beat.period_s != radio.period_s:  # so a probe has reached it
                 radio.unanswered = 0
             radio.announced, radio.period_s = beat.links, beat.period_s
         else:
-            self.radios[node] = PolledNode(beat.boot, beat.links, beat.period_s)
+            self.radios[node] = PolledNode(beat.start, beat.links, beat.period_s)
 
     def take(self, node: str, revision: int, hearing: LinkReport, is_surveying: bool) -> None:
         if radio := self.radios.get(node):
@@ -90,11 +92,12 @@ class Polling:
         waiting = (
             (radio.rank(period_s), node)
             for node, radio in self.radios.items()
-            if radio.due_at <= now and node not in sought and self._fleet.members[node].online
+            if radio.due_at <= now and node not in sought and self._fleet.members[node].is_up
         )
         for _, node in sorted(waiting):
             radio = self.radios[node]
             is_stale = radio.announced != radio.revision or now - radio.heard_at > _REFRESH_S
+            is_stale = is_stale and not self._has_slept(node)
             is_tuned = radio.period_s == period_s
             wants_links = radio.wants_survey or (is_stale and (is_tuned or is_surveying))
             if is_tuned and not wants_links:

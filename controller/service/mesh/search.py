@@ -18,6 +18,7 @@ from controller.model.mesh import hops_to
 from controller.model.network import Network
 from controller.model.routing import MIN_QUALITY, link_cost
 from controller.service.nodes.fleet import Fleet, Member
+from controller.service.nodes.presence import Asleep
 from node_agent.clock import Clock
 from node_agent.radio import timing
 from node_agent.radio.frames import MAX_HOPS
@@ -67,7 +68,7 @@ class Case:
     """The state of the search for one node."""
 
     home: str  # its parent when it was last heard, or in the tree; empty if it has neither
-    boot: int | None  # if it was online
+    start: int | None  # of its agent, if it was online
     is_silent: bool  # as opposed to heard, but perhaps not reached
     opened_at: float
     due_at: float = 0.0
@@ -92,8 +93,8 @@ class Search:
 
     def open(self, node: str, home: str, *, is_silent: bool) -> None:
         member = self._fleet.members[node]
-        boot = member.report.boot if member.report and member.online else None
-        self.cases.setdefault(node, Case(home, boot, is_silent, self._clock.time()))
+        start = member.start if member.online else None
+        self.cases.setdefault(node, Case(home, start, is_silent, self._clock.time()))
 
     def hurry(self, node: str) -> None:
         """Retry soon: the node has shown itself, so what failed before is worth another try."""
@@ -110,14 +111,14 @@ class Search:
                 self.hurry(other)
 
     def depths(self, ways: Mapping[str, str], sinks: list[str]) -> dict[str, int]:
-        """The hop count of each radio whose route from these sinks has no node under search."""
+        """The hop count of each radio whose route from these sinks has no node asleep or sought."""
         children: dict[str, list[str]] = {}
         for node, parent in ways.items():
             children.setdefault(parent, []).append(node)
-        depths, found = dict.fromkeys(sinks, 0), list(sinks)
+        depths, found, members = dict.fromkeys(sinks, 0), list(sinks), self._fleet.members
         for parent in found:
             for node in children.get(parent, ()):
-                if node not in self.cases and node not in depths:
+                if not (node in self.cases or node in depths or members[node].is_asleep):
                     depths[node] = depths[parent] + 1
                     found.append(node)
         return depths
@@ -134,7 +135,8 @@ class Search:
         due = [
             (need, self._rank(need, case, network.hops.item(network.index[node])), node)
             for node, case in self.cases.items()
-            if case.due_at <= now and self._free_at[need := self._need(node)] <= now
+            if case.due_at <= now and not self._is_resting(node)
+            if self._free_at[need := self._need(node)] <= now
         ]
         if not due:
             return
@@ -174,11 +176,20 @@ class Search:
         """Order tries from the sink outwards: a relay brings back all behind it, with no loops."""
         return (hops if need.is_online else 0), case.due_at
 
+    def _is_resting(self, node: str) -> bool:
+        """Whether it is down, or has only just come up."""
+        if not isinstance(asleep := self._fleet.members[node].presence, Asleep):
+            return False
+        return asleep.due_at is None or self._clock.time() < asleep.due_at + _START_S
+
     def _is_silent(self, member: Member) -> bool:
+        if member.is_asleep:
+            return not self._is_resting(member.id)
         silence_s = self._clock.time() - member.alive_at
         return not member.online or silence_s > _SILENT_PERIODS * member.period_s
 
     def _update_cases(self, network: Network, ways: Mapping[str, str]) -> None:
+        now = self._clock.time()
         for number in network.on_radio.nonzero()[0].tolist():
             member = self._fleet.members[network.ids[number]]
             is_silent = self._is_silent(member)
@@ -186,6 +197,8 @@ class Search:
                 if is_silent:
                     self.open(member.id, ways.get(member.id, ""), is_silent=True)
                 continue
+            if self._is_resting(member.id):
+                self.cases[member.id] = Case(case.home, case.start, case.is_silent, now)
             is_at_home = ways.get(member.id) == case.home and case.tries.keys() <= {case.home}
             if case.is_silent and is_at_home and not is_silent and member.alive_at > case.opened_at:
                 del self.cases[member.id]
@@ -199,12 +212,15 @@ class Search:
         is_expected = self._fleet.members[node].online or network.reachable[network.index[node]]
         if not (case.home and is_expected):
             return ""
-        if case.boot is None and self._clock.time() < case.opened_at + _START_S:
+        if case.start is None and self._clock.time() < case.opened_at + _START_S:
             return case.home
         relays = hops_to(ways, case.home)[1:]
+        if any(self._fleet.members[relay].missed_check_ins for relay in relays):
+            return ""
         if case.tries[case.home] == 1:  # the fault may be at any of them
             for relay in relays:
-                if self._fleet.members[relay].alive_at < case.opened_at:
+                member = self._fleet.members[relay]
+                if member.alive_at < case.opened_at and not member.is_asleep:
                     self.open(relay, ways[relay], is_silent=True)
         sought = sum(relay in self.cases for relay in relays)
         return case.home if case.tries[case.home] < HOME_TRIES + 2 * min(sought, 3) else ""

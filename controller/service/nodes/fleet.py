@@ -1,4 +1,4 @@
-"""The controller's view of the nodes: each one's last report, and whether it is online."""
+"""The controller's view of the nodes: each one's last report, and its presence."""
 
 import math
 from collections import defaultdict, deque
@@ -6,12 +6,12 @@ from collections.abc import Iterable
 from dataclasses import dataclass, field
 
 from controller.events import EventLog
+from controller.service.nodes.presence import MISSED_BEATS, Asleep, Lost, Presence, Up
 from node_agent.clock import Clock
 from node_agent.protocol.capabilities import NONE, Capability
 from node_agent.protocol.limits import HEARTBEAT_S
-from node_agent.protocol.messages import Heartbeat, Transfer
+from node_agent.protocol.messages import Heartbeat, Readiness, Transfer
 
-MISSED_BEATS = 3.5  # of silence make a node offline
 _FLAP_MEMORY_BEATS = 120  # an outage counts against a node for this many periods
 _LONGEST_PROBATION_BEATS = 60
 _ERRORS_KEPT, _LONGEST_ERROR = 5, 300
@@ -25,8 +25,10 @@ class Member:
 
     id: str
     report: Heartbeat | None = None
-    # `LastKnown` stores these six, so they survive a restart of the controller.
+    # `LastKnown` stores these eight, so they survive a restart of the controller.
     boot: int = 0  # of the agent that counts as this node
+    start: int = 0  # as in a heartbeat: a boot that stays the same through sleeps
+    check_in_s: float = 0.0  # of its last order to go down, unless it has been lost since
     board: int = 0  # its `board_tag`, once it has reported one
     version: str | None = None
     errors: dict[str, float] = field(default_factory=dict)  # each with its latest Unix time
@@ -37,10 +39,10 @@ class Member:
     # Boots that have long run beside its own. They are other boards, even with no serial number.
     copies: deque[int] = field(default_factory=lambda: deque(maxlen=8))
     other_board: str = ""  # describes a board that answers in its name while it is offline
-    online: bool = False
-    silent_at: float = math.inf  # when it goes offline, unless heard
+    presence: Presence = field(default_factory=Lost)
     changed_at: float = 0.0  # when it last came or went
     booted_at: float = 0.0
+    woke_at: float = -math.inf  # when it last came from a sleep, if it has since its `start`
     heard_at: float = 0.0
     alive_at: float = 0.0  # its last sign of life, of any kind
     expected_period_s: float = HEARTBEAT_S  # until it reports its own
@@ -50,11 +52,29 @@ class Member:
     # The end of each task as this boot acknowledged it, in site time.
     deadlines: dict[int, float] = field(default_factory=dict)
     revisions: dict[int, int] = field(default_factory=dict)  # of each task, where it is known
-    capabilities: Capability = NONE  # as of its last heartbeat
+    capabilities: Capability = NONE  # as of its last heartbeat, like the next two
+    readiness: Readiness | None = None  # None while it is in doubt
+    wake_s: float = 0.0
     # Tasks whose deploy was given up unanswered. Until its next answer, the node may run them.
     doubtful: set[int] = field(default_factory=set)
     # By SHA-256: how far a program has come, or None once the node has all of it.
     programs: dict[str, Transfer | None] = field(default_factory=dict)
+
+    @property
+    def online(self) -> bool:
+        return not isinstance(self.presence, Lost)
+
+    @property
+    def is_up(self) -> bool:
+        return isinstance(self.presence, Up)
+
+    @property
+    def is_asleep(self) -> bool:
+        return isinstance(self.presence, Asleep)
+
+    @property
+    def missed_check_ins(self) -> int:
+        return self.presence.missed if isinstance(self.presence, Asleep) else 0
 
     def can(self, capability: Capability) -> bool:
         """Whether the agent supports it, and on the radio its bridge too."""
@@ -100,7 +120,7 @@ class News:
     """How a report differs from the one before."""
 
     rebooted: bool  # or heard for the first time
-    returned: bool
+    returned: bool  # it was not up
     tasks: frozenset[int]  # that started, stopped or went
     vanished: frozenset[int]  # that ran, and went within the same boot
 
@@ -112,6 +132,8 @@ class Fleet:
         self.enrol(ids)
         self.changes = 0  # times that a node came or went
         self._holders: defaultdict[int, list[Member]] = defaultdict(list)
+        self._asleep: dict[Member, Asleep] = {}
+        self._ready_times_s: dict[str, float] | None = None
 
     def enrol(self, ids: Iterable[str]) -> None:
         for name in ids:
@@ -129,43 +151,45 @@ class Fleet:
         return member.report.site_s + self._clock.time() - member.heard_at
 
     def holders(self, task: int) -> list[Member]:
-        """The online nodes that run or hold a task."""
-        return [member for member in self._holders.get(task, ()) if member.online]
+        """The nodes that are up, and run or hold a task."""
+        return [member for member in self._holders.get(task, ()) if member.is_up]
 
-    def hear(self, member: Member, report: Heartbeat) -> News | None:
-        """Take a node's report, and return what changed. None if a newer one has arrived."""
-        last, was_online = member.report, member.online
+    def sleepers(self) -> list[tuple[Member, Asleep]]:
+        return list(self._asleep.items())
+
+    def ready_times_s(self) -> dict[str, float]:
+        """From when each sleeping node can serve, by id."""
+        if self._ready_times_s is None:
+            self._ready_times_s = {member.id: each.ready_s for member, each in self._asleep.items()}
+        return self._ready_times_s
+
+    def hear(self, member: Member, report: Heartbeat, *, is_leaving: bool = False) -> News | None:
+        """Take a node's report, and return what changed. None if a newer one has arrived.
+
+        `is_leaving` if the report may be the last before a sleep, and so is no sign of a wake.
+        """
+        last, was_online, was_up = member.report, member.online, member.is_up
         rebooted = last is None or last.boot != report.boot
         if last is not None and not rebooted and was_online and report.beat <= last.beat:
             return None
 
         tasks_before, running_before = set(member.tasks), set(member.running)
-        member.report, member.online, member.heard_at = report, True, self._clock.time()
-        member.has_left = False
-        if member.boot != report.boot:
-            member.former_boots.extend(filter(None, [member.boot]))
-            member.boot, member.version, member.errors_told = report.boot, None, None
+        member.report, member.heard_at, member.has_left = report, self._clock.time(), False
+        if rebooted:
+            self._take_boot(member, report, is_first=last is None)
+        if not (was_up or (is_leaving and was_online and not rebooted)):
+            self._set_up(member)
+        if report.awake and isinstance(member.presence, Up):
+            member.presence.is_checking_in = False
         self.note_life(member, report.boot)
         tasks = set(member.tasks)
         self._index(member, tasks - tasks_before, tasks_before - tasks)
-        if rebooted:
-            member.deadlines.clear()
-            member.revisions.clear()
-            member.programs.clear()
-            member.booted_at = self._clock.time()
-        if rebooted and last is not None:
-            log.warning("node.rebooted", node=member.id)
-        if not was_online:
-            self.changes += 1
-            member.changed_at = self._clock.time()
-            member.trusted_at = member.changed_at + self._probation_s(member)
-            log.info("node.online", node=member.id)
 
         changed = (tasks ^ tasks_before) | (running_before ^ set(report.running))
         return News(
             rebooted,
-            returned=not was_online,
-            tasks=frozenset(changed | tasks if rebooted or not was_online else changed),
+            returned=not was_up,
+            tasks=frozenset(changed | tasks if rebooted or not was_up else changed),
             vanished=frozenset(() if rebooted else running_before - tasks),
         )
 
@@ -173,31 +197,78 @@ class Fleet:
         """Restart the node's offline timer. Samples count too, as heartbeats may be lost."""
         if member.online and member.report and member.report.boot == boot:
             member.alive_at = self._clock.time()
-            member.silent_at = member.alive_at + MISSED_BEATS * member.period_s
+            if isinstance(member.presence, Up):
+                member.presence.silent_at = member.alive_at + MISSED_BEATS * member.period_s
 
     def suspect(self, member: Member) -> None:
         """Take the node's MQTT will. It goes offline unless it is heard within one period."""
         member.has_left = True
-        member.silent_at = min(member.silent_at, self._clock.time() + member.period_s)
+        if isinstance(up := member.presence, Up):
+            up.silent_at = min(up.silent_at, self._clock.time() + member.period_s)
 
     def excuse_silence(self) -> None:
         """Restart all offline timers, after a time in which the controller could not listen."""
         now = self._clock.time()
         for member in self.members.values():
-            member.silent_at = now + MISSED_BEATS * member.period_s
-            if not member.online:
+            if isinstance(member.presence, Up):
+                member.presence.silent_at = now + MISSED_BEATS * member.period_s
+            elif not member.online:
                 member.changed_at = now
 
-    def mark_silent(self) -> list[Member]:
-        """Mark the nodes whose timers have expired as offline, and return them."""
+    def mark_silent(self) -> None:
+        """Mark the nodes whose timers have expired as offline."""
         now = self._clock.time()
-        silent = [m for m in self.members.values() if m.online and m.silent_at <= now]
-        self.changes += len(silent)
-        for member in silent:
-            member.online, member.changed_at = False, now
-            member.outages.append(now)
-            log.warning("node.offline", node=member.id)
-        return silent
+        for member in self.members.values():
+            if isinstance(member.presence, Up) and member.presence.silent_at <= now:
+                self.lose(member)
+
+    def lose(self, member: Member, **why: str) -> None:
+        self._set(member, Lost())
+        member.check_in_s = 0
+        member.outages.append(member.changed_at)
+        log.warning("node.offline", node=member.id, **why)
+
+    def set_asleep(self, member: Member, asleep: Asleep) -> None:
+        self._set(member, asleep)
+        member.check_in_s = asleep.schedule.period_s
+
+    def _set(self, member: Member, presence: Presence) -> None:
+        before = member.online, member.missed_check_ins
+        member.presence = presence
+        if self._asleep.pop(member, None) or isinstance(presence, Asleep):
+            self._ready_times_s = None
+        if isinstance(presence, Asleep):
+            self._asleep[member] = presence
+        if (member.online, member.missed_check_ins) != before:
+            self.changes += 1
+            member.changed_at = self._clock.time()
+
+    def _set_up(self, member: Member) -> None:
+        was_online, has_missed = member.online, member.missed_check_ins
+        self._set(member, Up(math.inf, is_checking_in=was_online and not has_missed))
+        if not was_online:
+            member.trusted_at = member.changed_at + self._probation_s(member)
+        if was_online and not has_missed:
+            log.debug("node.checked_in", node=member.id)
+        else:
+            log.info("node.online", node=member.id)
+
+    def _take_boot(self, member: Member, report: Heartbeat, *, is_first: bool) -> None:
+        """Forget what a new agent cannot know. One that has only slept is the same software."""
+        has_slept, is_new = report.start == member.start, member.boot != report.boot
+        member.booted_at = self._clock.time()
+        member.woke_at = member.booted_at if report.slept_since else -math.inf
+        member.deadlines.clear()
+        member.revisions.clear()
+        if is_new:
+            member.former_boots.extend(filter(None, [member.boot]))
+            member.errors_told = 0 if has_slept and member.version else None
+        if is_new and not has_slept:
+            member.version = None
+            member.programs.clear()
+            if not is_first:
+                log.warning("node.rebooted", node=member.id)
+        member.boot, member.start = report.boot, report.start
 
     def _probation_s(self, member: Member) -> float:
         """How long a flapping node stays out of service: 0 after one outage, then doubling."""

@@ -13,6 +13,7 @@ from node_agent.clock import Clock
 
 REFUSAL_BEATS = 12  # a node that could not start a point is not asked again for this long
 _RESUME = "with `vsn node resume`"
+_MISSED = "has missed its check-in, and gets no work until it is back"
 _ACCEPT = f"when its own board is back, or {_RESUME}"
 
 
@@ -98,7 +99,7 @@ class Holds:
         if self.is_flapping(member):
             text = "is held back, since it keeps going offline"
             holds.append(Hold("flapping", text, "if it stays online", member.trusted_at))
-        is_left_out = member.online and member.id in self._bookings.ledger.network.excluded
+        is_left_out = member.is_up and member.id in self._bookings.ledger.network.excluded
         if is_left_out and not holds and member.id not in self.removed:
             text = "is back, and waits for routes on which every point keeps its host"
             holds.append(Hold("returning", text, "once there are such routes"))
@@ -111,6 +112,8 @@ class Holds:
     def notes(self, member: Member) -> list[str]:
         """What else is amiss. Each follows the node's id in a sentence, too."""
         notes = []
+        if member.missed_check_ins:
+            notes.append(_MISSED)
         if member.has_twin:
             notes.append("has a twin: a second agent uses its id, and gets no work")
         if member.online and (fault := self._route_fault(member)):
@@ -130,7 +133,7 @@ class Holds:
         if hold := next((hold for hold in self.of(member) if hold.request is None), None):
             return "is held: another board answers for it" if hold.cause == "board" else hold.text
         if member.online:
-            return ""
+            return _MISSED if member.missed_check_ins else ""
         return "is offline" if member.report or member.seen_before else "has never been seen"
 
     def _route_fault(self, member: Member) -> str:

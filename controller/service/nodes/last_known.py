@@ -8,7 +8,7 @@ from controller.service.leases.store import Store
 from controller.service.nodes.fleet import Fleet, Member
 from node_agent.protocol import compat
 from node_agent.protocol.capabilities import Capability
-from node_agent.protocol.messages import NO_SERIAL, About, Heartbeat, Probe
+from node_agent.protocol.messages import NO_SERIAL, About, Heartbeat, Probe, Readiness
 
 _SAVE_ALL_S = 600  # for the times last seen, which are not worth more wear of the SD card
 _NODES_REVIEWED_PER_S = 10_000  # so that a large site is not gone through at each tick
@@ -35,6 +35,8 @@ class LastKnown:
                 member.boot, member.board = row["boot"], row["board"]
                 member.version, member.errors_told = row["version"], row["errors_told"]
                 member.errors, member.seen_before = dict(row["errors"]), row["seen"]
+                member.start = row.get("start", member.boot)
+                member.check_in_s = row.get("check_in_s", 0)
             self._saved[name] = _save_key(member)
 
     def hear(self, member: Member, beat: Heartbeat, *, on_radio: bool, is_opaque: bool) -> None:
@@ -43,6 +45,7 @@ class LastKnown:
         `is_opaque` if the node's bridge is not known to pass diagnostics on.
         """
         member.capabilities = compat.capabilities_of(beat)
+        member.readiness, member.wake_s = Readiness.of(beat.readiness), max(beat.wake_s, 0)
         if beat.board not in (0, NO_SERIAL):
             member.board = beat.board
         if not member.can(Capability.DIAGNOSTICS):
@@ -74,7 +77,7 @@ class LastKnown:
         due = [
             member
             for name, member in self._fleet.members.items()
-            if _save_key(member) != self._saved[name] or (everything and member.online)
+            if _save_key(member) != self._saved[name] or (everything and self._is_news(member))
         ]
         if due:
             rows = {f"node:{member.id}": self._row(member) for member in due}
@@ -83,9 +86,15 @@ class LastKnown:
         if everything:
             self._all_saved_at = now
 
+    def _is_news(self, member: Member) -> bool:
+        """Whether it has been heard since the last save of all."""
+        return member.is_up or (member.is_asleep and member.alive_at > self._all_saved_at)
+
     def _row(self, member: Member) -> dict[str, object]:
         return {
             "boot": member.boot,
+            "start": member.start,
+            "check_in_s": member.check_in_s,
             "board": member.board,
             "version": member.version,
             "errors_told": member.errors_told,
@@ -103,4 +112,4 @@ def last_seen(member: Member, clock: SiteClock) -> float | None:
 
 def _save_key(member: Member) -> object:
     """The fields whose change calls for a save at once."""
-    return member.boot, member.board, member.version, member.online
+    return member.start, member.board, member.version, member.online, member.check_in_s

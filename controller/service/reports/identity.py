@@ -17,7 +17,8 @@ from dataclasses import dataclass, replace
 from controller.events import EventLog
 from controller.service.commands.deliveries import Deliveries
 from controller.service.leases.bookings import Bookings
-from controller.service.nodes.fleet import MISSED_BEATS, Fleet, Member
+from controller.service.nodes.fleet import Fleet, Member
+from controller.service.nodes.presence import MISSED_BEATS
 from controller.service.output.lease_logs import LeaseNotes
 from node_agent.clock import Clock
 from node_agent.logs import Throttle
@@ -144,7 +145,7 @@ class Identities:
         """Whether the node's own boot is alive, or may be."""
         if member.report is None:  # we have just started, and know its boot only from the disk
             is_recent = outsider.since - member.changed_at < _PROBE_AFTER_S + _ANSWER_WITHIN_S
-            may_live = bool(member.boot) and is_recent
+            may_live = bool(member.boot) and is_recent and outsider.report.start != member.start
         else:
             may_live = member.online
         has_answered = outsider.probed_at is not None and member.alive_at > outsider.probed_at
@@ -153,11 +154,11 @@ class Identities:
         if not may_live or outsider.is_twin is not None:
             return may_live and bool(outsider.is_twin)
         # A bridge talks to one boot at a time, so no probe would reach the other.
-        return not (member.has_left or self._is_radio(member.id))
+        return not (member.has_left or member.is_asleep or self._is_radio(member.id))
 
     def _advance_probe(self, member: Member, outsider: _Outsider) -> None:
         now = self._clock.time()
-        if member.has_left:
+        if member.has_left or member.is_asleep:
             outsider.is_twin = False
         elif outsider.probed_at is None and now >= outsider.since + _PROBE_AFTER_S:
             outsider.probed_at = now

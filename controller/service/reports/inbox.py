@@ -74,13 +74,14 @@ class Inbox:
                 self.continuity.hear_shutdown(member, message)
             case messages.Links():
                 self.mesh.take_links(member.id, message)
-            case messages.Gone(boot=member.boot):
+            case messages.Gone(boot=member.boot) if not member.is_asleep:
                 self.fleet.suspect(member)
                 self.send(member.id, messages.Probe())
 
     def _take_heartbeat(self, member: Member, report: messages.Heartbeat, is_ready: bool) -> None:
         log.debug("node.heartbeat", node=member.id, **vars(report))
-        self._take_report(member, report)
+        is_leaving = member.is_asleep and self.dispatcher.is_commanding(member)
+        self._take_report(member, report, is_leaving=is_leaving)
         if report is not member.report:  # a newer one has overtaken it
             return
         on_radio = self.mesh.is_radio(member.id)
@@ -93,15 +94,15 @@ class Inbox:
 
     def _take_ack(self, member: Member, ack: messages.Ack) -> None:
         delivery = self.deliveries.settle(member, ack)
-        self._take_report(member, ack.report)
+        self._take_report(member, ack.report, is_leaving=not (delivery and ack.error))
         if delivery and (refusal := self.dispatcher.acknowledged(member, ack, delivery)):
             self.mover.move_refused(member, delivery.order, refusal)
         self._handle_crashes(member)
 
-    def _take_report(self, member: Member, report: messages.Heartbeat) -> None:
+    def _take_report(self, member: Member, report: messages.Heartbeat, *, is_leaving: bool) -> None:
         """A node reports on itself in each heartbeat, and in each answer to a command."""
         before = member.report
-        if (news := self.fleet.hear(member, report)) is None:
+        if (news := self.fleet.hear(member, report, is_leaving=is_leaving)) is None:
             return
         has_same_duties = before and (before.awake, before.route) == (report.awake, report.route)
         if has_same_duties and not (news.tasks or news.returned or news.rebooted):
@@ -151,4 +152,7 @@ class Inbox:
         elif member and not refusal:
             remarks = [*(hold.text for hold in holds.of(member)), *holds.notes(member)]
         said = tuple(f"{node} {remark}" for remark in remarks)
-        self.send(node, messages.JoinStatus(boot, __version__, refusal, said))
+        ledger, check_ins = self.bookings.ledger, (0.0, 0.0)
+        if not refusal and (schedule := ledger.network.schedules.get(node)):
+            check_ins = schedule.period_s, round(schedule.next_s(ledger.now_s) - ledger.now_s, 2)
+        self.send(node, messages.JoinStatus(boot, __version__, refusal, said, *check_ins))

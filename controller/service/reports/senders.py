@@ -89,7 +89,9 @@ class Senders:
         return False
 
     def _is_through(self, member: Member, record: LeaseRecord) -> bool:
-        if not member.online or any(task in record.tasks for task in self._tasks_on(member)):
+        if not (member.online and member.report) or any(
+            task in record.tasks for task in self._tasks_on(member)
+        ):
             self._quiet_since.get(member.id, {}).pop(record.tasks, None)
             return False
         if member.can(Capability.UNSENT_REPORTS):

@@ -4,8 +4,9 @@ from collections.abc import Set
 from dataclasses import dataclass
 
 from controller.admission.decide import Move
-from controller.admission.explain import lack_of_host
+from controller.admission.explain import awaited_host, lack_of_host
 from controller.events import EventLog
+from controller.model.times import format_duration
 from controller.service.leases import announce
 from controller.service.leases.bookings import Bookings
 from controller.service.leases.lifecycle import State, Trigger
@@ -191,7 +192,7 @@ class Tracker:
         ledger, now = self._bookings.ledger, self._clock.real.time()
         refusals, holds = self._holds.refusals(record.id), self._holds
         situation = id(ledger.network), self._fleet.changes, holds.refusals(None), holds.drained
-        facts = (record.hosts, refusals, situation)
+        facts = (record.hosts, refusals, situation, ledger.asleep)
         before, at = self._explained.get(record.id, (None, 0))
         if record.state is State.DEGRADED and facts == before and now - at < _EXPLAIN_EVERY_S:
             return
@@ -201,6 +202,7 @@ class Tracker:
             refused = "".join(f"; {node} refused: {why}" for node, why in refusals.items())
             which = f"{announce.points(points)} {'have' if len(points) > 1 else 'has'}"
             reason = f"{which} no host{causes and ': '}{causes}{refused}"
+            reason += self._tell_of_wait(record, points[0])
         else:
             starved = self._starved(record)
             points, lag_s = list(starved), max(starved.values())
@@ -213,6 +215,18 @@ class Tracker:
         else:
             self._bookings.report(record.id, Trigger.DEGRADE, reason)
             log.warning("lease.degraded", request=record.id, points=points, reason=reason)
+
+    def _tell_of_wait(self, record: LeaseRecord, point: int) -> str:
+        """If a point waits for a sleeping host, note that once, and return words for its reason."""
+        ledger = self._bookings.ledger
+        if (host := awaited_host(ledger, record.id, point)) is None:
+            return ""
+        ready_s, name = ledger.ready_s(host), ledger.network.ids[host]
+        text = f"waits {format_duration(ready_s - ledger.now_s)} at most for {name} to check in"
+        if record.progress.waits_until_s != ready_s:
+            record.progress.waits_until_s = ready_s
+            self._notes.add(record, point, name, text)
+        return f"; point {point} {text}"
 
     def _confirmation(self, record: LeaseRecord) -> Trigger | None:
         """What the hosts' reports say of a lease that has all its hosts."""

@@ -20,7 +20,7 @@ _MIN_RELIEF = 0.2  # of a shortfall
 _UNRELIEVED_COST = 0.2  # of a whole shortfall, when moves are compared
 _REBALANCED = 3
 _MAX_HOLDERS = 12
-MOVABLE = frozenset(Budget) - {Budget.COVERAGE, Budget.MAINTENANCE}
+MOVABLE = frozenset(Budget) - {Budget.COVERAGE, Budget.MAINTENANCE, Budget.ASLEEP}
 
 Reliefs = dict[int, float]  # the amount that a move frees, by its target host
 
