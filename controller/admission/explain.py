@@ -1,7 +1,7 @@
 """A decision as its tenant reads it: what was booked, why not, or what puts a booking at risk."""
 
 import difflib
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -301,13 +301,21 @@ def _risks(ledger: Ledger, excuse: Excuse) -> Iterator[tuple[str, str]]:
 
 
 def waits_for(ledger: Ledger, name: str) -> list[str]:
-    """The sleeping nodes whose check-in a lease starts at, if it asked to start at once."""
-    lease, ids = ledger.leases[name], ledger.network.ids
-    if lease.run or lease.request.start or lease.request.start_in_s:
+    """The sleeping nodes whose check-in a lease starts at, if it asked to start at once.
+
+    A strategy may put it off for their sake, and then choose other hosts that are free by then.
+    """
+    lease, network = ledger.leases[name], ledger.network
+    is_dated = lease.run or lease.request.start or lease.request.start_in_s
+    if is_dated or lease.start_s <= ledger.now_s:
         return []
-    routes = (ledger.network.routes[plan[0].host].nodes for plan in lease.plans if plan)
-    names = dict.fromkeys(ids[node] for route in routes for node in route)
-    return [name for name in names if ledger.asleep.get(name, 0) > ledger.now_s]
+
+    def sleepers(hosts: Iterable[int]) -> list[str]:
+        ids = dict.fromkeys(network.ids[n] for host in hosts for n in network.routes[host].nodes)
+        return [each for each in ids if ledger.asleep.get(each, 0) > ledger.now_s]
+
+    chosen = sleepers(plan[0].host for plan in lease.plans if plan)
+    return chosen or sleepers(host for hosts in lease.candidates for host in hosts)
 
 
 def outcome_of(before: Ledger, decision: Decision, excuse: Excuse | None = None) -> views.Outcome:

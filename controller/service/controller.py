@@ -107,8 +107,9 @@ class Controller:
         self.mover = Mover(bookings, fleet, holds, mesh, clock)
         self.check_ins = CheckIns(bookings, fleet, clock)
         self.stay_up = StayUp(bookings, fleet, store, clock)
+        last_known = LastKnown(fleet, store, clock, send)
         self.sleep_orders = SleepOrders(
-            bookings, fleet, self.stay_up, mesh, self._dispatcher, self.disk, clock
+            bookings, fleet, last_known, self.stay_up, mesh, self._dispatcher, self.disk, clock
         )
         self.decisions = Decisions(bookings, tenants, holds, self.observers, clock)
         self.queue = Queue(bookings, self.decisions, clock)
@@ -129,7 +130,7 @@ class Controller:
             identities=Identities(
                 bookings, fleet, deliveries, notes, clock.real, send, mesh.is_radio
             ),
-            last_known=LastKnown(fleet, store, clock, send),
+            last_known=last_known,
             mesh=mesh,
             mover=self.mover,
             notes=notes,

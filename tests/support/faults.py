@@ -35,7 +35,7 @@ class BrokenSolver(Strategy):
         raise StrategyError("the solver crashed")
 
 
-def run_schedule(seed, folder=None, books_ahead=True):
+def run_schedule(seed, folder=None, books_ahead=True, kind=None):
     """Returns a tally of the steps and of what was checked, or raises AssertionError."""
     with (
         tempfile.TemporaryDirectory(dir=folder) as scratch,
@@ -43,7 +43,7 @@ def run_schedule(seed, folder=None, books_ahead=True):
         # Scaled down like the batteries, so that hand-overs come due within a schedule.
         mock.patch.multiple(handovers, MARGIN_S=4.0, SHORTEST_STRETCH_S=5.0),
     ):
-        schedule = Schedule(seed, Path(scratch, "state"), events)
+        schedule = (kind or Schedule)(seed, Path(scratch, "state"), events)
         try:
             return schedule.run(books_ahead)
         finally:
@@ -60,9 +60,7 @@ class Schedule:
             "cpu_mips": random.choice([100, 220]),
             "bandwidth_bps": random.choice([100_000, 250_000]),
         }
-        described = site(
-            self.places, sensing_range_m=27, battery_j=random.choice([600, 32_400]), **limits
-        )
+        described = self.site(sensing_range_m=27, battery_j=random.choice([600, 32_400]), **limits)
         strategy = random.choice(["priced", "greedy"])
         self.rig = Rig(described, state, events, strategy, seed, runner=witness.WitnessRunner)
         self.wall_offsets_s = {self.rig.wall_offset_s}
@@ -75,11 +73,21 @@ class Schedule:
         self.is_disk_full = self.is_broker_down = False
         self.is_link_clean = True
 
-    def run(self, books_ahead):
+    def site(self, **keys):
+        return site(self.places, **keys)
+
+    def steps(self, books_ahead):
         steps = [getattr(self, name) for name in dir(self) if name.startswith("step_")]
         steps += 5 * [self.step_submit]
         if books_ahead:
             steps += 2 * [getattr(self, name) for name in dir(self) if name.startswith("book_")]
+        return steps
+
+    def pause(self):
+        """Mostly so brief that the next step meets this one's commands on the wire."""
+        self.rig.run(self.random.choice([0, 0.012, 0.035, 0.3, 3, 40]))
+
+    def run(self, books_ahead):
         commit, taken = Writer.commit, Counter()
 
         def unless_full(*arguments, **keys):
@@ -88,12 +96,11 @@ class Schedule:
             return commit(*arguments, **keys)
 
         with mock.patch.object(Writer, "commit", unless_full):
-            for step in self.random.choices(steps, k=STEPS):
+            for step in self.random.choices(self.steps(books_ahead), k=STEPS):
                 taken[step.__name__] += 1
                 with contextlib.suppress(StoreError):
                     step()
-                # Mostly so briefly that the next step meets this one's commands on the wire.
-                self.rig.run(self.random.choice([0, 0.012, 0.035, 0.3, 3, 40]))
+                self.pause()
                 self.check_books()
             self.heal()
             self.check_books()
@@ -127,6 +134,10 @@ class Schedule:
         outcome = self.rig.submit(asked, settle_s=0, queue_s=queue_s)
         if outcome.admitted:
             first_s = self.rig.clock.time() + (asked.start_in_s or 0)
+            if outcome.waits_for:  # the outcome says for how long, but rounds it
+                told_s = first_s + outcome.starts_in_s
+                first_s = self.rig.controller.bookings.ledger.leases[name].start_s
+                assert abs(first_s - told_s) < 0.051, name
             starts_s = [first_s + run * (asked.every_s or 0) for run in range(asked.times)]
             self.acknowledged[name] = [[s, s + asked.duration_s] for s in starts_s]
         elif outcome.state:
@@ -242,9 +253,15 @@ class Schedule:
             self.step_stop_or_start_the_broker()
         if not self.rig.controller:
             self.rig.start_controller()
-        for node in self.rig.nodes.values():
-            node.power_on()
+        for name, node in self.rig.nodes.items():
+            if not self.is_alive(name):
+                node.power_on()
         self.rig.run(REST_S)
+
+    def is_alive(self, name):
+        """Whether it is up, or down with its alarm set."""
+        node = self.rig.nodes[name]
+        return bool(node.agent) or node.board.back_at is not None
 
     def check_nodes(self):
         for node, simulated in zip(self.rig.site.nodes, self.rig.nodes.values(), strict=True):
@@ -298,7 +315,7 @@ class Schedule:
             self.rig.cancel(name)
 
         def is_awaited(name):
-            return any(self.rig.nodes[node].agent for node in self.rig.lease(name).senders)
+            return any(map(self.is_alive, self.rig.lease(name).senders))
 
         self.rig.until(lambda: not any(map(is_awaited, self.acknowledged)), within_s=120)
         self.rig.controller.flush()
@@ -312,7 +329,9 @@ class Schedule:
         ledger = self.rig.controller.bookings.ledger
         network = ledger.network
         for number, (name, node) in enumerate(self.rig.nodes.items()):
-            if node.agent is None:  # its battery is empty
+            if node.agent is None:  # it is down, or its battery is empty
+                if self.is_alive(name) and ledger.is_awake(number):
+                    return f"{name} is down, and the ledger has work for it"
                 continue
             parent = network.ids[network.parent[number]] if network.hops[number] > 0 else ""
             is_routed = not network.reachable[number] or node.agent._route == route_tag(parent)

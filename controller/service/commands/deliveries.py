@@ -23,6 +23,7 @@ from node_agent.protocol.messages import (
 )
 
 _Sendings = dict[str | None, Callable[[], None]]  # by node, or None for the bridges
+_STALE_ORDER_S = 0.5  # a node would wake late by as long as its order to go down was held
 
 log = EventLog(__name__)
 
@@ -145,7 +146,10 @@ class HeldCommands:
         self._next_needs = 0
 
     def send(self, node: str, message: Downward) -> None:
-        if isinstance(message, Command):
+        if isinstance(message, Sleep) and message.wake_in_s:
+            stale_at = self._database.disk.clock.time() + _STALE_ORDER_S
+            self._hold(node, functools.partial(self._send_before, stale_at, node, message))
+        elif isinstance(message, Command):
             self._hold(node, functools.partial(self._send, node, message))
         else:
             self._send(node, message)
@@ -155,6 +159,11 @@ class HeldCommands:
             self._hold(None, functools.partial(self._tell_bridges, order))
         else:
             self._tell_bridges(order)
+
+    def _send_before(self, stale_at: float, node: str, order: Sleep) -> None:
+        """An order that is dropped here is repeated, with its times brought up to date."""
+        if self._database.disk.clock.time() < stale_at:
+            self._send(node, order)
 
     def _hold(self, key: str | None, sending: Callable[[], None]) -> None:
         self._next[key], self._next_needs = sending, self._database.decided

@@ -86,6 +86,12 @@ class LastKnown:
         if everything:
             self._all_saved_at = now
 
+    def save_schedule(self, member: Member) -> None:
+        """Call it before a node is ordered down, so that a restart knows when to expect it."""
+        if _save_key(member) != self._saved.get(member.id):
+            self._store.save({f"node:{member.id}": self._row(member)})
+            self._saved[member.id] = _save_key(member)
+
     def _is_news(self, member: Member) -> bool:
         """Whether it has been heard since the last save of all."""
         return member.is_up or (member.is_asleep and member.alive_at > self._all_saved_at)

@@ -21,8 +21,8 @@ log = EventLog(__name__)
 class Agenda:
     """When each node is next needed, by one ledger."""
 
-    def __init__(self, ledger: Ledger) -> None:
-        self._ledger = ledger
+    def __init__(self, ledger: Ledger, *, with_relays: bool = True) -> None:
+        self._ledger, self._with_relays = ledger, with_relays
 
     def ready_s(self, name: str, schedule: Schedule) -> float:
         """The end of the node's next check-in, or the start of work that is booked before that."""
@@ -33,9 +33,8 @@ class Agenda:
     def _starts_s(self) -> Mapping[int, float]:
         ledger, found = self._ledger, dict[int, float]()
         for stay in (stay for stays in ledger.stays for stay in stays) if ledger.ahead else ():
-            for node in (
-                ledger.network.routes[stay.host].nodes if stay.from_s > ledger.now_s else ()
-            ):
+            nodes = ledger.network.routes[stay.host].nodes if self._with_relays else [stay.host]
+            for node in nodes if stay.from_s > ledger.now_s else ():
                 found[node] = min(found.get(node, math.inf), stay.from_s)
         return found
 
@@ -48,16 +47,19 @@ class CheckIns:
         """Count the nodes that an earlier run sent down as asleep, unless they are heard or needed.
 
         Their times follow from the schedule and the bookings, so no check-in is ever stored.
+        Off the radio, a relay's duties say nothing: a route works even if it was laid through one
+        that slept.
         """
-        ledger, agenda = self._bookings.ledger, Agenda(self._bookings.ledger)
+        ledger = self._bookings.ledger
+        of_all, of_hosts = Agenda(ledger), Agenda(ledger, with_relays=False)
         for member in self._fleet.members.values():
             number = ledger.network.index[member.id]
-            if member.check_in_s and member.report is None and not ledger.is_awake(number):
-                on_radio = ledger.network.nodes[number].on_radio
+            on_radio = ledger.network.nodes[number].on_radio
+            is_needed = ledger.is_awake(number) if on_radio else ledger.hosted[number]
+            if member.check_in_s and member.report is None and not is_needed:
                 schedule = schedule_of(member.check_in_s, on_radio=on_radio)
-                self._fleet.set_asleep(
-                    member, Asleep(schedule, agenda.ready_s(member.id, schedule))
-                )
+                ready_s = (of_all if on_radio else of_hosts).ready_s(member.id, schedule)
+                self._fleet.set_asleep(member, Asleep(schedule, ready_s))
 
     def review(self) -> None:
         now, now_s = self._clock.real.time(), self._bookings.ledger.now_s

@@ -12,6 +12,7 @@ from controller.service.leases.bookings import Bookings
 from controller.service.leases.site_clock import SiteClock
 from controller.service.mesh.manager import MeshManager
 from controller.service.nodes.fleet import Fleet, Member
+from controller.service.nodes.last_known import LastKnown
 from controller.service.nodes.presence import Asleep, Up
 from controller.service.sleep.check_ins import Agenda
 from controller.service.sleep.stay_up import StayUp
@@ -28,6 +29,7 @@ class SleepOrders:
         self,
         bookings: Bookings,
         fleet: Fleet,
+        last_known: LastKnown,
         stay_up: StayUp,
         mesh: MeshManager,
         dispatcher: Dispatcher,
@@ -36,7 +38,7 @@ class SleepOrders:
     ) -> None:
         self._bookings, self._fleet, self._stay_up, self._mesh = bookings, fleet, stay_up, mesh
         self._dispatcher, self._disk, self._clock = dispatcher, disk, clock
-        self._reviewed_s = bookings.ledger.now_s
+        self._last_known, self._reviewed_s = last_known, bookings.ledger.now_s
 
     def review(self) -> None:
         """Call it after the mover has had its turn, which may have work for a node that is back."""
@@ -99,6 +101,8 @@ class SleepOrders:
             next_check_in_s=round(schedule.next_s(now_s) - now_s, 2),
         )
         self._fleet.set_asleep(member, asleep)
+        with self._disk:  # a full disk is no reason to run the batteries down
+            self._last_known.save_schedule(member)
         self._dispatcher.send_down(member, order, asleep.due_s)
         write = log.debug if isinstance(before, Up) and before.is_checking_in else log.info
         until = self._clock.date(asleep.due_s).isoformat()
