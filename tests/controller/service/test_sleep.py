@@ -85,7 +85,7 @@ def test_a_request_starts_at_the_next_check_in_and_says_so(make_rig, strategy):
     assert (rig.running(), down(rig)) == ({"a": [("late", 0)]}, {"b"})
     until_down(rig)
     assert (rig.lease("late").state, rig.counts("late")) == (State.COMPLETED, [*range(1, 51)])
-    assert not rig.lease("late").senders
+    rig.until(lambda: not rig.lease("late").senders, within_s=2)  # its data is complete
     assert not warnings(rig)
 
 
