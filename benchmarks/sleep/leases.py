@@ -17,7 +17,7 @@ from controller.testbed.rig import Rig
 from firmware_stubs.board import SimulatedBoard
 from node_agent.protocol.messages import Deploy
 
-SPEED = 30
+SPEED = 60
 HEADINGS = ["site", ">staying up", ">sleeping", ">ratio", ">incomplete", ">latest start, s"]
 
 

@@ -119,7 +119,8 @@ class Timetable:
             self._say_incomplete(record, doubt)
         elif kind == "run_ended":
             log.info("run.ended", **_which(record))
-        if kind == "started" or (kind == "admitted" and late_s > _LATE_S):
+        # A lease that named no start is not late for the time that any deploy takes.
+        if kind in _STARTS and (record.request.is_timed or late_s > _LATE_S):
             self._starting[record.id] = self._clock.real.time() - late_s
 
     def _review_starts(self) -> None:

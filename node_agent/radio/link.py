@@ -117,11 +117,11 @@ class RadioLink:
         self._join_attempts += 1
         pause = min(self._join_attempts / 10, 1) * self._random.uniform(0.7, 1.3)
         self._join_timer.set(self._member.heartbeat_s * pause)
-        self._send_hello(self.parent)
+        self._station.send(self.parent, self._hello())
 
-    def _send_hello(self, neighbour: int) -> None:
+    def _hello(self) -> Up:
         body = session.hello(self._member.key, self._nonce)
-        self._station.send(neighbour, Up(Kind.HELLO, True, self._member.address, body))
+        return Up(Kind.HELLO, True, self._member.address, body)
 
     def _on_frame(self, neighbour: int, frame: Up | Down | Beacon) -> None:
         match frame:
@@ -148,7 +148,7 @@ class RadioLink:
         elif self._clock.time() - self._answered_at > _ANSWER_EVERY_S:
             # A bridge that has restarted, or another one. Its welcome will prove it.
             self._answered_at = self._clock.time()
-            self._send_hello(neighbour)
+            self._station.send_first(neighbour, self._hello())
 
     def _take_welcome(self, neighbour: int, body: bytes) -> None:
         key = self._member.key

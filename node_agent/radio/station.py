@@ -108,6 +108,11 @@ class Station:
         self._send_next()
         return True
 
+    def send_first(self, neighbour: int, frame: Up) -> None:
+        """Send a frame once, ahead of the queue, which frames for a lost parent may have filled."""
+        self._queues[True].appendleft(_Queued(neighbour, frame.pack(), 1, lambda _: None))
+        self._send_next()
+
     def broadcast(self, beacon: Beacon, on_gone: Callable[[bool], None]) -> None:
         self._queues[True].append(_Queued(EVERYONE, beacon.pack(), 1, on_gone))
         self._send_next()

@@ -7,7 +7,6 @@ from dataclasses import asdict, dataclass, field
 from controller.errors import InputError
 from controller.events import EventLog
 from controller.model import forecast
-from controller.model.baseline import Learned
 from controller.model.site import Node, Season
 from controller.model.times import format_duration
 from controller.service.energy.draws import Draws, Record
@@ -27,6 +26,7 @@ _LOW, _EMPTY, _REARM, _DEEP_SAG = 0.2, 0.005, 0.05, 0.05
 _REVIEW_EVERY_S, _FIRST_SAVE_S, _SAVE_EVERY_S = 5, 30, 3600
 _NODES_PER_TICK = 100
 _LEARN_EVERY_S = 1800  # of site time, for a node with no new measurement of its own
+_LONGEST_CHECK_IN_S = 600
 
 log = EventLog(__name__)
 
@@ -68,8 +68,7 @@ class Batteries:
                 battery.gauge.miss()
             return
         gauge = battery.gauge = battery.gauge or Gauge()
-        # A node that fails to go down idles, so its readings say nothing about its sleep.
-        is_idling = report.awake or ledger.baseline.learned.get(name, Learned()).stays_up
+        is_idling = report.awake or (node.goes_down and not self._is_checking_in(name))
         load, ledger_j = Load(report.start, is_idling, report.running), ledger.energy_j(number)
         if correction := gauge.take(ledger.now_s, reading_j, ledger_j, node.battery_j, load):
             self._correct(node, correction)
@@ -151,6 +150,11 @@ class Batteries:
             yield f"has a battery gauge that {doubt}"
         if sag := self._sag(node):
             yield f"has a battery that reads {sag:.0%} lower under load; the lower reading counts"
+
+    def _is_checking_in(self, name: str) -> bool:
+        """Readings at check-ins show a node's mean power at rest. Any others show it idling."""
+        up_s = (self._clock.real.time() - self._fleet.members[name].woke_at) * self._clock.speed
+        return up_s < _LONGEST_CHECK_IN_S
 
     def _battery(self, name: str) -> _Battery:
         if (battery := self._batteries.get(name)) is None:

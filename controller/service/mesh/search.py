@@ -3,7 +3,7 @@
 A node takes as its parent whichever neighbour passes it a frame, so the controller only has to
 try them. It begins with the node's own parent, since most silences are a lost heartbeat, and has
 tried several others before the node counts as offline. A try is no part of the tree, and costs no
-lease its host, until the node has answered.
+lease its host, until the node has answered. A sleeping node is sought only once it is due.
 """
 
 from collections import Counter
@@ -31,6 +31,7 @@ _LONGEST_BACKOFF_PERIODS = 4  # between tries through one neighbour
 _LIKELY = 4  # neighbours that are tried for a node whose beacons have been heard
 _QUICK_GUESSES = 6  # for a node that nobody hears; after these, one try in a period
 _LEAST_JOINING_S = 3.0
+_WAKING_TRIES, _WAKING_PATIENCE_S = 2, 10
 
 
 class _Need(IntEnum):
@@ -148,10 +149,13 @@ class Search:
             case = self.cases[node]
             wait_s = min(_WAIT_PERIODS * period_s, _LONGEST_WAIT_S)
             wait_s = wait_s if need.is_online else max(wait_s, _LEAST_JOINING_S)
-            case.due_at = now + wait_s
-            parent = self._own_parent(node, network, ways) or self._next_candidate(
-                node, network, depths
-            )
+            if self._fleet.members[node].is_asleep:
+                wait_s, parent = _LEAST_JOINING_S, self._waking_parent(node, network, depths)
+                case.due_at = now + wait_s if parent else now
+            else:
+                parent = self._own_parent(node, network, ways)
+                parent = parent or self._next_candidate(node, network, depths)
+                case.due_at = now + wait_s
             if not parent:
                 continue
             case.tries[parent] += 1
@@ -197,8 +201,10 @@ class Search:
                 if is_silent:
                     self.open(member.id, ways.get(member.id, ""), is_silent=True)
                 continue
-            if self._is_resting(member.id):
+            if self._is_resting(member.id):  # its search starts afresh at each check-in
                 self.cases[member.id] = Case(case.home, case.start, case.is_silent, now)
+                if case.home and ways.get(member.id) != case.home:
+                    self._seek(member.id, case.home)  # which is whom it will call
             is_at_home = ways.get(member.id) == case.home and case.tries.keys() <= {case.home}
             if case.is_silent and is_at_home and not is_silent and member.alive_at > case.opened_at:
                 del self.cases[member.id]
@@ -215,8 +221,6 @@ class Search:
         if case.start is None and self._clock.time() < case.opened_at + _START_S:
             return case.home
         relays = hops_to(ways, case.home)[1:]
-        if any(self._fleet.members[relay].missed_check_ins for relay in relays):
-            return ""
         if case.tries[case.home] == 1:  # the fault may be at any of them
             for relay in relays:
                 member = self._fleet.members[relay]
@@ -224,6 +228,19 @@ class Search:
                     self.open(relay, ways[relay], is_silent=True)
         sought = sum(relay in self.cases for relay in relays)
         return case.home if case.tries[case.home] < HOME_TRIES + 2 * min(sought, 3) else ""
+
+    def _waking_parent(self, node: str, network: Network, depths: Mapping[str, int]) -> str:
+        """The neighbour to try for a node that is due from a sleep, or none for now.
+
+        The node calls its own parent by itself, so a try through one that is not heard would be
+        wasted. It gets another parent once its own has failed to answer, or is long in coming.
+        """
+        case, home = self.cases[node], self.cases.get(self.cases[node].home)
+        if case.home in depths and case.tries[case.home] < _WAKING_TRIES:
+            return case.home
+        has_failed = case.home in depths or (home and home.tries.total() > _WAKING_TRIES)
+        is_late = self._clock.time() - case.opened_at > _WAKING_PATIENCE_S
+        return self._next_candidate(node, network, depths) if has_failed or is_late else ""
 
     def _next_candidate(self, node: str, network: Network, depths: Mapping[str, int]) -> str:
         """The best neighbour that is not in backoff. For a node that nobody hears, any radio."""
