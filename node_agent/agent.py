@@ -101,7 +101,7 @@ class Agent:
         self._last_result: tuple[str, Handover | None, Transfer | None] = ("", None, None)
         parts = *clocks, board, runner, storage, self.outbox
         has_slept = bool(self.sleeper.slept_since)
-        self._hosting = Hosting(node, *parts, self._new_id, self._send_heartbeat, has_slept)
+        self._hosting = Hosting(node, *parts, self._new_id, self.send_heartbeat, has_slept)
         self.tasks = self._hosting.tasks
         self._heartbeat_timer = Alarm(clock, self._on_heartbeat_timer)
         # A random phase keeps nodes that were switched on together from reporting together.
@@ -114,12 +114,12 @@ class Agent:
     def connected(self) -> None:
         """Report at once. The link calls this each time that it comes up."""
         if not self._is_closed:
-            self._send_heartbeat()
+            self.send_heartbeat()
             self.outbox.flush()
 
     def ping(self) -> None:
         """Ping the controller. Its reply is stored in `answer`."""
-        self._send_heartbeat()
+        self.send_heartbeat()
         self._send(Ping(self.boot))
         if self._pinged_at is None:
             self._pinged_at = self._clock.time()
@@ -142,7 +142,7 @@ class Agent:
             case Probe(period_s=period_s):
                 if period_s:
                     self._set_period(period_s)
-                self._send_heartbeat()
+                self.send_heartbeat()
             case JoinStatus(boot=self.boot):
                 self.answer, self._pinged_at = (self._clock.time(), message), None
                 self.sleeper.follow(message.check_in_s, message.next_check_in_s)
@@ -230,9 +230,9 @@ class Agent:
 
     def _on_heartbeat_timer(self) -> None:
         self._heartbeat_timer.set(self.heartbeat_s)
-        self._send_heartbeat()
+        self.send_heartbeat()
 
-    def _send_heartbeat(self) -> None:
+    def send_heartbeat(self) -> None:
         if self.sleeper.is_leaving:  # a heartbeat would tell the controller that it has stayed up
             return
         beat = replace(

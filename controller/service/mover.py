@@ -163,7 +163,7 @@ class Mover:
         return min(best, on(mesh.pinned()), key=lambda each: len(unhosted(each)))
 
     def _awaiting_relief(self, ledger: Ledger, out: Set[str]) -> Set[str]:
-        """The drained nodes that serve on, because only sleeping hosts can take their points."""
+        """The drained nodes that serve on, because only sleeping nodes can take their work."""
         members, network = self._fleet.members, ledger.network
         drained = (out & self._holds.drained) - network.excluded
         serving = {n for n in drained if members[n].is_up and ledger.is_awake(network.index[n])}
@@ -171,7 +171,9 @@ class Mover:
             return set()
         now = self._rerouted(ledger, out | network.excluded)
         lost = unhosted(now) - unhosted(ledger)
-        return serving if any(awaited_host(now, *key) is not None for key in lost) else set()
+        needs_host = any(awaited_host(now, *key) is not None for key in lost)
+        needs_relay = any(now.is_awake(network.index[name]) for name in now.asleep)
+        return serving if needs_host or needs_relay else set()
 
     def _is_out(self, member: Member) -> bool:
         """Whether the routes must do without this node."""

@@ -53,7 +53,7 @@ class RadioLink:
         self._member = member
         self._random = random or SystemRandom()
         self._station = Station(clock, radio, self._random, member.parent)
-        self._station.on_failing = lambda: self._deliver(Probe())
+        self._station.on_failing = lambda: self._agent.send_heartbeat() if self._agent else None
         self._station.period_s = lambda: self._period_s
         self._beacons = Beacons(clock, self._station, self._random)
         self._log = structlog.get_logger(__name__).bind(node=member.node)

@@ -66,6 +66,16 @@ def test_a_host_and_its_relays_wake_for_a_reservation_and_stay_up(rig):
     assert (links(rig), warnings(rig)) == (before, [])
 
 
+def test_a_drained_relay_serves_on_until_another_checks_in(rig):
+    rig.submit(request("r", place_of(rig.site, "c"), rate_bps=500))
+    run_to(rig, PERIOD_S + 100)
+    rig.set_drained("a", True)
+    run_to(rig, 2 * PERIOD_S - 5)
+    assert tree(rig) == TREE
+    run_to(rig, 2 * PERIOD_S + 80)
+    assert (tree(rig)["c"], down(rig), warnings(rig)) == ("b", {"a", "d"}, [])
+
+
 def test_the_nodes_behind_a_relay_that_oversleeps_find_another(rig):
     rig.nodes["a"].board.set_alarm(PERIOD_S + 150 - rig.clock.time())
     run_to(rig, PERIOD_S + 30)
