@@ -6,6 +6,7 @@ It does no I/O of its own, so the same agent serves a real board and a simulated
 from collections.abc import Callable
 from dataclasses import replace
 from random import Random, SystemRandom
+from typing import Any
 
 import structlog
 
@@ -235,8 +236,7 @@ class Agent:
     def send_heartbeat(self) -> None:
         if self.sleeper.is_leaving:  # a heartbeat would tell the controller that it has stayed up
             return
-        beat = replace(
-            self._report(),
+        beat = self._report(
             board=board_tag(self._board.serial),
             errors=self.errors.count,
             capabilities=_CAPABILITIES.value,
@@ -246,7 +246,7 @@ class Agent:
         )
         self._send(beat)
 
-    def _report(self) -> Heartbeat:
+    def _report(self, **more: Any) -> Heartbeat:
         self._beat += 1
         reading, offset_s = self._board.read(), self._site_offset_s
         return Heartbeat(
@@ -266,6 +266,7 @@ class Agent:
             site_s=None if offset_s is None else round(self._lease_clock.time() + offset_s, 2),
             unsent=tuple(sorted(self.outbox.tasks() - self.tasks.keys())),
             origin=self._hosting.origin,
+            **more,
         )
 
     def _new_id(self) -> int:

@@ -183,8 +183,9 @@ class Ledger:
 
     def overpromised(self) -> list[int]:
         """The batteries that will reach their reserve before what is booked on them ends."""
-        is_short = self.residual_j < self.network.reserve_j - 1e-6
-        short = is_short.nonzero()[0].tolist()
+        if not self.leases:
+            return []
+        short = (self.residual_j < self.network.short_below_j).nonzero()[0].tolist()
         return [node for node in short if self.served[node] or self.expected[node]]
 
     def open(self, name: str, request: Request, start_s: float, end_s: float, run: int = 0) -> None:

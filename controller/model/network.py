@@ -49,6 +49,7 @@ class Network:
         self.cpu_mips = self._column("cpu_mips")
         self.battery_j = np.where(self.on_battery, self._column("battery_j"), np.inf)
         self.reserve_j = self._column("reserve_j") * self.on_battery
+        self.short_below_j = self.reserve_j - 1e-6  # allows for rounding
         self.wake_j = self._column("wake_j") * self.on_battery
         self.code_transfer_j = self._column("code_transfer_j") * self.on_battery
         self.schedules = check_ins.schedules(self.nodes)

@@ -44,8 +44,9 @@ class Mover:
         """Make routes and hosts suit the nodes as they are now."""
         ledger, now = self._bookings.ledger, self._clock.real.time()
         self._restrict(ledger)
-        out = {member.id for member in self._fleet.members.values() if self._is_out(member)}
-        excluded = ledger.network.excluded
+        members, excluded = self._fleet.members, ledger.network.excluded
+        in_doubt = self._fleet.absent | self._holds.drained | self._holds.removed | excluded
+        out = {name for name in in_doubt if name in members and self._is_out(members[name])}
         # What failed is tried again when something has changed, or when leases have got shorter.
         begun = [each for each in ledger.closures if each.from_s <= ledger.now_s < each.to_s]
         refused = ledger.barred, ledger.asleep, self._holds.refusal_count, ledger.closures, begun
@@ -200,16 +201,12 @@ class Mover:
 
     def _barred(self, network: Network) -> frozenset[int]:
         """Hosts that would not wake, keep going offline, or need an offline or drained node."""
-        barred = set(self._refusing(network, None))
-        flapping = filter(self._holds.is_flapping, self._fleet.members.values())
-        barred.update(network.index[member.id] for member in flapping)
-        silent = {
-            network.index[member.id]
-            for member in self._fleet.members.values()
-            if not member.online and member.id not in network.excluded
-            if not self._holds.closed_for_s(member)
-        }
-        silent.update(network.index[name] for name in self._holds.drained - network.excluded)
+        holds, members = self._holds, self._fleet.members
+        barred = {network.index[name] for name in (*holds.refusals(None), *holds.flapping())}
+        silent = holds.drained - network.excluded
+        for name in self._fleet.absent - network.excluded:
+            if not (members[name].online or holds.closed_for_s(members[name])):
+                silent.add(name)
         if silent:
-            barred.update(network.behind(silent))
+            barred.update(network.behind({network.index[name] for name in silent}))
         return frozenset(barred)

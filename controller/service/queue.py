@@ -119,8 +119,9 @@ class Queue:
 
     def expire(self) -> None:
         now_s, waiting = self._bookings.ledger.now_s, self._bookings.leases.waiting.values()
-        overdue = (record for record in waiting if (record.gives_up_s or 0) <= now_s)
-        self._bookings.close(Trigger.EXPIRE, {r.id: f"never admitted: {r.reason}" for r in overdue})
+        if overdue := [record for record in waiting if (record.gives_up_s or 0) <= now_s]:
+            reasons = {record.id: f"never admitted: {record.reason}" for record in overdue}
+            self._bookings.close(Trigger.EXPIRE, reasons)
 
     def open(self, name: str) -> Search:
         record, ledger = self._bookings.leases.waiting[name], self._bookings.ledger

@@ -43,6 +43,12 @@ def _fields(kind: Any) -> list[tuple[str, Any, Any]]:
     return [(field.name, field.type, field.default) for field in dataclasses.fields(kind)]
 
 
+@functools.cache
+def _inner(kind: Any) -> Any:
+    """The type within a list or an optional. None for a record or for bytes."""
+    return next(iter(typing.get_args(kind)), None)
+
+
 def _write_record(record: Any, before: Any) -> bytes:
     kind: Any = type(record)
     fields = list(_fields(kind))
@@ -57,7 +63,7 @@ def _write_record(record: Any, before: Any) -> bytes:
 def _read_record(kind: Any, cursor: Cursor, before: Any) -> Any:
     values = {}
     for name, field, default in _fields(kind):
-        if cursor.at_end and default is not dataclasses.MISSING:
+        if default is not dataclasses.MISSING and cursor.at_end:
             continue
         values[name] = _read(field, cursor, getattr(before, name, None))
     return kind(**values)
@@ -76,10 +82,9 @@ def _write(kind: Any, value: Any, before: Any) -> bytes:
         is_hex = bool(_HEX.fullmatch(value))
         data = bytes.fromhex(value) if is_hex else value.encode()
         return varint.encode(len(data) << 1 | is_hex) + data
-    if kind is bytes or dataclasses.is_dataclass(kind):
+    if (inner := _inner(kind)) is None:
         data = value if kind is bytes else _write_record(value, before)
         return varint.encode(len(data)) + data
-    inner = typing.get_args(kind)[0]
     if isinstance(kind, types.UnionType):
         return b"\0" if value is None else b"\1" + _write(inner, value, None)
     pairs = zip(value, (None, *value), strict=False)
@@ -99,9 +104,8 @@ def _read(kind: Any, cursor: Cursor, before: Any) -> Any:
         return data.hex() if head & 1 else data.decode()
     if kind is bytes:
         return cursor.take(head)
-    if dataclasses.is_dataclass(kind):
+    if (inner := _inner(kind)) is None:
         return _read_record(kind, Cursor(cursor.take(head)), before)
-    inner = typing.get_args(kind)[0]
     if isinstance(kind, types.UnionType):
         return _read(inner, cursor, None) if head else None
     entries = [None]

@@ -81,16 +81,22 @@ def _expect(value: Any, *kinds: type) -> Any:
     return value
 
 
-def _bounded(value: Any, lowest: int) -> Any:
-    if not lowest <= value < LARGEST:  # NaN fails too
-        raise ValueError(f"{value!r:.40} is out of range")
-    return value
+def _read_int(value: Any) -> int:
+    if type(value) is int and 0 <= value < LARGEST:
+        return value
+    raise ValueError(f"{_expect(value, int)!r:.40} is out of range")
+
+
+def _read_float(value: Any) -> float:
+    if type(value) in (float, int) and -LARGEST <= value < LARGEST:  # NaN fails too
+        return float(value)
+    raise ValueError(f"{_expect(value, float, int)!r:.40} is out of range")
 
 
 _SCALARS: dict[Any, _Reader] = {
     bool: lambda value: _expect(value, bool),
-    int: lambda value: _bounded(_expect(value, int), 0),
-    float: lambda value: float(_bounded(_expect(value, float, int), -LARGEST)),
+    int: _read_int,
+    float: _read_float,
     # JSON can spell half a surrogate pair, which no file or database accepts.
     str: lambda value: _expect(value, str).encode(errors="replace").decode(),
     bytes: lambda value: base64.b64decode(_expect(value, str), validate=True),
@@ -109,6 +115,7 @@ def _reader(kind: Any) -> _Reader:
     return lambda values: tuple(map(read, _expect(values, list)))
 
 
+@functools.cache
 def _record_reader(kind: Any) -> _Reader:
     hints = typing.get_type_hints(kind)
     fields = [

@@ -1,7 +1,11 @@
 """Variable-length integers (LEB128): seven bits to a byte, lowest first."""
 
+_CUT_SHORT = "the message is cut short"
+
 
 def encode(number: int) -> bytes:
+    if number <= 0x7F:
+        return bytes([number])
     out = bytearray()
     while number > 0x7F:
         out.append(number & 0x7F | 0x80)
@@ -31,7 +35,7 @@ class Cursor:
 
     def take(self, count: int) -> bytes:
         if self._at + count > len(self._data):
-            raise ValueError("the message is cut short")
+            raise ValueError(_CUT_SHORT)
         self._at += count
         return self._data[self._at - count : self._at]
 
@@ -41,7 +45,9 @@ class Cursor:
     def number(self) -> int:
         number = 0
         for shift in range(0, 70, 7):
-            (byte,) = self.take(1)
+            if self._at == len(self._data):
+                raise ValueError(_CUT_SHORT)
+            byte, self._at = self._data[self._at], self._at + 1
             number |= (byte & 0x7F) << shift
             if byte < 0x80:
                 return number

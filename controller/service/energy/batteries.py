@@ -112,7 +112,8 @@ class Batteries:
             self._review_at = now + max(_REVIEW_EVERY_S / self._clock.speed, 1)
             self._to_review = [node.id for node in network.nodes if node.on_battery]
             self.draws.forget_ended()
-        names = self._to_review[:_NODES_PER_TICK]
+        if not (names := self._to_review[:_NODES_PER_TICK]):
+            return
         del self._to_review[:_NODES_PER_TICK]
         for node in (network.nodes[network.index[name]] for name in names):
             if node.on_battery and node.id not in self._holds.removed:

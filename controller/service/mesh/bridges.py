@@ -44,14 +44,15 @@ class Bridges:
         self.faults = {sink: fault for sink, fault in self.faults.items() if sink in sinks}
 
     def review(self) -> None:
-        now, heard = self._clock.time(), self._heard()
+        now = self._clock.time()
         if now - self._reviewed_at > STATE_EVERY_S:  # we were not listening
             self._healthy_at = dict.fromkeys(self._healthy_at, now)
         self._reviewed_at = now
         for sink in self.states:
-            cause = "finds no radio module" if sink in heard else "is not heard"
-            fault = f"the bridge at {sink} {cause}"
-            if now - self._healthy_at[sink] > _SILENCE_S and self.faults.get(sink) != fault:
+            if now - self._healthy_at[sink] <= _SILENCE_S:
+                continue
+            cause = "finds no radio module" if sink in self._heard() else "is not heard"
+            if self.faults.get(sink) != (fault := f"the bridge at {sink} {cause}"):
                 self.faults[sink] = fault
                 log.warning("bridge.lost", node=sink, reason=fault)
 

@@ -128,6 +128,7 @@ class News:
 class Fleet:
     def __init__(self, ids: Iterable[str], clock: Clock) -> None:
         self.members: dict[str, Member] = {}
+        self.absent: set[str] = set()  # offline, or late for a check-in
         self._clock = clock
         self.enrol(ids)
         self.changes = 0  # times that a node came or went
@@ -137,7 +138,9 @@ class Fleet:
 
     def enrol(self, ids: Iterable[str]) -> None:
         for name in ids:
-            self.members.setdefault(name, Member(name, changed_at=self._clock.time()))
+            if name not in self.members:
+                self.members[name] = Member(name, changed_at=self._clock.time())
+                self.absent.add(name)
 
     def is_complete(self) -> bool:
         """Whether all nodes are online. A counter rules most calls out, to spare them a scan."""
@@ -241,6 +244,8 @@ class Fleet:
             self._asleep[member] = presence
         if (member.online, member.missed_check_ins) != before:
             self.changes += 1
+            is_absent = member.missed_check_ins or not member.online
+            (self.absent.add if is_absent else self.absent.discard)(member.id)
             member.changed_at = self._clock.time()
 
     def _set_up(self, member: Member) -> None:

@@ -87,6 +87,10 @@ class Holds:
     def is_flapping(self, member: Member) -> bool:
         return member.online and self._clock.time() < member.trusted_at
 
+    def flapping(self) -> list[str]:
+        now = self._clock.time()
+        return [m.id for m in self._fleet.members.values() if now < m.trusted_at and m.online]
+
     def of(self, member: Member) -> list[Hold]:
         holds = []
         if member.other_board:

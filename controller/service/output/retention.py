@@ -23,6 +23,7 @@ _ROWS_AT_ONCE, _BYTES_AT_ONCE, _LEASES_AT_ONCE = 2000, 2_000_000, 50
 # little less than what brings on a merge, so that the step's own merge is the only one.
 _AHEAD_SHARE, _MOST_AHEAD_BYTES = 0.2, 190_000
 _PAGES_AT_ONCE, _PAGE_BYTES = 100, 4096
+_MOST_OVERCOUNT = 10  # no row counts for more than this many times the space that it takes
 # By table: the size of a row, and what deleting one does to the totals.
 _KINDS = {
     "samples": (f"length(CAST(value AS BLOB)) + {totals.ROW_BYTES}", {"stored": -1, "pruned": 1}),
@@ -94,6 +95,11 @@ class Sweeper:
             self._database.checkpoint_soon()  # the file shrinks only then
 
     def _excess(self, limit_bytes: float) -> float:
+        if (
+            not self._monitor.lacking_bytes
+            and _MOST_OVERCOUNT * self._monitor.used_bytes < limit_bytes
+        ):
+            return 0
         ((used,),) = self._database.query(
             "SELECT total(bytes) + (SELECT total(size) FROM recent_samples) FROM data_totals"
         )

@@ -30,19 +30,24 @@ from node_agent.protocol.messages import Label, Line, Part, Sample, Samples, Tro
 
 _OF_FILE = "FROM file_parts WHERE lease = ? AND task = ? AND file = ?"
 _LONGEST_NAME = 1020  # 255 bytes, each written as an escape
-# Those of a JSON list of samples' keys that are stored already.
+# Those of a JSON list of samples' keys that are stored already. The recent samples have no index,
+# and the lowest number of the list, ?2, rules most of them out far sooner than the list does.
 _REPEATED = """
 WITH new AS (
     SELECT json_extract(value, '$[0]'), json_extract(value, '$[1]'), json_extract(value, '$[2]')
-    FROM json_each(?)
+    FROM json_each(?1)
 )
 SELECT task, number, series FROM samples WHERE (task, number, series) IN (SELECT * FROM new)
 UNION ALL
-SELECT task, number, series FROM recent_samples WHERE (task, number, series) IN (SELECT * FROM new)
+SELECT task, number, series FROM recent_samples
+WHERE number >= ?2 AND (task, number, series) IN (SELECT * FROM new)
 """
 _RECENT = f"""
-SELECT coalesce(max(cursor), (SELECT seq FROM sqlite_sequence WHERE name = 'samples'), 0),
-    total(coalesce(size, {totals.ROW_BYTES})), max(at)
+SELECT coalesce(
+    (SELECT max(cursor) FROM recent_samples),
+    (SELECT seq FROM sqlite_sequence WHERE name = 'samples'),
+    0
+), total(coalesce(size, {totals.ROW_BYTES})), count(*) FILTER (WHERE at > ?)
 FROM recent_samples
 """
 _INTO_POINTS = """
@@ -121,7 +126,8 @@ class _Rows:
         keys = [
             (each.task, each.number, each.series) for batch in batches for each in batch.samples
         ]
-        self._known = set(connection.execute(_REPEATED, [json.dumps(keys)]))
+        lowest = min((number for _, number, _ in keys), default=None)
+        self._known = set(connection.execute(_REPEATED, [json.dumps(keys), lowest]))
         self._recent: list[list[object]] = []
         self._lines: list[LogRow] = []
         self._points: list[tuple[int, int, float | None, int]] = []
@@ -159,9 +165,9 @@ class _Rows:
 
     def write(self, now: float, merge_at_bytes: int) -> int:
         connection = self._connection
-        cursor, size, latest_at = connection.execute(_RECENT).fetchone()
+        cursor, size, ahead = connection.execute(_RECENT, [now + 1]).fetchone()
         # A time that lies ahead is from before the wall clock was set back, and gives way.
-        if (latest_at or 0) > now + 1:
+        if ahead:
             merge(connection)
         connection.execute(
             "UPDATE points SET last_at = NULL "

@@ -34,6 +34,7 @@ class DiskMonitor:
     def __init__(self, database: Database) -> None:
         self.condition = Condition.WELL
         self.space = database.disk.space(database.path.parent)
+        self.used_bytes = 0  # by the database
         self.lacking_bytes = 0  # that deleting output should free
         self.spare_pages = 0  # that the database should give back to the disk
         self._database = database
@@ -41,7 +42,7 @@ class DiskMonitor:
         self._clock = database.disk.clock
         self._is_full = False
         self._ceiling_bytes: int | None = None  # for the database, while the disk is short
-        self._used_bytes = 0
+        self._pages, self._counted_commit = (0, 0), -1
         self._error, self._error_at = "", -math.inf
         self.review()
 
@@ -49,9 +50,10 @@ class DiskMonitor:
         pass
 
     def __exit__(self, _kind: object, error: BaseException | None, _trace: object) -> bool:
-        if isinstance(error, StoreError):
-            self.note(error)
-        return isinstance(error, StoreError)
+        if error is None or not isinstance(error, StoreError):
+            return False
+        self.note(error)
+        return True
 
     def view(self) -> DiskView:
         trouble = self.fault
@@ -59,7 +61,7 @@ class DiskMonitor:
             trouble = f"the disk is slow: a write has taken {self._database.busy_s:.0f} s so far"
         if self._database.stored < self._database.decided:
             trouble = "; ".join(filter(None, [trouble, "the latest decisions are not on disk yet"]))
-        return DiskView(free_bytes=self.space.free, used_bytes=self._used_bytes, trouble=trouble)
+        return DiskView(free_bytes=self.space.free, used_bytes=self.used_bytes, trouble=trouble)
 
     @property
     def fault(self) -> str:
@@ -96,8 +98,11 @@ class DiskMonitor:
         database = self._database
         self.space = space = database.disk.space(database.path.parent)
         page_bytes, can_shrink = self._format
-        pages, unused = self._pragma("page_count"), self._pragma("freelist_count")
-        self._used_bytes = page_bytes * (pages - unused)
+        if self._counted_commit != database.stored:
+            self._pages = self._pragma("page_count"), self._pragma("freelist_count")
+            self._counted_commit = database.stored
+        pages, unused = self._pages
+        self.used_bytes = page_bytes * (pages - unused)
         unwritten = max(page_bytes * pages - database.path.stat().st_size, 0)
         free = space.free - database.reserve.missing_bytes - unwritten
         margin = max(min(_MARGIN_SHARE * space.total, _MOST_MARGIN_BYTES), 3 * space.share)
@@ -109,11 +114,11 @@ class DiskMonitor:
             self._ceiling_bytes = None
         elif to_grow < space.share // 2 and self._ceiling_bytes is None:
             # Fixed from here on, or each burst would leave the file a little larger.
-            self._ceiling_bytes = self._used_bytes + to_grow - space.share // 2
+            self._ceiling_bytes = self.used_bytes + to_grow - space.share // 2
         self._is_full = free < (1 + self._is_full) * space.share
         self.lacking_bytes = 0
         if self._ceiling_bytes is not None and not self._is_full:
-            self.lacking_bytes = max(self._used_bytes - self._ceiling_bytes, 0)
+            self.lacking_bytes = max(self.used_bytes - self._ceiling_bytes, 0)
         if self.takes_more:
             database.reserve.refill()
 
