@@ -256,6 +256,11 @@ class Client:
     def resume(self, node: str) -> NodeChange:
         return self._call(NodeChange, "POST", f"nodes/{_escaped(node)}/resume")
 
+    def keep_up(self, node: str, duration_s: float) -> NodeChange:
+        """Keep a node from going down for this long, from when it is up. 0 ends that."""
+        body = {"duration_s": duration_s}
+        return self._call(NodeChange, "POST", f"nodes/{_escaped(node)}/keep-up", body)
+
     def battery_replaced(self, node: str) -> NodeChange:
         return self._call(NodeChange, "POST", f"nodes/{_escaped(node)}/battery-replaced")
 

@@ -2,6 +2,7 @@
 
 import logging
 import re
+import sys
 from collections.abc import Iterator
 from datetime import UTC, datetime
 from pathlib import Path
@@ -15,6 +16,7 @@ from controller.client import Client
 from controller.errors import InputError, VsnError
 from controller.escaping import printable
 from controller.inputs.files import read_request
+from controller.model.idle_life import some_names
 from controller.model.request import Request
 from controller.model.times import format_duration
 from controller.views import MAX_POINTS_EXPLAINED, LeaseState, MoveView, Outcome
@@ -55,6 +57,8 @@ def submit(
         if not as_json:
             yes = "reserved" if outcome.starts_at else "admitted"
             print_outcome(outcome, yes, "rejected", explain=explain, may_queue=True)
+        elif wait and outcome.waits_for:
+            print(f"{outcome.id} {next(_times(outcome))}", file=sys.stderr)
         failure = _await_start(client, outcome) if wait and outcome.state else ""
     is_granted = outcome.admitted or outcome.state is LeaseState.QUEUED
     _conclude(outcome, as_json, is_granted, wait and bool(outcome.state), failure)
@@ -172,12 +176,13 @@ def _conclude(
 
 def _await_start(client: Client, outcome: Outcome) -> str:
     """Wait for the lease and update `outcome`. Returns why an admitted lease did not run, or ""."""
+    sys.stdout.flush()  # a pipe would hold back what the wait is for
     lease = client.wait(outcome.id)
     outcome.state, outcome.reason = lease.state, lease.reason
     outcome.admitted = lease.duration_s > 0
     if not outcome.admitted:
         return ""
-    outcome.hosts, outcome.blocked = lease.hosts, []
+    outcome.hosts, outcome.blocked, outcome.waits_for = lease.hosts, [], []
     outcome.starts_at = outcome.starts_in_s = None
     if lease.state in (LeaseState.RUNNING, LeaseState.COMPLETED):
         return ""
@@ -255,7 +260,9 @@ def _obstacles(outcome: Outcome, explain: bool) -> Iterator[str]:
 
 def _times(outcome: Outcome) -> Iterator[str]:
     if outcome.starts_at:
-        yield f"starts {date(outcome.starts_at)}, in {format_duration(outcome.starts_in_s or 0)}"
+        why = f", at the next check-in of {some_names(outcome.waits_for)}"
+        start = f"starts {date(outcome.starts_at)}, in {format_duration(outcome.starts_in_s or 0)}"
+        yield start + why if outcome.waits_for else start
     if outcome.runs:
         yield f"{len(outcome.runs)} runs, the last from {date(outcome.runs[-1])}"
 

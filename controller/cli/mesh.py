@@ -3,18 +3,20 @@
 import contextlib
 import sys
 import time
+from collections.abc import Iterator
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from controller.cli import options
+from controller.cli import options, sleep
 from controller.cli.options import Json, LogLevel
 from controller.cli.output import warn
 from controller.client import Client
 from controller.errors import InputError, UnavailableError
 from controller.escaping import printable
 from controller.inputs.files import read_site
+from controller.model.idle_life import some_names
 from controller.model.site import Site
 from controller.model.times import format_duration
 
@@ -60,6 +62,8 @@ def survey(
     """Have the running mesh measure all its links again, and choose new routes."""
     with Client() as client:
         known = client.survey()
+        if delay := sleep.survey_wait(client.status().nodes):
+            warn(delay)
         if wait:
             _await_survey(client)
             known = client.retrying(client.links)
@@ -67,7 +71,8 @@ def survey(
         print(known.model_dump_json())
     else:
         count = sum(link.state != "file" for link in known.links)
-        print(f"survey finished: {count:,} links" if wait else "survey started")
+        begun = "survey ordered" if delay else "survey started"
+        print(f"survey finished: {count:,} links" if wait else begun)
 
 
 def _await_survey(client: Client) -> None:
@@ -125,7 +130,7 @@ def rehearse(
         print(result.model_dump_json())
     else:
         print(printable(f"{site.name}: {site.radio.module}, {format_duration(60 * minutes)}"))
-        for line in _describe(result):
+        for line in [*_describe(result), *_describe_check_ins(result)]:
             print(printable(line))
 
 
@@ -163,3 +168,16 @@ def _describe(result: "Result") -> list[str]:
         f"degraded: {', '.join(result.degraded) or 'none'}",
         f"changes of parent after the survey: {result.parent_changes}",
     ]
+
+
+def _describe_check_ins(result: "Result") -> Iterator[str]:
+    if result.check_in_s:
+        yield f"check-ins, rehearsed every {format_duration(result.check_in_s)}:"
+    for number, each in enumerate(result.check_ins, start=1):
+        text = f"  {number}: {each.heard} of {each.asleep} sleeping nodes heard"
+        if each.heard_s is not None:
+            text += f", each within {each.heard_s:g} s of being up"
+        up = "did not go down again" if each.up_s is None else f"was up for {each.up_s:g} s"
+        yield f"{text}; the mesh {up}" if each.asleep else f"  {number}: no node was asleep"
+    for reason, names in result.stayed_up.items():
+        yield f"  {some_names(names)} stayed up, since {reason}"

@@ -8,10 +8,11 @@ from typing import Annotated
 
 import typer
 
+from controller.cli import sleep
 from controller.cli.leases import describe_move
 from controller.cli.options import Json, seconds
-from controller.cli.output import print_json, print_table, timestamp, warn
-from controller.cli.watch import battery, describe_hold, node_state, print_tenants
+from controller.cli.output import date, print_json, print_table, timestamp, warn
+from controller.cli.watch import battery, describe_hold, node_state, node_states, print_tenants
 from controller.client import Client
 from controller.errors import InputError
 from controller.escaping import printable
@@ -46,10 +47,10 @@ def list_nodes(as_json: Json = False) -> None:
             f"{node.x:g}",
             f"{node.y:g}",
             f"{node.sensing_range_m:g} m" if "sensing_range_m" in node.model_fields_set else None,
-            node_state(node),
+            state,
             ", ".join(node.sensors) or None,
         ]
-        for node in nodes
+        for node, state in zip(nodes, node_states(nodes), strict=True)
     )
     print_table(["node", ">x", ">y", ">range", "state", "sensors"], rows)
 
@@ -77,6 +78,9 @@ def resume(name: NodeId, as_json: Json = False) -> None:
     """Put a node back in service, clearing its holds. An offline one may return on a new board."""
     with Client() as client:
         _print_change(client.resume(name), "resumed", as_json)
+
+
+node_app.command()(sleep.keep_up)
 
 
 @node_app.command()
@@ -142,6 +146,10 @@ def _print_change(change: NodeChange, what: str, as_json: bool) -> None:
     print(f"{change.node.id}: {what}")
     for move in change.moves:
         print(f"  {describe_move(move)}")
+    if sleep.serves_on(change.node):
+        print(f"  it {sleep.SERVES_ON}")
+    elif change.node.drained and change.node.asleep_until:
+        print(f"  it is asleep and {sleep.due(change.node)}; `vsn node keep-up` keeps it up then")
     for name in change.at_risk:
         print(f"  {name} is booked for later, and now at risk")
 
@@ -166,7 +174,7 @@ _CHECK = "`sudo vsn-agent check` on the board says why it is not heard"
 
 
 def print_node(node: NodeDetail) -> None:
-    print(printable(f"{node.id}: {node_state(node)}"))
+    print(printable(f"{node.id}: {node_state(node, bool(node.check_in_s))}"))
     for label, text in _lines(node):
         print(printable(f"  {label:<10} {text}"))
 
@@ -179,22 +187,37 @@ def _lines(node: NodeDetail) -> Iterator[tuple[str, str]]:
     yield from (("note", note) for note in node.notes)
     if not (node.online or node.notes or any(hold.cause == "board" for hold in node.holds)):
         yield "note", _CHECK
+    yield from _sleep_lines(node)
     yield "place", f"({node.x:g}, {node.y:g}), senses within {node.sensing_range_m:g} m"
     if node.hops is not None:
         yield "route", _route(node)
     yield "battery", " ".join(battery(node).split())
     if node.capacity_j is not None:
         yield "life", _life(node)
-    draws = {"awake": node.idle, "asleep": node.sleep}
+    draws = {"awake": node.idle, "resting" if node.check_in_s else "asleep": node.sleep}
     yield from ((state, _draw(draw)) for state, draw in draws.items() if draw)
-    if node.online:
+    if sleep.is_up(node):
         yield "in use", f"{node.cpu_percent:.0f}% of its CPU, {node.memory_kb:,} kB of memory"
+    if node.online:
         yield "unleased", f"{node.free_cpu_mips:,.0f} MIPS, {node.free_memory_kb:,.0f} kB"
         yield "running", ", ".join(node.running) or "nothing"
     lists = {"delivering": node.delivering, "sensors": node.sensors, "guards": node.guards}
     yield from ((label, ", ".join(names)) for label, names in lists.items() if names)
     for error in reversed(node.errors):
         yield "error", f"{_when(error.time, error.age_s)}: {error.text}"
+
+
+def _sleep_lines(node: NodeDetail) -> Iterator[tuple[str, str]]:
+    if sleep.serves_on(node):
+        yield "note", f"it {sleep.SERVES_ON}"
+    if node.check_in_s:
+        yield "check-in", f"every {format_duration(node.check_in_s)}"
+    if node.asleep_until:
+        yield "due", sleep.next_check_in(node)
+    if node.stays_up:
+        yield "stays up", node.stays_up
+    if node.kept_up_until:
+        yield "kept up", f"until {date(node.kept_up_until)}"
 
 
 def _life(node: NodeDetail) -> str:

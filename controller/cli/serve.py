@@ -18,10 +18,14 @@ from controller.client import DEFAULT_PORT
 from controller.errors import InputError
 from controller.inputs.files import read_site, read_workload
 from controller.inputs.text import read_text
-from controller.model.site import Site
+from controller.model.site import MAX_CHECK_IN_S, MIN_CHECK_IN_S, Site
+from controller.model.times import format_duration
 from controller.strategies.catalog import DEFAULT_STRATEGY, DEFAULT_TIME_LIMIT_S
 from node_agent.daemon import notify_systemd, run_until_stopped
 from node_agent.paced_clock import PacedClock
+
+_DEMO_SPEED = 1000
+_DEMO_PERIOD_S = 30  # the real time from one check-in to the next, by default
 
 app = typer.Typer()
 nodes_app = typer.Typer(help="Simulate a site's nodes.", no_args_is_help=True)
@@ -35,7 +39,17 @@ def demo(
     workload: Annotated[
         Path | None, typer.Option(help="Default: generated requests, until interrupted.")
     ] = None,
-    speed: options.Speed = 1000,
+    speed: Annotated[
+        float | None,
+        typer.Option(
+            callback=options.positive,
+            help="Site seconds per real second. Default: 1000, or less with --check-in.",
+        ),
+    ] = None,
+    check_in: Annotated[
+        str | None,
+        typer.Option(metavar="DURATION", help="Let idle nodes sleep, and check in this often."),
+    ] = None,
     link: options.Link = None,
     radio: options.SiteRadio = None,
     pcap: options.Pcap = None,
@@ -56,6 +70,10 @@ def demo(
     start_logging(level, log_all, serving=True)
     described = read_site(site) if site else default_site()
     described = described.with_link(link).with_module(radio)
+    if check_in is not None:
+        period_s = _check_in_s(check_in)
+        described = described.with_check_ins(period_s)
+        speed = speed or min(max(period_s / _DEMO_PERIOD_S, 1), _DEMO_SPEED)
     with tempfile.TemporaryDirectory(prefix="vsn-demo-") as scratch:
         settings = Settings(
             described,
@@ -65,7 +83,7 @@ def demo(
             broker_wait_s=3,
             strategy=strategy,
             time_limit_s=time_limit,
-            speed=speed,
+            speed=speed or _DEMO_SPEED,
         )
         show = Demo(
             settings,
@@ -149,11 +167,13 @@ def simulate_nodes(
 ) -> None:
     """Run a simulated node for each one in the site. Give the controller the same --speed."""
     from controller.service.broker import wait_for_broker
-    from controller.testbed.nodes import Emulation, simulated_site
+    from controller.testbed.nodes import Emulation, hush_wakes, simulated_site
 
     start_logging(level, log_all, serving=True)
     described, address = read_site(site).with_module(radio), broker_address(broker)
     emulation = Emulation(heartbeat, described.radio.module, pcap)
+    if any(node.goes_down for node in described.nodes):
+        hush_wakes()
 
     async def serve() -> None:
         await wait_for_broker(address, broker_wait)
@@ -209,6 +229,14 @@ def bridge(
             await notify_systemd()
 
     run_until_stopped(serve())
+
+
+def _check_in_s(duration: str) -> float:
+    period_s = options.seconds(duration, "--check-in")
+    if not MIN_CHECK_IN_S <= period_s <= MAX_CHECK_IN_S:
+        least, most = map(format_duration, (MIN_CHECK_IN_S, MAX_CHECK_IN_S))
+        raise InputError(f"--check-in: must be from {least} to {most}, got {duration!r}")
+    return period_s
 
 
 def _with_radio_nodes(site: Site) -> Site:

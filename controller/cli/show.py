@@ -13,6 +13,7 @@ from controller.client import Client
 from controller.model.request import Request
 from controller.model.times import format_duration
 from controller.record_views import RecordView, StayView
+from controller.views import LeaseState, LeaseView
 
 _CAUSES = {
     "ended": "the lease ended",
@@ -43,10 +44,11 @@ def show(name: LeaseId, as_json: Json = False) -> None:
     """Show a lease's history, what it has used, and what to ask for next time."""
     with Client() as client:
         record = client.record(name)
+        waiting = client.lease(name) if record.state is LeaseState.QUEUED else None
     if as_json:
         print_json(record)
         return
-    print_lines(*_head(record), "")
+    print_lines(*_head(record, waiting), "")
     print_table([">revision", "since", "program", "request"], _revision_rows(record))
     if record.stays:
         print()
@@ -68,8 +70,9 @@ def _number(amount: float) -> str:
     return f"{amount:,.0f}" if amount >= 1000 else f"{amount:.4g}"
 
 
-def _head(record: RecordView) -> Iterator[str]:
-    yield f"{record.id}: {record.state}{record.reason and ': '}{record.reason}"
+def _head(record: RecordView, waiting: LeaseView | None) -> Iterator[str]:
+    reason = waiting.reason if waiting else record.reason
+    yield f"{record.id}: {record.state}{reason and ': '}{reason}"
     points = record.revisions[-1].request["points"]
     more = f" and {len(points) - _POINTS_SHOWN} more" if points[_POINTS_SHOWN:] else ""
     yield f"  tenant     {record.tenant}"
@@ -77,6 +80,9 @@ def _head(record: RecordView) -> Iterator[str]:
     yield f"  submitted  {_time(record.submitted_at)}"
     if record.started_at or record.usage.point_s:
         yield f"  started    {_time(record.started_at)}"
+    if waiting and waiting.starts_at:
+        wait = format_duration(waiting.starts_in_s or 0)
+        yield f"  starts     {_time(waiting.starts_at)}, in {wait}"
     if record.ended_at:
         yield f"  ended      {_time(record.ended_at)}"
 

@@ -2,7 +2,8 @@
 
 from controller.cli.output import print_table
 from controller.escaping import printable
-from controller.model.idle_life import IdleLife, some_names
+from controller.model.idle_life import IdleLife, NodeGroup, some_names
+from controller.model.times import format_duration
 from controller.survey.report import WEAK_QUALITY, Report, Uplink
 
 _GROUPS_SHOWN = 10
@@ -32,24 +33,38 @@ def print_idle_life(life: IdleLife) -> None:
     if not life.groups:
         return
     shown, rest = life.groups[:_GROUPS_SHOWN], life.groups[_GROUPS_SHOWN:]
+    has_check_ins = any(group.check_in_s for group in shown)
     rows = (
         [
             some_names(group.nodes),
             f"{group.usable_j:,.0f} J",
-            f"{group.sleep_w:g} W{' (unmeasured)' if group.unmeasured_board else ''}",
+            *[format_duration(group.check_in_s) if group.check_in_s else None] * has_check_ins,
+            _draw(group),
             group.life,
             life.service_interval,
         ]
         for group in shown
     )
     print()
-    print_table(["on battery", ">usable", "draw", ">idle life", ">service interval"], rows)
+    headings = ["on battery", ">usable", *[">check-in"] * has_check_ins, "draw", ">idle life"]
+    print_table([*headings, ">service interval"], rows)
     if rest:
         others = sum(len(group.nodes) for group in rest)
         print(f"and {others:,} more with {rest[0].life} or longer; see `vsn site check --json`")
     print("\nidle life: how long a full battery lasts down to its reserve, with no lease")
+    if has_check_ins:
+        print("draw: sleep_w, and for each check-in wake_j and the time up at idle_w")
     if boards := sorted({group.unmeasured_board for group in shown if group.unmeasured_board}):
-        print(f"unmeasured: the maker's figure for {' and '.join(boards)}; idle_w overrides it")
+        named = " and ".join(boards)
+        if has_check_ins:
+            print(f"unmeasured: published for {named}; idle_w, sleep_w and wake_j override it")
+        else:
+            print(f"unmeasured: the maker's figure for {named}; idle_w overrides it")
+
+
+def _draw(group: NodeGroup) -> str:
+    watts = f"{group.sleep_w:.3g}" if group.check_in_s else f"{group.sleep_w:g}"
+    return f"{watts} W{' (unmeasured)' if group.unmeasured_board else ''}"
 
 
 def _summary(report: Report) -> list[str]:

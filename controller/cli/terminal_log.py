@@ -13,6 +13,7 @@ import threading
 import time
 from collections.abc import Iterable
 from dataclasses import dataclass, field
+from datetime import datetime
 from enum import Enum, auto
 from string import Formatter
 from typing import Any, TextIO
@@ -52,7 +53,7 @@ _TOTALS = {"routes.rebuilt", "nodes.unreachable"}
 # Events that differ only in these fields can share a line.
 _VARYING_FIELDS = {"node", "point", "source", "target", "address", "parent", "path", "quality"}
 _VARYING_FIELDS |= {"gap_s", "change_j", "error_s", "hold_s", "seq", "suppressed", "timestamp"}
-_VARYING_FIELDS |= {"left_j", "capacity_j", "life_s", "idle_w", "sleep_w"}
+_VARYING_FIELDS |= {"left_j", "capacity_j", "life_s", "idle_w", "sleep_w", "until"}
 # A burst ends at a pause this long, or at this age.
 _PAUSE_S, _LONGEST_S = 0.5, 3.0
 _SLOW_PAUSE_S, _SLOW_LONGEST_S = 5.0, 60.0
@@ -145,7 +146,9 @@ class Folding:
 
     def _tone(self, entry: Entry) -> Tone:
         event, node, lease = entry["event"], entry.get("node"), entry.get("request", "")
-        if event in _RECOVERIES.values():
+        if event == "node.missed":  # `node.online` ends this too
+            self._troubles.add(("node.offline", node))
+        elif event in _RECOVERIES.values():
             self._troubles.add((event, node))
         elif (trouble := (_RECOVERIES.get(event, ""), node)) in self._troubles:
             self._troubles.remove(trouble)
@@ -219,6 +222,9 @@ _PHRASES = {
     "draw.learned": "{node} takes {idle_w} W awake and {sleep_w} W asleep",
     "lease.overdraws": "{request} draws {booked_w} W a point, and declared {declared_w} W",
     "lease.rebooked": "{request} for {booked_w} W a point; it declared {declared_w} W",
+    "node.asleep": "{node} until {until}; check-in every {check_in_s}",
+    "node.missed": "{node} did not check in; due again at {until}",
+    "node.kept_up": "{node} for {duration_s}",
     "node.renamed": "{was} is now {node}; {advice}",
     "controller.started": "{site} at {url}",
     "nodes.started": "{site}",
@@ -254,6 +260,12 @@ def describe(line: FoldedLine) -> str:
     phrase = _PHRASES.get(line.event, "")
     if line.tone is Tone.RECOVERED:
         phrase = _RECOVERY_PHRASES.get(line.event, phrase)
+    if line.event == "request.admitted" and "waits_for" in fields:
+        phrase += ", from {starts_at}, at the next check-in of {waits_for}"
+        fields["starts_at"] = _moment(fields["starts_at"])
+    if line.event == "node.kept_up" and not entries[0]["duration_s"]:
+        phrase = "{node} may go down again"
+        del fields["duration_s"]
     if line.event == "point.moved":
         phrase, cause = _move(entries[0]), fields.pop("cause")
         fields["why"] = _CAUSES.get(cause, f"for {cause}") if entries[0]["source"] else ""
@@ -312,6 +324,8 @@ def _merged(entries: list[Entry]) -> dict[str, str]:
             fields[key] = label + _listed(points) if is_few else f"{len(points):,} points"
         elif key in ("node", "source", "target"):
             fields[key] = _listed(values if "target" in entries[0] else sorted(values), "nodes")
+        elif key == "until" and values:
+            fields[key] = _moment(max(values))
         elif key == "gap_s":
             fields[key] = f"{'up to ' if len(set(values)) > 1 else ''}{max(values):.1f} s"
         elif key not in _VARYING_FIELDS or len(set(map(str, values))) == 1:
@@ -320,7 +334,7 @@ def _merged(entries: list[Entry]) -> dict[str, str]:
 
 
 def _text(key: str, value: Any, entry: Entry) -> str:
-    if key == "extra_s":
+    if key in ("extra_s", "check_in_s", "duration_s"):
         return format_duration(value)
     if key in ("left_j", "capacity_j", "sag_j"):
         return f"{value:,.0f} J"
@@ -332,6 +346,13 @@ def _text(key: str, value: Any, entry: Entry) -> str:
         more = "" if "count" in entry else f" ({len(value):,} in all)"
         return ", ".join(map(str, value[:_MAX_NAMED])) + (f", ...{more}" if is_cut else "")
     return "" if value is None else str(value)
+
+
+def _moment(iso: str) -> str:
+    """A date like the log's own times, with the day unless that is today."""
+    local = datetime.fromisoformat(iso).astimezone()
+    is_today = local.date() == datetime.now().astimezone().date()
+    return f"{local:%H:%M:%S}" if is_today else f"{local:%Y-%m-%d %H:%M:%S}"
 
 
 def _listed(values: Iterable[object], noun: str = "") -> str:

@@ -4,15 +4,19 @@ import functools
 import json
 import sys
 import time
+from collections import defaultdict
+from collections.abc import Iterator
 from typing import Annotated
 
 import typer
 
+from controller.cli import sleep
 from controller.cli.calendar import describe_missed_service, describe_season
 from controller.cli.options import Json
 from controller.cli.output import date, print_json, print_table, timestamp
 from controller.client import POLL_S, Client
 from controller.escaping import printable
+from controller.model.idle_life import some_names
 from controller.model.times import format_duration
 from controller.views import EventView, HoldView, LeaseView, Level, NodeView, TenantView
 
@@ -31,7 +35,9 @@ def status(as_json: Json = False) -> None:
         return
     online = sum(node.online for node in site.nodes)
     broker = "" if site.broker_connected else "; NO BROKER, so reports are stale"
-    print(f"{site.site}: {online} of {len(site.nodes)} nodes online, {site.strategy}{broker}")
+    asleep = sum(node.asleep_until is not None for node in site.nodes)
+    count = f"{online} of {len(site.nodes)} nodes online{f' ({asleep} asleep)' if asleep else ''}"
+    print(f"{site.site}: {count}, {site.strategy}{broker}")
     for fault in site.bridge_faults:
         print(f"NO RADIO: {fault}")
     if site.disk.trouble:
@@ -43,10 +49,11 @@ def status(as_json: Json = False) -> None:
     elif short := [node.id for node in site.nodes if node.misses_service]:
         print(printable(describe_missed_service(short)))
     if site.surveying and not site.bridge_faults:
-        print("a survey is under way: link qualities are rough, and routes may change")
+        under_way = "a survey is under way: link qualities are rough, and routes may change"
+        print(sleep.survey_wait(site.nodes) or under_way)
     print()
     headings = ["node", "state", "parent", ">quality", ">airtime", ">battery", ">CPU", ">memory"]
-    print_table([*headings, "running"], map(_node_row, site.nodes))
+    print_table([*headings, "running"], map(_node_row, site.nodes, node_states(site.nodes)))
     _print_remarks(site.nodes)
     if site.applications:
         print()
@@ -161,15 +168,26 @@ def _last_samples(lease: LeaseView) -> str | None:
     return ", ".join("done" if point in lease.done else text for point, text in enumerate(told))
 
 
-def node_state(node: NodeView) -> str:
+def node_states(nodes: list[NodeView]) -> list[str]:
+    has_check_ins = any(node.check_in_s for node in nodes)
+    return [node_state(node, has_check_ins) for node in nodes]
+
+
+def node_state(node: NodeView, has_check_ins: bool) -> str:
+    """Where nodes go down, only those that are down are called asleep."""
     absence = "offline" if node.last_seen else "never seen"
+    if node.asleep_until:
+        word = "drained" if node.drained else "missed" if node.missed_check_ins else "asleep"
+        return f"{word}, {sleep.due(node)}"
     if node.drained:
         return "drained" if node.online else f"drained, {absence}"
     if any(hold.request is None for hold in node.holds):
         return "held"
     if not node.online:
         return absence
-    return "no route" if node.hops is None else "awake" if node.awake else "asleep"
+    if node.hops is None:
+        return "no route"
+    return "awake" if node.awake else "idle" if has_check_ins else "asleep"
 
 
 def describe_hold(hold: HoldView) -> str:
@@ -184,16 +202,30 @@ def _print_remarks(nodes: list[NodeView]) -> None:
         for node in nodes
         for remark in (*(describe_hold(h) for h in node.holds if h.cause != "drained"), *node.notes)
     ]
+    remarks += (f"{node.id} {sleep.SERVES_ON}" for node in nodes if sleep.serves_on(node))
+    remarks += _staying_up(nodes)
     if (omitted := len(remarks) - _REMARKS_SHOWN) > 1:
         remarks[_REMARKS_SHOWN:] = [f"and {omitted} more; see `vsn node show`"]
     if remarks:
         print("", *map(printable, remarks), sep="\n")
 
 
-def _node_row(node: NodeView) -> list[object]:
+def _staying_up(nodes: list[NodeView]) -> Iterator[str]:
+    """One line for each reason, since a whole site may share it."""
+    alike = defaultdict(list)
+    for node in nodes:
+        if node.kept_up_until:
+            start = "" if sleep.is_up(node) else " from the next check-in"
+            alike[f"kept up{start} until {date(node.kept_up_until)}"].append(node.id)
+        elif node.stays_up:
+            alike[f"staying up, since {node.stays_up}"].append(node.id)
+    return (f"{some_names(names)}: {reason}" for reason, names in alike.items())
+
+
+def _node_row(node: NodeView, state: str) -> list[object]:
     return [
         node.id,
-        node_state(node),
+        state,
         "(sink)" if node.sink else "(IP)" if node.link == "ip" else node.parent,
         None if node.link_quality is None else f"{node.link_quality:.0%}",
         None if node.airtime is None else f"{node.airtime:.0%}",

@@ -52,8 +52,8 @@ def _keys_to_state(
     """The keys that a file must add to `inherited`, to be read back as this equipment."""
     values = equipment.model_dump(exclude_none=True)
     own: dict[str, Any] = {}
-    # `board` implies `idle_w`, and both imply others.
-    for keys in ({"board"} & values.keys(), ["idle_w"], values):
+    # `board` implies `idle_w`, and with `check_in_s` both imply others.
+    for keys in ({"board"} & values.keys(), ["idle_w", "check_in_s"], values):
         implied = _BUILT_IN | with_board_figures(inherited | own)
         own |= {key: values[key] for key in keys if values[key] != implied[key]}
     return {key: value for key, value in values.items() if key in own or key in always}

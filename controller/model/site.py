@@ -153,6 +153,10 @@ class Site(Record):
         nodes = tuple(node.model_copy(update={"link": str(link)}) for node in self.nodes)
         return self.model_copy(update={"nodes": nodes})
 
+    def with_check_ins(self, period_s: float) -> Self:
+        nodes = tuple(node.model_copy(update={"check_in_s": period_s}) for node in self.nodes)
+        return self.model_copy(update={"nodes": nodes})
+
     def booked(self, request: _Asked) -> _Asked:
         """Return the request as the ledger counts it, with memory for a program's interpreter."""
         if request.program is None:

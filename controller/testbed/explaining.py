@@ -26,8 +26,13 @@ def explanation(
     names = names[-_LEASES:]
     for name in names:
         lines += _lease(client, client.lease(name))
-    if offline := [node.id for node in client.status().nodes if not node.online]:
+    nodes = client.status().nodes
+    if offline := [node.id for node in nodes if not node.online]:
         lines.append(_clip(f"Offline: {', '.join(offline)}"))
+    if asleep := [node for node in nodes if node.asleep_until]:
+        first_s = min(node.asleep_for_s or 0 for node in asleep)
+        names_asleep = ", ".join(node.id for node in asleep)
+        lines.append(_clip(f"Asleep, the first due in {format_duration(first_s)}: {names_asleep}"))
     if wanted:
         lines += _near_misses(events, wanted)
     relevant = [each for each in events if _is_relevant(each, names, wanted)][-_EVENTS:]
@@ -131,6 +136,7 @@ _JOURNALLED = """
     link.doubted link.trusted links.assumed links.left_out links.one_way links.reloaded
     links.unknown_ids links.unmeasured maintenance.booked maintenance.cancelled mesh.detour
     message.malformed node.drained node.duplicate node.offline node.online node.other_board
+    node.asleep node.kept_up node.missed node.stays_up
     node.rebooted node.resumed node.unknown nodes.missing nodes.unreachable output.missing
     output.stray point.cut point.left_out point.moved point.resumed program.crashed
     request.admitted request.queued request.rejected request.scheduled reservation.late
@@ -145,6 +151,7 @@ _ONLY_LOGGED = """
     bridge.started console.unavailable demo.ready experiment.fallbacks experiment.interrupted
     experiment.progress experiment.started hook.failed library.message link.down link.failed
     link.up log.dropped mesh.joined mesh.stranger mesh.unknown_version mesh.wrong_key message.failed
+    node.checked_in
     node.heartbeat nodes.started port.failed radio.lost radio.ready state.unreadable state.unsaved
     task.crashed task.started task.stopped
 """

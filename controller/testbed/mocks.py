@@ -121,6 +121,13 @@ class Mocks:
             raise ValueError(f"cannot advance time by {seconds} s")
         return self._await(Jumps(self._service, self._simulated).advance(seconds, patience_s))
 
+    def skip_check_in_wait(self, leases: Sequence[str], patience_s: float) -> str:
+        """Jump to the first check-in that one of these leases waits for. Returns as `advance`."""
+        if not any(node.goes_down for node in self._settings.site.nodes):
+            return ""
+        jumps = Jumps(self._service, self._simulated)
+        return self._await(jumps.skip_check_in_wait(leases, patience_s))
+
     def _source(self, node: str, sensor: str, reader: sensing.Reader, since_s: float) -> Source:
         counts = self._readings.setdefault(sensor, Counter())
         counts[node] += 0

@@ -117,6 +117,13 @@ def hush_agents() -> None:
             logging.getLogger(name).setLevel(logging.WARNING)
 
 
+def hush_wakes() -> None:
+    """Silence what a node logs each time that its link comes up, as it does at every check-in."""
+    if logging.getLogger("node_agent").level == logging.INFO:
+        for name in ("node_agent.link", "node_agent.radio.serial_driver"):
+            logging.getLogger(name).setLevel(logging.WARNING)
+
+
 def _start_radios(
     stack: contextlib.ExitStack,
     layout: Layout,

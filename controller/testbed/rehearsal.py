@@ -16,6 +16,7 @@ from controller.model.request import Request
 from controller.model.site import LinkTable, Site
 from controller.service.leases.lifecycle import State
 from controller.strategies.greedy import place_point
+from controller.testbed.rehearsed_check_ins import CheckIn, CheckIns, with_short_sleeps
 from controller.testbed.rig import Rig
 from node_agent.clock import Alarm, Clock
 from node_agent.programs.cache import ProgramCache
@@ -51,6 +52,9 @@ class Result(BaseModel):
     parent_changes: int  # after the survey
     most_parent_changes: int  # of one node
     collisions: float  # for each transmission, under load
+    check_in_s: float | None = None  # as rehearsed; None if the mesh does not sleep
+    check_ins: list[CheckIn] = []
+    stayed_up: dict[str, list[str]] = {}  # the nodes with check-ins that never went down, by reason
 
 
 class Rehearsal:
@@ -68,6 +72,16 @@ class Rehearsal:
         self._hosts: dict[str, str] = {}  # by lease
 
     def run(self, seconds: float) -> Result:
+        check_ins = CheckIns(self.rig, lambda wait_s, until: self._pass(wait_s, "sleeping", until))
+        check_ins.keep_up()
+        result = self._load(seconds)
+        if check_ins.schedule:
+            result.check_in_s, result.check_ins = check_ins.schedule.period_s, check_ins.rehearse()
+            result.stayed_up = check_ins.staying_up()
+            result.falsely_offline = [member.id for member in self._members if member.outages]
+        return result
+
+    def _load(self, seconds: float) -> Result:
         controller, clock = self._controller, self.rig.clock
         self._pass(_MIN_FORMING_S, "forming")
         is_formed = self._pass(_FORMING_S, "forming", until=self._is_formed)
@@ -175,7 +189,7 @@ def rehearsal(
 ) -> Iterator[Rehearsal]:
     # A sensor of its own name ties each lease to its node, even where two share a position.
     nodes = tuple(node.model_copy(update={"sensors": (node.id,)}) for node in site.nodes)
-    site = site.model_copy(update={"nodes": nodes, "process_overhead_kb": 0})
+    site = with_short_sleeps(site.model_copy(update={"nodes": nodes, "process_overhead_kb": 0}))
     with tempfile.TemporaryDirectory(prefix="vsn-rehearsal-") as folder:
         rig = Rig(site, Path(folder, "state"), Senders, seed, site.radio.module, air)
         try:

@@ -19,8 +19,9 @@ from controller.events import sent_to_logging
 from controller.inputs.files import overridden, read_request
 from controller.inputs.programs import read_program
 from controller.inputs.validation import validated
+from controller.model.idle_life import some_names
 from controller.model.request import TYPED_DURATIONS, Request
-from controller.model.times import parse_duration
+from controller.model.times import format_duration, parse_duration
 from controller.testbed import explaining
 from controller.testbed.keep_alive import LeaseKeeper
 
@@ -94,7 +95,10 @@ class Testbed:
         given = dict(_request_key(key, value) for key, value in keys.items())
         data = overridden(data, {"id": f"test-{secrets.token_hex(4)}", **given})
         request = validated(Request, data, "request").with_code(code)
-        return self._leases.submit(request, _seconds(queue), is_fresh="id" not in keys)
+        outcome = self._leases.submit(request, _seconds(queue), is_fresh="id" not in keys)
+        if self._mocks is None:
+            self._warn_of_check_in(outcome)
+        return outcome
 
     def wait_until(
         self, condition: Callable[[], _Found | None], what: str = "the condition"
@@ -233,9 +237,8 @@ class Testbed:
     @_terse
     def advance(self, duration: Duration) -> None:
         """Move leases and batteries ahead by seconds, or by text such as "5h". Programs do not."""
-        if lack := self._mocked("advance time").advance(_seconds(duration), self.timeout_s):
-            waited = f"after {self.timeout_s:g} s {lack}"
-            warnings.warn(f"time jumped before the site had settled: {waited}", stacklevel=2)
+        mocks = self._mocked("advance time")
+        self._warn_if_unsettled(mocks.advance(_seconds(duration), self.timeout_s))
 
     def close(self) -> None:
         self._leases.close()
@@ -262,7 +265,25 @@ class Testbed:
             if time.monotonic() > deadline:
                 waited = f"waited {self.timeout_s:g} s for {what}{outage}"
                 self._fail(TimeoutError, waited, lease, event)
+            if self._mocks:
+                leases = [lease] if lease else self._leases.names
+                self._warn_if_unsettled(self._mocks.skip_check_in_wait(leases, self.timeout_s))
             time.sleep(_POLL_S)
+
+    def _warn_if_unsettled(self, lack: str) -> None:
+        if lack:
+            waited = f"after {self.timeout_s:g} s {lack}"
+            warnings.warn(f"time jumped before the site had settled: {waited}", stacklevel=3)
+
+    def _warn_of_check_in(self, outcome: views.Outcome) -> None:
+        """On hardware no jump can shorten the wait, so say at once that it will time out."""
+        if outcome.waits_for and (wait_s := outcome.starts_in_s or 0) > self.timeout_s:
+            warnings.warn(
+                f"{outcome.id} starts in {format_duration(wait_s)}, at the next check-in of "
+                f"{some_names(outcome.waits_for)}; raise testbed.timeout_s, or ask the operator "
+                "for `vsn node keep-up`",
+                stacklevel=4,
+            )
 
     def _refuse_typos(self, wanted: Mapping[str, object]) -> None:
         for key in wanted:

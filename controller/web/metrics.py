@@ -29,6 +29,7 @@ _NODE_GAUGES = {
     "airtime_ratio": ("Airtime taken on the link to its parent", "airtime", 1),
     "link_quality_ratio": ("Measured quality of the link to its parent", "link_quality", 1),
     "hops": ("Hops to its sink; 0 for a sink and on IP, absent with no route", "hops", 1),
+    "missed_check_ins": ("Check-ins missed in a row, while it is online", "missed_check_ins", 1),
 }
 
 
@@ -75,6 +76,7 @@ class Metrics(Collector):
             yield gauge
 
         yield from _draws(controller, nodes)
+        yield from _sleep(nodes)
         states = Counter(record.state.public for record in controller.bookings.leases)
         leases = GaugeMetricFamily("vsn_leases", "Open leases", labels=["state"])
         for state in (state for state in LeaseState if not state.is_final):
@@ -120,6 +122,17 @@ def _draws(controller: Controller, nodes: list[NodeView]) -> Iterator[Metric]:
         for gauge, value in zip((idle, sleep, doubted), values, strict=True):
             gauge.add_metric([node.id], value)
     yield from (idle, sleep, doubted)
+
+
+def _sleep(nodes: list[NodeView]) -> Iterator[Metric]:
+    labels = ["node"]
+    asleep = GaugeMetricFamily("vsn_node_asleep", "1 while down between check-ins", labels=labels)
+    due = GaugeMetricFamily("vsn_node_due_timestamp_seconds", "When it is due back", labels=labels)
+    for node in nodes:
+        asleep.add_metric([node.id], node.asleep_until is not None)
+        if node.asleep_until:
+            due.add_metric([node.id], node.asleep_until.timestamp())
+    yield from (asleep, due)
 
 
 def _ahead(controller: Controller) -> Iterator[Metric]:

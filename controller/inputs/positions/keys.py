@@ -44,6 +44,8 @@ _WORDS = {
     "code_transfer_j": "codetransfercost codetransferenergy",
     "idle_w": "idlepower idledraw",
     "sleep_w": "sleeppower sleepdraw",
+    "check_in_s": "checkinperiod checkininterval checkinevery",
+    "boot_s": "boottime",
     "link": "linktype uplink connection connectivity",
     "uart_baud": "baud baudrate uartbaudrate serialbaud",
     "sink": "gateway basestation role",
@@ -59,9 +61,11 @@ _UNITS: dict[str, dict[str, float]] = {
     | {"b/s": 1, "kb/s": 1e3, "Mb/s": 1e6, "bit/s": 1, "kbit/s": 1e3, "Mbit/s": 1e6},
     "mips": {"MIPS": 1, "DMIPS": 1},
     "m": METRES,
+    "s": {"s": 1, "ms": 1e-3, "min": 60, "h": 3600, "d": 86_400},
     "baud": {"baud": 1, "Bd": 1, "bps": 1},
 }
 _SPELLED = {"joule": "J", "watt": "W", "byte": "B", "metre": "m", "meter": "m", "feet": "ft"}
+_SPELLED |= {"sec": "s", "second": "s", "min": "min", "minute": "min", "hour": "h", "day": "d"}
 _CHARGE = re.compile(r"(m?)Ah\W*(?:at|x)? ?(\d+(?:[.,]\d+)?) ?V", re.IGNORECASE)
 _SENSOR_KINDS = re.compile(
     r"(?:has )?(temp(?:erature)?|humidity|pressure|light|cam(?:era)?|co2|motion|pir|sound|"

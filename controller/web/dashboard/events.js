@@ -2,7 +2,7 @@
 
 const EVENTS_KEPT = 1000;
 const EVENTS_LISTED = 100;
-const DATED_FIELD = /^(starts_at|service_at|start|end|since)$/;
+const DATED_FIELD = /^(starts_at|service_at|start|end|since|until)$/;
 const LEVEL_SIGNS = { info: ["·", "muted"], warning: ["▲", "warn"], error: ["✕", "bad"] };
 
 /** The latest events that match a query, kept up to date through the cursor. */

@@ -36,6 +36,7 @@ async function refreshSoon() {
     const status = await call("GET", "status");
     const indexed = (all) => new Map(all.map((each) => [each.id, each]));
     [state.status, state.nodes, state.leases] = [status, indexed(status.nodes), indexed(status.applications)];
+    state.hasCheckIns = status.nodes.some((node) => node.check_in_s);
     const reads = await Promise.allSettled([
       call("GET", "tenants"),
       ...[calendarPanel, nodesPanel, eventsPanel, outputPanel].map((panel) => panel.refresh()),

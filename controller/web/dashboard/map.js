@@ -44,7 +44,8 @@ const mapPanel = {
   /** It leaves out what this site does not have. */
   renderLegend() {
     const nodes = state.status?.nodes ?? [];
-    const has = { hasIp: nodes.some(isOnIp), isMeasured: nodes.some((node) => node.link_quality !== null) };
+    const isMeasured = nodes.some((node) => node.link_quality !== null);
+    const has = { hasIp: nodes.some(isOnIp), isMeasured, hasCheckIns: state.hasCheckIns };
     if (this.legendFor !== JSON.stringify(has)) drawLegend(has);
     this.legendFor = JSON.stringify(has);
   },
@@ -56,8 +57,10 @@ const mapPanel = {
     show(byId("moves"), latest && h("p", { class: "overlay" }, describeMove(latest),
       others > 0 && h("span", { class: "muted" }, `, and ${others} more`)));
     const { bridge_faults: faults, surveying } = state.status;
+    const sleeper = state.status.nodes.find((node) => node.link === "radio" && node.asleep_until && !node.missed_check_ins);
+    const survey = sleeper ? `A survey waits for the mesh, which is ${dueText(sleeper)}` : "Surveying links: routes may change";
     show(byId("survey"), (faults.length > 0 || surveying) && h("p", { class: "overlay" },
-      faults.length > 0 ? `No radio: ${faults.join("; ")}` : "Surveying links: routes may change"));
+      faults.length > 0 ? `No radio: ${faults.join("; ")}` : survey));
     byId("map").classList.toggle("placing", state.pane === "request");
     this.renderHint();
     this.redraw();

@@ -7,10 +7,15 @@ const NODE_SIGNS = {
   "no route": ["◌", "warn"],
   awake: ["●", "good"],
   asleep: ["○", "muted"],
+  idle: ["○", "muted"],
+  missed: ["▲", "warn"],
   sink: ["■", ""],
 };
 const GRADE_SIGNS = { good: ["●", "good"], fair: ["◐", ""], weak: ["▲", "bad"] };
+const DOWN_SIGN = ["☾", "muted"];
 const NODES_LISTED = 40;
+const KEEP_UP_S = 3600;
+const SERVES_ON = "serves on until a sleeping node checks in to relieve it; do not switch it off yet";
 
 const drawText = ({ used_w, file_w }) =>
   (used_w === file_w ? `${file_w} W, by the site file` : `${used_w} W learned (file: ${file_w} W)`);
@@ -57,7 +62,7 @@ const nodesPanel = {
       table(["Node", "State", "Airtime", "Battery"], found.slice(0, NODES_LISTED).map((each) =>
         h("tr", { "data-key": each.id, class: each === node ? "chosen" : null }, cells(
           nodeLink(each.id),
-          nodeBadge(each),
+          [nodeBadge(each), each.asleep_until && h("small", { class: "muted" }, ` ${dueText(each)}`)],
           isOnIp(each) ? h("span", { class: "muted" }, "on IP") : each.airtime > 0 && percent(each.airtime),
           [isLow(each) && badge("low ", ["▲", "warn"]), chargeText(each),
             charge(each) !== null && gauge(charge(each), isLow(each) ? "warn" : "good")],
@@ -76,10 +81,15 @@ const nodesPanel = {
         nodeBadge(node),
         h("span", { class: "grow muted" }, place([node.x, node.y])),
         h("button", { "aria-label": "Close the detail", onclick: () => this.choose(null) }, "×")),
-      [...node.holds.map(describeHold), ...node.notes].map((text) => h("p", { class: "warn" }, `▲ ${printable(text)}`)),
+      [...node.holds.map(describeHold), ...node.notes, ...(servesOn(node) ? [SERVES_ON] : [])]
+        .map((text) => h("p", { class: "warn" }, `▲ ${printable(text)}`)),
       detail?.history.length > 0 && batteryChart(detail),
       facts([
         ["Last seen", !node.online && (node.last_seen ? ago(node.last_seen_age_s) : "never")],
+        ["Due back", node.asleep_until && whenAndWait(node.asleep_until, node.asleep_for_s)],
+        ["Checks in", node.check_in_s > 0 && `every ${duration(node.check_in_s)}`],
+        ["Stays up", printable(node.stays_up)],
+        ["Kept up", node.kept_up_until && `${node.asleep_until ? "from its check-in " : ""}until ${when(node.kept_up_until)}`],
         ["Battery", hasBattery
           ? `${percent(charge(node))}, ${joules(level)} ${isEstimated(node) ? "estimated" : "measured"}`
           : "none; on mains"],
@@ -87,7 +97,7 @@ const nodesPanel = {
           detail.life_s === null ? "no drain so far" : duration(detail.life_s),
           detail.misses_service && [" ", badge("misses its service", RISK_SIGN)]]],
         ["Board awake", detail?.idle && drawText(detail.idle)],
-        ["Board asleep", detail?.sleep && drawText(detail.sleep)],
+        [node.check_in_s ? "With check-ins" : "Board asleep", detail?.sleep && drawText(detail.sleep)],
         ["After its leases", hasBattery && detail && `${joules(detail.residual_j)} by the ledger`],
         ["Route", isOnIp(node) ? "its own, over IP: no relay and no airtime" : onward.length > 0 && [
           joined(onward.map((hop) => nodeLink(hop.id)), " → "), `, ${percent(node.airtime)} airtime`]],
@@ -107,8 +117,10 @@ const nodesPanel = {
         h("button", { onclick: () => eventsPanel.filterBy({ node: node.id }) }, "Its events"),
         h("button", { onclick: () => requestPanel.addNode(node.id) }, "Add to request"),
         isOperator() && [
-          !node.drained && h("button", { onclick: () => this.act(node, "drain") }, "Drain"),
-          node.holds.length > 0 && h("button", { onclick: () => this.act(node, "resume") }, "Resume"),
+          !node.drained && h("button", { onclick: () => this.act(node, "drain", "Drained") }, "Drain"),
+          node.holds.length > 0 && h("button", { onclick: () => this.act(node, "resume", "Back in service") }, "Resume"),
+          node.check_in_s > 0 && h("button", { onclick: () => this.keepUp(node, node.kept_up_until ? 0 : KEEP_UP_S) },
+            node.kept_up_until ? "Let it sleep" : `Keep up for ${duration(KEEP_UP_S)}`),
           hasBattery && h("button", { onclick: () => this.replaceBattery(node) },
             this.isConfirming ? "Yes, count it as full" : "Battery replaced"),
         ]),
@@ -118,13 +130,17 @@ const nodesPanel = {
   replaceBattery(node) {
     this.isConfirming = !this.isConfirming;
     if (this.isConfirming) render();
-    else this.act(node, "battery-replaced");
+    else this.act(node, "battery-replaced", "Counted as full");
   },
 
-  async act(node, action) {
-    const done = { drain: "Drained", resume: "Back in service", "battery-replaced": "Counted as full" };
-    const answer = await call("POST", `${nodePath(node.id)}/${action}`).then(
-      ({ moves }) => () => h("p", null, joined([`✓ ${done[action]}`, ...moves.map(describeMove)], "; ")),
+  keepUp(node, duration_s) {
+    const kept = node.asleep_until ? "It will stay up from its next check-in" : "Kept up";
+    this.act(node, "keep-up", duration_s ? kept : "It may go down again", { duration_s });
+  },
+
+  async act(node, action, done, body) {
+    const answer = await call("POST", `${nodePath(node.id)}/${action}`, body).then(
+      ({ moves }) => () => h("p", null, joined([`✓ ${done}`, ...moves.map(describeMove)], "; ")),
       (error) => () => failure(error),
     );
     if (state.node === node.id) this.answer = answer;
@@ -133,7 +149,10 @@ const nodesPanel = {
   },
 };
 
-const nodeBadge = (node) => badge(condition(node), NODE_SIGNS[condition(node)]);
+function nodeBadge(node) {
+  const word = condition(node);
+  return badge(word, word === "asleep" && state.hasCheckIns ? DOWN_SIGN : NODE_SIGNS[word]);
+}
 
 function describeHold({ text, request, remaining_s: left, ends }) {
   return `${text}${request ? ` (only for ${request})` : ""}; ends ${left === null ? "" : `in ${duration(left)} `}${ends}`;

@@ -11,6 +11,7 @@ const OPEN_STATES = [...HOLDING_STATES, "queued", "ending"];
 const state = {
   status: null,
   nodes: new Map(), // by id
+  hasCheckIns: false, // some nodes go down when they are idle
   leases: new Map(), // by id
   usage: [],
   heardAt: null,
@@ -58,10 +59,18 @@ function condition(node) {
   if (isHeld(node) && !node.drained) return "held";
   if (!node.online) return "offline";
   if (node.drained) return "drained";
+  if (node.missed_check_ins) return "missed";
   if (node.hops === null) return "no route";
   if (node.sink) return "sink";
-  return node.awake ? "awake" : "asleep";
+  if (node.awake) return "awake";
+  // Where nodes go down, only those that are down are called asleep.
+  return state.hasCheckIns && !node.asleep_until ? "idle" : "asleep";
 }
+
+const dueText = (node) => (node.asleep_for_s ? `due in ${duration(node.asleep_for_s)}` : "due now");
+
+/** Drained, but it keeps its route because its relief is asleep. */
+const servesOn = (node) => node.drained && node.awake && node.hops !== null;
 
 const isInTrouble = (node) => !node.online || isHeld(node) || node.hops === null || node.notes.length > 0;
 

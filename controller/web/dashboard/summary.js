@@ -12,6 +12,8 @@ const summaryPanel = {
     const weakest = most(nodes.filter((node) => charge(node) !== null), (node) => -charge(node));
     const busiest = most(nodes.filter((node) => node.airtime > 0), (node) => node.airtime);
     const lossiest = most(nodes.filter((node) => node.link_quality !== null), (node) => -node.link_quality);
+    const sleepers = nodes.filter((node) => node.asleep_until);
+    const next = most(sleepers, (node) => -node.asleep_for_s);
     const points = holding.reduce((sum, lease) => sum + lease.points.length, 0);
     const [reserved, waiting, atRisk] = [(lease) => lease.reserved, isWaiting, (lease) => lease.at_risk]
       .map((test) => applications.filter(test).length);
@@ -19,6 +21,7 @@ const summaryPanel = {
       ["Online", `${figure(nodes.length - offline)} of ${figure(nodes.length)}`,
         offline > 0 && badge(`${figure(offline)} offline`, NODE_SIGNS.offline)],
       ["Awake", figure(count((node) => node.awake))],
+      state.hasCheckIns && ["Asleep", figure(sleepers.length), next && h("span", { class: "muted" }, `first ${dueText(next)}`)],
       ["Leases", figure(holding.length), h("span", { class: "muted" }, `with ${counted(points, "point")}`)],
       reserved > 0 && ["Reserved", figure(reserved)],
       waiting > 0 && ["Queued", figure(waiting)],

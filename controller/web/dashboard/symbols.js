@@ -65,6 +65,13 @@ function drawCross(pen, [x, y], size, style) {
   drawLine(pen, [[x - size, y + size], [x + size, y - size]], style);
 }
 
+function drawMoon(pen, [x, y], radius, fill) {
+  pen.beginPath();
+  pen.arc(x, y, radius, 0, 1.5 * Math.PI);
+  pen.quadraticCurveTo(x - radius * 0.5, y + radius * 0.5, x + radius, y);
+  paint(pen, { fill });
+}
+
 /** `share` is the battery's, or null on mains. */
 function drawNode(pen, at, radius, kind, share) {
   const [x, y] = at;
@@ -79,6 +86,9 @@ function drawNode(pen, at, radius, kind, share) {
     }
   } else if (kind === "no route") {
     drawRing(pen, at, bold, { fill: ink.ground, stroke: ink.warn, width, dash: [2, 2] });
+  } else if (kind === "missed") {
+    drawRing(pen, at, bold, { fill: ink.ground });
+    drawMoon(pen, at, bold * 1.1, ink.warn);
   } else if (kind === "sink") {
     drawShape(pen, at, radius * 0.9 + 1, SQUARE, { fill: ink.text, stroke: ink.ground });
   } else {
@@ -86,9 +96,10 @@ function drawNode(pen, at, radius, kind, share) {
     const colour = isShort ? ink.warn : ink.good;
     drawRing(pen, at, radius, { fill: ink.ground, stroke: ink.line, width });
     // Sleeping nodes recede where there are too many to tell their rings apart.
-    const stroke = share === null || (radius < 4 && kind === "asleep" && !isShort) ? ink.edge : colour;
+    const stroke = share === null || (radius < 4 && kind !== "awake" && !isShort) ? ink.edge : colour;
     drawRing(pen, at, radius, { stroke, width }, share ?? 1);
     if (kind === "awake") drawRing(pen, at, radius * 0.52, { fill: colour });
+    if (kind === "asleep" && state.hasCheckIns) drawMoon(pen, at, radius * 0.62, ink.muted);
     if (isShort) drawShape(pen, [x + radius, y - radius], 3.5, TRIANGLE, { fill: ink.warn });
   }
 }
@@ -146,23 +157,25 @@ function drawArrow(pen, from, to, { gap = 0, progress = 1, dash = [] } = {}) {
   drawShape(pen, tip, 5, head, { fill: ink.move });
 }
 
-function drawLegend({ hasIp, isMeasured }) {
+function drawLegend({ hasIp, isMeasured, hasCheckIns }) {
   const [at, west, east] = [[11, 10], [1, 10], [21, 10]];
   const node = (kind, share) => (pen) => drawNode(pen, at, 5.5, kind, share);
   const link = (figures) => (pen) => drawLink(pen, west, east, figures);
   const entries = {
     sink: node("sink"),
     awake: node("awake", 1),
+    ...(hasCheckIns && { idle: node("idle", 1) }),
     asleep: node("asleep", 1),
-    "ring: battery left": node("asleep", 0.6),
-    low: node("asleep", 0.15),
+    ...(hasCheckIns && { "missed a check-in": node("missed") }),
+    "ring: battery left": node("idle", 0.6),
+    low: node("idle", 0.15),
     offline: node("offline"),
     "drained or held": node("drained"),
     "no route": node("no route"),
     ...(hasIp && {
       "on IP": (pen) => {
         drawIpFrame(pen, at, 5);
-        drawNode(pen, at, 5, "asleep", 1);
+        drawNode(pen, at, 5, "idle", 1);
       },
     }),
     "idle link": link({}),

@@ -70,4 +70,4 @@ def test_the_known_events_are_those_of_the_docs_and_the_kept_ones_those_of_the_j
     written = {
         e for text in sources if "EventLog(" in text for e in re.findall(f'"({name})"', text)
     }
-    assert written & LOGGED_EVENTS == {"node.heartbeat"}  # at the debug level
+    assert written & LOGGED_EVENTS == {"node.heartbeat", "node.checked_in"}  # at the debug level
