@@ -8,12 +8,15 @@ import math
 from collections.abc import Iterator, Set
 
 from controller.admission.explain import awaited_host
-from controller.model.check_ins import resting_w
+from controller.model.check_ins import Schedule, resting_w
 from controller.service.leases.lifecycle import State
 from controller.service.nodes.fleet import Member
 from controller.service.nodes.presence import Asleep
 from controller.service.runtime import Service
 from controller.testbed.nodes import SimulatedSite
+from firmware_stubs.board import SimulatedBoard
+from firmware_stubs.node import SimulatedNode
+from node_agent.sleeper import LISTEN_S
 
 _SPREAD_SHARE = 0.1  # of a window: boards that are due together come up this far apart
 
@@ -38,46 +41,56 @@ class Sleepers:
         return min(waits_s, default=None)
 
     def stops_s(self) -> Iterator[float]:
-        """When boards come up, when sleepers are overdue, and when the present check-in ends."""
-        now_s, members = self._controller.clock.now_s(), self._controller.fleet.members
-        for name, node in self._site.nodes.items():
-            schedule = self._controller.bookings.ledger.network.schedules.get(name)
-            if schedule and (back_at := node.board.back_at) is not None:
-                yield now_s + back_at - self._pace.time() + _SPREAD_SHARE * schedule.window_s
-            if isinstance(asleep := members[name].presence, Asleep):
-                yield asleep.ready_s
-            elif schedule and members[name].is_up:
-                yield schedule.next_s(now_s) - schedule.period_s + schedule.window_s
+        """When boards come up, when sleepers are overdue, and when those that are up go down."""
+        now_s = self._controller.clock.now_s()
+        for member, node, schedule in self._all():
+            if (back_s := self._back_s(node)) is not None:
+                yield back_s + _SPREAD_SHARE * schedule.window_s
+            if isinstance(member.presence, Asleep):
+                yield member.presence.ready_s
+            if node.agent:
+                began_s = schedule.next_s(now_s) - schedule.period_s
+                yield began_s + schedule.window_s
+                if not member.is_up:
+                    yield from (began_s + _listen_s(schedule), schedule.next_s(now_s))
 
     def skip_check_ins(self, quiet_since_s: float, quiet_until_s: float) -> None:
-        """Put each sleeper off to its last check-in of this stretch, if it has made one in it."""
-        fleet, network = self._controller.fleet, self._controller.bookings.ledger.network
-        now_s, routine = self._controller.clock.now_s(), []
-        for member, asleep in fleet.sleepers():
-            if not self._is_routine(member, asleep, quiet_since_s):
-                quiet_until_s = min(quiet_until_s, asleep.due_s)
+        """Put each board off to its last check-in of this stretch, if it has had one in it."""
+        network, now_s = self._controller.bookings.ledger.network, self._controller.clock.now_s()
+        routine = []
+        for member, node, schedule in self._all():
+            asleep = member.presence if isinstance(member.presence, Asleep) else None
+            if (due_s := asleep.due_s if asleep else self._back_s(node)) is None:
                 continue
-            node, board = network.nodes[network.index[member.id]], self._site.nodes[member.id].board
-            watts = resting_w(node, asleep.schedule)
-            routine.append((member, asleep, board, watts - node.sleep_w))
-            if watts:
-                quiet_until_s = min(quiet_until_s, now_s + board.charge_j / watts)
-        for member, asleep, board, check_ins_w in routine:
-            period_s = asleep.schedule.period_s
-            # The last leaves room for a wake in time for what is booked, and for that one's cost.
-            if (count := math.floor((quiet_until_s - asleep.due_s) / period_s - 0.5)) > 0:
-                assert board.back_at is not None
-                later_s = count * period_s
-                board.set_charge(board.charge_j - check_ins_w * later_s)
-                board.set_alarm(board.back_at + later_s - board.sheet.boot_s - self._pace.time())
-                fleet.set_asleep(member, Asleep(asleep.schedule, asleep.ready_s + later_s))
+            is_on_grid = abs(math.remainder(due_s, schedule.period_s)) < schedule.window_s / 2
+            is_plain = is_on_grid and node.board.back_at is not None and not member.missed_check_ins
+            if not (is_plain and due_s - schedule.period_s >= quiet_since_s):
+                quiet_until_s = min(quiet_until_s, due_s)
+                continue
+            spent = schedule if asleep else schedule._replace(window_s=_listen_s(schedule))
+            if watts := resting_w(network.nodes[network.index[member.id]], spent):
+                quiet_until_s = min(quiet_until_s, now_s + node.board.charge_j / watts)
+            routine.append((member, node.board, schedule.period_s, due_s, watts))
+        for member, board, period_s, due_s, watts in routine:
+            # The last one leaves room to wake in time for what is booked.
+            if (count := math.floor((quiet_until_s - due_s) / period_s - 0.5)) > 0:
+                self._put_off(member, board, count * period_s, watts)
 
     def give_up_on_absent(self, heard: Set[str]) -> None:
-        """The grace for a late node is of real time, but would pass in the jump."""
+        """Controller and node wait for each other on real time, which would pass in the jump."""
         now_s = self._controller.bookings.ledger.now_s
-        for member, asleep in self._controller.fleet.sleepers():
-            if member.id not in heard and now_s >= asleep.ready_s:
-                asleep.late_at = -math.inf
+        for member, node, schedule in self._all():
+            if member.id in heard:
+                continue
+            if isinstance(member.presence, Asleep) and now_s >= member.presence.ready_s:
+                member.presence.late_at = -math.inf
+            wait_s = schedule.next_s(now_s) - now_s
+            has_listened = schedule.window_s < wait_s <= schedule.period_s - _listen_s(schedule)
+            is_given_up = member.missed_check_ins or not member.online
+            if (agent := node.agent) and has_listened and is_given_up:
+                is_busy = any(task.is_running for task in agent.tasks.values())
+                if not (is_busy or agent.sleeper.is_leaving):
+                    agent.sleeper.leave(wait_s)
         self._controller.check_ins.review()
 
     def send_down(self) -> None:
@@ -89,9 +102,25 @@ class Sleepers:
         finally:
             mesh.is_surveying = is_surveying
 
-    def _is_routine(self, member: Member, asleep: Asleep, quiet_since_s: float) -> bool:
-        """Whether it made its last check-in, and is down until a plain next one."""
-        board, schedule = self._site.nodes[member.id].board, asleep.schedule
-        is_on_grid = abs(math.remainder(asleep.due_s, schedule.period_s)) < 1e-3
-        has_checked_in = asleep.due_s - schedule.period_s >= quiet_since_s and not asleep.missed
-        return board.back_at is not None and is_on_grid and has_checked_in
+    def _all(self) -> Iterator[tuple[Member, SimulatedNode, Schedule]]:
+        for name, schedule in self._controller.bookings.ledger.network.schedules.items():
+            yield self._controller.fleet.members[name], self._site.nodes[name], schedule
+
+    def _back_s(self, node: SimulatedNode) -> float | None:
+        """When a board that is down comes up, in site time."""
+        if node.board.back_at is None:
+            return None
+        return self._controller.clock.now_s() + node.board.back_at - self._pace.time()
+
+    def _put_off(self, member: Member, board: SimulatedBoard, by_s: float, mean_w: float) -> None:
+        assert board.back_at is not None
+        board.set_charge(board.charge_j - (mean_w - board.sheet.sleep_w) * by_s)
+        board.set_alarm(board.back_at + by_s - board.sheet.boot_s - self._pace.time())
+        if isinstance(asleep := member.presence, Asleep):
+            later = Asleep(asleep.schedule, asleep.ready_s + by_s)
+            self._controller.fleet.set_asleep(member, later)
+
+
+def _listen_s(schedule: Schedule) -> float:
+    """How long a node that hears nobody stays up at a check-in."""
+    return min(LISTEN_S, schedule.period_s / 2)
