@@ -426,10 +426,13 @@ class SeasonChange(BaseModel):
     quotas_reset: bool
 
 
+MAX_KEEP_UP_S = 30 * 86_400
+
+
 class KeepUp(Record):
     """How long to keep a node up, counted from when it is up. 0 lets it go down again."""
 
-    duration_s: Annotated[Amount, Field(le=30 * 86_400)]
+    duration_s: Annotated[Amount, Field(le=MAX_KEEP_UP_S)]
 
 
 class Extension(Record):

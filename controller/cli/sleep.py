@@ -14,7 +14,7 @@ from controller.client import Client
 from controller.errors import InputError, VsnError
 from controller.model.idle_life import some_names
 from controller.model.times import format_duration
-from controller.views import NodeView
+from controller.views import MAX_KEEP_UP_S, NodeView
 
 _POLL_S = 1.0
 SERVES_ON = "serves on until a sleeping node checks in to relieve it; do not switch it off yet"
@@ -67,6 +67,8 @@ def keep_up(
     if wait and end:
         raise InputError("--wait waits for nodes to be up, so it does not go with --end")
     duration_s = 0 if length is None else seconds(length, "--for")
+    if duration_s > MAX_KEEP_UP_S:
+        raise InputError(f"--for: must be at most {format_duration(MAX_KEEP_UP_S)}, got {length!r}")
     with Client() as client:
         # An unknown id fails here, before anything has changed.
         chosen = [client.node(name).id for name in dict.fromkeys(names or ())]

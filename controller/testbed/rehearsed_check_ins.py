@@ -10,10 +10,10 @@ from controller.model.site import Site
 from controller.service import operations
 from controller.service.leases.tenants import THE_OPERATOR
 from controller.testbed.rig import Rig
+from controller.views import MAX_KEEP_UP_S
 
 _COUNT = 3
 _LONGEST_PERIOD_S = 3600  # a longer sleep would only take longer to rehearse
-_WHOLE_REHEARSAL_S = 30 * 86_400
 
 
 class CheckIn(BaseModel):
@@ -40,7 +40,7 @@ class CheckIns:
         self._names = [name for name in schedules if self._controller.mesh.is_radio(name)]
         self.schedule = schedules[self._names[0]] if self._names else None
 
-    def keep_up(self, duration_s: float = _WHOLE_REHEARSAL_S) -> None:
+    def keep_up(self, duration_s: float = MAX_KEEP_UP_S) -> None:
         for name in self._names:
             operations.keep_up(self._controller, name, duration_s)
 

@@ -17,8 +17,9 @@ const NODES_LISTED = 40;
 const KEEP_UP_S = 3600;
 const SERVES_ON = "serves on until a sleeping node checks in to relieve it; do not switch it off yet";
 
+const watts = (value) => `${Number(value.toPrecision(4))} W`;
 const drawText = ({ used_w, file_w }) =>
-  (used_w === file_w ? `${file_w} W, by the site file` : `${used_w} W learned (file: ${file_w} W)`);
+  (used_w === file_w ? `${watts(file_w)}, by the site file` : `${watts(used_w)} learned (file: ${watts(file_w)})`);
 
 const nodesPanel = {
   isConfirming: false,

@@ -67,8 +67,8 @@ function drawCross(pen, [x, y], size, style) {
 
 function drawMoon(pen, [x, y], radius, fill) {
   pen.beginPath();
-  pen.arc(x, y, radius, 0, 1.5 * Math.PI);
-  pen.quadraticCurveTo(x - radius * 0.5, y + radius * 0.5, x + radius, y);
+  pen.arc(x, y, radius, 0.3 * Math.PI, 1.7 * Math.PI);
+  pen.arc(x + radius * 0.59, y, radius * 0.81, 1.5 * Math.PI, 0.5 * Math.PI, true);
   paint(pen, { fill });
 }
 
@@ -99,7 +99,7 @@ function drawNode(pen, at, radius, kind, share) {
     const stroke = share === null || (radius < 4 && kind !== "awake" && !isShort) ? ink.edge : colour;
     drawRing(pen, at, radius, { stroke, width }, share ?? 1);
     if (kind === "awake") drawRing(pen, at, radius * 0.52, { fill: colour });
-    if (kind === "asleep" && state.hasCheckIns) drawMoon(pen, at, radius * 0.62, ink.muted);
+    if (kind === "asleep" && state.hasCheckIns) drawMoon(pen, at, radius * 0.62, ink.text);
     if (isShort) drawShape(pen, [x + radius, y - radius], 3.5, TRIANGLE, { fill: ink.warn });
   }
 }
