@@ -25,7 +25,8 @@ from node_agent.daemon import notify_systemd, run_until_stopped
 from node_agent.paced_clock import PacedClock
 
 _DEMO_SPEED = 1000
-_DEMO_PERIOD_S = 30  # the real time from one check-in to the next, by default
+# The real time from one check-in to the next, by default. Radios join on real time.
+_DEMO_PERIOD_S, _DEMO_RADIO_PERIOD_S = 10, 60
 
 app = typer.Typer()
 nodes_app = typer.Typer(help="Simulate a site's nodes.", no_args_is_help=True)
@@ -73,7 +74,9 @@ def demo(
     if check_in is not None:
         period_s = _check_in_s(check_in)
         described = described.with_check_ins(period_s)
-        speed = speed or min(max(period_s / _DEMO_PERIOD_S, 1), _DEMO_SPEED)
+        has_radios = any(node.on_radio for node in described.nodes)
+        real_s = _DEMO_RADIO_PERIOD_S if has_radios else _DEMO_PERIOD_S
+        speed = speed or min(max(period_s / real_s, 1), _DEMO_SPEED)
     with tempfile.TemporaryDirectory(prefix="vsn-demo-") as scratch:
         settings = Settings(
             described,

@@ -160,3 +160,20 @@ def test_trouble_that_never_pauses_is_still_written():
         folding.take(entry("node.offline", "warning", node=f"n{tenth}"), tenth / 10)
         lines += folding.due(tenth / 10)
     assert [len(line.entries) for line in lines] == [31]
+
+
+def test_sleep_reads_as_sentences_and_a_return_ends_a_missed_check_in():
+    until = "2001-01-02T03:04:05"
+    assert read(
+        [
+            *(entry("node.asleep", node=name, until=until, check_in_s=3600) for name in "ab"),
+            entry("node.kept_up", node="b", duration_s=0),
+            entry("node.missed", "warning", node="a", until=until),
+            entry("node.online", node="a"),
+        ]
+    ) == [
+        "node.asleep a, b until 2001-01-02 03:04:05; check-in every 1h",
+        "node.kept_up b may go down again",
+        "! node.missed a did not check in; due again at 2001-01-02 03:04:05",
+        "+ node.online a back again",
+    ]
