@@ -143,6 +143,8 @@ class Jumps:
             return f"is still routed through {parent}"
         if not booked.issuperset(member.running):
             return "still runs a point that has ended or moved"
+        if member.report.unsent and member.id in ledger.network.schedules:
+            return "stays up for output that it has yet to deliver"
         if member.report.awake != ledger.is_awake(node):
             return f"is still {'awake' if member.report.awake else 'asleep'}"
         return ""
