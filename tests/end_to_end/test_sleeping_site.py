@@ -23,7 +23,7 @@ def test_nodes_sleep_serve_and_are_kept_up(processes, mosquitto, tmp_path):
 
     wait_for(lambda: all(client.node(name).asleep_until for name in "ab"))
     asked = write_request(tmp_path, request("r", MIDDLE, duration_s=1e6))
-    assert "r: running" in say("submit", asked, "--wait")
+    assert "r: running" in say("submit", asked, "--wait", "--queue", "1d")
     (host,) = client.lease("r").hosts
     (other,) = {"a", "b"} - {host}
 
