@@ -8,6 +8,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from itertools import pairwise
 from pathlib import Path
+from typing import NamedTuple
 
 from node_agent.sensors import sysfs
 from node_agent.sensors.sysfs import ADC_FULL_SCALE, ADC_REFERENCE_V, read_number, read_optional
@@ -43,14 +44,25 @@ class BatteryConfig:
     shunt_ohm: float = 0  # 0 uses the driver's value
 
 
-def open_battery(config: BatteryConfig, root: Path, now: Callable[[], float]) -> Source | None:
+class Rest(NamedTuple):
+    """A time for which nothing has measured the battery, since the board was down."""
+
+    left_j: float  # before it
+    down_s: float
+    down_w: float  # 0 if unknown
+    up_s: float  # spent in booting
+
+
+def open_battery(
+    config: BatteryConfig, root: Path, now: Callable[[], float], rest: Rest | None = None
+) -> Source | None:
     match config.source:
         case "gauge":
             return lambda: _read_gauge(_device(config, root), config)
         case "adc":
             return lambda: _by_curve(_read_adc_v(_device(config, root), config), config)
         case "ina2xx":
-            return _PowerMonitor(config, root, now).read_j
+            return _PowerMonitor(config, root, now, rest).read_j
     return None
 
 
@@ -141,8 +153,14 @@ class _PowerMonitor:
     TIME_CONSTANT_S = 1800
     # This many readings in a row, each off by this share of the capacity, mean a battery swap.
     SWAP_READINGS, SWAP_SHARE = 3, 0.3
+    # One reading of the voltage ends a sleep. If its draw is known, that reading weighs as much as
+    # this many seconds' worth, at most.
+    LONGEST_REST_S = 300
 
-    def __init__(self, config: BatteryConfig, root: Path, now: Callable[[], float]) -> None:
+    def __init__(
+        self, config: BatteryConfig, root: Path, now: Callable[[], float], rest: Rest | None
+    ) -> None:
+        self._rest = rest
         self._config = config
         self._root = root
         self._now = now
@@ -160,6 +178,13 @@ class _PowerMonitor:
             self._outliers = self._outliers + 1 if is_far else 0
             if self._outliers < self.SWAP_READINGS:
                 left_j += (counted_j - curve_j) * math.exp((then - now) / self.TIME_CONSTANT_S)
+        elif rest := self._rest:
+            counted_j = rest.left_j - rest.down_s * rest.down_w - rest.up_s * power_w
+            down_s = min(rest.down_s, self.LONGEST_REST_S) if rest.down_w else rest.down_s
+            # A check-in may be over before further readings could confirm a swap.
+            if abs(curve_j - counted_j) <= self.SWAP_SHARE * capacity_j:
+                weight = math.exp(-(down_s + rest.up_s) / self.TIME_CONSTANT_S)
+                left_j += (counted_j - curve_j) * weight
         left_j = min(max(left_j, 0), capacity_j)
         self._last = (now, power_w, left_j)
         return left_j

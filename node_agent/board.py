@@ -18,8 +18,14 @@ class Reading(NamedTuple):
 
 class Board(Protocol):
     serial: str  # of the hardware, to tell boards with cloned SD cards apart; empty if unknown
-    readiness: Readiness  # to go down
-    wake_s: float  # from its alarm to a running agent
+
+    @property
+    def readiness(self) -> Readiness:
+        """Whether it can go down."""
+
+    @property
+    def wake_s(self) -> float:
+        """The time from its alarm to a running agent."""
 
     def read(self) -> Reading: ...
 

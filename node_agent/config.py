@@ -5,22 +5,25 @@ import unicodedata
 from dataclasses import dataclass, field, fields, replace
 from itertools import pairwise
 from pathlib import Path
-from typing import get_args
+from typing import TYPE_CHECKING, get_args
 
 from node_agent.battery import SOURCES, BatteryConfig, Curve
 from node_agent.broker_address import BrokerAddress
-from node_agent.hooks import MAX_TIMEOUT_S, Commands, Hooks
+from node_agent.hooks import MAX_TIMEOUT_S, Commands, Hooks, is_command
 from node_agent.programs.cache import CACHE_BYTES
 from node_agent.protocol import topics
 from node_agent.protocol.limits import HEARTBEAT_S, MAX_PROGRAM_BYTES
 from node_agent.radio.interface import BaudRate, ModuleKind
 from node_agent.sensors.config import KEYS as SENSOR_KEYS
 from node_agent.sensors.config import SensorConfig, sensor_config
-from node_agent.toml_table import Table, is_number, is_text, suggest
+from node_agent.toml_table import Table, is_number, suggest
 from node_agent.toml_text import read_text, read_toml
 
+if TYPE_CHECKING:
+    from node_agent.down.config import SleepConfig
+
 DEFAULT_PATH = Path("/etc/vsn-agent/agent.toml")
-BOARD_KEYS = ("heartbeat_s", "battery", "hooks", "programs", "radio", "sensors")
+BOARD_KEYS = ("heartbeat_s", "battery", "hooks", "programs", "radio", "sensors", "sleep")
 MESH_KEYS = ("address", "parent", "key_file", "pan_id", "channel", "baud")
 BAUD_RATES = get_args(BaudRate)
 MODULES = get_args(ModuleKind)
@@ -62,6 +65,7 @@ class BoardConfig:
     programs: ProgramsConfig = field(default_factory=ProgramsConfig)
     radio: RadioConfig = field(default_factory=RadioConfig)
     sensors: dict[str, SensorConfig] = field(default_factory=dict)
+    sleep: "SleepConfig | None" = None
 
 
 @dataclass(frozen=True)
@@ -109,6 +113,7 @@ def board_config(top: Table, folder: Path) -> BoardConfig:
         _programs(top.table("programs", _keys(ProgramsConfig)), folder),
         _radio(top.table("radio", _keys(RadioConfig))),
         {name: sensor_config(table) for name, table in sensor_tables(top).items()},
+        _sleep(top),
     )
 
 
@@ -204,14 +209,18 @@ def _hooks(table: Table) -> Hooks:
 
 def _commands(table: Table, key: str) -> Commands:
     value = table.values.get(key, [])
-    commands = [value] if _is_command(value) else value
-    if not (isinstance(commands, list) and all(map(_is_command, commands))):
+    commands = [value] if is_command(value) else value
+    if not (isinstance(commands, list) and all(map(is_command, commands))):
         raise table.error(key, 'must be a list like ["program", "argument"], or a list of those')
     return tuple(map(tuple, commands))
 
 
-def _is_command(value: object) -> bool:
-    return isinstance(value, list) and all(map(is_text, value)) and bool(value and value[0])
+def _sleep(top: Table) -> "SleepConfig | None":
+    if "sleep" not in top.values:
+        return None
+    from node_agent.down.config import sleep_config
+
+    return sleep_config(top)
 
 
 def _programs(table: Table, folder: Path) -> ProgramsConfig:

@@ -7,6 +7,8 @@ import subprocess
 import time
 from dataclasses import dataclass
 
+from node_agent.toml_table import is_text
+
 Commands = tuple[tuple[str, ...], ...]
 
 # A hook blocks the agent, and the controller must not take the node for offline meanwhile.
@@ -21,8 +23,18 @@ class Hooks:
     timeout_s: float = MAX_TIMEOUT_S  # for all the commands of one hook
 
 
+def is_command(value: object) -> bool:
+    return isinstance(value, list) and all(map(is_text, value)) and bool(value and value[0])
+
+
 def run_hook(name: str, commands: Commands, timeout_s: float) -> None:
-    """Runs a hook's commands in order, with no shell. Raises OSError at the first that fails."""
+    """Raises OSError if one of the hook's commands fails."""
+    if problem := run_commands(commands, timeout_s):
+        raise OSError(f"the {name} hook failed: {problem}")
+
+
+def run_commands(commands: Commands, timeout_s: float) -> str:
+    """Runs them in order, with no shell. Stops at the first that fails, and returns why it did."""
     deadline = time.monotonic() + timeout_s
     for command in commands:
         try:
@@ -32,7 +44,8 @@ def run_hook(name: str, commands: Commands, timeout_s: float) -> None:
         except OSError as error:
             problem = f"cannot be run: {error.strerror}"
         if problem:
-            raise OSError(f"the {name} hook failed: {command[0]} {problem}")
+            return f"{command[0]} {problem}"
+    return ""
 
 
 def _run(command: tuple[str, ...], deadline: float) -> str:

@@ -13,6 +13,7 @@ from node_agent.protocol import json_codec, topics
 from node_agent.protocol.messages import Gone, Message, Upward
 
 _RECONNECT_GRACE_S = 2
+_WAKE_GRACE_S = 30  # for the network to come up after a sleep
 
 
 class Link(Protocol):
@@ -29,6 +30,7 @@ class MqttLink:
     def __init__(self, broker: BrokerAddress, site: str, node: str) -> None:
         self.connection: MqttConnection | None = None
         self._broker = broker
+        self._is_waking = False  # after a sleep, until it first connects
         self._up, self._down = topics.up(site, node), topics.down(site, node)
         self._log = structlog.get_logger(__name__).bind(node=node)
         self._warnings = Throttle(self._log)
@@ -39,13 +41,17 @@ class MqttLink:
         return self.connection.problem if self.connection and is_down else ""
 
     def open(self, agent: Agent) -> None:
+        self._is_waking = bool(agent.sleeper.slept_since)
+
         def on_message(topic: str, payload: bytes) -> None:
             message = message_on(topic, payload, self._warnings)
             if topic == self._down and isinstance(message, Message):
                 agent.receive(message)
 
         def on_change(connected: bool) -> None:
-            self._log.info("link.up" if connected else "link.down", broker=str(self._broker))
+            write = self._log.debug if self._is_waking else self._log.info
+            self._is_waking = False
+            write("link.up" if connected else "link.down", broker=str(self._broker))
             if connected:
                 agent.connected()
 
@@ -54,6 +60,8 @@ class MqttLink:
 
     async def log_outages(self) -> None:
         """Logs why the broker is out of reach, for as long as the link is open."""
+        if self._is_waking:
+            await asyncio.sleep(_WAKE_GRACE_S)
         while connection := self.connection:
             was_up = connection.connected.is_set()
             await asyncio.sleep(_RECONNECT_GRACE_S)

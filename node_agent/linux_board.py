@@ -6,15 +6,19 @@ import math
 import time
 from collections.abc import Callable, Sequence
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 import structlog
 
-from node_agent.battery import open_battery
+from node_agent.battery import Rest, open_battery
 from node_agent.board import Reading, ReadResult
 from node_agent.config import BoardConfig
 from node_agent.hooks import run_hook
 from node_agent.logs import Throttle
 from node_agent.protocol.messages import Deploy, Readiness
+
+if TYPE_CHECKING:
+    from node_agent.down.trips import Trips
 
 # A share of fewer clock ticks than this is mostly rounding.
 _MIN_TICKS = 50
@@ -31,13 +35,16 @@ class LinuxBoard:
         config: BoardConfig,
         root: Path = Path("/"),
         now: Callable[[], float] = time.monotonic,
+        way_down: "Trips | None" = None,
+        rest: Rest | None = None,
     ) -> None:
-        self.serial = _read_serial(root)
-        self.readiness, self.wake_s = Readiness.NOT_SET_UP, 0.0
+        """A board is built anew after each sleep. `rest` carries the battery's estimate over."""
+        self.serial = read_serial(root)
+        self._way_down = way_down
         self._root = root
         self._now = now
         self._hooks = config.hooks
-        self._battery = open_battery(config.battery, root, now)
+        self._battery = open_battery(config.battery, root, now, rest)
         self._log = structlog.get_logger(__name__).bind(node=node)
         self._warnings = Throttle(self._log, now)
         self._ticks = (0, 0)
@@ -48,6 +55,14 @@ class LinuxBoard:
             from node_agent.sensors.worker import Worker
 
             self._sensors = {name: Worker(each, root).read for name, each in config.sensors.items()}
+
+    @property
+    def readiness(self) -> Readiness:
+        return self._way_down.readiness if self._way_down else Readiness.NOT_SET_UP
+
+    @property
+    def wake_s(self) -> float:
+        return self._way_down.wake_s if self._way_down else 0.0
 
     def read(self) -> Reading:
         """Reads battery, CPU and memory. Never raises, so that heartbeats go on after a fault."""
@@ -74,7 +89,7 @@ class LinuxBoard:
         self._sensors[name](on_reading)
 
     def set_awake(self, awake: bool) -> None:
-        """Runs the hook. The board is never suspended, since it must receive the next command."""
+        """Runs the hook. The board stays up, and within reach."""
         if awake:
             run_hook("activate", self._hooks.activate, self._hooks.timeout_s)
             return
@@ -84,7 +99,9 @@ class LinuxBoard:
             self._log.warning("hook.failed", reason=str(error))
 
     def go_down(self, seconds: float) -> None:
-        raise OSError(self.readiness.reason)
+        if self._way_down is None:
+            raise OSError(self.readiness.reason)
+        self._way_down.go(seconds, self.read().battery_j)
 
     def set_parent(self, parent: str) -> None:
         """Does nothing: the link does its own routing."""
@@ -116,7 +133,7 @@ class LinuxBoard:
         return round((kib["MemTotal:"] - kib["MemAvailable:"]) * 1.024)
 
 
-def _read_serial(root: Path) -> str:
+def read_serial(root: Path) -> str:
     try:
         return (root / _SERIAL).read_bytes().strip(b"\0 \n").decode(errors="replace")
     except OSError:

@@ -28,6 +28,12 @@ _MISSES_PER_SCAN = 24
 _LINGER_S, _RADIO_LINGER_S = 0.1, 3.0  # for the last acknowledgement to get away
 
 
+def forget_sleep(storage: Storage) -> None:
+    """Makes the next agent start afresh, if the last one was stopped on its way down."""
+    if (found := read_saved(storage, SLEEP, SavedSleep)) and found[0].slept_since:
+        storage.write(SLEEP, lambda: pack(SavedSleep(found[0].check_in_s)))
+
+
 class Sleeper:
     def __init__(
         self,
@@ -46,6 +52,8 @@ class Sleeper:
         # The owner of the agent sets this. It must close the agent and its link, take the board
         # down until the given time of `lease_clock`, and start a new agent.
         self.on_down: Callable[[float], None] = lambda alarm_at: None
+        # Gets the arguments of `follow`, and may call `hold`.
+        self.on_schedule: Callable[[float, float], None] = lambda check_in_s, next_s: None
         self._boot, self._clock, self._lease_clock = boot, clock, lease_clock
         self._board, self._storage, self._is_busy, self._ping = board, storage, is_busy, ping
         self._log = structlog.get_logger(__name__).bind(node=node)
@@ -73,6 +81,12 @@ class Sleeper:
         """Stay up for this long, for someone who works on the board."""
         self._held_until = max(self._held_until, self._clock.time() + seconds)
 
+    def came_back(self, late_s: float, *, is_routine: bool) -> None:
+        """Correct the schedule for a wake that was not on time. Its relays may then be down."""
+        self._check_in_at -= late_s
+        if not is_routine:
+            self._gives_up_at = self._clock.time() + self._patience_s
+
     def hear(self) -> None:
         """Note that a controller's message has arrived."""
         self._heard_at, self._misses = self._clock.time(), 0
@@ -83,15 +97,16 @@ class Sleeper:
         self._check_in_s = max(check_in_s, 0)
         self._check_in_at = self._lease_clock.time() + next_check_in_s
         self.hear()
+        self.on_schedule(self._check_in_s, next_check_in_s)
         self._review_soon()
         if not check_in_s:
             self._save(SavedSleep())
 
     def obey(self, order: Sleep) -> None:
         """Go down as ordered. Raises OSError if the board has to stay up."""
+        self.follow(order.check_in_s, order.next_check_in_s)
         if (readiness := self.readiness) is not Readiness.READY:
             raise OSError(readiness.reason)
-        self.follow(order.check_in_s, order.next_check_in_s)
         is_booked = order.wake_in_s < order.next_check_in_s
         self.leave(order.wake_in_s, 0 if is_booked else self._listen_s)
 

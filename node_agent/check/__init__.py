@@ -3,23 +3,49 @@
 An agent may be running meanwhile, so the check runs no hook and leaves that agent's radio alone.
 """
 
+import contextlib
 import itertools
+from collections.abc import Iterator
 from pathlib import Path
 
+from node_agent import console
 from node_agent.check import board, link
+from node_agent.check.finding import Finding
 from node_agent.config import Config
 
 
-def report(config: Config, root: Path = Path("/"), wait_s: float | None = None) -> bool:
+def report(
+    config: Config,
+    root: Path = Path("/"),
+    wait_s: float | None = None,
+    *,
+    prove_sleep: bool = False,
+) -> bool:
     """Prints each finding as it is made. Returns whether nothing failed."""
     passed = True
-    findings = itertools.chain(board.findings(config, root), link.findings(config, wait_s))
+    if config.board.sleep:
+        with contextlib.suppress(OSError):
+            console.ask(config)  # at once, since this holds the board up
+    findings = itertools.chain(
+        board.findings(config, root),
+        link.findings(config, wait_s),
+        _sleep(config, root, prove_sleep),
+    )
     for verdict, subject, fact, remedy in findings:
         print(f"{verdict:<5} {subject:<10} {_printable(fact)}", flush=True)
         if remedy:
             print(f"{'':<16} to fix: {remedy}", flush=True)
         passed &= verdict != "FAIL"
     return passed
+
+
+def _sleep(config: Config, root: Path, prove: bool) -> Iterator[Finding]:
+    if config.board.sleep is None:
+        yield Finding("ok", "sleep", "no [sleep] table, so the board never goes down")
+        return
+    from node_agent.check import sleep
+
+    yield from sleep.findings(config, config.board.sleep, root, prove=prove)
 
 
 def _printable(text: str) -> str:

@@ -75,7 +75,7 @@ def _battery(config: BatteryConfig, root: Path) -> Finding:
 
 def _hooks(hooks: Hooks) -> Iterator[Finding]:
     if not (hooks.activate or hooks.sleep):
-        yield Finding("ok", "hooks", "none; a sleeping node switches nothing off")
+        yield Finding("ok", "hooks", "none; an idle node switches nothing off")
     for name, commands in (("activate", hooks.activate), ("sleep", hooks.sleep)):
         for program, *_ in commands:
             if found := shutil.which(program):

@@ -50,7 +50,7 @@ _REASONS = {
     Readiness.NOT_SET_UP: "its agent's configuration has no [sleep] table",
     Readiness.UNPROVEN: "its way down is not proven; run `vsn-agent check --sleep` on the board",
     Readiness.FAILED: "its way down has failed; `vsn-agent check` on the board says why",
-    Readiness.HELD: "someone has just run `vsn-agent check` on the board",
+    Readiness.HELD: "it is held up for some minutes, after a start, a mishap or `vsn-agent check`",
 }
 
 

@@ -57,7 +57,7 @@ class SerialDriver(ABC):
         self._reply_timer = Alarm(clock, lambda: self._resume(None))
         self._retry = Alarm(clock, self._connect)
         self._retry_s = _RETRY_S[0]
-        self._should_log_ready = True
+        self.should_log_ready = True
         self._quiet_until = clock.time()
 
     def open(self, on_frame: Callable[[int, bytes], None]) -> None:
@@ -128,8 +128,8 @@ class SerialDriver(ABC):
     def _supervise(self) -> Dialogue[None]:
         yield from self._set_up()
         self.is_ready = True
-        if self._should_log_ready:
-            self._should_log_ready = False
+        if self.should_log_ready:
+            self.should_log_ready = False
             self._log.info("radio.ready", channel=self._settings.channel, baud=self._settings.baud)
         while True:
             yield Wait(CHECK_EVERY_S)
@@ -154,7 +154,7 @@ class SerialDriver(ABC):
         self._halt()
         self.problem = cause
         if self._clock.time() >= self._quiet_until:  # in step with the warning
-            self._should_log_ready, self._quiet_until = True, self._clock.time() + Throttle.PERIOD_S
+            self.should_log_ready, self._quiet_until = True, self._clock.time() + Throttle.PERIOD_S
         self._warnings.warning("radio.lost", cause=cause)
         self._retry.set(self._retry_s)
         self._retry_s = min(2 * self._retry_s, _RETRY_S[1])

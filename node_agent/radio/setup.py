@@ -13,10 +13,13 @@ from node_agent.radio.serial_port import SerialPort
 _SETUP_WAIT_S = 15
 
 
-def radio_link(config: Config, mesh: MeshConfig) -> tuple[RadioLink, Callable[[], str]]:
-    """Make the link, and a function that says why it is down."""
+def radio_link(
+    config: Config, mesh: MeshConfig, *, is_quiet: bool = False
+) -> tuple[RadioLink, Callable[[], str]]:
+    """Make the link, and a function that says why it is down. A quiet one logs no start."""
     member = Membership(config.node, mesh.address, mesh.parent, mesh.key, config.board.heartbeat_s)
     driver = _driver(config, mesh)
+    driver.should_log_ready = not is_quiet
     link = RadioLink(asyncio.get_running_loop(), driver, member)
 
     def problem() -> str:

@@ -6,7 +6,7 @@ import os
 import queue
 import threading
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Protocol
 
@@ -42,29 +42,44 @@ class FileStorage:
         self._writes: queue.SimpleQueue[tuple[str, Callable[[], bytes]] | None] = (
             queue.SimpleQueue()
         )
-        self._writer = threading.Thread(target=self._keep_writing, daemon=True)
+        self._writer: threading.Thread | None = None
+        self._least_wall_s = 0.0
+        self._lock = threading.Lock()
 
     @property
     def fault(self) -> str:
         return max(self._faults.copy().values(), default="")
 
     def wall_s(self) -> float:
-        return time.time()
+        return max(time.time(), self._least_wall_s)
+
+    @contextlib.contextmanager
+    def no_earlier_than(self, wall_s: float) -> Iterator[None]:
+        """For restoring output after a power cut of known length, which the clock has missed."""
+        self._least_wall_s = wall_s
+        try:
+            yield
+        finally:
+            self._least_wall_s = 0.0
 
     def read(self, name: str) -> bytes:
         path = self._folder / name
         return path.read_bytes() if path.exists() else b""
 
     def write(self, name: str, make: Callable[[], bytes]) -> None:
-        self._writes.put((name, make))
-        if self._writer.ident is None:
-            self._writer.start()
+        with self._lock:
+            self._writes.put((name, make))
+            if self._writer is None:
+                self._writer = threading.Thread(target=self._keep_writing, daemon=True)
+                self._writer.start()
 
     def close(self) -> None:
-        """Waits until every write has finished."""
-        if self._writer.is_alive():
-            self._writes.put(None)
-            self._writer.join()
+        """Waits until every write has finished. More may follow."""
+        with self._lock:
+            if self._writer:
+                self._writes.put(None)
+                self._writer.join()
+                self._writer = None
 
     def _keep_writing(self) -> None:
         for name, make in iter(self._writes.get, None):
