@@ -21,7 +21,7 @@ _NAMES_SHOWN = 10
 
 
 def read_boards(path: Path | None, site: Site) -> tuple[dict[str, Settings], list[str]]:
-    """Return each node's settings, checked as the agent will, and warnings about sensors."""
+    """Return each node's settings, checked as the agent will, and warnings."""
     data: Settings = {}
     if path:
         with encoding_suspected(text := read_text(path), path):
@@ -43,7 +43,7 @@ def read_boards(path: Path | None, site: Site) -> tuple[dict[str, Settings], lis
             board_config(Table(boards[node.id], BOARD_KEYS, f"{path}: node {node.id}: "), Path())
     except ConfigError as error:
         raise InputError(str(error)) from None
-    return boards, mismatches(site, shared_sensors, own_sensors)
+    return boards, mismatches(site, shared_sensors, own_sensors) + _sleepless(site, boards)
 
 
 def broker_uplink(url: str) -> Settings:
@@ -68,13 +68,24 @@ def agent_toml(site: Site, node: str, uplink: Settings, settings: Settings) -> s
 
 
 def _merged(node: Node, shared: Settings, own: Settings) -> Settings:
-    merged = {key: value for key, value in shared.items() if key != "battery" or node.on_battery}
+    inherits = {"battery": node.on_battery, "sleep": not node.sink}
+    merged = {key: value for key, value in shared.items() if inherits.get(key, True)}
     for key, value in own.items():
         are_tables = isinstance(value, dict) and isinstance(merged.get(key), dict)
+        if are_tables and key == "sleep":  # another way has other keys
+            are_tables = value.get("way") in (None, merged[key].get("way"))
         merged[key] = merged[key] | value if are_tables else value
     if isinstance(battery := merged.get("battery"), dict) and battery and node.battery_j >= 1:
         merged["battery"] = battery | {"capacity_j": battery.get("capacity_j", node.battery_j)}
+    if isinstance(sleep := merged.get("sleep"), dict) and node.sleep_w:
+        merged["sleep"] = sleep | {"sleep_w": sleep.get("sleep_w", node.sleep_w)}
     return merged
+
+
+def _sleepless(site: Site, boards: dict[str, Settings]) -> list[str]:
+    nodes = [node.id for node in site.nodes if node.goes_down and "sleep" not in boards[node.id]]
+    remedy = "add [sleep] to the file of --boards"
+    return [f"{_some(nodes)} will stay up in spite of check_in_s; {remedy}"] if nodes else []
 
 
 def _pairs(values: Settings) -> list[str]:

@@ -10,6 +10,8 @@
     installer: /usr/bin/python3 -I /var/lib/vsn-install/parcel.pyz
     check: /usr/local/bin/vsn-agent check --wait {{ vsn_wait_s | default(300) }}
     gateway: "{{ groups.gateways[0] }}"
+    node_ids: >-
+      {{ ansible_play_hosts | map('extract', hostvars, 'vsn_node') | map('string') | map('quote') | join(' ') }}
   tasks:
     - name: Check the build against the inventory, and pack the files
       ansible.builtin.command:
@@ -56,6 +58,18 @@
       ansible.builtin.command: "{{ installer }} gateway"
       register: step
       changed_when: step.stdout != ""
+
+- name: Keep the nodes up
+  hosts: nodes
+  become: true
+  gather_facts: false
+  vars: *shared
+  tasks:
+    - name: Wait for those that sleep, which can take until their next check-in
+      ansible.builtin.command: "{{ installer }} keep-up {{ node_ids }}"
+      delegate_to: "{{ gateway }}"
+      run_once: true
+      changed_when: false
 
 - name: Set up the bridges
   hosts: gateways:nodes
@@ -108,6 +122,12 @@
 
     - name: Check the board, and that the controller hears it
       ansible.builtin.command: "{{ check }}"
+      changed_when: false
+
+    - name: Let the nodes that have passed go down again
+      ansible.builtin.command: "{{ installer }} let-sleep {{ node_ids }}"
+      delegate_to: "{{ gateway }}"
+      run_once: true
       changed_when: false
 
 - name: Check the site

@@ -3,6 +3,7 @@
 import json
 
 from .api import Api
+from .keeping_up import longest_check_in_s
 from .machine import STATE, File, InstallError, Machine, wait_until_clear
 
 _DRAINED_BY_US = f"{STATE}/drained.json"  # so that the operator's drains are never undone
@@ -36,7 +37,9 @@ def drain(machine: Machine, api: Api, name: str, period_s: float) -> None:
             return f"{name} still runs or delivers {', '.join(sorted(set(busy)))}. {_REMEDY}"
         return "" if now["online"] else f"{name} has gone offline. {_REMEDY}"
 
-    wait_until_clear(holding, _DRAIN_TIMEOUT_S, _QUIET_PERIODS * period_s)
+    # A point runs on here until its new host has checked in, which may miss one check-in.
+    timeout_s = _DRAIN_TIMEOUT_S + 2 * longest_check_in_s(api.nodes())
+    wait_until_clear(holding, timeout_s, _QUIET_PERIODS * period_s)
 
 
 def resume(machine: Machine, api: Api) -> None:

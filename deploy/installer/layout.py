@@ -1,6 +1,7 @@
 """Where each service's files go, and which of them it reads only when it starts."""
 
 import json
+import tomllib
 from collections.abc import Sequence
 
 from .bundle import Bundle
@@ -9,6 +10,7 @@ from .services import UNITS, Service
 from .software import COMMAND
 
 AGENT, AGENT_CONFIG = "/usr/local/bin/vsn-agent", "/etc/vsn-agent/agent.toml"
+_SUSPEND = "vsn-suspend.conf"
 _PUBLIC = ("site.toml", "links.csv", "ca.crt")  # a service with a user of its own opens these
 
 
@@ -33,7 +35,10 @@ def agent(bundle: Bundle) -> Service:
     own = bundle.folder("node")
     files = [File(f"/etc/vsn-agent/{name}", content, 0o600) for name, content in own.items()]
     reads = [AGENT, AGENT_CONFIG, "/etc/vsn-agent/password", "/etc/vsn-agent/ca.crt", unit.path]
-    return Service("vsn-agent", [*files, unit, program], reads)
+    rights = File(f"{UNITS}/vsn-agent.service.d/{_SUSPEND}", bundle.files[f"drop-ins/{_SUSPEND}"])
+    if tomllib.loads(own["agent.toml"].decode()).get("sleep", {}).get("way") in ("mem", "freeze"):
+        return Service("vsn-agent", [*files, unit, rights, program], reads)
+    return Service("vsn-agent", [*files, unit, program], reads, unwanted=[rights.path])
 
 
 def udev_rules(bundle: Bundle) -> list[File]:

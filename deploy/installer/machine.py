@@ -87,7 +87,9 @@ class Machine:
         os.chown(path, user.pw_uid, user.pw_gid)
 
 
-def wait_until_clear(problem: Callable[[], str], within_s: float, steady_s: float = 0) -> None:
+def wait_until_clear(
+    problem: Callable[[], str], within_s: float, steady_s: float = 0, poll_s: float = 0
+) -> None:
     """Polls until `problem` has been empty for `steady_s`. After `within_s`, raises its text."""
     clear_since = started = time.monotonic()
     while True:
@@ -98,7 +100,7 @@ def wait_until_clear(problem: Callable[[], str], within_s: float, steady_s: floa
             clear_since = now
             if now - started >= within_s:
                 raise InstallError(f"after {within_s:.0f} s, {found}")
-        time.sleep(_POLL_S)
+        time.sleep(poll_s if found and poll_s else _POLL_S)
 
 
 def _sync(path: Path) -> None:

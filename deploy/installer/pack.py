@@ -51,6 +51,7 @@ def pack(build: Path, inventory: Mapping[str, Host]) -> None:
         for part in ["broker", "controller"] * job.is_gateway + ["bridge"] * bool(job.bridge):
             files |= _folder(part, build / "site" / part)
         if name in nodes:
+            files |= _folder("drop-ins", _DEPLOY / "drop-ins")
             files["vsn-agent"] = _read(build / "vsn-agent")
             files |= _folder("node", build / "site/nodes" / manifest["nodes"][nodes[name]])
         _write(build / "parcels" / name / "parcel.pyz", files)

@@ -20,6 +20,7 @@ class Service:
     name: str
     files: Sequence[File]
     reads: Sequence[str]  # at its start
+    unwanted: Sequence[str] = ()  # files that an earlier run may have written
 
 
 def converge(machine: Machine, *services: Service) -> None:
@@ -29,13 +30,17 @@ def converge(machine: Machine, *services: Service) -> None:
         rollback.forget()
     wanted = [file for service in services for file in (*service.files, _drop_in(machine, service))]
     changed = [file for file in wanted if machine.read(file.path) != file]
-    if changed and is_active(machine, services[-1].name):
-        rollback.remember([file.path for file in changed])
+    surplus = [path for service in services for path in service.unwanted if machine.read(path)]
+    if (changed or surplus) and is_active(machine, services[-1].name):
+        rollback.remember([*(file.path for file in changed), *surplus])
     restarted: list[Service] = []
     try:
         for file in changed:
             machine.write(file)
             print(f"wrote {file.path}")
+        for path in surplus:
+            machine.path(path).unlink()
+            print(f"removed {path}")
         for service in [each for each in services if not _is_current(machine, each)]:
             restarted.append(service)
             _restart(machine, service.name)

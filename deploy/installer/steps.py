@@ -8,7 +8,7 @@ import unicodedata
 from collections.abc import Callable
 from pathlib import Path
 
-from . import draining, health, layout, services, software
+from . import draining, health, keeping_up, layout, services, software
 from .api import Api
 from .bundle import Bundle, read_bundle
 from .machine import STATE, InstallError, Machine
@@ -22,6 +22,14 @@ def gateway(machine: Machine, bundle: Bundle) -> None:
     api = Api(machine, bundle.job)
     health.check_controller(machine, api, bundle.job)
     draining.resume(machine, api)
+
+
+def keep_up(machine: Machine, bundle: Bundle, *nodes: str) -> None:
+    keeping_up.keep_up(machine, Api(machine, bundle.job), set(map(_plain, nodes)))
+
+
+def let_sleep(machine: Machine, bundle: Bundle, *nodes: str) -> None:
+    keeping_up.let_sleep(machine, Api(machine, bundle.job), set(map(_plain, nodes)))
 
 
 def bridge(machine: Machine, bundle: Bundle) -> None:
@@ -45,8 +53,7 @@ def old_agent(machine: Machine, _: Bundle) -> None:
 
 
 def drain(machine: Machine, bundle: Bundle, node: str, period_s: str) -> None:
-    name = unicodedata.normalize("NFC", node).strip()
-    draining.drain(machine, Api(machine, bundle.job), name, float(period_s))
+    draining.drain(machine, Api(machine, bundle.job), _plain(node), float(period_s))
 
 
 def resume(machine: Machine, bundle: Bundle) -> None:
@@ -65,6 +72,10 @@ def check_site(machine: Machine, bundle: Bundle) -> None:
     print(*health.describe(api, bundle.job), sep="\n")
 
 
+def _plain(node: str) -> str:
+    return unicodedata.normalize("NFC", node).strip()
+
+
 def _install_udev_rules(machine: Machine, bundle: Bundle) -> None:
     for rule in layout.udev_rules(bundle):
         if machine.read(rule.path) != rule:
@@ -80,6 +91,8 @@ def main() -> None:
     steps: dict[str, Callable[..., None]] = {
         "software": software.install,
         "gateway": gateway,
+        "keep-up": keep_up,
+        "let-sleep": let_sleep,
         "bridge": bridge,
         "old-agent": old_agent,
         "drain": drain,

@@ -59,8 +59,9 @@ class Trips:
         self.proof = Proof(node, repr((*way, system.kernel_release(root), serial)), storage)
         self._schedule = (0.0, 0.0)  # the period, and the uptime at some check-in
         self._boot_s = system.uptime_s(root)  # from the kernel's start to the agent's
-        self._due_at = 0.0  # the uptime at which a board that stays up was to be back
-        self._waited: Rest | None = None
+        # For a board that stays up after all: the uptimes of its leaving and its return.
+        self._left_at = self._due_at = 0.0
+        self._battery_j: float | None = None
         self._limit_s = config.cut_within_s + _LATE_S  # from a timer's alarm to the kernel's start
 
     @property
@@ -78,7 +79,7 @@ class Trips:
         if self._config.way == "timer" and self._schedule[0] < least_s:
             raise OSError(
                 "a power cut is timed by the controller's check-ins, so the controller must "
-                f"answer, and this node needs a check_in_s of {least_s:.0f} or more, and no keep-up"
+                f"answer, and give this node a check_in_s of {least_s:.0f} or more"
             )
         self.is_trial, self.unjudged = True, None
         self.proof.withdraw("its last trial was not finished")
@@ -88,8 +89,8 @@ class Trips:
         seconds = self.way.trial_s if self.is_trial else seconds
         now = system.uptime_s(self._root)
         (period_s, check_in_at), self._schedule = self._schedule, (0, 0)
-        self._due_at, self.unjudged = now + seconds + self.wake_s, None
-        self._waited = None if battery_j is None else Rest(battery_j, 0, 0, 0)
+        self._left_at, self._due_at = now, now + seconds + self.wake_s
+        self._battery_j, self.unjudged = battery_j, None
         if seconds < self.way.least_s:
             reason = f"{seconds:.0f} s is under this way's {self.way.least_s:.0f} s; it stays on"
             self._log.warning("sleep.too_short", reason=reason)
@@ -116,8 +117,9 @@ class Trips:
             self.proof.fail(f"the board stayed up: {error}")
         elif error:
             self.proof.doubt(f"the board stayed up: {error}", _MISHAPS)
-        late_s = system.uptime_s(self._root) - self._due_at
-        return Arrival(True, not (error or was_called_off), late_s, self._waited)
+        now = system.uptime_s(self._root)
+        rest = self._rest(self._battery_j, 0, now - self._left_at)
+        return Arrival(True, not (error or was_called_off), now - self._due_at, rest)
 
     def after_start(self) -> Arrival:
         """Judges the sleep, if any, that an earlier process began."""
@@ -135,7 +137,7 @@ class Trips:
             self.proof.end()
         self.unjudged = trip if trip.check_in_s else None
         self._log.info("agent.woke", down_s=round(trip.seconds))
-        rest = self._rest(trip, trip.seconds, self._boot_s)
+        rest = self._rest(trip.battery_j, trip.seconds, self._boot_s)
         least_wall_s = trip.wall_s + trip.seconds + (self.wake_s or self._boot_s)
         return Arrival(True, not trip.is_trial, 0, rest, least_wall_s)
 
@@ -182,7 +184,7 @@ class Trips:
             self._log.info("agent.woke", down_s=round(down_s))
             self.proof.confirm()
             is_routine = not was_called_off
-        return Arrival(True, is_routine, over_s - wake_s, self._rest(trip, down_s, 0))
+        return Arrival(True, is_routine, over_s - wake_s, self._rest(trip.battery_j, down_s, 0))
 
     def _blame(self, trip: Trip, reason: str, limit: int) -> None:
         if trip.is_trial:
@@ -190,6 +192,5 @@ class Trips:
         else:
             self.proof.doubt(reason, limit)
 
-    def _rest(self, trip: Trip, down_s: float, up_s: float) -> Rest | None:
-        left_j = trip.battery_j
+    def _rest(self, left_j: float | None, down_s: float, up_s: float) -> Rest | None:
         return None if left_j is None else Rest(left_j, down_s, self._config.sleep_w, up_s)
