@@ -1,5 +1,7 @@
 """Follows the deployment guide on two emulated ARM boards: a gateway and sink, and a radio node.
 
+A third story takes one board through both ways down.
+
 Run `python -m benchmarks.virtual_board` on Debian 12, in a clone that has the test dependencies.
 """
 
@@ -11,22 +13,26 @@ import time
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from pathlib import Path
+from typing import TypeVar
 
-from benchmarks.virtual_board import install_checks, last_release, upgrade_checks
+from benchmarks.virtual_board import install_checks, last_release, sleep_checks, upgrade_checks
 from benchmarks.virtual_board.host import CLONE, CheckError, find
 from benchmarks.virtual_board.image import image_in
+from benchmarks.virtual_board.lone_node import LoneNode, booted_node
 from benchmarks.virtual_board.site import Site, booted_site
 from controller.errors import VsnError
+from deploy.installer.machine import InstallError
 
-_STORIES = {"install": install_checks.CHECKS, "upgrade": upgrade_checks.CHECKS}
+_STORIES = ("install", "upgrade", "sleep")
 _PACKAGES = {
     "qemu-system-arm": "qemu-system-arm",
     "ansible-playbook": "ansible-core",
     "ssh": "openssh-client",
     "mke2fs": "e2fsprogs",
-    **{name: name for name in ("cpio", "fakeroot", "git")},
+    **{name: name for name in ("cpio", "fakeroot", "git", "mosquitto")},
 }
-_FAILURES = (CheckError, VsnError, subprocess.TimeoutExpired)
+_FAILURES = (CheckError, VsnError, InstallError, subprocess.TimeoutExpired)
+_Setting = TypeVar("_Setting", Site, LoneNode)
 
 
 def main() -> None:
@@ -48,10 +54,7 @@ def main() -> None:
         image = image_in(folder)
         for story in [arguments.only] if arguments.only else _STORIES:
             print(f"{story}: booting; the logs are in {folder / f'run-{story}'}", flush=True)
-            new, kept = image / "card", image / last_release.CARD
-            gateway = kept if story == "upgrade" and kept.exists() else new
-            with booted_site((gateway, new), folder / f"run-{story}") as site:
-                failures += _judge(site, _STORIES[story])
+            failures += _tell(story, image, folder / f"run-{story}")
     except _FAILURES as error:
         sys.exit(f"error: {error}")
     except KeyboardInterrupt:
@@ -60,7 +63,17 @@ def main() -> None:
     sys.exit(1 if failures else 0)
 
 
-def _judge(site: Site, checks: Sequence[Callable[[Site], str]]) -> int:
+def _tell(story: str, image: Path, folder: Path) -> int:
+    new, kept = image / "card", image / last_release.CARD
+    if story == "sleep":
+        with booted_node(new, folder) as node:
+            return _judge(node, sleep_checks.CHECKS)
+    gateway = kept if story == "upgrade" and kept.exists() else new
+    with booted_site((gateway, new), folder) as site:
+        return _judge(site, (upgrade_checks if story == "upgrade" else install_checks).CHECKS)
+
+
+def _judge(site: _Setting, checks: Sequence[Callable[[_Setting], str]]) -> int:
     """Returns how many did not pass. Without the first, which installs, no other can run."""
     verdicts: list[str] = []
     for check in checks:

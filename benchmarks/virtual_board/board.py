@@ -1,8 +1,10 @@
-"""One emulated board. It reaches only the other; this machine reaches it by SSH on loopback."""
+"""One emulated board. It reaches only its site; this machine reaches it by SSH on loopback."""
 
+import shlex
 import signal
 import socket
 import subprocess
+import sys
 import tempfile
 from pathlib import Path
 from typing import NamedTuple
@@ -10,6 +12,7 @@ from typing import NamedTuple
 from benchmarks.virtual_board.host import PATIENCE_S, CheckError, require, run, until
 
 _KERNEL_OPTIONS = "console=ttyAMA0 quiet net.ifnames=0 mitigations=off init_on_alloc=0"
+BROKER_ADDRESS = "10.0.2.100"  # where a board finds a broker that runs on this machine
 
 
 def free_port() -> int:
@@ -26,11 +29,16 @@ class Cable(NamedTuple):
 
 
 class Board:
-    def __init__(self, name: str, card: Path, folder: Path, cable: Cable) -> None:
-        """`card` is copied from the image's folder. The radio's port is `folder / name`."""
+    def __init__(
+        self, name: str, card: Path, folder: Path, cable: Cable, broker_port: int | None = None
+    ) -> None:
+        """`card` is copied from the image's folder. The radio's port is `folder / name`.
+
+        With `broker_port` it has no radio, and reaches that one port of this machine's loopback.
+        """
         self.name, self.port = name, free_port()
         self._image = image = card.parent
-        self._console, self._card = folder / f"{name}.console", folder / f"{name}.card"
+        self.console, self._card = folder / f"{name}.console", folder / f"{name}.card"
         run("cp", "--sparse=always", card, self._card)
         self._sockets = tempfile.TemporaryDirectory()  # a socket's path must be short
         self.ssh_options = [
@@ -43,6 +51,10 @@ class Board:
             known.write(f"[127.0.0.1]:{self.port} {(image / 'key.pub').read_text()}")
         ends = f"localaddr=127.0.0.1:{cable.port},udp=127.0.0.1:{cable.other_port}"
         mac = f"52:54:00:00:03:{int(cable.address.rpartition('.')[2]):02x}"
+        net = f"user,id=net,restrict=on,hostfwd=tcp:127.0.0.1:{self.port}-:22"
+        if broker_port:
+            relay = shlex.join([sys.executable, "-IS", str(Path(__file__).with_name("relay.py"))])
+            net += f",guestfwd=tcp:{BROKER_ADDRESS}:{broker_port}-cmd:{relay} {broker_port}"
         self._command = [
             *("qemu-system-arm", "-M", "virt,highmem=off", "-cpu", "cortex-a15", "-m", "512"),
             *("-nodefaults", "-display", "none", "-serial", "stdio"),
@@ -55,22 +67,26 @@ class Board:
             *("-device", "virtio-blk-device,drive=card", "-device", "virtio-rng-device"),
             *("-netdev", f"socket,id=cable,{ends}"),
             *("-device", f"virtio-net-device,netdev=cable,mac={mac}"),
-            *("-netdev", f"user,id=net,restrict=on,hostfwd=tcp:127.0.0.1:{self.port}-:22"),
-            *("-device", "virtio-net-device,netdev=net", "-device", "qemu-xhci"),
-            *("-chardev", f"serial,id=radio,path={folder / name}"),
-            *("-device", "usb-serial,chardev=radio,always-plugged=on"),
+            *("-netdev", net, "-device", "virtio-net-device,netdev=net"),
         ]
-        self._power_on()
+        if broker_port:  # like a BeagleBone's, its RTC forgets the time without power
+            self._command += ["-rtc", "base=2000-01-01T00:00:00"]
+        else:
+            self._command += [
+                *("-device", "qemu-xhci", "-chardev", f"serial,id=radio,path={folder / name}"),
+                *("-device", "usb-serial,chardev=radio,always-plugged=on"),
+            ]
+        self.power_on()
 
     def close(self) -> None:
-        self._power_off()
+        self.power_off()
         self._card.unlink()
         self._sockets.cleanup()
 
     def cut_power(self) -> None:
         """What the kernel has not written to the card is lost. Returns once it is up again."""
-        self._power_off()
-        self._power_on()
+        self.power_off()
+        self.power_on()
         self.await_boot()
 
     def keep_card(self, name: str) -> None:
@@ -94,7 +110,7 @@ class Board:
 
     def boot_id(self) -> str:
         """Empty while the board does not answer."""
-        require(self._qemu.poll() is None, f"qemu ended: {self._console.read_text()[-500:]}")
+        require(self.is_on, f"qemu ended: {self.console.read_text()[-500:]}")
         try:
             return self.ssh("cat /proc/sys/kernel/random/boot_id")
         except CheckError:
@@ -106,13 +122,17 @@ class Board:
     def tunnel(self, port: int, to: int) -> None:
         self.ssh("-O", "forward", "-L", f"127.0.0.1:{port}:127.0.0.1:{to}")
 
-    def _power_on(self) -> None:
-        with self._console.open("a") as log:
+    @property
+    def is_on(self) -> bool:
+        return self._qemu.poll() is None
+
+    def power_on(self) -> None:
+        with self.console.open("a") as log:
             self._qemu = subprocess.Popen(
                 self._command, stdin=subprocess.DEVNULL, stdout=log, stderr=log
             )
 
-    def _power_off(self) -> None:
+    def power_off(self) -> None:
         """SSH's shared connection ends with it."""
         self._qemu.kill()
         self._qemu.wait()
