@@ -141,7 +141,7 @@ class _Service:
                 self._warnings = []
                 agent.close()
                 if agent.tasks and not agent.sleeper.is_leaving:
-                    is_fast = isinstance(link, MqttLink)
+                    is_fast = isinstance(config.uplink, BrokerAddress)
                     await asyncio.sleep(_SHUTDOWN_WAIT_S if is_fast else _RADIO_SHUTDOWN_WAIT_S)
 
     def _take_warning(self, text: str) -> None:

@@ -147,7 +147,7 @@ _ONLY_LOGGED = """
     link.up log.dropped mesh.joined mesh.stranger mesh.unknown_version mesh.wrong_key message.failed
     node.heartbeat nodes.started port.failed radio.lost radio.ready state.unreadable state.unsaved
     task.crashed task.started task.stopped
-    agent.woke sleep.failed sleep.mishap sleep.proven sleep.too_short sleep.unproven
+    agent.unheard agent.woke sleep.failed sleep.mishap sleep.proven sleep.too_short sleep.unproven
 """
 JOURNAL_EVENTS, LOGGED_EVENTS = frozenset(_JOURNALLED.split()), frozenset(_ONLY_LOGGED.split())
 

@@ -8,7 +8,6 @@ than expected by as much as the board was late or early.
 import os
 import threading
 import time
-from collections.abc import Callable
 from pathlib import Path
 from typing import NamedTuple
 
@@ -41,19 +40,13 @@ class Arrival(NamedTuple):
 
 class Trips:
     def __init__(
-        self,
-        node: str,
-        config: SleepConfig,
-        serial: str,
-        storage: FileStorage,
-        root: Path,
-        wall_s: Callable[[], float] = time.time,
+        self, node: str, config: SleepConfig, serial: str, storage: FileStorage, root: Path
     ) -> None:
         self.way = way_of(config, root)
         self.called_off = threading.Event()
         self.is_trial = False  # of the sleep that comes next
         self.unjudged: Trip | None = None  # it ended in a cold boot
-        self._config, self._root, self._wall_s = config, root, wall_s
+        self._config, self._root = config, root
         self._log = structlog.get_logger(__name__).bind(node=node)
         way = config.way, config.rtc, config.command, config.shut_down
         self.proof = Proof(node, repr((*way, system.kernel_release(root), serial)), storage)
@@ -98,7 +91,7 @@ class Trips:
             return
         self.way.verify()
         alarm_at = self.way.now_s() + seconds
-        times = alarm_at, self._wall_s(), battery_j, period_s, check_in_at - now - seconds
+        times = alarm_at, time.time(), battery_j, period_s, check_in_at - now - seconds
         self.proof.begin(Trip(seconds, self.is_trial, system.boot_id(self._root), *times))
         os.sync()
         self.way.go(alarm_at, self.called_off)
@@ -155,7 +148,7 @@ class Trips:
         # From the alarm to the kernel's start, give or take whole periods.
         dark_s = (trip.next_check_in_s - now - next_check_in_s + early_s) % check_in_s - early_s
         if trip.is_trial:  # a clock that has run on, or has been set, shows those too
-            by_wall_s = self._wall_s() - now - trip.wall_s - trip.seconds
+            by_wall_s = time.time() - now - trip.wall_s - trip.seconds
             dark_s = by_wall_s if by_wall_s > dark_s + check_in_s / 2 else dark_s
         if dark_s > limit_s:
             early = f", or {check_in_s - dark_s:,.0f} s before it" if dark_s < check_in_s else ""

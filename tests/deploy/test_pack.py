@@ -72,6 +72,16 @@ def test_a_machine_gets_only_its_own_secrets(build):
     assert files["/etc/vsn-bridge/radio.key"].mode == 0o600
 
 
+def test_only_a_board_that_suspends_gets_the_right_to(build):
+    bundle = bundles(build, inventory())["leaf"]
+    plain = bundle.files["node/agent.toml"]
+    for way, is_granted in ((None, False), ("timer", False), ("mem", True), ("freeze", True)):
+        bundle.files["node/agent.toml"] = plain + f'[sleep]\nway = "{way}"'.encode() * bool(way)
+        service = layout.agent(bundle)
+        granted = [file for file in service.files if b"\nReadWritePaths" in file.content]
+        assert (len(granted), len(service.unwanted)) == (is_granted, not is_granted)
+
+
 def test_the_inventory_can_move_a_bridge_or_leave_it_out(build):
     packed = bundles(build, inventory(gw={"vsn_bridge": "s"}, two={"vsn_bridge": ""}))
     assert {name: p.job.bridge for name, p in packed.items() if p.job.bridge} == {"gw": "s"}

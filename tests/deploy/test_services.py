@@ -103,3 +103,20 @@ def test_only_a_service_that_the_playbook_installed_is_retired(machine):
     for name in ("broker", "broker", "own"):
         disable(machine, name)
     assert set(machine.runs) == {"controller", "own"}
+
+
+def test_a_file_that_is_no_longer_wanted_goes_and_comes_back_with_a_rollback(machine):
+    right = File("/etc/systemd/system/agent.service.d/right.conf", b"")
+
+    def run(content, *files, unwanted=()):
+        own = File("/etc/agent", content)
+        converge(machine, Service("agent", [own, *files], [own.path], unwanted))
+
+    run(b"1", right)
+    with pytest.raises(InstallError, match="are back"):
+        run(b"broken", unwanted=[right.path])
+    assert machine.read(right.path) == right
+    machine.starts.clear()
+    for _ in range(2):
+        run(b"1", unwanted=[right.path])
+    assert (machine.read(right.path), machine.starts) == (None, ["agent"])

@@ -185,3 +185,4 @@ def test_the_agent_imports_nothing_heavy_even_where_it_could():
     code = "import sys, node_agent.cli, node_agent.check; print(*sys.modules)"
     loaded = subprocess.check_output([sys.executable, "-c", code], text=True).split()
     assert not {"controller", "firmware_stubs", "numpy", "pydantic"} & set(loaded)
+    assert "node_agent.down" not in loaded

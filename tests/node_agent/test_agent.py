@@ -3,6 +3,7 @@ from dataclasses import replace
 import pytest
 
 from firmware_stubs.board import DataSheet, Field
+from firmware_stubs.sd_card import SimulatedSdCard
 from node_agent.agent import Agent
 from node_agent.paced_clock import VirtualClock
 from node_agent.protocol.messages import (
@@ -105,3 +106,18 @@ def test_the_sampler_stays_within_its_rate(node):
     node.clock.advance(0.2)
     later = node.of(Samples)[-1].samples
     assert 0 < sum(8 * len(sample.value) for sample in later) <= 20 * 60
+
+
+def test_a_board_that_wakes_early_keeps_the_phase_of_its_check_ins(events):
+    clock, alarms = VirtualClock(), []
+    board, card = Field(clock).add(DataSheet("n", (0, 0, 0), 1000)), SimulatedSdCard(clock)
+    first = Agent("n", clock, board, lambda _: None, storage=card)
+    first.sleeper.obey(Sleep(wake_in_s=1000, check_in_s=1000, next_check_in_s=1000))
+    clock.advance(1)
+    first.close()
+    clock.advance(299)
+    second = Agent("n", clock, board, lambda _: None, storage=card)
+    second.sleeper.came_back(-700, is_routine=False)
+    second.sleeper.on_down = alarms.append
+    clock.advance(1300)  # it listens for a whole period, in vain
+    assert alarms == [pytest.approx(2000)]

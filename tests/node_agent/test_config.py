@@ -5,6 +5,7 @@ import pytest
 
 from node_agent.battery import BatteryConfig
 from node_agent.config import BROKER_KEYS, ProgramsConfig, read_config
+from node_agent.down.config import SleepConfig
 from node_agent.hooks import Hooks
 from node_agent.toml_text import ConfigError
 
@@ -43,6 +44,12 @@ def test_a_file_from_any_editor_is_read(tmp_path, encoding):
         (BASE + '[hooks]\nactivate = "echo 1"', "hooks.activate: must be a list"),
         (BASE + "[hooks]\ntimeout_s = 6", "from 0.01 to 5, got 6"),
         (BASE + '[programs]\nallow_unconfined = "no"', "must be true or false"),
+        (BASE + "[sleep]", "sleep.way: is required"),
+        (BASE + '[sleep]\nway = "off"', "unknown way 'off'; choose from freeze, mem, timer"),
+        (BASE + '[sleep]\nway = "timer"', "sleep.command: is required"),
+        (BASE + '[sleep]\nway = "timer"\ncommand = "arm 5"', "sleep.command: must be a list"),
+        (BASE + '[sleep]\nway = "mem"\nshut_down = true', 'no meaning with way = "mem"'),
+        (BASE + '[sleep]\nway = "mem"\nrtc = "/dev/rtc0"', "must be a name in /sys/class/rtc"),
     ],
 )
 def test_a_mistake_is_named(tmp_path, text, told):
@@ -55,3 +62,5 @@ def test_the_guide_lists_every_key():
     guide = (Path(__file__).parents[2] / "docs/deployment.md").read_text()
     tables = [each.name for kind in (BatteryConfig, Hooks, ProgramsConfig) for each in fields(kind)]
     assert [key for key in (*BROKER_KEYS, *tables) if f"`{key}`" not in guide] == []
+    guide = (Path(__file__).parents[2] / "docs/sleep-setup.md").read_text()
+    assert [each.name for each in fields(SleepConfig) if f"`{each.name}`" not in guide] == []

@@ -9,7 +9,7 @@ from pathlib import Path
 import pytest
 
 from firmware_stubs.sysfs import SysfsTree
-from node_agent.battery import BatteryConfig
+from node_agent.battery import BatteryConfig, Rest
 from node_agent.config import BoardConfig
 from node_agent.hooks import Hooks
 from node_agent.linux_board import LinuxBoard
@@ -20,10 +20,10 @@ CURVE = ((3.0, 0), (3.6, 20), (4.2, 100))
 
 
 class Bench(SysfsTree):
-    def fit(self, source="none", hooks=None, **battery):
+    def fit(self, source="none", hooks=None, rest=None, **battery):
         self.clock = VirtualClock()
         config = BoardConfig(battery=BatteryConfig(source, **battery), hooks=hooks or Hooks())
-        self.board = LinuxBoard("a", config, self.root, self.clock.time)
+        self.board = LinuxBoard("a", config, self.root, self.clock.time, rest=rest)
 
     def read(self):
         self.clock.advance(5)
@@ -123,6 +123,22 @@ def test_power_steadies_a_noisy_voltage_and_a_new_battery_is_seen(bench):
     bench.ina2xx(3.3, 0.5, shunt_ohm=0.1)
     readings_j = [bench.read().battery_j for _ in range(3)]
     assert readings_j == pytest.approx([left_j, left_j, 3000], abs=200)
+
+
+@pytest.mark.parametrize(
+    ("rest", "expected_j"),
+    [
+        # The curve says 18,000 J, and the count 20,000 - 3,600 * 0.25 - 50 * 2 = 19,000.
+        (Rest(20_000, 3600, 0.25, 50), 18_823),
+        (Rest(20_000, 3600, 0, 50), 18_250),  # with an unknown draw, the curve weighs more
+        (Rest(20_000, 0, 0, 0), 20_000),
+        (Rest(3000, 3600, 0.25, 50), 18_000),  # a new battery
+    ],
+)
+def test_a_power_monitors_estimate_outlasts_a_sleep(bench, rest, expected_j):
+    bench.ina2xx(3.9, 2 / 3.9)
+    bench.fit("ina2xx", rest=rest, capacity_j=30_000, curve=CURVE)
+    assert bench.read().battery_j == pytest.approx(expected_j, abs=2)
 
 
 def python(code):

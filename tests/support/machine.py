@@ -26,7 +26,7 @@ class FolderMachine(Machine):
         self.runs.pop(name, None)
         self.starts.append(name)
         run = uuid.uuid4().hex
-        for drop_in in self.path(f"/etc/systemd/system/{name}.service.d").glob("vsn-*.conf"):
+        for drop_in in self.path(f"/etc/systemd/system/{name}.service.d").glob("vsn-install.conf"):
             script = re.search("-c '(.*)'", drop_in.read_text())[1].replace("$$", "$")
             subprocess.run(["sh", "-c", script], env={"INVOCATION_ID": run}, check=False)
         if (content := self.path(f"/etc/{name}").read_bytes()) != b"broken":
