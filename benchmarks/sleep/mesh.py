@@ -40,7 +40,9 @@ def row(site: Site, air: LinkTable | None, seed: int, count: int) -> list[str]:
                 absent, behind = _oversleep(rig)
             check_ins.append(_watch(rig, [name for name in names if name != absent], number))
             run_to(rig, (number + 0.5) * HOUR_S)
-        while rig.controller.bookings.open_or_draining() and rig.clock.time() < (count + 4) * HOUR_S:
+        while (
+            rig.controller.bookings.open_or_draining() and rig.clock.time() < (count + 4) * HOUR_S
+        ):
             rig.run(60)
         rig.database.hurry()
         records = [rig.controller.bookings.lease(name) for name in leases if name]

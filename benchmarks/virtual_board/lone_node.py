@@ -24,7 +24,7 @@ from deploy.installer.pack import pack
 from node_agent import __version__
 from tests.support.processes import Processes, accepts
 
-NAME, CHECK_IN_S = "north", 300
+NAME, CHECK_IN_S = "north", 420
 _SITE = f"""\
 name = "virtual"
 nodes = [

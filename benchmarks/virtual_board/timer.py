@@ -16,7 +16,7 @@ class StandInTimer:
     """It cuts the power when the board halts, or after `cuts_after_s`, and counts from arming."""
 
     def __init__(self, board: Board) -> None:
-        self.cuts_after_s: float | None = 45  # None for a timer that does nothing
+        self.cuts_after_s: float | None = 55  # None for a timer that does nothing
         self.late_s = 0.0
         self.halts: list[bool] = []  # for each cut that is over: whether the board had halted
         self._board, self._closed = board, threading.Event()

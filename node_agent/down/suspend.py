@@ -9,9 +9,10 @@ import threading
 from pathlib import Path
 
 from node_agent.down.config import SleepConfig
+from node_agent.hooks import run_commands
 
 _ATTEMPTS, _RETRY_S = 3, 0.5
-_COUNT_WAIT_S = 5.0
+_COUNT_WAIT_S = _SYSTEMCTL_WAIT_S = 5.0
 _LEAST_LEAD_S = 3  # of the alarm, when the kernel is told to suspend
 _BUSY = "a device keeps the board awake; see /sys/kernel/debug/wakeup_sources"
 _DROP_IN = "the unit needs the drop-in vsn-suspend.conf, which the playbook installs"
@@ -21,7 +22,7 @@ class Suspend:
     least_s, trial_s = 10.0, 15.0
 
     def __init__(self, config: SleepConfig, root: Path) -> None:
-        self._state = config.way
+        self._state, self._systemctl = config.way, str(root / "bin/systemctl")
         self._power, self._rtc = root / "sys/power", root / "sys/class/rtc" / config.rtc
 
     def verify(self) -> None:
@@ -40,6 +41,7 @@ class Suspend:
         return int((self._rtc / "since_epoch").read_text())
 
     def go(self, alarm_at: float, called_off: threading.Event) -> None:
+        self._set_watchdogs("no")
         try:
             for _ in range(_ATTEMPTS):
                 if self._try(round(alarm_at), called_off) or called_off.wait(_RETRY_S):
@@ -48,6 +50,15 @@ class Suspend:
         finally:
             with contextlib.suppress(OSError):
                 _write(self._rtc / "wakealarm", 0)
+            self._set_watchdogs("yes")
+
+    def _set_watchdogs(self, state: str) -> None:
+        """If its clock runs on under `freeze`, systemd takes the journal for hung, and kills it.
+
+        The board can sleep all the same, so a failure here is ignored.
+        """
+        if self._state == "freeze":
+            run_commands(((self._systemctl, "service-watchdogs", state),), _SYSTEMCTL_WAIT_S)
 
     def _try(self, alarm_at: int, called_off: threading.Event) -> bool:
         """Returns whether the board has slept, which a wake-up event may prevent."""

@@ -145,6 +145,12 @@ def test_early_wakes_fail_only_if_they_keep_coming_and_save_little(mem, kernel):
     assert mem.verdict[1].startswith("5 sleeps in a row went wrong")
 
 
+def test_a_freeze_pauses_the_watchdogs_of_other_services(cut, kernel):
+    Bench(kernel, way="freeze").sleep(is_trial=True)
+    calls = (kernel.root / "calls").read_text().splitlines()
+    assert calls == [f"systemctl service-watchdogs {state}" for state in ("no", "yes")]
+
+
 def test_one_missed_alarm_is_a_failure(mem, kernel):
     kernel.wakes_late_s = 5000
     mem.sleep()
