@@ -49,7 +49,8 @@ def test_links_and_routes_outlast_sleeps_and_a_restart_with_no_survey(rig):
         assert down(rig) == ALL
         rig.restart_controller()
     assert (tree(rig), links(rig)) == (TREE, before)
-    assert not (warnings(rig) or rig.logged("survey.started"))
+    assert not warnings(rig)
+    assert not rig.logged("survey.started")
 
 
 def test_a_host_and_its_relays_wake_for_a_reservation_and_stay_up(rig):
