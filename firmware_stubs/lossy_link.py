@@ -1,7 +1,7 @@
 """Fault injection for a node's link to the broker: disconnection and message loss."""
 
 from random import Random
-from typing import cast
+from typing import Any, cast
 
 from node_agent.agent import Agent
 from node_agent.link import Link
@@ -13,7 +13,6 @@ class LossyLink:
 
     def __init__(self, link: Link, random: Random) -> None:
         self.quality = 1.0  # the share of messages that arrive, each way
-        self.boot = 0
         self._link, self._random = link, random
         self._agent: Agent | None = None
 
@@ -26,7 +25,7 @@ class LossyLink:
             self._link.open(cast(Agent, self))
 
     def open(self, agent: Agent) -> None:
-        self._agent, self.boot = agent, agent.boot
+        self._agent = agent
         if self.quality:
             self._link.open(cast(Agent, self))
 
@@ -37,6 +36,9 @@ class LossyLink:
     def close(self) -> None:
         self._agent = None
         self._link.close()
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self._agent, name)
 
     def connected(self) -> None:
         if self._agent:

@@ -9,8 +9,8 @@ import functools
 import json
 import types
 import typing
-from collections.abc import Callable
-from typing import Any, TypeVar
+from collections.abc import Callable, Hashable
+from typing import Any, TypeVar, cast
 
 from node_agent.protocol import bridging
 from node_agent.protocol.bridging import FromBridge, ToBridge
@@ -40,7 +40,7 @@ def dump(record: object) -> bytes:
 
 def load(kind: type[_Record], payload: bytes) -> _Record:
     """Read a record that `dump` wrote. Raises ValueError."""
-    record: _Record = _record_reader(kind)(json.loads(payload))
+    record: _Record = _reader(cast(Hashable, kind))(json.loads(payload))
     return record
 
 
@@ -115,7 +115,6 @@ def _reader(kind: Any) -> _Reader:
     return lambda values: tuple(map(read, _expect(values, list)))
 
 
-@functools.cache
 def _record_reader(kind: Any) -> _Reader:
     hints = typing.get_type_hints(kind)
     fields = [

@@ -94,13 +94,13 @@ def test_a_node_that_has_lost_the_schedule_is_found_again(rig):
     assert rig.nodes["d"].board.back_at == pytest.approx(rig.nodes["c"].board.back_at, abs=2)
 
 
-def test_a_board_with_a_new_battery_listens_until_the_mesh_is_up(rig):
-    run_to(rig, PERIOD_S + 100)
-    rig.reboot("d", in_order=False)
+def test_a_board_that_was_up_for_its_new_battery_listens_until_the_mesh_is_up(rig):
+    rig.until(lambda: "d" in heard(rig))
+    rig.reboot("d", after_s=PERIOD_S * 0.7, in_order=False)
+    assert "d" not in heard(rig)
     run_to(rig, 2 * PERIOD_S + 30)
     assert heard(rig) == ALL
-    until_down(rig)
-    assert not rig.logged("node.offline")
+    assert not rig.logged("agent.unheard")
 
 
 def test_a_node_whose_orders_are_all_lost_keeps_nobody_else_up(rig):

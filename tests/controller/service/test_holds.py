@@ -77,7 +77,7 @@ def test_a_node_that_flaps_within_its_grace_keeps_its_points_and_gets_no_more(ri
 
 def test_a_drained_node_still_says_that_it_is_offline(rig, capsys):
     rig.set_drained("a", True)
-    assert node_state(rig.node("a")) == "drained"
+    assert node_state(rig.node("a"), has_check_ins=False) == "drained"
     rig.nodes["a"].power_off()
     rig.run(20)
     print_node(rig.node("a"))
