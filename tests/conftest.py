@@ -54,6 +54,12 @@ def events():
 
 
 @pytest.fixture
+def slow_ticks(mocker):
+    """For hours of virtual time, whose cost is mostly in ticks that find nothing to do."""
+    mocker.patch("controller.service.controller.TICK_S", 1)
+
+
+@pytest.fixture
 def make_rig(tmp_path, events):
     rigs = []
 

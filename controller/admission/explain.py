@@ -1,6 +1,7 @@
 """A decision as its tenant reads it: what was booked, why not, or what puts a booking at risk."""
 
 import difflib
+import math
 from collections.abc import Callable, Iterable, Iterator
 from typing import NamedTuple
 
@@ -258,7 +259,7 @@ def _obstacle(
     elif node != host:
         subject = f"relay {culprit}"
     phrase, least = _PHRASES[budget]
-    wait = format_duration(max(amount, least)) if budget is Budget.ASLEEP else ""
+    wait = format_duration(math.ceil(amount)) if budget is Budget.ASLEEP else ""
     text = f"{subject} {phrase.format(amount=max(amount, least), wait=wait)}{remark}"
     return views.Obstacle(budget=budget, node=culprit, amount=round(amount, 6), text=text)
 

@@ -61,8 +61,9 @@ def survey(
 ) -> None:
     """Have the running mesh measure all its links again, and choose new routes."""
     with Client() as client:
+        delay = sleep.survey_wait(client.status().nodes)
         known = client.survey()
-        if delay := sleep.survey_wait(client.status().nodes):
+        if delay:
             warn(delay)
         if wait:
             _await_survey(client)

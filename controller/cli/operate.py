@@ -146,9 +146,9 @@ def _print_change(change: NodeChange, what: str, as_json: bool) -> None:
     print(f"{change.node.id}: {what}")
     for move in change.moves:
         print(f"  {describe_move(move)}")
-    if sleep.serves_on(change.node):
-        print(f"  it {sleep.SERVES_ON}")
-    elif change.node.drained and change.node.asleep_until:
+    for note in change.node.notes:
+        print(printable(f"  {note}"))
+    if change.node.drained and change.node.asleep_until:
         print(f"  it is asleep and {sleep.due(change.node)}; `vsn node keep-up` keeps it up then")
     for name in change.at_risk:
         print(f"  {name} is booked for later, and now at risk")
@@ -194,8 +194,10 @@ def _lines(node: NodeDetail) -> Iterator[tuple[str, str]]:
     yield "battery", " ".join(battery(node).split())
     if node.capacity_j is not None:
         yield "life", _life(node)
-    draws = {"awake": node.idle, "resting" if node.check_in_s else "asleep": node.sleep}
-    yield from ((state, _draw(draw)) for state, draw in draws.items() if draw)
+    if node.idle and node.sleep:
+        share = ", both with its check-ins averaged in" if node.check_in_s else ""
+        yield "awake", _draw(node.idle)
+        yield "asleep", _draw(node.sleep, share)
     if sleep.is_up(node):
         yield "in use", f"{node.cpu_percent:.0f}% of its CPU, {node.memory_kb:,} kB of memory"
     if node.online:
@@ -208,8 +210,6 @@ def _lines(node: NodeDetail) -> Iterator[tuple[str, str]]:
 
 
 def _sleep_lines(node: NodeDetail) -> Iterator[tuple[str, str]]:
-    if sleep.serves_on(node):
-        yield "note", f"it {sleep.SERVES_ON}"
     if node.check_in_s:
         yield "check-in", f"every {format_duration(node.check_in_s)}"
     if node.asleep_until:
@@ -227,11 +227,11 @@ def _life(node: NodeDetail) -> str:
     return f"{text}; IT RUNS OUT BEFORE THE NEXT SERVICE" if node.misses_service else text
 
 
-def _draw(draw: DrawView) -> str:
+def _draw(draw: DrawView, remark: str = "") -> str:
     measured = "not measured on this node"
     if draw.measured_w is not None:
         measured = f"measured {draw.measured_w:.3f} ± {draw.error_w:.3f} W"
-    return f"{draw.used_w:g} W in the ledger; site file {draw.file_w:g} W; {measured}"
+    return f"{draw.used_w:g} W in the ledger; site file {draw.file_w:g} W{remark}; {measured}"
 
 
 def _when(time: datetime, age_s: float) -> str:

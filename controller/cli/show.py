@@ -72,7 +72,8 @@ def _number(amount: float) -> str:
 
 def _head(record: RecordView, waiting: LeaseView | None) -> Iterator[str]:
     reason = waiting.reason if waiting else record.reason
-    yield f"{record.id}: {record.state}{reason and ': '}{reason}"
+    state = "reserved" if waiting and waiting.reserved else record.state
+    yield f"{record.id}: {state}{reason and ': '}{reason}"
     points = record.revisions[-1].request["points"]
     more = f" and {len(points) - _POINTS_SHOWN} more" if points[_POINTS_SHOWN:] else ""
     yield f"  tenant     {record.tenant}"

@@ -17,16 +17,10 @@ from controller.model.times import format_duration
 from controller.views import MAX_KEEP_UP_S, NodeView
 
 _POLL_S = 1.0
-SERVES_ON = "serves on until a sleeping node checks in to relieve it; do not switch it off yet"
 
 
 def is_up(node: NodeView) -> bool:
     return node.online and node.asleep_until is None
-
-
-def serves_on(node: NodeView) -> bool:
-    """Whether it is drained, but keeps its route because its relief is asleep."""
-    return node.drained and node.awake and node.hops is not None
 
 
 def due(node: NodeView) -> str:

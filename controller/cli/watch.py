@@ -137,7 +137,7 @@ def _lease_row(lease: LeaseView) -> list[object]:
         f"run {lease.run} of {lease.times}" if lease.times > 1 else "",
         f"starts {date(lease.starts_at)}" if lease.starts_at else "",
         *(f"next hand-over {date(each.at)}" for each in lease.handovers[:1]),
-        lease.reason,
+        lease.reason.removeprefix("starts ") if lease.starts_at else lease.reason,
         *(f"{last_error_label(lease)}: {line}" for line in data.last_error.splitlines()[-1:]),
         *(f"{what}: {count:,}" for what, count in counts.items() if count),
     ]
@@ -202,7 +202,6 @@ def _print_remarks(nodes: list[NodeView]) -> None:
         for node in nodes
         for remark in (*(describe_hold(h) for h in node.holds if h.cause != "drained"), *node.notes)
     ]
-    remarks += (f"{node.id} {sleep.SERVES_ON}" for node in nodes if sleep.serves_on(node))
     remarks += _staying_up(nodes)
     if (omitted := len(remarks) - _REMARKS_SHOWN) > 1:
         remarks[_REMARKS_SHOWN:] = [f"and {omitted} more; see `vsn node show`"]

@@ -1,6 +1,6 @@
 """Moves points when nodes, routes or the site change, and returns. It sends no commands."""
 
-from collections.abc import Set
+from collections.abc import Iterator, Set
 from dataclasses import replace
 
 from controller.admission.decide import Move
@@ -9,11 +9,13 @@ from controller.admission.recovery import closed_out, refill, relieve, sidestep,
 from controller.admission.snapshot import restore, snapshot
 from controller.errors import InputError
 from controller.events import EventLog
+from controller.model.idle_life import some_names
 from controller.model.ledger import Ledger
 from controller.model.mesh import Mesh
 from controller.model.network import Network
 from controller.model.request import Shunned
 from controller.model.site import Site
+from controller.model.times import format_duration
 from controller.service.commands.deliveries import Order
 from controller.service.leases import announce
 from controller.service.leases.bookings import Bookings
@@ -39,6 +41,8 @@ class Mover:
         self._mesh, self._clock = mesh, clock
         self._last_try: object = None
         self._next_try_at = 0.0
+        self._serving_on: Set[str] = set()  # drained, but not yet relieved
+        self._relief: Set[str] = set()  # the sleeping nodes that those wait for
 
     def recover(self, cause: str = "recovery") -> list[Move]:
         """Make routes and hosts suit the nodes as they are now."""
@@ -60,7 +64,8 @@ class Mover:
         new = sidestep(ledger)
         needed = (node for stay, node in closed_out(new, begun) if stay.from_s <= ledger.now_s)
         out = out | {ledger.network.ids[node] for node in needed}
-        out -= self._awaiting_relief(new, out)
+        self._serving_on, self._relief = self._awaiting_relief(new, out)
+        out -= self._serving_on
         if is_outdated or not out <= excluded:
             new = self._rerouted(new, out | excluded)
         if not excluded <= out:
@@ -73,6 +78,15 @@ class Mover:
             new = refilled if refilled.leases != new.leases else new
         new = relieve(new, lookahead_s=2 * _RETRY_S * self._clock.speed)
         return [] if new is ledger else self._bookings.commit(new, cause=cause)
+
+    def notes(self, name: str) -> Iterator[str]:
+        ledger = self._bookings.ledger
+        if name in self._serving_on and (awaited := sorted(self._relief & ledger.asleep.keys())):
+            wait = format_duration(max(ledger.asleep[each] for each in awaited) - ledger.now_s)
+            yield (
+                f"serves on for up to {wait}, until the check-in of {some_names(awaited)}; "
+                "do not switch it off yet"
+            )
 
     def refilled(self, ledger: Ledger, still_awake: Set[str] = frozenset()) -> Ledger:
         """A copy of the ledger, with hosts for as many points that lack one as can be found."""
@@ -163,18 +177,20 @@ class Mover:
             return best
         return min(best, on(mesh.pinned()), key=lambda each: len(unhosted(each)))
 
-    def _awaiting_relief(self, ledger: Ledger, out: Set[str]) -> Set[str]:
-        """The drained nodes that serve on, because only sleeping nodes can take their work."""
+    def _awaiting_relief(self, ledger: Ledger, out: Set[str]) -> tuple[Set[str], Set[str]]:
+        """The drained nodes whose work only sleeping nodes can take, and those sleeping nodes."""
         members, network = self._fleet.members, ledger.network
         drained = (out & self._holds.drained) - network.excluded
         serving = {n for n in drained if members[n].is_up and ledger.is_awake(network.index[n])}
         if not (serving and ledger.asleep):
-            return set()
+            return set(), set()
         now = self._rerouted(ledger, out | network.excluded)
         lost = unhosted(now) - unhosted(ledger)
-        needs_host = any(awaited_host(now, *key) is not None for key in lost)
-        needs_relay = any(now.is_awake(network.index[name]) for name in now.asleep)
-        return serving if needs_host or needs_relay else set()
+        hosts = (host for key in lost if (host := awaited_host(now, *key)) is not None)
+        needed = {node for host in hosts for node in now.network.routes[host].nodes}
+        numbers = ((name, network.index[name]) for name in now.asleep)
+        relief = {name for name, node in numbers if node in needed or now.is_awake(node)}
+        return serving if relief else set(), relief
 
     def _is_out(self, member: Member) -> bool:
         """Whether the routes must do without this node."""

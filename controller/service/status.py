@@ -140,7 +140,8 @@ def node_view(controller: Controller, member: Member, caller: str) -> views.Node
     node, hops = network.nodes[number], int(network.hops[number])
     holds, seen = controller.holds, last_seen(member, controller.clock)
     live, batteries = report if member.is_up else None, controller.batteries
-    notes = [*holds.notes(member), *(batteries.notes(node) if node.on_battery else ())]
+    notes = [*holds.notes(member), *controller.mover.notes(member.id)]
+    notes += batteries.notes(node) if node.on_battery else ()
 
     def requests(tasks: tuple[int, ...]) -> list[str]:
         owners = map(controller.bookings.owner_of, tasks if member.online else ())

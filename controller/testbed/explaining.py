@@ -154,7 +154,8 @@ _ONLY_LOGGED = """
     node.checked_in
     node.heartbeat nodes.started port.failed radio.lost radio.ready state.unreadable state.unsaved
     task.crashed task.started task.stopped
-    agent.unheard agent.woke sleep.failed sleep.mishap sleep.proven sleep.too_short sleep.unproven
+    agent.unheard agent.woke sleep.failed sleep.mishap sleep.proven sleep.too_short sleep.trial
+    sleep.unproven
 """
 JOURNAL_EVENTS, LOGGED_EVENTS = frozenset(_JOURNALLED.split()), frozenset(_ONLY_LOGGED.split())
 

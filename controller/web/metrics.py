@@ -115,7 +115,8 @@ def _disk(controller: Controller) -> Iterator[Metric]:
 def _draws(controller: Controller, nodes: list[NodeView]) -> Iterator[Metric]:
     ledger, labels = controller.bookings.ledger, ["node"]
     idle = GaugeMetricFamily("vsn_node_idle_watts", "The board's power awake", labels=labels)
-    sleep = GaugeMetricFamily("vsn_node_sleep_watts", "The board's power asleep", labels=labels)
+    asleep = "The board's mean power asleep, with any check-ins"
+    sleep = GaugeMetricFamily("vsn_node_sleep_watts", asleep, labels=labels)
     doubted = GaugeMetricFamily("vsn_node_gauge_doubted", "1 while in doubt", labels=labels)
     for node in (node for node in nodes if node.capacity_j is not None):
         values = *ledger.baseline.of(ledger.network.index[node.id]), bool(node.gauge_doubt)

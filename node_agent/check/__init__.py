@@ -39,9 +39,19 @@ def report(
     return passed
 
 
+def _without_table(config: Config, prove: bool) -> Finding:
+    fact, remedy = "no [sleep] table, so the board never goes down", "see docs/sleep-setup.md"
+    if prove:
+        return Finding("FAIL", "sleep", fact, remedy)
+    with contextlib.suppress(OSError):
+        if (state := console.ask(config)) and state.standing and state.standing.check_in_s:
+            return Finding("warn", "sleep", f"{fact}, although it has a check_in_s", remedy)
+    return Finding("ok", "sleep", fact)
+
+
 def _sleep(config: Config, root: Path, prove: bool) -> Iterator[Finding]:
     if config.board.sleep is None:
-        yield Finding("ok", "sleep", "no [sleep] table, so the board never goes down")
+        yield _without_table(config, prove)
         return
     from node_agent.check import sleep
 

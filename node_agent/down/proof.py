@@ -9,6 +9,7 @@ from node_agent.saving.formats import pack, read_saved
 from node_agent.saving.storage import FileStorage
 
 _FILE = "way-down"
+_STEADY_S = 5  # a boot that differs by less is not worth a write
 
 
 @dataclass(frozen=True)
@@ -62,8 +63,12 @@ class Proof:
         self._log.info("sleep.proven", wake_s=round(wake_s, 1))
         self._save(SavedProof(self.saved.setup, Readiness.READY.value, wake_s=wake_s))
 
-    def confirm(self) -> None:
-        self._save(replace(self.saved, mishaps=0, trip=None))
+    def confirm(self, took_s: float | None = None) -> None:
+        """Notes a good sleep. The time to wake moves half-way to what this boot took."""
+        wake_s = self.saved.wake_s
+        if took_s is not None and abs(took_s - wake_s) > _STEADY_S:
+            wake_s = (wake_s + took_s) / 2
+        self._save(replace(self.saved, wake_s=wake_s, mishaps=0, trip=None))
 
     def fail(self, reason: str) -> None:
         self._log.warning("sleep.failed", reason=reason)

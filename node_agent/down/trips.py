@@ -75,6 +75,7 @@ class Trips:
                 f"answer, and give this node a check_in_s of {least_s:.0f} or more"
             )
         self.is_trial, self.unjudged = True, None
+        self._log.info("sleep.trial", way=self._config.way, down_s=self.way.trial_s)
         self.proof.withdraw("its last trial was not finished")
 
     def go(self, seconds: float, battery_j: float | None) -> None:
@@ -157,7 +158,7 @@ class Trips:
         elif trip.is_trial:
             self.proof.prove(max(dark_s, 0) + self._boot_s)
         else:
-            self.proof.confirm()
+            self.proof.confirm(max(dark_s, 0) + self._boot_s)
         return dark_s <= limit_s
 
     def _after_resume(self, trip: Trip, was_called_off: bool) -> Arrival:

@@ -28,6 +28,7 @@ def run_guide(testbed, tmp_path):
         return "".join(
             subprocess.check_output([*shells[kind], code], cwd=tmp_path, env=environment, text=True)
             for kind, code in blocks
+            if kind != "text"
         )
 
     return run

@@ -62,7 +62,7 @@ def test_a_survey_that_an_outage_cuts_short_is_ordered_again(mocker, capsys):
     client.retrying = lambda read: read()
     client.survey.side_effect = [None, InputError("no bridge is heard"), None]
     answers = (mocker.Mock(surveying=surveying) for surveying in (True, False))
-    client.status.side_effect = [UnavailableError("gone"), *answers]
+    client.status.side_effect = [mocker.Mock(nodes=[]), UnavailableError("gone"), *answers]
     mesh.survey(wait=True)
-    assert (client.survey.call_count, client.status.call_count) == (3, 3)
+    assert (client.survey.call_count, client.status.call_count) == (3, 4)
     assert "ordered again" in capsys.readouterr().err

@@ -15,7 +15,6 @@ const GRADE_SIGNS = { good: ["●", "good"], fair: ["◐", ""], weak: ["▲", "b
 const DOWN_SIGN = ["☾", "muted"];
 const NODES_LISTED = 40;
 const KEEP_UP_S = 3600;
-const SERVES_ON = "serves on until a sleeping node checks in to relieve it; do not switch it off yet";
 
 const watts = (value) => `${Number(value.toPrecision(4))} W`;
 const drawText = ({ used_w, file_w }) =>
@@ -82,7 +81,7 @@ const nodesPanel = {
         nodeBadge(node),
         h("span", { class: "grow muted" }, place([node.x, node.y])),
         h("button", { "aria-label": "Close the detail", onclick: () => this.choose(null) }, "×")),
-      [...node.holds.map(describeHold), ...node.notes, ...(servesOn(node) ? [SERVES_ON] : [])]
+      [...node.holds.map(describeHold), ...node.notes]
         .map((text) => h("p", { class: "warn" }, `▲ ${printable(text)}`)),
       detail?.history.length > 0 && batteryChart(detail),
       facts([

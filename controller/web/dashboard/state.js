@@ -69,9 +69,6 @@ function condition(node) {
 
 const dueText = (node) => (node.asleep_for_s ? `due in ${duration(node.asleep_for_s)}` : "due now");
 
-/** Drained, but it keeps its route because its relief is asleep. */
-const servesOn = (node) => node.drained && node.awake && node.hops !== null;
-
 const isInTrouble = (node) => !node.online || isHeld(node) || node.hops === null || node.notes.length > 0;
 
 const isOnIp = (node) => node.link === "ip" && !node.sink;

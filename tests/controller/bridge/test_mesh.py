@@ -52,7 +52,7 @@ def test_leases_are_deployed_migrated_and_completed(make_rig, radio):
     assert {sample.node for sample in samples} == {"a", "b"}
 
 
-@pytest.mark.parametrize("seed", range(2))
+@pytest.mark.parametrize(("seed", "radio"), list(enumerate(["xbee", "slip"])))
 def test_a_program_crosses_three_lossy_hops_and_each_command_acts_once(
     make_rig, radio, seed, mocker
 ):

@@ -32,9 +32,11 @@ def test_an_outcome_names_the_check_in(rig, capsys):
 def test_a_drained_host_is_said_to_serve_on_until_it_is_relieved(rig):
     (host,) = rig.submit(request("r", MIDDLE)).hosts
     run_to(rig, PERIOD_S + 40)
-    assert sleep.serves_on(operations.set_drained(rig.controller, host, True).node)
+    (note,) = operations.set_drained(rig.controller, host, True).node.notes
+    other = "b" if host == "a" else "a"
+    assert note.startswith(f"{host} serves on for up to 3m, until the check-in of {other}; do not")
     run_to(rig, 2 * PERIOD_S + 5)
-    assert not sleep.serves_on(rig.node(host))
+    assert not rig.node(host).notes
 
 
 @pytest.mark.parametrize(

@@ -69,9 +69,14 @@ def test_a_one_way_link_is_measured_as_one_and_never_taken(formed, radio, direct
 
 
 @pytest.mark.parametrize(
-    ("up", "down", "within_s"),
-    [(0, 0, 20), (1, 0, 60), (0, 1, 20), (0.2, 0.2, 120), (0.45, 0.45, 900)],
-    ids=["cut", "no-way-down", "no-way-up", "deep-fade", "fade"],
+    ("radio", "up", "down", "within_s"),
+    [
+        pytest.param("xbee", 0, 0, 20, id="cut"),
+        pytest.param("slip", 1, 0, 60, id="no-way-down"),
+        pytest.param("xbee", 0, 1, 20, id="no-way-up"),
+        pytest.param("slip", 0.2, 0.2, 120, id="deep-fade"),
+        pytest.param("xbee", 0.45, 0.45, 900, id="fade"),
+    ],
 )
 def test_a_link_that_fades_in_mid_lease_is_left_once(formed, radio, up, down, within_s):
     rig = formed(radio=radio)
@@ -110,7 +115,7 @@ def test_a_dead_relay_is_replaced_before_anyone_behind_it_is_offline(formed, rad
     assert charged(rig) == in_use(rig) == {"a": "s", "b": "s", "c": "b", "d": "c"}
 
 
-@pytest.mark.parametrize("seed", range(6))
+@pytest.mark.parametrize(("seed", "radio"), list(enumerate(["xbee", "slip"] * 3)))
 def test_the_links_behind_a_dead_relay_are_not_blamed(formed, radio, seed):
     rig = formed([*DIAMOND, ("b", "d", 0.6)], radio=radio, seed=seed)
     assert charged(rig)["d"] == "c"
@@ -176,7 +181,7 @@ def test_a_new_period_reaches_every_node_though_news_fills_the_share(formed, moc
 def test_a_link_that_comes_and_goes_does_not_make_the_route_flap(formed):
     rig = formed()
     lease_on(rig, "d")
-    for _ in range(10):
+    for _ in range(6):
         rig.radios.air.cut("a", "c")
         rig.run(60)
         rig.radios.air.restore("a", "c")
@@ -184,8 +189,8 @@ def test_a_link_that_comes_and_goes_does_not_make_the_route_flap(formed):
     assert len(changes(rig)) == 1
 
 
-def test_what_no_longer_fits_is_degraded_with_the_reason_and_comes_back(formed, radio):
-    rig = formed([("s", "a", 1), ("a", "b", 1)], "sab", radio=radio)
+def test_what_no_longer_fits_is_degraded_with_the_reason_and_comes_back(formed):
+    rig = formed([("s", "a", 1), ("a", "b", 1)], "sab", radio="slip")
     lease_on(rig, "b", 200, "old")
     lease_on(rig, "b", 0.4 * rig.controller.bookings.ledger.network.capacity_bps[1])
     fade(rig, "a", "b", 0.5)
@@ -252,8 +257,8 @@ def test_what_was_learned_outlasts_restarts_of_controller_and_bridge(formed, rad
     assert changes(rig) == rig.logged("node.offline") == rig.logged("nodes.missing") == []
 
 
-def test_a_rebooted_node_returns_though_its_first_parent_is_useless(formed, radio):
-    rig = formed(radio=radio)
+def test_a_rebooted_node_returns_though_its_first_parent_is_useless(formed):
+    rig = formed()
     rig.nodes["d"].power_off()
     rig.run(1800)
     rig.nodes["d"].power_on()

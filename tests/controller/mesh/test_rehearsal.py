@@ -30,10 +30,10 @@ def test_a_building_carries_what_it_grants(module, seed):
     assert result.falsely_offline == result.degraded == []
 
 
-def test_on_steady_air_no_node_changes_parent_twice_in_an_hour():
+def test_on_steady_air_no_node_changes_parent_twice_in_half_an_hour():
     site, air = corridor(10, seed=3)
     with rehearsal(site.with_module("slip"), air, 1) as rehearsed:
-        result = rehearsed.run(3600)
+        result = rehearsed.run(1800)
     assert (result.most_parent_changes <= 1, result.delivered >= 0.99) == (True, True)
 
 

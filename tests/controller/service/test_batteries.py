@@ -7,6 +7,8 @@ import pytest
 from tests.support.power import distort
 from tests.support.sites import AT_A, MIDDLE, fork, request, site
 
+pytestmark = pytest.mark.usefixtures("slow_ticks")
+
 
 def ledger_j(rig, name):
     return next(node.ledger_j for node in rig.status().nodes if node.id == name)

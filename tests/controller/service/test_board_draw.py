@@ -10,6 +10,8 @@ from firmware_stubs.gauge import SimulatedGauge
 from tests.support.power import BIG, STAYS_UP, SUSPENDS, charge, distort, fast_rig, hours, nodes_of
 from tests.support.sites import AT_A, AT_B, HOUR, MIDDLE, chain, fork, request
 
+pytestmark = pytest.mark.usefixtures("slow_ticks")
+
 
 def used(rig, name):
     node = rig.node(name)

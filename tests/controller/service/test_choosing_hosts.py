@@ -8,6 +8,8 @@ from controller.model.lease import Closure
 from controller.model.request import Request
 from tests.support.sites import AT_A, FORK, MIDDLE, fork, program, request, site
 
+pytestmark = pytest.mark.usefixtures("slow_ticks")
+
 STRATEGIES = ["priced", "greedy", "mixed"]
 NEAR_B = (20, -1)
 TRIO = FORK | {"c": (24, 0)}

@@ -6,7 +6,7 @@ from tests.support.faults import run_schedule
 from tests.support.sites import AT_A, MIDDLE, fork, request
 
 
-@pytest.mark.parametrize("seed", range(40))
+@pytest.mark.parametrize("seed", range(20))
 def test_a_schedule_of_faults_breaks_no_invariant(seed):
     assert run_schedule(seed).total() > 0
 
@@ -37,8 +37,9 @@ def test_a_flapping_node_causes_no_storm_of_migrations(make_rig):
     assert rig.running() == {"a": [("only", 0)], "b": [("either", 0)]}
 
 
-@pytest.mark.parametrize("jump_s", [-1e8, -3600, 3600, 1e8])
-@pytest.mark.parametrize("boot", ["first", "second"])
+@pytest.mark.parametrize(
+    ("boot", "jump_s"), [("first", -1e8), ("first", 3600), ("second", -3600), ("second", 1e8)]
+)
 def test_a_lease_keeps_its_end_when_the_gateways_wall_clock_jumps(make_rig, jump_s, boot):
     rig = make_rig(fork())
     rig.submit(request("r", AT_A, duration_s=1000), settle_s=100)

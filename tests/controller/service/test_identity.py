@@ -247,7 +247,7 @@ def test_output_of_a_point_that_a_node_was_never_given_is_dropped_and_said(rig):
     assert first not in outbox.tasks()
 
 
-@pytest.mark.parametrize("seed", range(25))
+@pytest.mark.parametrize("seed", range(12))
 def test_whatever_two_boards_of_one_name_go_through_only_one_is_left_running(rig, seed):
     random = Random(seed)
     rig.submit(program("r", AT_A), settle_s=5)

@@ -9,6 +9,8 @@ from firmware_stubs.gauge import SimulatedGauge
 from tests.support.power import BIG, STAYS_UP, charge, distort, fast_rig, hours, nodes_of
 from tests.support.sites import AT_A, HOUR, fork, request
 
+pytestmark = pytest.mark.usefixtures("slow_ticks")
+
 
 def starts(rig):
     return len(rig.logged("task.started"))

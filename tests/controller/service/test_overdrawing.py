@@ -7,6 +7,8 @@ from firmware_stubs.gauge import SimulatedGauge
 from tests.support.power import BIG, STAYS_UP, SUSPENDS, charge, fast_rig, hours
 from tests.support.sites import AT_A, HOUR, MIDDLE, request
 
+pytestmark = pytest.mark.usefixtures("slow_ticks")
+
 
 def start(rig, name, true_w, point=AT_A, tenant="operator", **keys):
     rig.field.true_power_w[name] = true_w

@@ -23,6 +23,8 @@ from tests.support.counting import Counter, CountingRunner
 from tests.support.rig import LATENCY_S
 from tests.support.sites import AT_A, AT_B, MIDDLE, chain, fork, program, request
 
+pytestmark = pytest.mark.usefixtures("slow_ticks")
+
 RELEASES = sorted((Path(__file__).parents[2] / "fixtures").iterdir())[:2]
 
 

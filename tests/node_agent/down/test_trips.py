@@ -187,6 +187,17 @@ def test_a_timer_is_proven_by_the_controllers_schedule(cut, kernel, events):
     assert (cut.hear(), warned(events)) == (True, [])
 
 
+def test_the_alarm_follows_a_boot_that_has_become_slower(cut):
+    cut.sleep(is_trial=True)
+    wakes_s = []
+    for late_s in (0, 40, 40, 40):
+        cut.hear()
+        cut.sleep(late_s=late_s)
+        cut.hear()
+        wakes_s.append(cut.trips.wake_s)
+    assert wakes_s == pytest.approx([40, 60, 70, 75])
+
+
 @pytest.mark.parametrize(
     ("late_s", "told"), [(1800, "1,800 s after the alarm"), (-80, "or 80 s before it")]
 )
