@@ -100,6 +100,7 @@ def a_timer_that_comes_back_late_fails_its_trial(node: LoneNode) -> str:
 
 def _sleep_and_serve(node: LoneNode, lease: str) -> str:
     """Lets the node go down, and asks for it meanwhile."""
+    _await_view(node, "the end of the hold that a trial's outage brings", lambda v: not v.holds)
     since = node.client.events().cursor
     node.let_sleep()
     due = _await_view(node, "the order", lambda view: view.asleep_until is not None).asleep_until
