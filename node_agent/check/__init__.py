@@ -39,10 +39,8 @@ def report(
     return passed
 
 
-def _without_table(config: Config, prove: bool) -> Finding:
+def _without_table(config: Config) -> Finding:
     fact, remedy = "no [sleep] table, so the board never goes down", "see docs/sleep-setup.md"
-    if prove:
-        return Finding("FAIL", "sleep", fact, remedy)
     with contextlib.suppress(OSError):
         if (state := console.ask(config)) and state.standing and state.standing.check_in_s:
             return Finding("warn", "sleep", f"{fact}, although it has a check_in_s", remedy)
@@ -51,7 +49,7 @@ def _without_table(config: Config, prove: bool) -> Finding:
 
 def _sleep(config: Config, root: Path, prove: bool) -> Iterator[Finding]:
     if config.board.sleep is None:
-        yield _without_table(config, prove)
+        yield _without_table(config)
         return
     from node_agent.check import sleep
 

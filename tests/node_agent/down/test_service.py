@@ -9,7 +9,7 @@ from dataclasses import replace
 
 import pytest
 
-from node_agent import console, service
+from node_agent import check, console, service
 from node_agent.broker_address import BrokerAddress
 from node_agent.check import sleep as sleep_check
 from node_agent.config import BoardConfig, Config, ProgramsConfig
@@ -228,3 +228,13 @@ async def test_the_watchdog_allows_for_a_sleep_and_no_longer(node, events, mocke
         ready, longer, usual = (systemd.recv(100) for _ in range(3))
     assert (ready, usual) == (b"READY=1", b"WATCHDOG_USEC=300000000")
     assert int(longer.partition(b"=")[2]) > 315e6
+
+
+@run
+async def test_a_check_warns_if_a_node_with_check_ins_has_no_way_down(node, events, mocker):
+    node.config = replace(node.config, board=replace(node.config.board, sleep=None))
+    async with node.running():
+        await asyncio.to_thread(console.ask, node.config)  # as the check of its link does
+        finding = await asyncio.to_thread(check._without_table, node.config)
+    assert (finding.verdict, finding.fact.endswith("it has a check_in_s")) == ("warn", True)
+    assert check._without_table(node.config).verdict == "ok"
