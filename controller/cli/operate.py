@@ -60,10 +60,10 @@ def show(name: NodeId, as_json: Json = False) -> None:
     """Show when a node was last seen, what keeps it from serving, its battery and its errors."""
     with Client() as client:
         node = client.node(name)
-    if as_json:
-        print_json(node)
-    else:
-        print_node(node)
+        if as_json:
+            print_json(node)
+        else:
+            print_node(node, any(each.check_in_s for each in client.status().nodes))
 
 
 @node_app.command()
@@ -173,8 +173,8 @@ def _quota(points: str | None, duration: str | None, energy: str | None) -> Quot
 _CHECK = "`sudo vsn-agent check` on the board says why it is not heard"
 
 
-def print_node(node: NodeDetail) -> None:
-    print(printable(f"{node.id}: {node_state(node, bool(node.check_in_s))}"))
+def print_node(node: NodeDetail, has_check_ins: bool = False) -> None:
+    print(printable(f"{node.id}: {node_state(node, has_check_ins)}"))
     for label, text in _lines(node):
         print(printable(f"  {label:<10} {text}"))
 

@@ -7,7 +7,7 @@ from typing import Any
 from controller.model.boards import BOARD_KEYS, with_board_figures
 from controller.model.fields import Record
 from controller.model.request import Arrival
-from controller.model.site import Equipment, Node, Site
+from controller.model.site import Equipment, Node, Site, inheriting
 
 # The paper's figures are always spelled out; any other key only where it is used.
 _PAPER_KEYS = {
@@ -54,7 +54,7 @@ def _keys_to_state(
     own: dict[str, Any] = {}
     # `board` implies `idle_w`, and with `check_in_s` both imply others.
     for keys in ({"board"} & values.keys(), ["idle_w", "check_in_s"], values):
-        implied = _BUILT_IN | with_board_figures(inherited | own)
+        implied = _BUILT_IN | with_board_figures(inheriting(inherited, own))
         own |= {key: values[key] for key in keys if values[key] != implied[key]}
     return {key: value for key, value in values.items() if key in own or key in always}
 

@@ -7,6 +7,8 @@ from controller.model.check_ins import Schedule, resting_w
 from controller.model.site import Site
 from controller.model.times import format_duration
 
+_LEAST_RADIO_PERIOD_S = 30
+
 
 class Finding(NamedTuple):
     nodes: list[str]
@@ -34,8 +36,14 @@ def _candidates(site: Site, schedules: Mapping[str, Schedule]) -> Iterator[Findi
     rushed = [n.id for n, each in sleepers if 2 * (n.boot_s + each.window_s) >= each.period_s]
     yield Finding(
         rushed,
-        "check_in_s is too short for the boot_s of {}, which will stay up; lengthen it",
+        "check_in_s is too short for the boot_s of {}, which will stay up; it must exceed two "
+        "boots and two check-ins, as four times boot_s always does",
         set(rushed),
+    )
+    yield Finding(
+        [n.id for n, each in sleepers if n.on_radio and each.period_s < _LEAST_RADIO_PERIOD_S],
+        f"a check-in is too short for the radio of {{}} to join; give it a check_in_s of "
+        f"{_LEAST_RADIO_PERIOD_S} or more",
     )
     costly = (n.id for n, each in sleepers if n.on_battery and 0 < n.idle_w <= resting_w(n, each))
     yield Finding(
@@ -43,17 +51,17 @@ def _candidates(site: Site, schedules: Mapping[str, Schedule]) -> Iterator[Findi
         "going down saves nothing on {}, since sleep_w and the check-ins come to idle_w or more; "
         "lengthen check_in_s, or correct sleep_w and wake_j",
     )
-    relays = _relays_of_sleepless(site, schedules)
+    relays = _relays_of_sleepless(site, schedules.keys() - rushed)
     yield Finding(
         relays,
-        "{} will stay up, to relay for radio nodes without check_in_s; give those check-ins too",
+        "{} will stay up, to relay for radio nodes that never go down",
         set(relays),
     )
 
 
-def _relays_of_sleepless(site: Site, schedules: Mapping[str, Schedule]) -> list[str]:
+def _relays_of_sleepless(site: Site, going_down: Set[str]) -> list[str]:
     radios = {node.id for node in site.nodes if node.on_radio}
-    sleepless, sleepers = radios - schedules.keys(), radios & schedules.keys()
+    sleepless, sleepers = radios - going_down, radios & going_down
     if not (sleepless and sleepers):
         return []
     from controller.model.network import Network  # a client's commands do without numpy

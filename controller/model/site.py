@@ -87,6 +87,14 @@ class Equipment(Record):
         return with_board_figures(data) if isinstance(data, dict) else data
 
 
+def inheriting(defaults: dict[str, Any], own: dict[str, Any]) -> dict[str, Any]:
+    """A node's keys. If it opts out of the defaults' check-ins, it draws `idle_w` all the time."""
+    if not defaults.get("check_in_s") or own.get("check_in_s") != 0:
+        return defaults | own
+    keys = {key: defaults[key] for key in defaults.keys() - {"sleep_w", "wake_j", "boot_s"}} | own
+    return ({"sleep_w": keys["idle_w"], "wake_j": 0} if "idle_w" in keys else {}) | keys
+
+
 class Node(Equipment):
     id: Name
     x: Coordinate
@@ -171,7 +179,9 @@ class Site(Record):
             case {"defaults": dict(defaults), "nodes": list(nodes)}:
                 # An unknown key is left behind, so that it is reported once, in `defaults`.
                 known = {key: defaults[key] for key in defaults.keys() & Equipment.model_fields}
-                nodes = [known | node if isinstance(node, dict) else node for node in nodes]
+                nodes = [
+                    inheriting(known, each) if isinstance(each, dict) else each for each in nodes
+                ]
                 return data | {"nodes": nodes}
         return data
 

@@ -19,6 +19,15 @@ def test_a_board_with_check_ins_suspends_unless_the_file_says_otherwise(tmp_path
     assert read_site(tmp_path / "site.toml").nodes == site.nodes
 
 
+def test_a_node_that_opts_out_of_check_ins_inherits_no_saving(tmp_path):
+    nodes = {"b": {"check_in_s": 0}, "c": {"check_in_s": 0, "sleep_w": 0.03}}
+    site = chain(check_in_s=600, idle_w=1.1, sleep_w=0.03, wake_j=66, boot_s=60, nodes=nodes)
+    figures = [(n.sleep_w, n.wake_j, n.boot_s) for n in site.nodes[1:]]
+    assert figures == [(0.03, 66, 60), (1.1, 0, 0), (0.03, 0, 0)]
+    (tmp_path / "site.toml").write_text(site_toml(site))
+    assert read_site(tmp_path / "site.toml").nodes == site.nodes
+
+
 def test_the_idle_life_pays_for_the_check_ins():
     life = idle_life(chain(**BLACK))
     (group,) = life.groups
@@ -31,7 +40,8 @@ def test_the_idle_life_pays_for_the_check_ins():
     [
         ({"check_in_s": 600}, "so a, c will check in every 10m", []),
         ({"check_in_s": 0}, "a will stay up, to relay", ["a", "b"]),
-        ({"boot_s": 1800}, "too short for the boot_s of b", ["b"]),
+        ({"boot_s": 1800}, "too short for the boot_s of b", ["a", "b"]),
+        ({"check_in_s": 10}, "too short for the radio of a, b, c", []),
         ({"wake_j": 5000}, "saves nothing on b", []),
         ({"check_in_s": 0, "boot_s": 5}, "boot_s has no effect on b", ["a", "b"]),
     ],

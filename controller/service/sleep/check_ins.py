@@ -90,7 +90,7 @@ class CheckIns:
 
     def _miss(self, member: Member, asleep: Asleep) -> None:
         if asleep.missed + 1 >= MISSED_CHECK_INS:
-            self._fleet.lose(member, reason=f"it has missed {MISSED_CHECK_INS} check-ins")
+            self._fleet.lose(member, reason=f"missed {MISSED_CHECK_INS} check-ins in a row")
             return
         due_s = self._expect_next(member, asleep, asleep.missed + 1)
         log.warning("node.missed", node=member.id, until=self._clock.date(due_s).isoformat())

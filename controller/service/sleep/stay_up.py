@@ -101,9 +101,9 @@ class StayUp:
         if member.readiness not in (Readiness.READY, Readiness.HELD, None):
             return Reason(member.readiness.reason, is_lasting=True)
         if self.least_sleep_s(member, schedule) + schedule.window_s >= schedule.period_s:
-            wake = f", which takes {format_duration(member.wake_s)}" if member.wake_s else ""
+            boots = f"two boots of {format_duration(member.wake_s)} and " if member.wake_s else ""
             short = "too short" if self._clock.speed == 1 else "too short, at this --speed,"
-            return Reason(f"check_in_s is {short} to go down and come back{wake}", is_lasting=True)
+            return Reason(f"check_in_s is {short} for {boots}two check-ins", is_lasting=True)
         if self.kept_until_s(member.id):
             return Reason("the operator keeps it up", is_lasting=False)
         is_held = member.readiness is Readiness.HELD

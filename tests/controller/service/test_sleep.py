@@ -253,7 +253,7 @@ def test_a_period_that_is_too_short_for_the_boot_is_said(make_rig):
     rig = make_rig(fork(**OFF | {"check_in_s": 100, "boot_s": 60}))
     rig.run(150)
     assert not down(rig)
-    assert "check_in_s is too short to go down and come back" in rig.node("a").stays_up
+    assert "check_in_s is too short for two boots of" in rig.node("a").stays_up
 
 
 def test_an_edit_of_the_site_reaches_a_node_at_its_next_check_in(rig):
