@@ -136,7 +136,8 @@ class Inbox:
         if compat.is_fallback_ping(batch):
             self.send(member.id, messages.BatchAck(batch.boot, 0))
             return
-        self.fleet.note_life(member, batch.boot)
+        if batch.samples or batch.lines or batch.parts:  # else a later boot may be repeating it
+            self.fleet.note_life(member, batch.boot)
         self.continuity.hear_batch(member, batch)
         batch = self.senders.accept(member.id, batch)
         if on_radio := self.mesh.is_radio(member.id):

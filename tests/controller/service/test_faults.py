@@ -11,7 +11,7 @@ def test_a_schedule_of_faults_breaks_no_invariant(seed):
     assert run_schedule(seed).total() > 0
 
 
-@pytest.mark.parametrize("seed", [256, 745, 2286, 3339, 3589])
+@pytest.mark.parametrize("seed", [256, 745, 2286, 3339, 3589, 5050])
 def test_a_schedule_that_once_failed_passes(seed):
     assert run_schedule(seed, books_ahead=False).total() > 0
 
