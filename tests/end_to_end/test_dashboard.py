@@ -290,3 +290,23 @@ def test_the_demo_sets_its_link_apart_on_a_terminal(vsn_site):
     url, token = link.split("/#token=")
     assert token
     assert shell.startswith(f"export VSN_URL={url} VSN_TOKEN=")
+
+
+class TestSleepers:
+    @pytest.fixture
+    def vsn_site(self, tmp_path):
+        keys = {"check_in_s": 3600, "idle_w": 1.1, "sleep_w": 0.03, "battery_j": 360_000}
+        return write_site(tmp_path / "site.toml", fork(**keys))
+
+    def test_they_say_when_they_are_due_and_what_a_drain_waits_for(self, page, testbed):
+        (host,) = testbed.wait_for(testbed.submit([MIDDLE], duration="10h")).hosts
+        (other,) = {"a", "b"} - {host}
+        testbed.advance("10m")
+        sign_in(page, testbed)
+        expect(page.locator("#legend")).to_contain_text("missed a check-in")
+        detail = page.get_by_role("region", name="Node detail")
+        click_map(page, testbed, (20, testbed.node(other).y))
+        expect(detail).to_contain_text(re.compile(r"in (49|50)m"))
+        click_map(page, testbed, (20, testbed.node(host).y))
+        button(detail, "Drain").click()
+        expect(detail).to_contain_text(f"until the check-in of {other}; do not switch it off yet")
