@@ -218,7 +218,7 @@ class Mover:
     def _barred(self, network: Network) -> frozenset[int]:
         """Hosts that would not wake, keep going offline, or need an offline or drained node."""
         holds, members = self._holds, self._fleet.members
-        barred = {network.index[name] for name in (*holds.refusals(None), *holds.flapping())}
+        barred = {*self._refusing(network, None), *(network.index[n] for n in holds.flapping())}
         silent = holds.drained - network.excluded
         for name in self._fleet.absent - network.excluded:
             if not (members[name].online or holds.closed_for_s(members[name])):

@@ -365,6 +365,11 @@ class Samples:
     parts: tuple[Part, ...] = ()
     usages: tuple[Usage, ...] = ()
 
+    @property
+    def has_output(self) -> bool:
+        """Whether it holds more than troubles and usages."""
+        return bool(self.samples or self.lines or self.parts)
+
 
 @dataclass(frozen=True)
 class Gone:

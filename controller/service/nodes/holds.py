@@ -88,8 +88,7 @@ class Holds:
         return member.online and self._clock.time() < member.trusted_at
 
     def flapping(self) -> list[str]:
-        now = self._clock.time()
-        return [m.id for m in self._fleet.members.values() if now < m.trusted_at and m.online]
+        return [member.id for member in self._fleet.members.values() if self.is_flapping(member)]
 
     def of(self, member: Member) -> list[Hold]:
         holds = []

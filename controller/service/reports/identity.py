@@ -100,7 +100,7 @@ class Identities:
         if batch.boot == member.boot:
             return True
         has_news = batch.troubles or batch.usages
-        is_news_only = has_news and not (batch.samples or batch.lines or batch.parts)
+        is_news_only = has_news and not batch.has_output
         is_outsider = batch.boot in self._outsiders.get(member.id, {})
         return bool(is_news_only and member.report and not is_outsider)
 

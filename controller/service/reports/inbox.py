@@ -136,7 +136,7 @@ class Inbox:
         if compat.is_fallback_ping(batch):
             self.send(member.id, messages.BatchAck(batch.boot, 0))
             return
-        if batch.samples or batch.lines or batch.parts:  # else a later boot may be repeating it
+        if batch.has_output:  # else a later boot may be repeating it
             self.fleet.note_life(member, batch.boot)
         self.continuity.hear_batch(member, batch)
         batch = self.senders.accept(member.id, batch)

@@ -50,7 +50,7 @@ class DiskMonitor:
         pass
 
     def __exit__(self, _kind: object, error: BaseException | None, _trace: object) -> bool:
-        if error is None or not isinstance(error, StoreError):
+        if not isinstance(error, StoreError):
             return False
         self.note(error)
         return True
