@@ -73,4 +73,4 @@ def fallback_ping(boot: int) -> Samples:
 
 
 def is_fallback_ping(batch: Samples) -> bool:
-    return not (batch.batch or batch.samples or batch.troubles or batch.lines or batch.parts)
+    return not (batch.batch or batch.troubles or batch.has_output)

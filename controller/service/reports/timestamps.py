@@ -81,7 +81,7 @@ class NodeClocks:
         has_clock = Capability.TIMESTAMPS in compat.capabilities_of(batch)
         if known and known.boot == batch.boot and 0 < batch.clock_ms / 1000 < known.good_until_s:
             self._timestamp(node, batch, known)
-        elif not (has_clock and (batch.samples or batch.lines or batch.parts)):
+        elif not (has_clock and batch.has_output):
             self._pass_on(TimedBatch(node, batch, now, lambda age_s: now - age_s))
         else:
             attempt = self._attempts.get(node)
