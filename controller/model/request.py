@@ -18,7 +18,15 @@ from pydantic import (
     model_validator,
 )
 
-from controller.model.fields import Amount, Coordinate, Flag, Name, Positive, Record
+from controller.model.fields import (
+    MAX_NAME_LENGTH,
+    Amount,
+    Coordinate,
+    Flag,
+    Name,
+    Positive,
+    Record,
+)
 from controller.model.times import (
     has_own_zone,
     local_zone_name,
@@ -32,6 +40,7 @@ MAX_POINTS = 1000
 MAX_SETTINGS_DEPTH = 8
 MAX_DURATION_S = 10 * 365 * 86_400
 MAX_TIMES = 400
+MAX_NAMES = 50  # of tags, and of packages
 MAX_POINT_RUNS = 2000  # points times runs
 POWER_TOLERANCE = 0.25  # the share by which a lease may exceed its `power_w` and not be rebooked
 TYPED_DURATIONS = ("duration", "max_silence", "start_in", "every")  # each stands for its `_s`
@@ -42,6 +51,15 @@ POINT_TAGS = _PLACE, _NODE = "<place>", "<node>"
 def _pair(value: object) -> object:
     if not isinstance(value, list | tuple) or len(value) != 2:
         raise ValueError("must be a pair [x, y], or a node's id in quotes")
+    return value
+
+
+def _import_name(value: object) -> object:
+    if not (isinstance(value, str) and value.isidentifier() and len(value) <= MAX_NAME_LENGTH):
+        raise ValueError(
+            f"{value!r:.80} is not a name to import; give the top-level module with no version, "
+            "such as 'numpy', or 'cv2' for OpenCV"
+        )
     return value
 
 
@@ -76,6 +94,7 @@ Point = Annotated[
     Discriminator(lambda value: _NODE if isinstance(value, str) else _PLACE),
 ]
 Delay = Annotated[Amount, Field(le=MAX_DURATION_S)]
+Package = Annotated[str, BeforeValidator(_import_name)]
 
 
 class Shunned(NamedTuple):
@@ -100,6 +119,8 @@ class Request(Record):
     power_w: Amount = 0.2
     points_per_node: Annotated[int, Field(strict=True, ge=1, le=MAX_POINTS)] = 1
     sensor: Name | None = None
+    tags: Annotated[tuple[Name, ...], Field(max_length=MAX_NAMES)] = ()  # its hosts have them all
+    packages: Annotated[tuple[Package, ...], Field(max_length=MAX_NAMES)] = ()  # to import
     program: Annotated[str, Field(pattern="^[0-9a-f]{64}$")] | None = None  # its SHA-256
     settings: Annotated[dict[str, Any], BeforeValidator(_small_json)] | None = None
     max_silence_s: Annotated[Positive, Field(ge=1, le=MAX_DURATION_S)] | None = None

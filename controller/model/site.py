@@ -65,6 +65,7 @@ class Equipment(Record):
     mains: Flag = False
     sensing_range_m: Amount = 40
     sensors: tuple[Name, ...] = ()
+    tags: tuple[Name, ...] = ()
     wake_j: Amount = 10
     code_transfer_j: Amount = 10
     idle_w: Amount = 0
