@@ -1,6 +1,6 @@
 """The interfaces between a task and what it runs: a built-in sampler or a tenant's program."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import NamedTuple, Protocol
 
 from node_agent.output.bucket import Bucket
@@ -77,6 +77,13 @@ class Runner(Protocol):
 
     @property
     def sandbox_features(self) -> SandboxFeature: ...
+
+    @property
+    def packages(self) -> Mapping[str, str]:
+        """The top-level names that programs can import, with their versions, or "" if unknown.
+
+        The standard library and `vsn`, which every node has, are left out.
+        """
 
     def start(self, node: str, spec: Deploy, checkpoint: bytes, listener: Listener) -> Run:
         """Starts a task's program. Raises OSError if it cannot run on this node."""

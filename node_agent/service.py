@@ -68,6 +68,8 @@ class _Service:
         logging.getLogger().addHandler(tap)
         # Ready with or without a broker, so that a board's start never waits on the gateway.
         notifying = asyncio.create_task(self._systemd.keep_alive())
+        if problem := self._runner.sandbox.problem:
+            log.warning("programs.python_unusable", error=problem)
         try:
             with console.answering(self._state):
                 arrival = self._prepare_for_sleep()

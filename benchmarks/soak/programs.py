@@ -1,6 +1,7 @@
 """Programs on virtual time, which behave as their `habit` setting says."""
 
 import json
+from collections.abc import Mapping
 from pathlib import Path
 
 from node_agent.clock import Alarm, Clock
@@ -14,6 +15,7 @@ _PERIOD_S = 10
 
 class HabitRunner:
     sandbox_features = SandboxFeature.RLIMIT
+    packages: Mapping[str, str] = {}
 
     def __init__(self, folder: Path, clock: Clock) -> None:
         self.folder = folder

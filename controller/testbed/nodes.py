@@ -82,7 +82,7 @@ def simulated_site(
     """Run a site's nodes. Each has its own MQTT connection, or a radio module on a pty."""
     _allow_descriptors(8 * len(site.nodes) + 256)
     field = Field(pace, site.radio.path_loss_exponent)
-    loop, sandbox = asyncio.get_running_loop(), Sandbox()
+    loop, sandbox = asyncio.get_running_loop(), Sandbox(keep_python=True)
     with contextlib.ExitStack() as stack:
         scratch = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="vsn-nodes-")))
         scratch.chmod(0o711)

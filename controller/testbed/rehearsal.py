@@ -4,7 +4,7 @@ import contextlib
 import math
 import tempfile
 from collections import Counter
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from pathlib import Path
 from random import Random
 
@@ -211,6 +211,7 @@ class Senders:
     """A node's `Runner`, whose points send samples at exactly their rate after `send`."""
 
     sandbox_features = SandboxFeature(0)
+    packages: Mapping[str, str] = {}
 
     def __init__(self, folder: Path, clock: Clock) -> None:
         self.cache = ProgramCache(folder)

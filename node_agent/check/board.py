@@ -7,7 +7,7 @@ import shlex
 import shutil
 import stat
 import time
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from pathlib import Path
 
 from node_agent.battery import SOURCES, BatteryConfig, find_devices, open_battery
@@ -37,6 +37,8 @@ _SANDBOX_FEATURES = {
         "boot a kernel with CONFIG_SECCOMP_FILTER",
     ),
 }
+_VISION_PACKAGES = ("numpy", "cv2", "PIL")  # shown first
+_PACKAGES_SHOWN = 6
 _SERVICE_CGROUP = "sys/fs/cgroup/system.slice/vsn-agent.service"
 
 
@@ -89,22 +91,36 @@ def _programs(config: ProgramsConfig) -> Iterator[Finding]:
     sandbox = Sandbox(config.python)
     if not sandbox.features:
         remedy = "set programs.python to the full path of a Python 3.11 or later"
-        yield Finding("FAIL", "programs", f"{sandbox.python} does not start", remedy)
+        yield Finding("FAIL", "programs", sandbox.problem, remedy)
         return
     with contextlib.closing(asyncio.new_event_loop()) as loop:
         runner = ProgramRunner(loop, config.cache_dir, config.work_dir, sandbox=sandbox)
-    remedy = _SANDBOX_FEATURES[SandboxFeature.USER][1]
+    remedies = {feature: remedy for feature, (_, remedy) in _SANDBOX_FEATURES.items()}
+    if sandbox.problem:
+        remedy = "set programs.python to an interpreter that every user can run, as under /opt"
+        remedies[SandboxFeature.USER] = remedy
+        yield Finding("warn", "programs", sandbox.problem, remedy)
+    remedy = remedies[SandboxFeature.USER]
     if runner.is_confining:
         yield Finding("ok", "programs", f"run by {sandbox.python}, apart from the agent's files")
     elif config.allow_unconfined:
         yield Finding("warn", "programs", "run unconfined, and can read the password", remedy)
     else:
         yield Finding("FAIL", "programs", "cannot be isolated, so they are refused", remedy)
-    for feature, (what, remedy) in _SANDBOX_FEATURES.items():
+    yield _packages(sandbox.packages)
+    for feature, (what, _) in _SANDBOX_FEATURES.items():
         if feature in sandbox.features:
             yield Finding("ok", "isolation", f"a program gets {what}")
         else:
-            yield Finding("warn", "isolation", f"a program runs without {what}", remedy)
+            yield Finding("warn", "isolation", f"a program runs without {what}", remedies[feature])
+
+
+def _packages(packages: Mapping[str, str]) -> Finding:
+    names = sorted(packages, key=lambda name: (name not in _VISION_PACKAGES, name.lower()))
+    listed = ", ".join(f"{name} {packages[name]}".strip() for name in names[:_PACKAGES_SHOWN])
+    if len(names) > _PACKAGES_SHOWN:
+        listed += f" and {len(names) - _PACKAGES_SHOWN} more"
+    return Finding("ok", "packages", f"programs can import {listed or 'only the standard library'}")
 
 
 def _limits(root: Path) -> Finding:

@@ -51,13 +51,24 @@ def _become_user(plan: dict[str, Any]) -> None:
     resource.setrlimit(resource.RLIMIT_NPROC, (plan["processes"], plan["processes"]))
 
 
+def _interpreter_files() -> list[str]:
+    """This interpreter with its libraries, and those of its virtual environment if it has one."""
+    prefixes = [Path(sys.base_prefix), Path(sys.base_exec_prefix)]
+    environment = Path(sys.executable).parents[1]
+    if os.access(environment / "pyvenv.cfg", os.R_OK):
+        prefixes.append(environment)
+    names = ("lib", "lib64", "pyvenv.cfg")
+    return [sys.executable, *(str(prefix / name) for prefix in prefixes for name in names)]
+
+
 def _restrict_files(plan: dict[str, Any]) -> None:
     version = _call(_libc.syscall, _LANDLOCK_CREATE, None, 0, 1)
     handled = (1 << min(12 + version, 15)) - 1  # versions 2 and 3 each added a right
     # From version 6, signals and abstract sockets can be kept inside too.
     rights = struct.pack("=QQQ", handled, 0, 3) if version >= 6 else struct.pack("=Q", handled)
     ruleset = _call(_libc.syscall, _LANDLOCK_CREATE, rights, len(rights), 0)
-    rules = [(path, _EXECUTE | _READ_FILE | _READ_DIR) for path in plan["readable"]]
+    readable = plan["readable"] + _interpreter_files()
+    rules = [(path, _EXECUTE | _READ_FILE | _READ_DIR) for path in readable]
     rules += [(path, _READ_FILE | _WRITE_FILE | _TRUNCATE) for path in plan["devices"]]
     for path, allowed in [*rules, (".", handled)]:
         with contextlib.suppress(FileNotFoundError, PermissionError):

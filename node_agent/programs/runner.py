@@ -3,13 +3,13 @@
 import asyncio
 import contextlib
 import os
-import stat
 import tempfile
+from collections.abc import Mapping
 from pathlib import Path
 
 from node_agent.programs.cache import CACHE_BYTES, ProgramCache
 from node_agent.programs.cgroups import CgroupTree
-from node_agent.programs.sandbox import Sandbox
+from node_agent.programs.sandbox import Sandbox, closed_folder
 from node_agent.protocol.messages import PROGRAM_MISSING, Deploy, SandboxFeature
 from node_agent.running import Listener, Run
 
@@ -38,6 +38,10 @@ class ProgramRunner:
         return self.sandbox.features
 
     @property
+    def packages(self) -> Mapping[str, str]:
+        return self.sandbox.packages
+
+    @property
     def is_confining(self) -> bool:
         """Whether a program is kept from the agent's files. For root, Landlock is not enough."""
         return SandboxFeature.USER in self.sandbox_features or (
@@ -49,8 +53,11 @@ class ProgramRunner:
         from node_agent.programs.program import Program
         from node_agent.programs.workspace import Workspace
 
+        if not self.sandbox_features:
+            raise OSError(f"this node cannot run programs: {self.sandbox.problem}")
         if not (self.is_confining or self._allow_unconfined):
-            raise OSError("this node cannot isolate programs; see `vsn-agent check`")
+            why = self.sandbox.problem or "see `vsn-agent check`"
+            raise OSError(f"this node cannot isolate programs; {why}")
         if (code := self.cache.read(spec.program)) is None:
             raise OSError(PROGRAM_MISSING)
         workspace = Workspace(
@@ -71,10 +78,7 @@ class ProgramRunner:
     def _reachable_work_dir(self) -> Path:
         """The work folder, or a temporary one if a program's user could not reach it."""
         self._work_dir.mkdir(parents=True, exist_ok=True, mode=0o711)
-        path = (self._work_dir, *self._work_dir.parents)
-        if SandboxFeature.USER not in self.sandbox_features or all(
-            p.stat().st_mode & stat.S_IXOTH for p in path
-        ):
+        if SandboxFeature.USER not in self.sandbox_features or not closed_folder(self._work_dir):
             return self._work_dir
         if self._fallback_dir is None:
             self._fallback_dir = Path(tempfile.mkdtemp(prefix="vsn-work-"))

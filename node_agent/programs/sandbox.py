@@ -6,9 +6,10 @@ import json
 import pkgutil
 import pwd
 import socket
+import stat
 import subprocess
 import sys
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 
 from node_agent.programs.cgroups import CgroupTree
@@ -55,22 +56,55 @@ def _device_groups() -> list[int]:
     return [group.gr_gid for group in grp.getgrall() if group.gr_name in _DEVICE_GROUPS]
 
 
+def closed_folder(path: Path) -> Path | None:
+    """The first folder on the way to `path` that a program's own user may not enter."""
+    for folder in (*reversed(path.parents), *reversed(path.resolve().parents), path):
+        with contextlib.suppress(OSError):
+            if folder.is_dir() and not folder.stat().st_mode & stat.S_IXOTH:
+                return folder
+    return None
+
+
+def _source(name: str) -> str:
+    # importlib.resources would load zipfile, and keep it in memory.
+    return (pkgutil.get_data(__name__, name) or b"").decode()
+
+
 class Sandbox:
-    def __init__(self, python: str | None = None, cgroups: CgroupTree | None = None) -> None:
+    def __init__(
+        self,
+        python: str | None = None,
+        cgroups: CgroupTree | None = None,
+        *,
+        keep_python: bool = False,
+    ) -> None:
+        """Programs run on `python`, or else on this process's interpreter, with its packages.
+
+        A user of their own may be unable to start it. They then do without that user if `python`
+        or `keep_python` is given, and otherwise get another interpreter.
+        """
         self.cgroups = cgroups
-        # importlib.resources would load zipfile, and keep it in memory.
-        self._launcher = (pkgutil.get_data(__name__, "launcher.py") or b"").decode()
-        # Outside any virtual environment, whose packages a node would not have.
-        own = str(Path(sys.executable).resolve())
-        # Another user may not be able to reach the agent's interpreter.
-        trials = [(path, True) for path in ([python] if python else [own, "/usr/bin/python3"])]
-        self.python, self.features = python or own, SandboxFeature(0)
-        for path, as_user in [*trials, (self.python, False)]:
-            if (found := self._probe(path, as_user)) is not None:
-                self.python, self.features = (
-                    path,
-                    found | (SandboxFeature.CGROUP if cgroups else SandboxFeature.RLIMIT),
-                )
+        self.python = python or sys.executable
+        self.features = SandboxFeature(0)
+        self.packages: Mapping[str, str] = {}
+        self.problem = ""  # why programs lack the interpreter, or a user of their own
+        self._launcher = _source("launcher.py")
+        paths = [self.python]
+        if not (python or keep_python):
+            paths += [str(Path(self.python).resolve()), "/usr/bin/python3"]
+        for path, as_user in [*((path, True) for path in dict.fromkeys(paths)), (paths[0], False)]:
+            try:
+                self.features, self.packages = self._probe(path, as_user)
+            except OSError as error:
+                if not as_user:
+                    self.problem = f"{path} does not start: {error.strerror or error}"
+                elif not self.problem:
+                    closed = closed_folder(Path(path))
+                    why = f"{closed} is closed to other users" if closed else error
+                    self.problem = f"a program's own user cannot start {path}: {why}"
+            else:
+                self.python = path
+                self.features |= SandboxFeature.CGROUP if cgroups else SandboxFeature.RLIMIT
                 break
 
     def command(
@@ -84,24 +118,29 @@ class Sandbox:
         features = [feature for feature in _LAUNCHER_FEATURES if feature in self.features]
         return self._launch(self.python, [str(program)], features, user, rlimits, cgroup)
 
-    def _probe(self, python: str, as_user: bool) -> SandboxFeature | None:
-        """Returns the features with which `python` starts, or None if it does not start."""
+    def _probe(self, python: str, as_user: bool) -> tuple[SandboxFeature, dict[str, str]]:
+        """Returns the features with which `python` starts, and its packages. Raises OSError."""
         features = _LAUNCHER_FEATURES if as_user else _LAUNCHER_FEATURES[1:]
-        with (
-            contextlib.suppress(OSError, subprocess.SubprocessError),
-            contextlib.ExitStack() as stack,
-        ):
+        with contextlib.ExitStack() as stack:
             user = User() if as_user else None
             if user:
                 stack.callback(user.release)
-            command = self._launch(
-                python, ["-c", "import json"], features, user, {}, None, probe=True
-            )
-            output = subprocess.check_output(
-                command, stderr=subprocess.DEVNULL, cwd="/usr", env={}, timeout=60
-            )
-            return SandboxFeature(sum(SandboxFeature[name] for name in output.decode().split()))
-        return None
+            arguments = ["-c", _source("packages.py")]
+            command = self._launch(python, arguments, features, user, {}, None, probe=True)
+            try:
+                ran = subprocess.run(
+                    command, capture_output=True, cwd="/usr", env={}, timeout=60, check=False
+                )
+            except subprocess.TimeoutExpired:
+                raise OSError("it gave no answer in 60 s") from None
+        try:
+            ran.check_returncode()
+            working, *_, packages = ran.stdout.decode(errors="replace").splitlines()
+            found = SandboxFeature(sum(SandboxFeature[name] for name in working.split()))
+            return found, json.loads(packages)
+        except (subprocess.CalledProcessError, ValueError, KeyError):
+            last_error = ran.stderr.decode(errors="replace").strip().rpartition("\n")[2]
+            raise OSError(last_error or "it does not answer as Python does") from None
 
     def _launch(
         self,
@@ -123,7 +162,7 @@ class Sandbox:
             "processes": MAX_PROCESSES,
             "rlimits": rlimits,
             "cgroup": cgroup and str(cgroup),
-            "readable": [*_READABLE, str(Path(python).resolve().parents[1] / "lib"), python],
+            "readable": _READABLE,
             "devices": [str(path) for name in _DEVICES for path in Path("/dev").glob(name)],
         }
         return [python, "-I", "-S", "-B", "-c", self._launcher, json.dumps(plan)]

@@ -15,6 +15,14 @@ from node_agent.programs.sandbox import User
 from node_agent.protocol.limits import MAX_CHECKPOINT_BYTES
 from node_agent.protocol.messages import Deploy
 
+# These libraries would start a thread for each of the host's cores, each with buffers of its own.
+_THREAD_POOLS = (
+    "OMP_NUM_THREADS",
+    "OPENBLAS_NUM_THREADS",
+    "MKL_NUM_THREADS",
+    "OPENCV_FOR_THREADS_NUM",
+)
+
 
 class Workspace:
     def __init__(self, parent: Path, node: str, spec: Deploy, own_user: bool) -> None:
@@ -40,6 +48,7 @@ class Workspace:
             "VSN_SETTINGS": spec.settings or "{}",
             "VSN_CHECKPOINT": str(self._checkpoint),
             "VSN_OUTBOX": str(self.outbox),
+            **dict.fromkeys(_THREAD_POOLS, "1"),
             **_line_buffering(),
         }
 

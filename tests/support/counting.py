@@ -7,6 +7,7 @@ from node_agent.protocol.messages import PROGRAM_MISSING, SandboxFeature
 
 class CountingRunner:
     sandbox_features = SandboxFeature.RLIMIT
+    packages = {}  # noqa: RUF012
 
     def __init__(self, folder, clock):
         self.cache = ProgramCache(folder)

@@ -51,9 +51,8 @@ class Node:
         self.kernel, self.agent, self.sent, self._seq = kernel, None, [], itertools.count(1)
         self.configure(way="freeze")
         mocker.patch.object(service, "_link", return_value=(self, lambda: "", 32_000))
-        mocker.patch.object(
-            service, "ProgramRunner"
-        ).return_value.sandbox_features = SandboxFeature(0)
+        runner = mocker.patch.object(service, "ProgramRunner").return_value
+        runner.sandbox_features, runner.packages, runner.sandbox.problem = SandboxFeature(0), {}, ""
 
     def configure(self, **keys):
         programs = ProgramsConfig(self.kernel.root / "state", self.kernel.root / "work")
