@@ -12,7 +12,7 @@ from dataclasses import dataclass
 
 from firmware_stubs.gauge import SimulatedGauge
 from firmware_stubs.sensors import number, simulated_source
-from node_agent.board import Reading, ReadResult
+from node_agent.board import Reading, ReadResult, Size
 from node_agent.clock import Alarm, Clock
 from node_agent.protocol.messages import Deploy, Readiness
 
@@ -143,10 +143,13 @@ class SimulatedBoard:
     def has_sensor(self, name: str) -> bool:
         return name in self.sensors
 
-    def read_sensor(self, name: str, on_reading: Callable[[ReadResult], None]) -> None:
+    def read_sensor(
+        self, name: str, on_reading: Callable[[ReadResult], None], size: Size | None = None
+    ) -> None:
         outcome: ReadResult | None
         try:
-            outcome = self.sensors[name](self._field.clock.time())
+            sensed = self.sensors[name](self._field.clock.time())
+            outcome = sensed(size) if callable(sensed) else sensed
         except OSError as error:
             outcome = error
         if outcome is not None:

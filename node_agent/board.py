@@ -1,12 +1,24 @@
 """The hardware abstraction: what the agent needs from a real or simulated board."""
 
 from collections.abc import Callable, Sequence
-from typing import NamedTuple, Protocol
+from typing import Literal, NamedTuple, Protocol
 
 from node_agent.programs.vsn import Picture
 from node_agent.protocol.messages import Deploy, Readiness
 
-Value = float | Picture
+Size = tuple[int, int]  # width and height
+
+
+class Frame(NamedTuple):
+    """A picture as the camera gave it, for the program that asked for it to decode."""
+
+    encoding: Literal["yuyv", "jpeg"]
+    width: int
+    height: int
+    data: bytes
+
+
+Value = float | Picture | Frame
 ReadResult = Value | OSError
 
 
@@ -34,8 +46,14 @@ class Board(Protocol):
 
     def has_sensor(self, name: str) -> bool: ...
 
-    def read_sensor(self, name: str, on_reading: Callable[[ReadResult], None]) -> None:
-        """Starts a reading, and never blocks. Calls back on the loop, unless the sensor hangs."""
+    def read_sensor(
+        self, name: str, on_reading: Callable[[ReadResult], None], size: Size | None = None
+    ) -> None:
+        """Starts a reading, and never blocks. Calls back on the loop, unless the sensor hangs.
+
+        A camera gives at least `size` if it can. Without one it gives a small grey `Picture`, or
+        if it has only MJPEG, a `Frame` that is a whole JPEG file.
+        """
 
     def set_awake(self, awake: bool) -> None: ...
 

@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING
 import structlog
 
 from node_agent.battery import Rest, open_battery
-from node_agent.board import Reading, ReadResult
+from node_agent.board import Reading, ReadResult, Size
 from node_agent.config import BoardConfig
 from node_agent.hooks import run_hook
 from node_agent.logs import Throttle
@@ -19,6 +19,7 @@ from node_agent.protocol.messages import Deploy, Readiness
 
 if TYPE_CHECKING:
     from node_agent.down.trips import Trips
+    from node_agent.sensors.worker import Worker
 
 # A share of fewer clock ticks than this is mostly rounding.
 _MIN_TICKS = 50
@@ -50,11 +51,13 @@ class LinuxBoard:
         self._ticks = (0, 0)
         self._reading = Reading(None, 0.0, 0)
         self._read_at = -math.inf
-        self._sensors: dict[str, Callable[[Callable[[ReadResult], None]], None]] = {}
+        self._sensors: dict[str, Worker] = {}
         if config.sensors:  # imported late, to save memory on a node without sensors
-            from node_agent.sensors.worker import Worker
+            from node_agent.sensors import worker
 
-            self._sensors = {name: Worker(each, root).read for name, each in config.sensors.items()}
+            self._sensors = {
+                name: worker.Worker(each, root) for name, each in config.sensors.items()
+            }
 
     @property
     def readiness(self) -> Readiness:
@@ -85,8 +88,10 @@ class LinuxBoard:
     def has_sensor(self, name: str) -> bool:
         return name in self._sensors
 
-    def read_sensor(self, name: str, on_reading: Callable[[ReadResult], None]) -> None:
-        self._sensors[name](on_reading)
+    def read_sensor(
+        self, name: str, on_reading: Callable[[ReadResult], None], size: Size | None = None
+    ) -> None:
+        self._sensors[name].read(on_reading, size)
 
     def set_awake(self, awake: bool) -> None:
         """Runs the hook. The board stays up, and within reach."""

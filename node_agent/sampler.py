@@ -3,7 +3,7 @@
 import json
 import math
 
-from node_agent.board import Board, ReadResult
+from node_agent.board import Board, Frame, ReadResult
 from node_agent.clock import Alarm, Clock
 from node_agent.programs.vsn import Picture
 from node_agent.protocol.limits import SAMPLE_OVERHEAD_BYTES
@@ -93,12 +93,14 @@ class SensorSampler:
             self._on_failure(outcome)
             return
         self._failing_since, self._timeout_s = None, FAILURE_TIMEOUT_S
-        if isinstance(outcome, Picture):
-            png = outcome.png()
-            cost_bytes = _FILE_OVERHEAD * len(png) + _FILE_OVERHEAD_BYTES
+        if isinstance(outcome, Picture | Frame):
+            kind, data = (
+                ("jpg", outcome.data) if isinstance(outcome, Frame) else ("png", outcome.png())
+            )
+            cost_bytes = _FILE_OVERHEAD * len(data) + _FILE_OVERHEAD_BYTES
             self._ask_again(max(PERIOD_S, 8 * cost_bytes / self._spec.rate_bps))
             self._pictures += 1
-            self._listener.on_file(f"picture-{self._pictures:06}.png", len(png), lambda: png)
+            self._listener.on_file(f"picture-{self._pictures:06}.{kind}", len(data), lambda: data)
         else:
             value = json.dumps({self._spec.sensor: outcome}, ensure_ascii=False)
             self._ask_again(_sample_period_s(value, self._spec.rate_bps))

@@ -26,7 +26,6 @@ from controller.web.server import Listening, serving
 from firmware_stubs.lossy_link import LossyLink
 from firmware_stubs.node import SimulatedNode
 from firmware_stubs.sensors import Source
-from node_agent.board import Value
 
 _Result = TypeVar("_Result")
 _HEARTBEAT_S = 1.0  # short, so that a test sees a failure within seconds
@@ -132,7 +131,7 @@ class Mocks:
         counts = self._readings.setdefault(sensor, Counter())
         counts[node] += 0
 
-        def read(time_s: float) -> Value | None:
+        def read(time_s: float) -> sensing.Value | None:
             counts[node] += 1
             try:
                 return reader(time_s - since_s)

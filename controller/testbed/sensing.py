@@ -10,8 +10,9 @@ from pathlib import Path
 
 from controller.inputs import pictures
 from controller.inputs.recordings import Series, read_recording
-from node_agent.board import ReadResult, Value
 
+Value = float | pictures.Photo
+Outcome = Value | OSError
 Place = tuple[float, float]
 Reader = Callable[[float], Value | None]  # from the seconds since it was chosen
 SensorSetting = Callable[[str, Place], Reader]  # for each node, by its id and place
@@ -60,10 +61,10 @@ def _calling(
     return lambda _, place: lambda time_s: read(place, time_s)
 
 
-def _in_turn(outcomes: Iterable[ReadResult]) -> Callable[[float], Value]:
+def _in_turn(outcomes: Iterable[Outcome]) -> Callable[[float], Value]:
     """Return a reader that gives each outcome once, and then repeats the last."""
     ahead = iter(outcomes)
-    last: ReadResult = OSError("the test has given it no value")
+    last: Outcome = OSError("the test has given it no value")
 
     def read(_: float) -> Value:
         nonlocal last
@@ -80,8 +81,8 @@ def _replay(series: Series) -> Reader:
     return lambda time_s: _raised(series.outcomes[max(bisect.bisect(times_s, time_s) - 1, 0)])
 
 
-def _outcome(value: object, find: Callable[[Path], Path]) -> ReadResult:
-    if isinstance(value, OSError):
+def _outcome(value: object, find: Callable[[Path], Path]) -> Outcome:
+    if isinstance(value, OSError | pictures.Photo):
         return value
     if isinstance(value, str | os.PathLike):
         return pictures.read_picture(find(Path(value)))
@@ -92,7 +93,7 @@ def _outcome(value: object, find: Callable[[Path], Path]) -> ReadResult:
     raise TypeError(f"a sensor reads a number or a picture, not {reprlib.repr(value)}")
 
 
-def _raised(outcome: ReadResult) -> Value:
+def _raised(outcome: Outcome) -> Value:
     if isinstance(outcome, OSError):
         raise outcome.with_traceback(None)
     return outcome

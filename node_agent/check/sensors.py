@@ -6,7 +6,7 @@ import os
 from collections.abc import Mapping
 from pathlib import Path
 
-from node_agent.board import ReadResult
+from node_agent.board import Frame, ReadResult
 from node_agent.check.finding import Finding
 from node_agent.programs.vsn import Picture
 from node_agent.sensors import hub
@@ -33,7 +33,7 @@ async def _check(name: str, config: SensorConfig, root: Path) -> Finding:
         outcome = await asyncio.wait_for(outcomes.get(), hub.TIMEOUT_S)
     except TimeoutError:
         outcome = OSError(f"it gave no answer for {hub.TIMEOUT_S:g} s")
-    if isinstance(outcome, Picture):
+    if isinstance(outcome, Picture | Frame):
         return Finding(
             "ok", "sensors", f"{name} gives pictures of {outcome.width} by {outcome.height}"
         )

@@ -5,7 +5,7 @@ from collections.abc import Callable
 
 import structlog
 
-from node_agent.board import Board, ReadResult
+from node_agent.board import Board, ReadResult, Size
 from node_agent.clock import Clock
 from node_agent.logs import Throttle
 
@@ -17,7 +17,7 @@ OnReading = Callable[[ReadResult], None]
 class SensorHub:
     def __init__(self, node: str, clock: Clock, board: Board) -> None:
         self._node, self._clock, self._board = node, clock, board
-        self._waiting: dict[str, list[OnReading]] = {}
+        self._waiting: dict[tuple[str, Size | None], list[OnReading]] = {}
         self._warnings = Throttle(structlog.get_logger(__name__).bind(node=node), clock.time)
 
     def why_missing(self, name: str) -> str:
@@ -28,33 +28,33 @@ class SensorHub:
             return f"the operator has given {self._node} no source for the sensor {name!r}"
         return ""
 
-    def read(self, name: str, on_reading: OnReading) -> None:
+    def read(self, name: str, on_reading: OnReading, size: Size | None = None) -> None:
         """Starts a reading, or joins one under way. Calls back once, perhaps before returning."""
         if reason := self.why_missing(name):
             on_reading(OSError(reason))
-        elif name in self._waiting:
-            self._waiting[name].append(on_reading)
+        elif (name, size) in self._waiting:
+            self._waiting[name, size].append(on_reading)
         else:
-            self._begin(name, [on_reading])
+            self._begin(name, size, [on_reading])
 
-    def forget(self, name: str, on_reading: OnReading) -> None:
-        if on_reading in (waiting := self._waiting.get(name, [])):
+    def forget(self, name: str, on_reading: OnReading, size: Size | None = None) -> None:
+        if on_reading in (waiting := self._waiting.get((name, size), [])):
             waiting.remove(on_reading)
 
-    def _begin(self, name: str, waiting: list[OnReading]) -> None:
+    def _begin(self, name: str, size: Size | None, waiting: list[OnReading]) -> None:
         def finish(outcome: ReadResult) -> None:
-            if self._waiting.get(name) is not waiting:  # it has timed out
+            if self._waiting.get((name, size)) is not waiting:  # it has timed out
                 return
-            del self._waiting[name]
+            del self._waiting[name, size]
             timer.cancel()
             outcome = self._checked(name, outcome)
             for on_reading in waiting:
                 on_reading(outcome)
 
-        self._waiting[name] = waiting
+        self._waiting[name, size] = waiting
         timeout = TimeoutError(f"it gave no answer for {TIMEOUT_S:g} s")
         timer = self._clock.call_later(TIMEOUT_S, lambda: finish(timeout))
-        self._board.read_sensor(name, finish)
+        self._board.read_sensor(name, finish, size)
 
     def _checked(self, name: str, outcome: ReadResult) -> ReadResult:
         if isinstance(outcome, float) and not math.isfinite(outcome):

@@ -7,8 +7,11 @@ from ctypes import c_int32, c_int64, c_uint32, c_ulong
 from typing import Any
 
 S_FMT, REQBUFS, QUERYBUF, QBUF, DQBUF, STREAMON = 5, 8, 9, 15, 17, 18
-VIDEO_CAPTURE, MEMORY_MMAP, FIELD_NONE, FLAG_ERROR = 1, 1, 1, 0x40
-YUYV = int.from_bytes(b"YUYV", "little")
+S_PARM, ENUM_FRAMESIZES, ENUM_FRAMEINTERVALS = 22, 74, 75
+VIDEO_CAPTURE, MEMORY_MMAP, FIELD_NONE, FLAG_ERROR, DISCRETE = 1, 1, 1, 0x40, 1
+YUYV, MJPEG, JPEG = (int.from_bytes(code, "little") for code in (b"YUYV", b"MJPG", b"JPEG"))
+UNSUPPORTED = (errno.ENOTTY, errno.EINVAL)
+_MAX_LISTED = 256
 
 
 def _structure(**fields: Any) -> Any:
@@ -38,6 +41,15 @@ def v4l2_buffer(time_t: Any, pointer: Any = c_ulong) -> Any:
 
 
 v4l2_requestbuffers = _structure(**_words("count type memory capabilities flags"))
+v4l2_streamparm = _structure(
+    **_words("type capability capturemode numerator denominator"), rest=c_uint32 * 46
+)
+v4l2_frmsizeenum = _structure(**_words("index pixel_format type width height"), rest=c_uint32 * 6)
+v4l2_frmivalenum = _structure(
+    **_words("index pixel_format width height type"),
+    **_words("numerator denominator max_numerator max_denominator"),
+    rest=c_uint32 * 4,
+)
 
 
 def ioctl_code(number: int, size: int) -> int:
@@ -48,6 +60,19 @@ def ioctl_code(number: int, size: int) -> int:
 def call(camera: int, number: int, argument: Any) -> Any:
     fcntl.ioctl(camera, ioctl_code(number, ctypes.sizeof(argument)), argument)
     return argument
+
+
+def listed(camera: int, number: int, structure: Any, **fields: int) -> list[Any]:
+    """Calls one of the VIDIOC_ENUM calls with each index, until the driver knows no more."""
+    found = []
+    for index in range(_MAX_LISTED):
+        try:
+            found.append(call(camera, number, structure(index=index, **fields)))
+        except OSError as error:
+            if error.errno not in UNSUPPORTED:
+                raise
+            break
+    return found
 
 
 def query_buffer(camera: int, index: int) -> Any:

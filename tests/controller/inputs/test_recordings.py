@@ -106,25 +106,26 @@ def test_what_is_unclear_is_refused(read, text, cause):
         read(text)
 
 
-def test_a_photo_becomes_grey_and_no_larger_than_a_cameras_picture(tmp_path):
+def test_a_photo_is_grey_and_small_unless_a_size_is_asked_for(tmp_path):
     Image.new("RGB", (1280, 720), (255, 0, 0)).save(tmp_path / "red.png")
-    picture = read_picture(tmp_path / "red.png")
+    picture = read_picture(tmp_path / "red.png")(None)
     assert (picture.width, picture.height, set(picture.pixels)) == (320, 180, {76})
+    assert read_picture(tmp_path / "red.png")((64, 48)).pixels == b"\xff\0\0" * 64 * 48
     Image.fromarray(np.full((2, 2), 0x8000, np.uint16)).save(tmp_path / "deep.png")
-    assert read_picture(tmp_path / "deep.png").pixels == b"\x80" * 4
+    assert read_picture(tmp_path / "deep.png")(None).pixels == b"\x80" * 4
 
 
 def test_a_folder_is_read_in_the_order_of_its_numbers(tmp_path):
     for number in (10, 2, 1):
         Image.new("L", (1, 1), number).save(tmp_path / f"frame{number}.png")
-    assert [picture.pixels[0] for picture in read_folder(tmp_path)] == [1, 2, 10]
+    assert [photo(None).pixels[0] for photo in read_folder(tmp_path)] == [1, 2, 10]
     (tmp_path / "frame3.jpg").write_text("cut short")
     with pytest.raises(InputError, match=r"frame3\.jpg: cannot read it as a picture"):
         read_folder(tmp_path)
 
 
 def test_an_array_is_rows_of_grey():
-    picture = as_picture(np.array([[0, 1, 2], [3, 4, 255]]))
+    picture = as_picture(np.array([[0, 1, 2], [3, 4, 255]]))(None)
     assert (picture.width, picture.pixels) == (3, bytes([0, 1, 2, 3, 4, 255]))
     with pytest.raises(ValueError, match="from 0 to 255"):
         as_picture(np.full((2, 2), 256))

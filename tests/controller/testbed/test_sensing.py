@@ -83,7 +83,7 @@ def test_a_slip_is_told_and_is_never_taken_for_a_failing_sensor(testbed):
 
 def readings(value, count=3, node="a"):
     read = choice(value, "camera", Path)(node, (0, 0))
-    return [getattr(each, "pixels", [each])[0] for each in map(read, range(count))]
+    return [each(None).pixels[0] if callable(each) else each for each in map(read, range(count))]
 
 
 def test_a_series_gives_one_value_to_each_reading_and_then_keeps_the_last(tmp_path):

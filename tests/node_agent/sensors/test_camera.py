@@ -96,7 +96,7 @@ def test_a_camera_that_was_plugged_in_again_is_opened_again(camera, driver):
 
 @pytest.mark.parametrize(
     ("key", "value", "told"),
-    [("pixelformat", 1, "does not give YUYV"), ("frames", [b"short"], "damaged frames")],
+    [("pixelformat", 1, "neither YUYV nor MJPEG"), ("frames", [b"short"], "damaged frames")],
 )
 def test_a_camera_that_gives_no_picture_says_why(camera, driver, key, value, told):
     setattr(driver, key, value)

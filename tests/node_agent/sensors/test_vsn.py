@@ -42,12 +42,10 @@ def sensor_threads():
         ("camera", "<Picture of 160 by 120>"),
         ("", "the request names no `sensor`"),
         ("wind", "the operator has given n no source for the sensor 'wind'"),
-        ("large", "the picture has more than 76,800 pixels"),
     ],
 )
 def test_a_program_reads_the_sensor_that_it_asked_for(node, sensor, told):
     node.board.sensors["temperature"] = lambda _: 21.5
-    node.board.sensors["large"] = lambda _: vsn.Picture(640, 480, bytes(640 * 480))
     node.start(1, READER, sensor=sensor)
     assert node.until(lambda: node.values(1))[0] == told
 
