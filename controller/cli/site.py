@@ -46,11 +46,12 @@ def import_(
     ] = None,
     name: Annotated[str, typer.Option(help="The site's name.")] = "default",
     columns: Annotated[
-        str | None,
+        list[str] | None,
         typer.Option(
             metavar="ROLE=COLUMN,...",
             help="The heading or number of id, x, y, z, lat, lon or any other key of a node, "
-            "as in id=mac,x=2,y=3,z=-,sensors=fitted.",
+            "as in id=mac,x=2,y=3,z=-,sensors=fitted. Each tags=COLUMN adds tags; "
+            "tags=-COLUMN leaves one column's out, and tags=- all that are not named.",
         ),
     ] = None,
     decimal: Annotated[
@@ -68,7 +69,8 @@ def import_(
 
     options.start_logging()
     mark = {DecimalMark.POINT: ".", DecimalMark.COMMA: ",", None: None}[decimal]
-    text = import_site(file, sink or [], name, Hints(columns, mark, unit, sheet), warn)
+    hints = Hints(",".join(filter(None, columns or [])), mark, unit, sheet)
+    text = import_site(file, sink or [], name, hints, warn)
     sys.stdout.buffer.write(text.encode())  # UTF-8, whatever the console's encoding
 
 
@@ -82,7 +84,7 @@ def check(
     ] = None,
     as_json: options.Json = False,
 ) -> None:
-    """Report reach, coverage, each link's quality and capacity, key relays, and idle life."""
+    """Report reach, coverage, tags, each link's quality and capacity, key relays, and idle life."""
     from controller.cli.site_report import print_report
     from controller.inputs.site_checks import oversized_ranges
     from controller.survey.report import survey

@@ -1,5 +1,7 @@
 """What `vsn site check` prints, and the part that `vsn deploy config` shares."""
 
+from collections import defaultdict
+
 from controller.cli.output import print_table
 from controller.escaping import printable
 from controller.model.idle_life import IdleLife, NodeGroup, some_names
@@ -7,10 +9,11 @@ from controller.model.times import format_duration
 from controller.survey.report import WEAK_QUALITY, Report, Uplink
 
 _GROUPS_SHOWN = 10
+_TAGS_SHOWN = 5  # on a line
 
 
 def print_report(report: Report) -> None:
-    for line in _summary(report):
+    for line in _summary(report) + _tags(report.tags):
         print(printable(line))
     print_idle_life(report.idle_life)
     if report.relays:
@@ -90,6 +93,22 @@ def _summary(report: Report) -> list[str]:
     if report.radio_heartbeat_s:
         period = f"every {report.radio_heartbeat_s:g} s"
         lines.append(f"heartbeat on the radio ({report.radio_module}), for these routes: {period}")
+    return lines
+
+
+def _tags(counts: dict[str, int]) -> list[str]:
+    """A line for each kind of tag, such as the floors, and one for those with no `=`."""
+    if not counts:
+        return []
+    kinds = defaultdict(list)
+    for tag, nodes in counts.items():
+        kinds[tag.partition("=")[0] if "=" in tag else ""].append(f"{tag} ({nodes:,})")
+    lines = ["tags, with how many nodes have each:"]
+    for tags in list(kinds.values())[:_GROUPS_SHOWN]:
+        more = f" and {len(tags) - _TAGS_SHOWN:,} more" if len(tags) > _TAGS_SHOWN else ""
+        lines.append(f"  {', '.join(tags[:_TAGS_SHOWN])}{more}")
+    if len(kinds) > _GROUPS_SHOWN or max(map(len, kinds.values())) > _TAGS_SHOWN:
+        lines.append(f"  `vsn site check --json` has all {len(counts):,}")
     return lines
 
 

@@ -1,5 +1,8 @@
 """The figures of `vsn site check`."""
 
+import re
+from collections import Counter
+
 import numpy as np
 from pydantic import BaseModel
 
@@ -54,6 +57,7 @@ class Report(BaseModel):
     relays: list[Relay]
     uplinks: list[Uplink]
     idle_life: IdleLife
+    tags: dict[str, int]  # how many nodes have each
 
 
 def survey(site: Site) -> Report:
@@ -82,7 +86,15 @@ def survey(site: Site) -> Report:
         relays=_busiest_relays(network),
         uplinks=uplinks,
         idle_life=idle_life(site),
+        tags=_tag_counts(site),
     )
+
+
+def _tag_counts(site: Site) -> dict[str, int]:
+    """In order of name, with `floor=2` before `floor=10`."""
+    counts = Counter(tag for node in site.nodes for tag in dict.fromkeys(node.tags))
+    names = sorted(counts, key=lambda tag: re.sub(r"\d+", lambda digits: digits[0].zfill(20), tag))
+    return {tag: counts[tag] for tag in names}
 
 
 def grid(site: Site, margin_m: float) -> Floats:

@@ -1,7 +1,7 @@
 """Which column holds what: as the user says, as the header says, or as the cells show."""
 
 import re
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from typing import NamedTuple
 
 from controller.errors import InputError
@@ -15,6 +15,7 @@ from controller.inputs.positions.sheet import (
     label,
     written,
 )
+from controller.inputs.positions.tags import TagColumn, given_column, tag_name
 from node_agent.toml_table import suggest
 
 _ROLES = ("id", "x", "y", "z", "lat", "lon")
@@ -26,23 +27,35 @@ class Columns(NamedTuple):
     ids: list[int]  # the first gives the ids; a sink may be named by any
     axes: dict[str, int]  # x and y, or lon and lat; then z, if there is one
     keys: dict[int, str]  # those that may hold a key of the node
+    tags: dict[int, TagColumn]
 
 
-def parse_columns(option: str | None) -> dict[str, str]:
+class Given(NamedTuple):
+    """What `--columns` says, with each column as a heading or a number."""
+
+    roles: dict[str, str]
+    tags: list[str]  # `-` before a column leaves it out, and alone all that are not named
+
+
+def parse_columns(option: str | None) -> Given:
     given: dict[str, str] = {}
+    tags = []
     for pair in option.split(",") if option else ():
         role, _, column = (part.strip().casefold() for part in pair.partition("="))
+        if role in ("tags", "tag") and column:
+            tags.append(column)
+            continue
         if role not in _ROLES:
             role = _key_named(role)
         if not role or role in given or not column:
             raise InputError(
                 f"--columns: cannot use {pair!r}; give any of {', '.join(_ROLES + KEYS)} once, "
-                f"with a heading or a number, as in {_EXAMPLE}"
+                f"or tags, with a heading or a number, as in {_EXAMPLE}"
             )
         given[role] = column
     if given.keys() & {"x", "y"} and given.keys() & {"lat", "lon"}:
         raise InputError("--columns: give x and y, or lat and lon, not both")
-    return given
+    return Given(given, tags)
 
 
 def _key_named(role: str) -> str:
@@ -56,12 +69,14 @@ def position_headings(given: Mapping[str, str]) -> set[str]:
     return {column for column in columns if not column.isdecimal()} - {_NONE}
 
 
-def choose_columns(sheet: Sheet, given: Mapping[str, str], warn: Warn) -> Columns:
+def choose_columns(sheet: Sheet, option: Given, warn: Warn) -> Columns:
+    given = option.roles
+    tagged = [c for text in option.tags if not text.startswith(_NONE) for c in _find(sheet, text)]
     chosen = {role: _find(sheet, column) for role, column in given.items()}
     taken = [column for columns in chosen.values() for column in columns]
     if len(set(taken)) < len(taken):
         raise InputError("--columns: one column is given twice")
-    offered = _by_heading(sheet) if sheet.header else _by_content(sheet, given)
+    offered = _by_heading(sheet) if sheet.header else _by_content(sheet, given, tagged)
     roles = {role: [c for c in offered.get(role, []) if c not in taken] for role in _ROLES} | chosen
     axes = _axes(sheet, roles, given)
     keys = {column: key for key in KEYS for column in chosen.get(key, [])}
@@ -82,7 +97,28 @@ def choose_columns(sheet: Sheet, given: Mapping[str, str], warn: Warn) -> Column
             key = "sensors"
         if key and key not in given and column not in used_up and column not in ids[:1]:
             keys[column] = key
-    return Columns(ids, axes, keys)
+    tags = _tag_columns(sheet, option.tags, tagged, {*ids[:1], *axes.values(), *keys})
+    return Columns(ids, axes, keys, tags)
+
+
+def _tag_columns(
+    sheet: Sheet, given: list[str], tagged: list[int], used: set[int]
+) -> dict[int, TagColumn]:
+    """The `tagged` columns, and those with a known heading that are not `used` otherwise."""
+    header = sheet.header.cells if sheet.header else []
+    barred = {
+        c for text in given if text.startswith(_NONE) for c in _find(sheet, text[1:] or _NONE)
+    }
+    if barred.intersection(tagged):
+        raise InputError("--columns: one column is both given for tags and left out")
+    columns = {
+        column: TagColumn(name, is_given=False)
+        for column, text in enumerate(header)
+        if _NONE not in given and column not in used | barred
+        if (name := tag_name(text)) is not None
+    }
+    columns |= {column: given_column(header[column] if header else "") for column in tagged}
+    return dict(sorted(columns.items()))
 
 
 def _axes(sheet: Sheet, roles: dict[str, list[int]], given: Mapping[str, str]) -> dict[str, int]:
@@ -134,11 +170,13 @@ def _by_heading(sheet: Sheet) -> dict[str, list[int]]:
     return roles
 
 
-def _by_content(sheet: Sheet, given: Mapping[str, str]) -> dict[str, list[int]]:
+def _by_content(
+    sheet: Sheet, given: Mapping[str, str], tagged: Collection[int]
+) -> dict[str, list[int]]:
     """Guesses only the usual orders: an id, then x, y and perhaps z; or two numbers and text."""
     if given.keys() & {"x", "y", "lat", "lon"}:
         return {"id": [0]} if _is_whole(sheet, 0, distinct=True) else {}
-    filled = [c for c in range(sheet.width) if any(row.cell(c) for row in sheet.rows)]
+    filled = [c for c in range(sheet.width) if c not in tagged and _cells(sheet, c)]
     numeric = [column for column in filled if _is_numeric(sheet, column)]
     words = [column for column in filled if column not in numeric]
     ids = words[:1]

@@ -32,6 +32,7 @@ from controller.inputs.positions.sheet import (
     is_number,
     written,
 )
+from controller.inputs.positions.tags import read_tags
 from controller.inputs.table import Row, unused_columns
 from controller.model.site import Equipment
 
@@ -65,10 +66,15 @@ def read_equipment(
         for row, keys, more in zip(sheet.rows, equipment, values, strict=True):
             _merge(keys, more, row.line, warn)
     _split_sensor_names(sheet, equipment, warn)
+    for keys, tags in zip(equipment, read_tags(sheet, columns.tags, warn), strict=True):
+        keys["tags"] = tags
     rows = [Row(row.line, list(map(written, row.cells))) for row in sheet.rows]
-    used = {*columns.ids[:1], *columns.axes.values(), *columns.keys}
+    used = {*columns.ids[:1], *columns.axes.values(), *columns.keys, *columns.tags}
     if unused := unused_columns(sheet.header, rows, used):
-        warn(f"left out {unused}; --columns KEY=COLUMN reads a column as a node's key")
+        warn(
+            f"left out {unused}; --columns tags=COLUMN makes tags of a column, "
+            "and KEY=COLUMN reads it as another key"
+        )
     return equipment
 
 

@@ -1,9 +1,8 @@
 """Makes the text of a site file from a list of positions."""
 
 import difflib
-import re
 import reprlib
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -11,13 +10,22 @@ from controller.errors import InputError
 from controller.inputs.cells import plain_name
 from controller.inputs.positions.columns import (
     Columns,
+    Given,
     choose_columns,
     parse_columns,
     position_headings,
 )
 from controller.inputs.positions.coordinates import Position, projected, read_positions
 from controller.inputs.positions.equipment import read_equipment
-from controller.inputs.positions.sheet import Formula, Sheet, Warn, is_number, sheet_of_text, usable
+from controller.inputs.positions.sheet import (
+    Formula,
+    Sheet,
+    Warn,
+    escaped,
+    is_number,
+    sheet_of_text,
+    usable,
+)
 from controller.inputs.positions.structured import is_json, sheet_of_json
 from controller.inputs.positions.workbook import is_workbook, read_workbook
 from controller.inputs.site_checks import oversized_ranges
@@ -52,7 +60,7 @@ def import_site(path: Path, sinks: Sequence[str], name: str, hints: Hints, warn:
     def tell(message: str) -> None:
         warn(f"{path}: {message}")
 
-    named = position_headings(given)
+    named = position_headings(given.roles)
     with encoding_suspected(text, path), located(path):
         if is_workbook(data):
             sheet = read_workbook(data, hints.sheet, named, tell)
@@ -70,7 +78,7 @@ def import_site(path: Path, sinks: Sequence[str], name: str, hints: Hints, warn:
 
 
 def _nodes(
-    sheet: Sheet, given: Mapping[str, str], sinks: Sequence[str], hints: Hints, warn: Warn
+    sheet: Sheet, given: Given, sinks: Sequence[str], hints: Hints, warn: Warn
 ) -> tuple[list[Node], str]:
     """The nodes, and a comment for the top of the site file."""
     cells = (cell for row in sheet.rows for cell in row.cells)
@@ -86,7 +94,8 @@ def _nodes(
         note = f"# Metres east and north of latitude {origin.lat}, longitude {origin.lon}.\n"
     placed = _by_id(positions, columns, warn)
     rows = [position.row for position in placed.values()]
-    equipment = read_equipment(Sheet(sheet.header, rows), columns, given, hints.decimal_mark, warn)
+    kept = Sheet(sheet.header, rows)
+    equipment = read_equipment(kept, columns, given.roles, hints.decimal_mark, warn)
     marked = {_sink(sink, placed, sheet, columns, warn) for sink in sinks}
     nodes = []
     for (node, (row, x, y, z)), keys in zip(placed.items(), equipment, strict=True):
@@ -115,7 +124,7 @@ def _by_id(positions: list[Position], columns: Columns, warn: Warn) -> dict[str,
             warn(f"{place}: left out: it has no id")
             continue
         try:
-            node = checked_name(_escaped(written))
+            node = checked_name(escaped(written))
         except ValueError as error:
             raise InputError(f"{place}: the id {reprlib.repr(written)} {error}") from None
         if node != written:
@@ -130,10 +139,6 @@ def _by_id(positions: list[Position], columns: Columns, warn: Warn) -> dict[str,
             )
         warn(f"{place}: left out: it repeats line {first.row.line}")
     return nodes
-
-
-def _escaped(name: str) -> str:
-    return re.sub(r"^\.|[/\\+#]", "_", "".join(c if c.isprintable() else "_" for c in name))
 
 
 def _sink(sink: str, nodes: dict[str, Position], sheet: Sheet, columns: Columns, warn: Warn) -> str:

@@ -23,7 +23,7 @@ from controller.model.boards import BOARDS
 from controller.model.fields import checked_name
 from controller.model.site import Equipment
 
-KEYS = (*Equipment.model_fields, "sink")
+KEYS = (*(key for key in Equipment.model_fields if key != "tags"), "sink")  # see `tags`
 Keys = dict[str, Any]
 
 # Besides the key itself, with or without its unit.

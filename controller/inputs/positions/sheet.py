@@ -86,6 +86,11 @@ def usable(cell: str) -> str:
     return cell
 
 
+def escaped(name: str) -> str:
+    """The name with `_` for each character that an id or a tag may not have."""
+    return re.sub(r"^\.|[/\\+#]", "_", "".join(c if c.isprintable() else "_" for c in name))
+
+
 class Sheet(NamedTuple):
     header: Row | None
     rows: list[Row]

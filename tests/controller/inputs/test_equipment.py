@@ -16,7 +16,7 @@ def column(folder, heading, *cells, **hints):
 
 
 def test_every_key_of_a_node_is_a_heading():
-    assert {*KEYS, "id", "x", "y", "z"} == set(Node.model_fields)
+    assert {*KEYS, "tags", "id", "x", "y", "z"} == set(Node.model_fields)
     assert [key_heading(key).key for key in KEYS] == list(KEYS)
 
 
@@ -165,6 +165,6 @@ def test_sensor_heads_ids_unless_it_repeats(tmp_path):
 
 def test_json_has_lists_and_flags(tmp_path):
     kit = {"sensors": ["t", "cam"], "mains": True, "idle_w": 1.234}
-    nodes, warnings = imported(tmp_path, [{"id": "b", "x": 0, "y": 0, "kit": kit, "tags": [1]}])
+    nodes, warnings = imported(tmp_path, [{"id": "b", "x": 0, "y": 0, "kit": kit, "pins": [1]}])
     assert nodes["b"] == {"x": 0, "y": 0, "sink": True} | kit
-    assert "left out 'tags'" in warnings
+    assert "left out 'pins'" in warnings
