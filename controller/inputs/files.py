@@ -8,7 +8,7 @@ from typing import TypeVar
 
 from controller.errors import InputError
 from controller.inputs.links import read_links
-from controller.inputs.programs import decode_program, read_program
+from controller.inputs.programs import Program, decode_program, load_program
 from controller.inputs.site_checks import require_short_routes
 from controller.inputs.text import encoding_suspected, located, parse_json, parse_toml, read_text
 from controller.inputs.validation import validated
@@ -68,7 +68,7 @@ def read_request(
             raise InputError(f"{path}: id: is required, to say which lease is meant")
         if instead and isinstance(data, dict):
             data = overridden(data, instead)
-        return _with_program(Request, data, _new_id(), str(path), path.parent, read_program)
+        return _with_program(Request, data, _new_id(), str(path), path.parent, load_program)
 
 
 def overridden(data: Mapping[str, object], instead: Mapping[str, object]) -> dict[str, object]:
@@ -97,7 +97,7 @@ def read_workload(path: Path) -> list[Arrival]:
 
 def _workload(text: str, path: Path) -> list[Arrival]:
     arrivals: list[Arrival] = []
-    read_once = functools.cache(read_program)
+    read_once = functools.cache(load_program)
     lines_by_id: dict[str, int] = {}
     for number, line in enumerate(text.split("\n"), start=1):
         if not line.strip():
@@ -129,7 +129,7 @@ def _with_program(
     fallback_id: str,
     source: str,
     folder: Path,
-    read: Callable[[Path], bytes],
+    read: Callable[[Path], Program],
 ) -> _Kind:
     """Validates a request, and loads its `program`, which is a path from the file's folder."""
     data = _with_id(written, fallback_id)
@@ -139,4 +139,4 @@ def _with_program(
     with located(f"{source}: program"):
         if not isinstance(name, str) or not name.isprintable():
             raise InputError("must be the name of a file or a folder")
-        return request.with_code(read(folder / name.replace("\\", "/")))
+        return read(folder / name.replace("\\", "/")).added_to(request)

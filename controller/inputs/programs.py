@@ -9,6 +9,7 @@ import tempfile
 import warnings
 import zipfile
 from pathlib import Path
+from typing import NamedTuple, TypeVar
 
 from controller.errors import InputError
 from controller.inputs.folders.archive import (
@@ -23,21 +24,41 @@ from controller.inputs.folders.download import download_wheels
 from controller.inputs.folders.listing import Listing
 from controller.inputs.folders.requirements import read_requirements
 from controller.inputs.text import decode, read_bytes
+from controller.model.request import MAX_NAMES, Request
 from node_agent.protocol.limits import MAX_PROGRAM_BYTES
 
 _NODE_PYTHON = (3, 11)
 _ENTRY_POINTS = ("__main__.py", "main.py")
+_Kind = TypeVar("_Kind", bound=Request)
+
+
+class Program(NamedTuple):
+    code: bytes
+    packages: tuple[str, ...] = ()  # the import names of what it takes from the nodes
+
+    def added_to(self, request: _Kind) -> _Kind:
+        """The request with this program, and with its packages after the request's own."""
+        if more := tuple(name for name in self.packages if name not in request.packages):
+            if len(packages := request.packages + more) > MAX_NAMES:
+                raise InputError(f"packages: more than {MAX_NAMES}, with those of the program")
+            request = request.model_copy(update={"packages": packages})
+        return request.with_code(self.code)
 
 
 def read_program(path: Path) -> bytes:
+    """The code alone. A request needs `load_program`, to carry the packages too."""
+    return load_program(path).code
+
+
+def load_program(path: Path) -> Program:
     """A script or a zipapp as it is, or a folder packed into a zipapp."""
     if os.path.isdir(path):  # noqa: PTH112 (`Path.is_dir` raises where it may not look)
         return _pack_folder(path)
     code = read_bytes(path, MAX_PROGRAM_BYTES)
     if zipfile.is_zipfile(io.BytesIO(code)):
         _check_zipapp(code, path)
-        return code
-    return _checked_script(code, str(path))
+        return Program(code)
+    return Program(_checked_script(code, str(path)))
 
 
 def decode_program(text: object, source: str) -> bytes:
@@ -79,16 +100,17 @@ def _checked_script(code: bytes, source: str, may_be_empty: bool = False) -> byt
     return code
 
 
-def _pack_folder(folder: Path) -> bytes:
+def _pack_folder(folder: Path) -> Program:
     entry = _entry_point(folder)
     requirements = read_requirements(folder)
     listing = Listing(folder, requirements)
     members = _own_members(folder, listing, entry)
+    packages: tuple[str, ...] = ()
     if requirements.wanted:
         with tempfile.TemporaryDirectory(prefix="vsn-pack-") as scratch:
-            wheels = download_wheels(requirements, Path(scratch))
+            wheels, packages = download_wheels(requirements, Path(scratch))
             members += wheel_members(wheels, str(requirements.path))
-    return write_archive(members, entry, str(folder))
+    return Program(write_archive(members, entry, str(folder)), packages)
 
 
 def _entry_point(folder: Path) -> str:

@@ -17,7 +17,7 @@ from controller.client import PAST_THE_END, Client
 from controller.errors import InputError, UnavailableError, VsnError
 from controller.events import sent_to_logging
 from controller.inputs.files import overridden, read_request
-from controller.inputs.programs import read_program
+from controller.inputs.programs import load_program
 from controller.inputs.validation import validated
 from controller.model.idle_life import some_names
 from controller.model.request import TYPED_DURATIONS, Request
@@ -87,14 +87,18 @@ class Testbed:
         """
         code = None
         data: dict[str, object] = {"points": points, "duration_s": 600}
-        if isinstance(points, str | os.PathLike):
-            template = read_request(self._find(Path(points)))
-            code, data = template.code, template.model_dump(exclude={"program"})
-        if program:
-            code = read_program(self._find(Path(program)))
         given = dict(_request_key(key, value) for key, value in keys.items())
+        if isinstance(points, str | os.PathLike):
+            # These are replaced as the file is read, since its program adds to its packages.
+            instead: dict[str, object] = {"program": None} if program else {}
+            if "packages" in given:
+                instead["packages"] = given.pop("packages")
+            template = read_request(self._find(Path(points)), instead=instead)
+            code, data = template.code, template.model_dump(exclude={"program"})
         data = overridden(data, {"id": f"test-{secrets.token_hex(4)}", **given})
         request = validated(Request, data, "request").with_code(code)
+        if program:
+            request = load_program(self._find(Path(program))).added_to(request)
         outcome = self._leases.submit(request, _seconds(queue), is_fresh="id" not in keys)
         if self._mocks is None:
             self._warn_of_check_in(outcome)

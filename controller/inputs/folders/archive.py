@@ -18,10 +18,10 @@ from node_agent.protocol.limits import MAX_FILE_BYTES, MAX_PROGRAM_BYTES
 MAX_UNPACKED_BYTES = 16_000_000  # a node unpacks into its memory
 _HEADER_BYTES = 76
 _UNIX = 3
-_COMPILED_NAME = re.compile(r"\.(so(\.\d+)*|pyd|dll|dylib|exe)$", re.IGNORECASE)
+COMPILED_NAME = re.compile(r"\.(so(\.\d+)*|pyd|dll|dylib|exe)$", re.IGNORECASE)
 _ELF_AND_MACH_O = (b"\x7fELF", b"\xce\xfa\xed\xfe", b"\xcf\xfa\xed\xfe")
 _MOST_NAMED = 5
-_LIBRARY = re.compile(r"^[^/]+\.data/(purelib|platlib)/")
+LIBRARY = re.compile(r"^[^/]+\.data/(purelib|platlib)/")
 _NOT_NEEDED = re.compile(
     r"[^/]+\.data/.*|(.*/)?__pycache__/.*"
     r"|[^/]+\.dist-info/(RECORD(\.\w+)?|INSTALLER|REQUESTED|direct_url\.json)"
@@ -103,7 +103,7 @@ def refuse_compiled(files: Mapping[str, bytes], source: str) -> None:
     found = sorted(
         name
         for name, data in files.items()
-        if _COMPILED_NAME.search(name) or data.startswith(_ELF_AND_MACH_O)
+        if COMPILED_NAME.search(name) or data.startswith(_ELF_AND_MACH_O)
     )
     if found:
         more = f" and {len(found) - _MOST_NAMED} more" if len(found) > _MOST_NAMED else ""
@@ -130,7 +130,7 @@ def _installed(wheel: Path, source: str) -> dict[str, bytes]:
         with zipfile.ZipFile(wheel) as archive:
             entries = [entry for entry in archive.infolist() if not entry.is_dir()]
             check_unpacked_sizes({entry.filename: entry.file_size for entry in entries}, source)
-            files = {_LIBRARY.sub("", entry.filename): archive.read(entry) for entry in entries}
+            files = {LIBRARY.sub("", entry.filename): archive.read(entry) for entry in entries}
     except (zipfile.BadZipFile, zlib.error, EOFError, RuntimeError) as error:
         raise InputError(f"{source}: a damaged wheel: {error}") from None
     refuse_compiled(files, source)

@@ -1,60 +1,106 @@
-"""The wheels that a node needs for a list of requirements, chosen and fetched by pip."""
+"""The wheels to pack for a list of requirements, and the packages that are left to the nodes.
 
-import contextlib
+pip is asked for pure wheels only. If it fails for want of a compiled package, it runs again with
+a stand-in for each of that package's releases: an empty pure wheel that depends on nothing. So
+whatever can be packed is packed, and pip still checks every version that is asked for.
+"""
+
+import hashlib
 import logging
-import os
 import re
-import subprocess
-import sys
-from collections import defaultdict
+import zipfile
+from dataclasses import replace
 from pathlib import Path
 from urllib.parse import unquote
 
-from packaging.requirements import InvalidRequirement, Requirement
-from packaging.utils import canonicalize_name, parse_sdist_filename, parse_wheel_filename
+from packaging.utils import canonicalize_name, parse_wheel_filename
 from packaging.version import Version
 
-from controller.errors import InputError
-from controller.inputs.folders import pip_for_nodes
-from controller.inputs.folders.pip_for_nodes import BUILD_REFUSED, NODE_MARKERS
+from controller.inputs.folders.import_names import import_names
+from controller.inputs.folders.pip_runs import CompiledError, Offer, run_pip
 from controller.inputs.folders.requirements import Requirements
 
-_TIMEOUT_S = 300
-_OPTIONS = (
-    *("--only-binary=:all:", "--platform=any", "--implementation=cp", "--abi=none"),
-    f"--python-version={NODE_MARKERS['python_full_version']}",
-    *("--no-input", "--disable-pip-version-check", "--retries=1", "--timeout=20"),
-)
-# The tenant's pip settings say where packages are. These would change which ones are taken.
-_OVERRIDES = dict.fromkeys(
-    ("PIP_NO_DEPS", "PIP_PRE", "PIP_IGNORE_REQUIRES_PYTHON", "PIP_REQUIRE_VIRTUALENV"), "false"
-)
 _TRIED = re.compile(r"(?:Processing|Downloading|Using cached) (?:.*[/\\])?(\S+\.whl)")
-_LINK = re.compile(
-    r"(Found link|Skipping link|Link requires a different Python)"
-    r".*?[/\\]([^/\\\s#?]+\.(?:whl|tar\.gz|zip))(?=[\s#?,]|$)",
-    re.MULTILINE,
-)
-_MISSING = re.compile(r"satisfies the requirement (.+?)(?: \(from (?!versions)(.+?)\))? \(from v")
-_IN_CONFLICT = re.compile(r" {3}(?:The user requested|(\S+) \S+ depends on) (?!\()(.+)")
-_UNFETCHED = re.compile(r"Could not fetch URL (http\S+): (?!404)(.*?) - skipping")
-_PYTHON = f"the nodes' Python {NODE_MARKERS['python_version']}"
-# From the nearest miss to the farthest.
-_CAUSES = {
-    "compiled": "is compiled, and nodes take only pure Python",
-    "python": f"has no release for {_PYTHON}",
-    "source": "is published only as source, which is never built here; if it is pure Python, "
-    "make a wheel with `pip wheel`, and name that file",
-}
-
-_Files = dict[str, list[tuple[Version, str]]]
 
 log = logging.getLogger(__name__)
 
 
-def download_wheels(requirements: Requirements, scratch: Path) -> list[Path]:
-    report = _run_pip(requirements, scratch)
-    wheels = sorted((scratch / "wheels").glob("*.whl"), key=lambda path: path.name)
+def download_wheels(
+    requirements: Requirements, scratch: Path
+) -> tuple[list[Path], tuple[str, ...]]:
+    """The pure wheels, and the import names of the compiled packages."""
+    report, compiled = _resolve(requirements, scratch)
+    wheels: list[Path] = []
+    names: set[str] = set()
+    for wheel in sorted((scratch / "wheels").glob("*.whl"), key=lambda path: path.name):
+        package, version, *_ = parse_wheel_filename(wheel.name)
+        if offers := [offer for offer in compiled.get(package, []) if offer.version == version]:
+            found = import_names(offers, requirements, scratch / f"compiled-{package}")
+            _warn_of_compiled(requirements, package, found)
+            names.update(found)
+        else:
+            wheels.append(wheel)
+    _warn_of_unpinned(requirements, wheels, report)
+    return wheels, tuple(sorted(names))
+
+
+def _resolve(requirements: Requirements, scratch: Path) -> tuple[str, dict[str, list[Offer]]]:
+    """Runs pip until it succeeds. Returns its log, and the wheels that have stand-ins."""
+    compiled: dict[str, list[Offer]] = {}
+    while True:
+        try:
+            return run_pip(requirements, scratch), compiled
+        except CompiledError as error:
+            if error.package in compiled:
+                raise
+            compiled[error.package] = error.offers
+            versions = {offer.version for offer in error.offers}
+            folder = scratch / f"stand-ins-{error.package}"
+            requirements = _with_stand_ins(requirements, error.package, versions, folder)
+
+
+def _with_stand_ins(
+    requirements: Requirements, package: str, versions: set[Version], folder: Path
+) -> Requirements:
+    folder.mkdir()
+    wheels = [_write_stand_in(folder, package, version) for version in versions]
+    hashes = [f"--hash=sha256:{hashlib.sha256(each.read_bytes()).hexdigest()}" for each in wheels]
+
+    def accepting(line: str) -> str:
+        is_named = canonicalize_name(re.split(r"[^\w.-]", line)[0]) == package
+        return " ".join([line, *hashes]) if is_named and "--hash" in line else line
+
+    return replace(
+        requirements,
+        options=[*requirements.options, f"--find-links {folder.as_uri()}"],
+        wanted=list(map(accepting, requirements.wanted)),
+        constraints=list(map(accepting, requirements.constraints)),
+    )
+
+
+def _write_stand_in(folder: Path, package: str, version: Version) -> Path:
+    stem = f"{package.replace('-', '_')}-{version}"
+    with zipfile.ZipFile(path := folder / f"{stem}-py3-none-any.whl", "w") as wheel:
+        metadata = f"Metadata-Version: 2.1\nName: {package}\nVersion: {version}\n"
+        wheel.writestr(f"{stem}.dist-info/METADATA", metadata)
+        wheel.writestr(f"{stem}.dist-info/WHEEL", "Wheel-Version: 1.0\n")
+    return path
+
+
+def _warn_of_compiled(requirements: Requirements, package: str, names: list[str]) -> None:
+    log.warning(
+        "%s: %s is compiled, so it is taken from the nodes, and only those that can import %s "
+        "may host the program; they have their own version, %s",
+        requirements.path,
+        package,
+        " and ".join(names),
+        "which need not be the pinned one"
+        if package in requirements.pinned
+        else "which may be old",
+    )
+
+
+def _warn_of_unpinned(requirements: Requirements, wheels: list[Path], report: str) -> None:
     versions = dict(parse_wheel_filename(wheel.name)[:2] for wheel in wheels)
     loose = {name: f"{name}=={versions[name]}" for name in versions.keys() - requirements.pinned}
     if loose:
@@ -66,110 +112,8 @@ def download_wheels(requirements: Requirements, scratch: Path) -> list[Path]:
     tried = (parse_wheel_filename(unquote(file))[:2] for file in _TRIED.findall(report))
     if older := {loose[name] for name, newer in tried if name in loose and newer > versions[name]}:
         log.warning(
-            "%s: took %s, as newer releases need compiled code or conflict with the rest",
+            "%s: took %s, as newer releases need compiled code or conflict with the rest; "
+            "pin a newer one to take its compiled packages from the nodes",
             requirements.path,
             ", ".join(sorted(older)),
         )
-    return wheels
-
-
-def _run_pip(requirements: Requirements, scratch: Path) -> str:
-    """Returns pip's full log, which alone says why each file was passed over."""
-    wanted, constraints, log_file = scratch / "wanted", scratch / "constraints", scratch / "log"
-    # Without a byte-order mark, pip reads them in the machine's code page.
-    wanted.write_text("\n".join(requirements.options + requirements.wanted), "utf-8-sig")
-    constraints.write_text("\n".join(requirements.constraints), "utf-8-sig")
-    log_file.touch()
-    command = [sys.executable, "-P", pip_for_nodes.__file__, "download", *_OPTIONS]
-    command += ["-r", str(wanted), "-c", str(constraints), "--log", str(log_file)]
-    try:
-        done = subprocess.run(
-            [*command, "--dest", str(scratch / "wheels")],
-            cwd=requirements.path.parent,
-            env=os.environ | _OVERRIDES,
-            stdin=subprocess.DEVNULL,
-            capture_output=True,
-            timeout=_TIMEOUT_S,
-            check=False,
-        )
-    except subprocess.TimeoutExpired:
-        raise InputError(
-            f"{requirements.path}: pip did not finish in {_TIMEOUT_S} s; pin the versions, "
-            "and check the network"
-        ) from None
-    report = log_file.read_text("utf-8", errors="replace")
-    if done.returncode:
-        errors = _without_origins(done.stderr.decode(errors="replace"), scratch)
-        raise InputError(
-            f"{requirements.path}: {_explain(_without_origins(report, scratch), errors)}"
-        )
-    return report
-
-
-def _without_origins(text: str, scratch: Path) -> str:
-    """pip cites lines of our copy of the list, which mean nothing to the tenant."""
-    line = rf"-[rc] {re.escape(str(scratch))}\S+ \(line \d+\)"
-    return re.sub(rf" \(from {line}\)|->{line}", "", text)
-
-
-def _explain(report: str, errors: str) -> str:
-    """Why pip failed, from its log (`report`) and its error output.
-
-    pip says "no matching distribution" alike for a compiled package, a misspelt one and a dead
-    network. Its log lists the files that it skipped, and those tell the cases apart.
-    """
-    if BUILD_REFUSED in errors:
-        source = ["a package", *re.findall(r"(?:Collecting|Processing) (.+)", report)][-1]
-        return f"{source} would have to be built from source, which is never done here"
-    if wheel := re.search(r"(\S+\.whl) is not a supported wheel", errors):
-        is_pure = wheel[1].endswith("-any.whl")
-        return f"{wheel[1]} {f'is not for {_PYTHON}' if is_pure else _CAUSES['compiled']}"
-    files = _files(report)
-    conflict = _IN_CONFLICT.findall(report)
-    for parent, text in [(by, text) for text, by in _MISSING.findall(errors)] + conflict:
-        with contextlib.suppress(InvalidRequirement):
-            needed = Requirement(text)
-            if cause := _cause(needed, files, report):
-                by = f", which {parent} needs," if parent else ""
-                return f"{needed.name}{needed.specifier}{by} {cause}"
-    if conflict:
-        claims = (f"{parent or 'the list'} needs {text}" for parent, text in conflict)
-        return f"the requirements conflict: {'; '.join(list(dict.fromkeys(claims))[:6])}"
-    if "No module named 'pip'" in errors:
-        return "packing requirements needs pip in this Python environment"
-    _, found, words = errors.partition("ERROR: ")
-    if not found or "Traceback" in words:
-        words = errors.strip().rpartition("\n")[2]
-    return f"pip failed: {' '.join(words.split())[:500]}"
-
-
-def _cause(needed: Requirement, files: _Files, report: str) -> str | None:
-    """Why no wheel meets the requirement, or None if one does."""
-    offered = files[canonicalize_name(needed.name)]
-    matching = set(needed.specifier.filter(version for version, _ in offered))
-    kinds = {kind for version, kind in offered if version in matching}
-    if "usable" in kinds:
-        return None
-    if "compiled" not in kinds and (unfetched := _UNFETCHED.search(report)):
-        url, why = unfetched.groups()
-        why = re.sub(r".*(Caused by|\[Errno -?\d+\]) |['\")]+$", "", why)
-        return f"could not be looked up at {url} ({why}); check the network and the index"
-    if cause := next((words for kind, words in _CAUSES.items() if kind in kinds), None):
-        return cause
-    if offered:
-        newest = ", ".join(map(str, sorted({version for version, _ in offered})[-5:]))
-        return f"matches no release; the newest are {newest}"
-    return "was not found; check its spelling, and the index or --find-links"
-
-
-def _files(report: str) -> _Files:
-    files: _Files = defaultdict(list)
-    for verdict, quoted in _LINK.findall(report):
-        with contextlib.suppress(ValueError):  # old releases have names of every shape
-            if (file := unquote(quoted)).endswith(".whl"):
-                name, version, _, tags = parse_wheel_filename(file)
-                kind = "python" if any(tag.platform == "any" for tag in tags) else "compiled"
-            else:
-                (name, version), kind = parse_sdist_filename(file), "source"
-            files[name].append((version, "usable" if verdict == "Found link" else kind))
-    return files

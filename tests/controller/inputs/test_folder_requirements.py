@@ -99,10 +99,8 @@ def test_falling_back_on_an_old_release_is_said(folder, caplog):
 @pytest.mark.parametrize(
     ("lines", "message"),
     [
-        ("fast", ": fast is compiled"),
-        (f"wheels/fast-1.0-{ARM}.whl", f"fast-1.0-{ARM}.whl is compiled"),
-        ("user==1.0", ": fast>=1, which user needs, is compiled"),
-        ("user", ": fast>=1, which user needs, is compiled"),
+        (f"wheels/fast-1.0-{ARM}.whl", f"fast-1.0-{ARM}.whl is compiled; to take it from the"),
+        ("user", ": fast>=3, which user needs, matches no release"),
         ("liar", "liar 1.0: holds compiled code, and nodes take only pure Python: liar/_c.so"),
         ("alhpa", "alhpa was not found; check its spelling"),
         ("alpha==2", "alpha==2 matches no release; the newest are 0.5, 1.0"),
@@ -123,8 +121,8 @@ def test_each_cause_of_a_refusal_is_told_apart(folder, lines, message):
     write_folder(wheels, dict.fromkeys(["old-style-1.0.tar.gz", "fast-1.0.tar.gz"], "x"))
     write_folder(wheels, {"broken-1.0-py3-none-any.whl": "x"})
     write_wheel(wheels, "fast", tag=ARM)
-    write_wheel(wheels, "user", needs=["fast>=1"])
-    write_wheel(wheels, "user", "2.0", needs=["fast>=1"])
+    write_wheel(wheels, "user", needs=["fast>=3"])
+    write_wheel(wheels, "user", "2.0", needs=["fast>=3"])
     write_wheel(wheels, "liar", files={"liar/_c.so": "x"})
     write_wheel(wheels, "modern", python=">=3.12")
     write_wheel(wheels, "picky", needs=["alpha<1"])
