@@ -33,7 +33,8 @@ def import_names(offers: list[Offer], requirements: Requirements, scratch: Path)
     if names := _telling_names(package, [LIBRARY.sub("", file) for file in files]):
         return names
     raise InputError(
-        f"{requirements.path}: {package} is compiled, and has no module to look for on the nodes"
+        f"{requirements.path}: {package} is compiled, and has no module to look for on the nodes; "
+        "if they have the package that needs it, move that to the request's `packages`"
     )
 
 
@@ -41,10 +42,10 @@ def _telling_names(package: str, files: list[str]) -> list[str]:
     """The top-level modules that show the package to be there, without strays such as `tests`."""
     modules = [match for file in files if (match := _MODULE.fullmatch(file))]
     names = {m[1] for m in modules if m[1].isidentifier() and len(m[1]) <= MAX_NAME_LENGTH}
-    public = {name for name in names if not name.startswith("_")}
+    public = {name for name in names if not name.startswith("_")}  # nodes list no others
     own = {name for name in public if canonicalize_name(name) == package}
     compiled = {match[1] for match in modules if COMPILED_NAME.search(match[0])}
-    return sorted(own or public & compiled or public or names)
+    return sorted(own or public & compiled or public)
 
 
 def _files_in_tail(url: str) -> list[str]:

@@ -98,9 +98,8 @@ def test_a_pinned_and_hashed_wheel_on_an_index_is_not_downloaded(tmp_path, folde
         ("plots", "plots/__init__.py plots/_c.so tools/_c.so lab.py", ["plots"]),
         ("one", "one-1.0.data/platlib/Single.cp311-win_amd64.pyd", ["Single"]),
         ("pair", "left/_c.so right.so", ["left", "right"]),
-        ("helper", "_speedups.so", ["_speedups"]),
         ("many", " ".join(f"lots/{'long' * 20}{n}.py" for n in range(3000)), ["lots"]),
-        ("tool", "tool-1.0.data/scripts/tool.py", None),
+        ("tool", "tool-1.0.data/scripts/tool.py _private.so", None),
     ],
     ids=lambda value: str(value)[:10],
 )
