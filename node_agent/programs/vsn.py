@@ -14,9 +14,7 @@ import time
 
 TYPE_CHECKING = False  # as in `typing`, which is slow to import
 if TYPE_CHECKING:
-    from types import ModuleType
-
-    from PIL.Image import Image
+    import PIL.Image
 
 __all__ = ["Picture", "read_sensor", "send_file"]
 
@@ -68,8 +66,11 @@ class Picture:
     def jpeg(self, quality: int = 75) -> bytes:
         if isinstance(quality, bool) or quality not in range(1, 101):
             raise ValueError(f"a JPEG's quality is a whole number from 1 to 100, not {quality!r}")
+        _import_pillow("a JPEG")
+        from PIL import Image
+
         mode, file = "RGB" if self.colour else "L", io.BytesIO()
-        image = _pillow("a JPEG").frombytes(mode, (self.width, self.height), self.pixels)
+        image = Image.frombytes(mode, (self.width, self.height), self.pixels)
         image.save(file, "JPEG", quality=int(quality))
         return file.getvalue()
 
@@ -153,42 +154,41 @@ def _ask(request: bytes) -> tuple[bytes, bytes]:
     raise OSError("the agent no longer answers this program")
 
 
-def _pillow(purpose: str) -> "ModuleType":
+def _import_pillow(purpose: str) -> None:
     try:
-        from PIL import Image
+        __import__("PIL.Image")
     except ImportError as error:
         raise OSError(
             f"{purpose} needs Pillow, which this node's programs cannot import ({error}); "
             "the operator can install python3-pil"
         ) from None
-    return Image
 
 
 def _decoded(
-    kind: bytes, taken: tuple[int, ...], data: bytes, size: tuple[int, int], mode: str
-) -> "Image":
-    pillow = _pillow("this camera's MJPEG" if kind == _JPEG else "this size or colour")
-    image: Image
+    kind: bytes, taken: tuple[int, int], data: bytes, size: tuple[int, int], mode: str
+) -> "PIL.Image.Image":
+    _import_pillow("this camera's MJPEG" if kind == _JPEG else "this size or colour")
+    from PIL import Image
+
+    image: Image.Image
     if kind == _JPEG:
         try:
-            image = pillow.open(io.BytesIO(data), formats=["JPEG"])
+            image = Image.open(io.BytesIO(data), formats=["JPEG"])
             image.draft(mode, size)  # decodes no more than is needed
             image.load()
         except OSError as error:
             raise OSError(f"the camera gave a damaged frame: {error}") from None
     elif kind == _YUYV:
         # Luma runs from 16 to 235, and chroma, which two pixels share, from 16 to 240.
-        image = pillow.frombytes("L", taken, data[::2].translate(_stretched(16, 0, 219)))
+        image = Image.frombytes("L", taken, data[::2].translate(_stretched(16, 0, 219)))
         if mode == "RGB":
             half, table = (taken[0] // 2, taken[1]), _stretched(128, 128, 224)
-            chroma = [pillow.frombytes("L", half, data[at::4].translate(table)) for at in (1, 3)]
-            planes = [image, *(each.resize(taken, pillow.Resampling.NEAREST) for each in chroma)]
-            image = pillow.merge("YCbCr", planes)
+            chroma = [Image.frombytes("L", half, data[at::4].translate(table)) for at in (1, 3)]
+            planes = [image, *(each.resize(taken, Image.Resampling.NEAREST) for each in chroma)]
+            image = Image.merge("YCbCr", planes)
     else:
-        image = pillow.frombytes("RGB" if kind == _RGB else "L", taken, data)
-    if image.mode != mode:
-        image = image.convert(mode)
-    return image
+        image = Image.frombytes("RGB" if kind == _RGB else "L", taken, data)
+    return image if image.mode == mode else image.convert(mode)
 
 
 def _stretched(origin: int, new_origin: int, span: int) -> bytes:
@@ -196,18 +196,20 @@ def _stretched(origin: int, new_origin: int, span: int) -> bytes:
     return bytes(min(max(level, 0), 255) for level in levels)
 
 
-def _fitted(image: "Image", size: tuple[int, int]) -> "Image":
+def _fitted(image: "PIL.Image.Image", size: tuple[int, int]) -> "PIL.Image.Image":
     """Scales the largest middle part that has the shape of `size`, so nothing is distorted."""
+    from PIL import Image
+
     if image.size == size:
         return image
     scale = min(image.width / size[0], image.height / size[1])
     left = max(image.width - scale * size[0], 0) / 2
     top = max(image.height - scale * size[1], 0) / 2
     box = (left, top, image.width - left, image.height - top)
-    return image.resize(size, _pillow("this size").Resampling.BILINEAR, box)
+    return image.resize(size, Image.Resampling.BILINEAR, box)
 
 
-def _log_enlargement(taken: tuple[int, ...], size: tuple[int, int]) -> None:
+def _log_enlargement(taken: tuple[int, int], size: tuple[int, int]) -> None:
     line = "the camera gives only {} by {}, which is enlarged to {} by {}".format(*taken, *size)
     if line not in _enlargements:
         _enlargements.add(line)

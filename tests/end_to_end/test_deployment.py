@@ -71,10 +71,11 @@ def test_an_example_counts_on_through_a_migration(deployment, systemd):
     assert client.submit(example("counter", MIDDLE, power_w=0.2)).hosts == ["a"]
     wait_for(lambda: len(counts("a")) >= 5)
     # These boards have no camera. The program shows that the zipapp can give it `vsn`.
-    rival = example("motion", AT_A, sensor=None).with_code(b"import vsn; print(vsn.Picture)")
+    rival = example("features", AT_A, sensor=None, packages=())
+    rival = rival.with_code(b"import vsn; print(vsn.Picture)")
     assert client.submit(rival).hosts == ["a"]
     wait_for(lambda: len(counts(B)) >= 5)
-    wait_for(lambda: client.data("motion").samples)
+    wait_for(lambda: client.data("features").samples)
 
     assert counts(B)[0] >= 5
     # Caught between printing a count and saving it, the program prints it again on its new host.

@@ -41,7 +41,7 @@ def test_the_tenants_guide(run_guide, testbed, tmp_path):
     assert re.search(r"the lease was cancelled.*CPU time.*\ncpu_mips = \d", output, re.DOTALL)
     leases = {lease.id: lease for lease in testbed.client.status().applications}
     assert (leases["counter"].state, leases["counter"].duration_s) == ("cancelled", 49.5 * 3600)
-    assert set(leases) == {"counter", "temperature", "motion", "warmth", "nightly"}
+    assert set(leases) == {"counter", "temperature", "features", "pictures", "warmth", "nightly"}
 
     told = re.search(
         r"units.py.*NameError.*given up.*warmth: updated.*fahrenheit", output, re.DOTALL
@@ -51,7 +51,7 @@ def test_the_tenants_guide(run_guide, testbed, tmp_path):
     frame = testbed.client.frame("warmth")
     assert len(frame) > 3
     assert list(frame.fahrenheit) == pytest.approx(list(frame.celsius * 1.8 + 32), abs=0.1)
-    assert min((tmp_path / "pictures").iterdir()).read_bytes().startswith(b"\x89PNG")
+    assert min((tmp_path / "pictures").iterdir()).read_bytes().startswith(b"\xff\xd8")
 
 
 def test_the_operators_guide(run_guide, testbed, tmp_path):
