@@ -1,6 +1,6 @@
 """Follows the deployment guide on two emulated ARM boards: a gateway and sink, and a radio node.
 
-A third story takes one board through both ways down.
+Two more stories take one board through both ways down, and through the vision example.
 
 Run `python -m benchmarks.virtual_board` on Debian 12, in a clone that has the test dependencies.
 """
@@ -15,7 +15,13 @@ from contextlib import suppress
 from pathlib import Path
 from typing import TypeVar
 
-from benchmarks.virtual_board import install_checks, last_release, sleep_checks, upgrade_checks
+from benchmarks.virtual_board import (
+    install_checks,
+    last_release,
+    sleep_checks,
+    upgrade_checks,
+    vision_checks,
+)
 from benchmarks.virtual_board.host import CLONE, CheckError, find
 from benchmarks.virtual_board.image import image_in
 from benchmarks.virtual_board.lone_node import LoneNode, booted_node
@@ -23,7 +29,7 @@ from benchmarks.virtual_board.site import Site, booted_site
 from controller.errors import VsnError
 from deploy.installer.machine import InstallError
 
-_STORIES = ("install", "upgrade", "sleep")
+_STORIES = ("install", "upgrade", "sleep", "vision")
 _PACKAGES = {
     "qemu-system-arm": "qemu-system-arm",
     "ansible-playbook": "ansible-core",
@@ -68,6 +74,9 @@ def _tell(story: str, image: Path, folder: Path) -> int:
     if story == "sleep":
         with booted_node(new, folder) as node:
             return _judge(node, sleep_checks.CHECKS)
+    if story == "vision":
+        with booted_node(new, folder, has_camera=True) as node:
+            return _judge(node, vision_checks.CHECKS)
     gateway = kept if story == "upgrade" and kept.exists() else new
     with booted_site((gateway, new), folder) as site:
         return _judge(site, (upgrade_checks if story == "upgrade" else install_checks).CHECKS)

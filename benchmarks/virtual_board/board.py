@@ -30,13 +30,19 @@ class Cable(NamedTuple):
 
 class Board:
     def __init__(
-        self, name: str, card: Path, folder: Path, cable: Cable, broker_port: int | None = None
+        self,
+        name: str,
+        card: Path,
+        folder: Path,
+        cable: Cable,
+        broker_port: int | None = None,
+        has_camera: bool = False,
     ) -> None:
         """`card` is copied from the image's folder. The radio's port is `folder / name`.
 
         With `broker_port` it has no radio, and reaches that one port of this machine's loopback.
         """
-        self.name, self.port = name, free_port()
+        self.name, self.port, self.has_camera = name, free_port(), has_camera
         self._image = image = card.parent
         self.console, self._card = folder / f"{name}.console", folder / f"{name}.card"
         run("cp", "--sparse=always", card, self._card)
@@ -55,11 +61,12 @@ class Board:
         if broker_port:
             relay = shlex.join([sys.executable, "-IS", str(Path(__file__).with_name("relay.py"))])
             net += f",guestfwd=tcp:{BROKER_ADDRESS}:{broker_port}-cmd:{relay} {broker_port}"
+        camera = " camera=1" * has_camera
         self._command = [
             *("qemu-system-arm", "-M", "virt,highmem=off", "-cpu", "cortex-a15", "-m", "512"),
             *("-nodefaults", "-display", "none", "-serial", "stdio"),
             *("-kernel", f"{image}/vmlinuz", "-initrd", f"{image}/initrd"),
-            *("-append", f"{_KERNEL_OPTIONS} systemd.setenv=OWN={cable.address}"),
+            *("-append", f"{_KERNEL_OPTIONS} systemd.setenv=OWN={cable.address}{camera}"),
             # The guest counts these devices from the last to the first.
             *("-drive", f"if=none,id=shelf,format=raw,readonly=on,file={image}/shelf"),
             *("-device", "virtio-blk-device,drive=shelf"),

@@ -32,11 +32,11 @@ def failed_and_interrupted_runs_are_mended(site: Site) -> str:
     gateway = site.gateway
     _cut_power_at(site, "grep -q 'install ok unpacked' /var/lib/dpkg/updates/*")
     gateway.sh("mount -t tmpfs empty /srv/shelf/wheels")
-    site.install_in_vain("No matching distribution found")
+    site.playbook.run_in_vain("No matching distribution found")
     gateway.sh("umount /srv/shelf/wheels")
     # The files are written and Mosquitto is restarted, but the controller has never served.
     _cut_power_at(site, "systemctl is-active vsn-controller | grep -q activating")
-    site.install()
+    site.playbook.run()
     site.connect()
     site.await_service()
     compilers = gateway.sh("command -v cc gcc || true")
@@ -116,7 +116,7 @@ def a_reboot_loses_nothing(site: Site) -> str:
 def a_run_with_nothing_to_change_restarts_nothing(site: Site) -> str:
     before = site.runs_of_services()
     site.write_files()
-    output = site.install()
+    output = site.playbook.run()
     require(output.count(" changed=0 ") == len(site.boards), "the playbook reports a change")
     require(site.runs_of_services() == before, "a service was restarted")
     return ""
@@ -125,7 +125,7 @@ def a_run_with_nothing_to_change_restarts_nothing(site: Site) -> str:
 def a_controller_that_does_not_start_is_taken_back(site: Site) -> str:
     (site.build / "site/controller/site.toml").write_text(f"misspelt = 1\n{SITE}")
     try:
-        site.install_in_vain("misspelt", "The former files are back")
+        site.playbook.run_in_vain("misspelt", "The former files are back")
     finally:
         site.write_config()
     for name in _COUNTERS:
@@ -139,14 +139,14 @@ def a_second_sink_gets_its_bridge(site: Site) -> str:
     unbuilt = 'sink = true },\n  { id = "far", x = 0, y = 50 },'  # a bridge needs a radio node
     site.site_file.write_text(SITE.replace("mains = true },", unbuilt))
     site.write_config()
-    site.install()
+    site.playbook.run()
     log = site.north.sh("journalctl -ocat -u vsn-bridge")
     require("radio.ready" in log and "north" in log, f"the bridge at north says: {log}")
     return "its agent and its bridge reach the broker over the cable"
 
 
 def _cut_power_at(site: Site, condition: str) -> None:
-    site.interrupt_install(lambda: site.gateway.holds(condition))
+    site.playbook.interrupt(lambda: site.gateway.holds(condition))
     site.gateway.cut_power()
 
 

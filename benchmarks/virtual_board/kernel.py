@@ -11,11 +11,17 @@ _MODULES = (
     *("virtio_mmio", "virtio_blk", "virtio_net", "virtio_rng", "crc32c_generic", "ext4"),
     *("xhci_pci", "ftdi_sio"),
 )
+# The kernel's own test driver for V4L2, as one webcam. `camera=1` on the kernel's line loads it.
+_CAMERA, _AS_WEBCAM = "vivid", "node_types=0x1 num_inputs=1 input_types=0"
 _INIT = """\
 #!/busybox sh
 /busybox mkdir -p /dev /root
 /busybox mount -t devtmpfs dev /dev
 for module in {modules}; do /busybox insmod /$module.ko; done
+if [ "$camera" ]; then
+  for module in {for_camera}; do /busybox insmod /$module.ko; done
+  /busybox insmod /{camera}
+fi
 until /busybox mount -t ext4 -o noatime /dev/vda /root; do /busybox sleep 1; done
 exec /busybox switch_root /root /lib/systemd/systemd
 """
@@ -42,7 +48,14 @@ def write_kernel(packages: Sequence[Path], scratch: Path, out: Path) -> None:
 
     for name in _MODULES:
         load(name)
-    (initrd / "init").write_text(_INIT.format(modules=" ".join(loaded)))
+    always = len(loaded)
+    load(_CAMERA)
+    script = _INIT.format(
+        modules=" ".join(loaded[:always]),
+        for_camera=" ".join(loaded[always:-1]),
+        camera=f"{_CAMERA}.ko {_AS_WEBCAM}",
+    )
+    (initrd / "init").write_text(script)
     (initrd / "init").chmod(0o755)
     listing = "".join(f"{path.name}\n" for path in initrd.iterdir())
     run("cpio", "-o", "-H", "newc", "-O", out / "initrd", input=listing, cwd=initrd)

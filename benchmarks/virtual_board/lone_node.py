@@ -1,6 +1,6 @@
 """One board on IP, whose broker and controller run on this machine's loopback.
 
-A gateway's board would take a second emulator, and tell nothing more about sleep.
+A gateway's board would take a second emulator, and tell nothing more about a node.
 """
 
 import contextlib
@@ -12,6 +12,7 @@ from pathlib import Path
 
 from benchmarks.virtual_board.board import BROKER_ADDRESS, Board, Cable, free_port
 from benchmarks.virtual_board.host import CLONE, PATIENCE_S, find, run, until
+from benchmarks.virtual_board.playbook import Playbook
 from benchmarks.virtual_board.site import PLACES
 from benchmarks.virtual_board.timer import StandInTimer
 from controller.client import Client
@@ -25,11 +26,11 @@ from node_agent import __version__
 from tests.support.processes import Processes, accepts
 
 NAME, CHECK_IN_S = "north", 420
-_SITE = f"""\
+_SITE = """\
 name = "virtual"
 nodes = [
   {{ id = "gateway", x = 0, y = 0, sink = true }},
-  {{ id = "{NAME}", x = {PLACES[NAME][0]}, y = {PLACES[NAME][1]}, check_in_s = {CHECK_IN_S} }},
+  {{ id = "{name}", x = {place[0]}, y = {place[1]}, {keys} }},
 ]
 
 [defaults]
@@ -51,11 +52,16 @@ class LoneNode:
         self.folder, self.board, self.timer, self.boards = folder, board, timer, (board,)
         self._build, self._port = folder / "build", broker_port
         self._gateway = _Folder(folder / "gateway")
-        (folder / "site.toml").write_text(_SITE)
+        keys = 'sensors = ["camera"]' if board.has_camera else f"check_in_s = {CHECK_IN_S}"
+        (folder / "site.toml").write_text(_SITE.format(name=NAME, place=PLACES[NAME], keys=keys))
+        # Without the tasks that run on the gateway.
+        self.playbook = Playbook(
+            folder, self._build, self.boards, f"--limit={NAME}", "--skip-tags=keep-up"
+        )
         self._deploy("agent", "--out", self._build / "vsn-agent")
         # The gateway's bundle needs one, and is not installed.
         (self._build / f"vsn_controller-{__version__}-py3-none-any.whl").touch()
-        self._write_config("")
+        self.write_config("")
 
     @property
     def view(self) -> NodeDetail:
@@ -85,7 +91,7 @@ class LoneNode:
 
     def install(self, boards_toml: str) -> None:
         """The playbook's step for a node's agent, with this file of board settings."""
-        self._write_config(boards_toml)
+        self.write_config(boards_toml)
         hosts = {"gateway": {"groups": ["gateways"]}, NAME: {"groups": ["nodes"]}}
         pack(self._build, hosts | {NAME: {**hosts[NAME], "vsn_node": NAME}})
         bundle, target = self._build / "parcels" / NAME / "parcel.pyz", "debian@127.0.0.1:"
@@ -100,7 +106,7 @@ class LoneNode:
         )
         self.board.sh("mkdir -pm700 /var/lib/vsn-install; python3 -I ~debian/parcel.pyz agent")
 
-    def _write_config(self, boards_toml: str) -> None:
+    def write_config(self, boards_toml: str) -> None:
         (boards := self.folder / "boards.toml").write_text(boards_toml)
         out = self._build / "site"
         self._deploy(
@@ -114,14 +120,14 @@ class LoneNode:
 
 
 @contextlib.contextmanager
-def booted_node(card: Path, folder: Path) -> Iterator[LoneNode]:
-    """The logs stay in `folder`."""
+def booted_node(card: Path, folder: Path, has_camera: bool = False) -> Iterator[LoneNode]:
+    """A node without a camera goes down between check-ins. The logs stay in `folder`."""
     shutil.rmtree(folder, ignore_errors=True)
     folder.mkdir(parents=True)
     port, cable = free_port(), Cable("10.0.3.2", free_port(), free_port())
     with (
         Processes(folder) as processes,
-        contextlib.closing(Board(NAME, card, folder, cable, port)) as board,
+        contextlib.closing(Board(NAME, card, folder, cable, port, has_camera)) as board,
         contextlib.closing(StandInTimer(board)) as timer,
     ):
         node = LoneNode(folder, board, timer, port)

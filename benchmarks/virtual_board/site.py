@@ -1,17 +1,14 @@
 """Two boards on a cable and a radio link, and an operator who follows docs/deployment.md."""
 
 import contextlib
-import os
-import shlex
 import shutil
-import signal
-import subprocess
 import sys
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 
 from benchmarks.virtual_board.board import Board, Cable, free_port
-from benchmarks.virtual_board.host import CLONE, PATIENCE_S, require, run, until
+from benchmarks.virtual_board.host import CLONE, run, until
+from benchmarks.virtual_board.playbook import Playbook
 from controller.client import DEFAULT_PORT, Client
 from tests.support.ptys import modules_on_ptys
 
@@ -28,7 +25,6 @@ nodes = [
 link = "radio"
 sensing_range_m = 10
 """
-_PLAYBOOK_S = 4 * PATIENCE_S
 
 
 class Site:
@@ -37,16 +33,7 @@ class Site:
         self.boards, self.build = (gateway, north), folder / "build"
         self.site_file = folder / "site.toml"
         self.site_file.write_text(SITE)
-        self._runs = 0
-        lines = [
-            f"{board.name} vsn_node={board.name} ansible_host=127.0.0.1 ansible_port={board.port} "
-            f"ansible_ssh_args={shlex.quote(shlex.join(board.ssh_options))}"
-            for board in self.boards
-        ]
-        shipped = (CLONE / "deploy/ansible/inventory.ini").read_text()
-        shared = shipped[shipped.index("[all:vars]") :] + f"vsn_build={self.build}"
-        inventory = ["[gateways]", "gateway", "[nodes]", *lines, shared]
-        (folder / "inventory.ini").write_text("\n".join(inventory) + "\n")
+        self.playbook = Playbook(folder, self.build, self.boards)
 
     def write_files(self, source: Path = CLONE) -> None:
         """Step 3 of the guide, by the release in `source`."""
@@ -67,24 +54,6 @@ class Site:
         ]
         run(sys.executable, "-m", "controller", "deploy", "config", *options, cwd=source)
 
-    def install(self) -> str:
-        """Step 4. Returns the playbook's output."""
-        with self._playbook() as (process, log):
-            code = process.wait(_PLAYBOOK_S)
-        require(code == 0, f"the playbook failed; see {log}")
-        return log.read_text()
-
-    def install_in_vain(self, *causes: str) -> None:
-        with self._playbook() as (process, log):
-            code = process.wait(_PLAYBOOK_S)
-        is_clear = all(cause in log.read_text() for cause in causes)
-        require(code and is_clear, f"the playbook should fail, and say {causes}; see {log}")
-
-    def interrupt_install(self, when: Callable[[], object]) -> None:
-        with self._playbook() as (process, log):
-            until("the moment", lambda: process.poll() is not None or when(), _PLAYBOOK_S)
-            require(process.poll() is None, f"the playbook ended too soon; see {log}")
-
     def connect(self) -> Client:
         """Step 5."""
         self.gateway.tunnel(port := free_port(), DEFAULT_PORT)
@@ -102,29 +71,6 @@ class Site:
         """They change with each start."""
         show = "systemctl show -pInvocationID mosquitto vsn-controller vsn-bridge vsn-agent"
         return [board.sh(show) for board in self.boards]
-
-    @contextlib.contextmanager
-    def _playbook(self) -> Iterator[tuple["subprocess.Popen[bytes]", Path]]:
-        self._runs += 1
-        log = self.folder / f"playbook-{self._runs}.log"
-        command = ["ansible-playbook", "-v", "-i", str(self.folder / "inventory.ini")]
-        settings = {"ANSIBLE_HOME": str(self.folder / "ansible"), "ANSIBLE_TIMEOUT": "300"}
-        with log.open("w") as output:
-            process = subprocess.Popen(
-                [*command, "deploy/ansible/playbook.yml"],
-                stdin=subprocess.DEVNULL,
-                stdout=output,
-                stderr=output,
-                cwd=CLONE,
-                env=os.environ | settings | {"LC_ALL": "C.UTF-8"},
-                start_new_session=True,
-            )
-        try:
-            yield process, log
-        finally:
-            if process.poll() is None:
-                os.killpg(process.pid, signal.SIGKILL)
-                process.wait()
 
 
 @contextlib.contextmanager

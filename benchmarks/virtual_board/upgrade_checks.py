@@ -26,7 +26,7 @@ def a_failed_upgrade_leaves_it_running(site: Site) -> str:
     before = site.runs_of_services()
     site.write_files()
     site.gateway.sh("mount -t tmpfs empty /srv/shelf/wheels")
-    site.install_in_vain("No matching distribution found")
+    site.playbook.run_in_vain("No matching distribution found")
     site.gateway.sh("umount /srv/shelf/wheels")
     require(site.runs_of_services() == before, "a service was restarted")
     return ""
@@ -38,7 +38,7 @@ def an_interrupted_upgrade_leaves_mixed_releases_working(site: Site) -> str:
             return site.client.node("north").drained
         return False
 
-    site.interrupt_install(is_draining_north)
+    site.playbook.interrupt(is_draining_north)
     releases = _releases(site)
     require(releases == {"gateway": __version__, "north": "0.1.0"}, f"the agents are {releases}")
     leases.require_unbroken(site, "at-gateway")
@@ -46,7 +46,7 @@ def an_interrupted_upgrade_leaves_mixed_releases_working(site: Site) -> str:
 
 
 def the_next_run_finishes_it_and_nothing_is_lost(site: Site) -> str:
-    site.install()
+    site.playbook.run()
     releases = _releases(site)
     require(set(releases.values()) == {__version__}, f"the agents are {releases}")
     require(not any(node.drained for node in site.client.status().nodes), "a node stays drained")

@@ -1,5 +1,6 @@
 """Commands that prepare a physical testbed."""
 
+from collections import Counter
 from pathlib import Path
 from typing import Annotated
 
@@ -32,7 +33,8 @@ def config(
     ],
     out: Annotated[Path, typer.Option(file_okay=False, help="The folder to write; keeps secrets.")],
     boards: Annotated[
-        Path | None, typer.Option(help="The boards' batteries, sensors, hooks and limits (TOML).")
+        Path | None,
+        typer.Option(help="The boards' batteries, sensors, packages, hooks and limits (TOML)."),
     ] = None,
     port: Annotated[int, typer.Option(min=1, max=65535, help="The broker's port.")] = 8883,
     listen: Annotated[
@@ -52,6 +54,10 @@ def config(
     print(f"{out}: credentials of nodes: {len(done.new)} new, {len(done.kept)} kept")
     for folder in done.retired:
         print(f"{folder}: not in the site, so its login is revoked; you may delete it")
+    if counts := Counter(name for names in done.packages.values() for name in names):
+        of_all = f"of {len(done.packages):,} nodes"
+        shares = (f"{name} on {count:,} {of_all}" for name, count in sorted(counts.items()))
+        print(f"Debian packages: {', '.join(shares)}")
     print_idle_life(done.idle_life)
     for warning in done.idle_life.warnings():
         warn(f"{site}: {warning}")

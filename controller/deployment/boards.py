@@ -4,9 +4,10 @@ import json
 import re
 from collections import defaultdict
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from controller.bridge.layout import Layout
+from controller.deployment import packages
 from controller.errors import InputError
 from controller.inputs.text import encoding_suspected, parse_toml, read_text
 from controller.model.site import Node, Site
@@ -20,8 +21,13 @@ Tables = dict[str, dict[str, Any]]  # by the sensor's name
 _NAMES_SHOWN = 10
 
 
-def read_boards(path: Path | None, site: Site) -> tuple[dict[str, Settings], list[str]]:
-    """Return each node's settings, checked as the agent will, and warnings."""
+class Boards(NamedTuple):
+    settings: dict[str, Settings]  # of each node's agent, checked as the agent will
+    packages: dict[str, list[str]]  # Debian's, for each node
+    warnings: list[str]
+
+
+def read_boards(path: Path | None, site: Site) -> Boards:
     data: Settings = {}
     if path:
         with encoding_suspected(text := read_text(path), path):
@@ -29,21 +35,26 @@ def read_boards(path: Path | None, site: Site) -> tuple[dict[str, Settings], lis
     if isinstance(data.get("nodes"), dict):
         data["nodes"] = {plain_name(name): own for name, own in data["nodes"].items()}
     try:
-        top = Table(data, (*BOARD_KEYS, "nodes"), f"{path}: ")
+        top = Table(data, (*BOARD_KEYS, packages.KEY, "nodes"), f"{path}: ")
         nodes = top.table("nodes", {node.id for node in site.nodes})
         shared = {key: value for key, value in data.items() if key != "nodes"}
         boards, shared_sensors, own_sensors = {}, sensors_in(top), {}
+        shared_packages, wanted = packages.packages_in(top), {}
         for node in site.nodes:
-            own = nodes.table(node.id, BOARD_KEYS)
+            own = nodes.table(node.id, (*BOARD_KEYS, packages.KEY))
             own_sensors[node.id] = sensors_in(own)
             fitted = sensors_of(node, shared_sensors, own_sensors[node.id])
             boards[node.id] = _merged(node, shared, own.values) | {"sensors": fitted}
+            boards[node.id].pop(packages.KEY, None)  # it is for the installer
+            listed = shared_packages + packages.packages_in(own)
+            wanted[node.id] = packages.packages_of(listed, fitted)
             if node.on_radio and isinstance(radio := boards[node.id].get("radio", {}), dict):
                 boards[node.id]["radio"] = {"module": site.radio.module} | radio
             board_config(Table(boards[node.id], BOARD_KEYS, f"{path}: node {node.id}: "), Path())
     except ConfigError as error:
         raise InputError(str(error)) from None
-    return boards, mismatches(site, shared_sensors, own_sensors) + _sleepless(site, boards)
+    warnings = mismatches(site, shared_sensors, own_sensors) + _sleepless(site, boards)
+    return Boards(boards, wanted, warnings)
 
 
 def broker_uplink(url: str) -> Settings:

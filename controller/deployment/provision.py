@@ -65,13 +65,14 @@ class Provisioned(NamedTuple):
     other_module: list[str]  # radio nodes whose module is not the site's
     sensor_warnings: list[str]
     idle_life: IdleLife
+    packages: dict[str, list[str]]  # Debian's, for each node
 
 
 def provision(
     site_file: Path, boards_file: Path | None, gateway: Gateway, out: Path
 ) -> Provisioned:
     site = read_site(site_file)
-    (boards, sensor_warnings), layout = read_boards(boards_file, site), Layout(site)
+    (boards, packages, sensor_warnings), layout = read_boards(boards_file, site), Layout(site)
     folders = {node: out / "nodes" / topics.escape(node) for node in boards}
     for node, folder in folders.items():
         if len(folder.name) > _MAX_FILE_NAME:
@@ -110,6 +111,7 @@ def provision(
         "release": __version__,
         "nodes": {node: folder.name for node, folder in folders.items()},
         "bridges": layout.sinks if layout.parents else [],
+        "packages": packages,
     }
     write_file(out / "manifest.json", json.dumps(manifest, indent=2) + "\n")
 
@@ -127,6 +129,7 @@ def provision(
         ],
         sensor_warnings=sensor_warnings,
         idle_life=idle_life(site),
+        packages=packages,
     )
 
 

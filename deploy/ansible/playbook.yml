@@ -67,6 +67,7 @@
   tasks:
     - name: Wait for those that sleep, which can take until their next check-in
       ansible.builtin.command: "{{ installer }} keep-up {{ node_ids }}"
+      tags: keep-up
       delegate_to: "{{ gateway }}"
       run_once: true
       changed_when: false
@@ -84,6 +85,26 @@
 
     - name: Run a bridge where a sink's radio is
       ansible.builtin.command: "{{ installer }} bridge"
+      register: step
+      changed_when: step.stdout != ""
+
+- name: Install the nodes' Debian packages
+  hosts: nodes
+  become: true
+  gather_facts: false
+  vars: *shared
+  tasks:
+    - name: Look for those that are absent
+      ansible.builtin.command: "{{ installer }} order-packages"
+      register: absent
+      changed_when: false
+
+    - name: Bring them to a board that may have no internet
+      ansible.builtin.include_tasks: deliver_packages.yml
+      when: absent.stdout | default("") != "" and not vsn_online | default(false) | bool
+
+    - name: Install them, and remove those that are no longer listed
+      ansible.builtin.command: "{{ installer }} packages"
       register: step
       changed_when: step.stdout != ""
 
@@ -126,6 +147,7 @@
 
     - name: Let the nodes that have passed go down again
       ansible.builtin.command: "{{ installer }} let-sleep {{ node_ids }}"
+      tags: keep-up
       delegate_to: "{{ gateway }}"
       run_once: true
       changed_when: false

@@ -2,7 +2,7 @@
 
 import json
 import zipfile
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -15,6 +15,7 @@ class Job:
     has_radio: bool  # whether the site has radio nodes
     url: str  # of the controller's API, as the gateway reaches it
     ca_file: str
+    packages: Sequence[str] = ()  # Debian's, for this node's programs
 
 
 @dataclass(frozen=True)

@@ -6,6 +6,7 @@ from collections.abc import Sequence
 
 from .bundle import Bundle
 from .machine import File
+from .packages import DPKG_STATUS
 from .services import UNITS, Service
 from .software import COMMAND
 
@@ -35,6 +36,7 @@ def agent(bundle: Bundle) -> Service:
     own = bundle.folder("node")
     files = [File(f"/etc/vsn-agent/{name}", content, 0o600) for name, content in own.items()]
     reads = [AGENT, AGENT_CONFIG, "/etc/vsn-agent/password", "/etc/vsn-agent/ca.crt", unit.path]
+    reads.append(DPKG_STATUS)  # the agent looks for importable packages only when it starts
     rights = File(f"{UNITS}/vsn-agent.service.d/{_SUSPEND}", bundle.files[f"drop-ins/{_SUSPEND}"])
     if tomllib.loads(own["agent.toml"].decode()).get("sleep", {}).get("way") in ("mem", "freeze"):
         return Service("vsn-agent", [*files, unit, rights, program], reads)

@@ -2,6 +2,7 @@
 
 import os
 import pwd
+import shutil
 import subprocess
 import time
 from collections.abc import Callable
@@ -44,12 +45,15 @@ class Machine:
             check=False,
         )
 
-    def run(self, *command: str | Path) -> str:
+    def run(self, *command: str | Path, shown_as: str = "") -> str:
         done = self.attempt(*command)
         if done.returncode:
             said = "\n".join(done.stdout.splitlines()[-_LINES_SHOWN:])
-            raise InstallError(f"`{' '.join(map(str, command))}` failed:\n{said}")
+            raise InstallError(f"`{shown_as or ' '.join(map(str, command))}` failed:\n{said}")
         return done.stdout
+
+    def free_bytes(self) -> int:
+        return shutil.disk_usage(self._root).free
 
     def read(self, name: str) -> File | None:
         path = self.path(name)

@@ -42,6 +42,7 @@ def pack(build: Path, inventory: Mapping[str, Host]) -> None:
             has_radio=bool(manifest["bridges"]),
             url=(host.get("vsn_url") or "http://127.0.0.1:8642").rstrip("/"),
             ca_file=host.get("vsn_ca") or "",
+            packages=manifest.get("packages", {}).get(nodes.get(name), []),
         )
         files = {"__main__.py": _MAIN, "job.json": json.dumps(asdict(job)).encode()}
         files |= _folder("installer", _DEPLOY / "installer", "*.py")

@@ -1,4 +1,4 @@
-"""Installs Debian's packages, and builds each wheel's virtual environment beside the one in use."""
+"""Builds each wheel's virtual environment beside the one in use, with what it needs from Debian."""
 
 import hashlib
 import os
@@ -8,29 +8,36 @@ import sys
 import tempfile
 from pathlib import Path
 
-from .bundle import Bundle
+from . import packages
+from .bundle import Bundle, Job
 from .machine import File, InstallError, Machine
 
 COMMAND = "/opt/vsn/bin/vsn"  # a link into the environment in use
 PREVIOUS_COMMAND = "/opt/vsn/bin/vsn.previous"
 _RELEASES = "/opt/vsn/releases"
 _DEBIANS_WHEELS = "/usr/share/python-wheels"  # python3-venv brings them
+_TAKES_DEBIANS_NUMPY = "armv" in platform.machine()  # PyPI has none for 32-bit ARM
 _STAMP = "sealed"  # written last, so an environment without it is incomplete
 _SMOKE_TEST = "import controller.cli.main, controller.web.server, controller.bridge.runtime"
 
 
+def debian_packages(job: Job) -> list[str]:
+    """Returns what the controller or a bridge needs, if this machine has one."""
+    if not (job.is_gateway or job.bridge):
+        return []
+    numpy = ["python3-numpy"] * _TAKES_DEBIANS_NUMPY
+    return ["python3-venv", *numpy] + ["mosquitto"] * job.is_gateway
+
+
 def install(machine: Machine, bundle: Bundle) -> None:
-    # PyPI has no numpy for 32-bit ARM.
-    takes_debians_numpy = "armv" in platform.machine()
-    wanted = ["python3-venv"] + ["python3-numpy"] * takes_debians_numpy
-    _install_packages(machine, wanted + ["mosquitto"] * bundle.job.is_gateway)
+    packages.install(machine, debian_packages(bundle.job))
     if folder := _finished_venv(machine, bundle):
         if machine.attempt(folder / "bin/python", "-Ic", _SMOKE_TEST).returncode == 0:
             return
         (folder / _STAMP).unlink()
         print(f"found {folder} damaged")
     _remove_unused(machine)
-    _build(machine, bundle, takes_debians_numpy)
+    _build(machine, bundle)
 
 
 def command_files(machine: Machine, bundle: Bundle) -> list[File]:
@@ -41,20 +48,6 @@ def command_files(machine: Machine, bundle: Bundle) -> list[File]:
     if old is None or old == new:
         return [new]
     return [File(PREVIOUS_COMMAND, old.content, old.mode), new]
-
-
-def _install_packages(machine: Machine, names: list[str]) -> None:
-    states = machine.attempt("dpkg-query", "--show", "--showformat=${db:Status-Status}\n", *names)
-    if states.stdout.splitlines() == ["installed"] * len(names):
-        return
-    # After an interruption, apt refuses to work until this has run. apt repairs what fails here.
-    machine.attempt("dpkg", "--force-confold", "--configure", "--pending")
-    apt = ["apt-get", "-qy", "-oDPkg::Lock::Timeout=600", "-oDPkg::Options::=--force-confold"]
-    machine.run(*apt, "update")
-    if machine.attempt("dpkg", "--audit").stdout:
-        machine.run(*apt, "install", "--fix-broken", "--no-remove", "--no-install-recommends")
-    machine.run(*apt, "install", "--no-install-recommends", *names)
-    print(f"installed {', '.join(names)}")
 
 
 def _identity(bundle: Bundle) -> bytes:
@@ -75,14 +68,14 @@ def _remove_unused(machine: Machine) -> None:
             shutil.rmtree(folder)
 
 
-def _build(machine: Machine, bundle: Bundle, takes_debians_numpy: bool) -> None:
+def _build(machine: Machine, bundle: Bundle) -> None:
     releases = machine.path(_RELEASES)
     releases.mkdir(parents=True, exist_ok=True)
     folder = Path(tempfile.mkdtemp(prefix=f"{bundle.job.release}-", dir=releases))
     folder.chmod(0o755)
     ((name, wheel),) = bundle.folder("wheel").items()
     (folder / name).write_bytes(wheel)
-    sharing = ["--system-site-packages"] * takes_debians_numpy
+    sharing = ["--system-site-packages"] * _TAKES_DEBIANS_NUMPY
     # Compiling pip and every library would take a board minutes. So pip runs from Debian's wheel,
     # and the smoke test compiles what the services import.
     machine.run(sys.executable, "-m", "venv", "--without-pip", *sharing, folder)

@@ -8,7 +8,7 @@ import unicodedata
 from collections.abc import Callable
 from pathlib import Path
 
-from . import draining, health, keeping_up, layout, services, software
+from . import draining, health, keeping_up, layout, packages, services, software
 from .api import Api
 from .bundle import Bundle, read_bundle
 from .machine import STATE, InstallError, Machine
@@ -40,6 +40,15 @@ def bridge(machine: Machine, bundle: Bundle) -> None:
         software.install(machine, bundle)
     _install_udev_rules(machine, bundle)
     services.converge(machine, layout.bridge(bundle, software.command_files(machine, bundle)))
+
+
+def order_packages(machine: Machine, bundle: Bundle) -> None:
+    """Prints the listed packages that are absent."""
+    print(*packages.write_order(machine, bundle.job.packages))
+
+
+def install_packages(machine: Machine, bundle: Bundle) -> None:
+    packages.converge(machine, bundle.job.packages, software.debian_packages(bundle.job))
 
 
 def old_agent(machine: Machine, _: Bundle) -> None:
@@ -94,6 +103,8 @@ def main() -> None:
         "keep-up": keep_up,
         "let-sleep": let_sleep,
         "bridge": bridge,
+        "order-packages": order_packages,
+        "packages": install_packages,
         "old-agent": old_agent,
         "drain": drain,
         "agent": agent,

@@ -26,7 +26,8 @@ def built(tmp_path_factory):
     places = {"s": (0, 0), "7": (20, 0), "süd 2": (40, 0)}
     described = site(places, link="radio", nodes={"süd 2": {"sink": True}})
     gateway = Gateway(["gw"], 8883, None, Path("/etc/mosquitto/vsn"))
-    provision(write_site(folder / "site.toml", described), None, gateway, folder / "site")
+    (boards := folder / "boards.toml").write_text('nodes."süd 2".packages = ["python3-numpy"]')
+    provision(write_site(folder / "site.toml", described), boards, gateway, folder / "site")
     write_bundle(folder / "vsn-agent")
     (folder / WHEEL).write_bytes(b"wheel")
     return folder
@@ -70,6 +71,11 @@ def test_a_machine_gets_only_its_own_secrets(build):
     files = {file.path: file for file in layout.bridge(packed["two"], []).files}
     assert files["/etc/vsn-bridge/sink.env"].content.decode() == 'VSN_SINK="süd 2"\n'
     assert files["/etc/vsn-bridge/radio.key"].mode == 0o600
+
+
+def test_a_machine_gets_its_own_nodes_packages(build):
+    listed = {name: bundle.job.packages for name, bundle in bundles(build, inventory()).items()}
+    assert listed == {"gw": [], "one": [], "two": ["python3-numpy"], "leaf": []}
 
 
 def test_only_a_board_that_suspends_gets_the_right_to(build):

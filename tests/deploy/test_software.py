@@ -17,8 +17,9 @@ class PipMachine(FolderMachine):
     def attempt(self, *command):
         code, said = 0, ""
         match command:
-            case ("dpkg-query", _, _, *names):
-                said = "installed\n" * len(names)
+            case ("dpkg-query", *_):
+                names = ("python3-venv", "python3-numpy", "mosquitto")
+                said = "".join(f"install ok installed {name}\n" for name in names)
             case (_, "-m", "venv", *_, folder):
                 (folder / "bin").mkdir()
             case (python, _, "install", *_, wheel) if self.has_index:

@@ -1,0 +1,28 @@
+"""The Debian packages that the file of board settings asks for."""
+
+import re
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+from node_agent.toml_table import Table
+
+KEY = "packages"
+_FOR_CAMERAS = "python3-pil"  # programs decode, scale and encode pictures with it
+_NAME = re.compile(r"[a-z0-9][a-z0-9+.-]+")  # Debian Policy, 5.6.1
+
+
+def packages_in(table: Table) -> list[str]:
+    names = table.values.get(KEY, [])
+    if not isinstance(names, list):
+        raise table.error(KEY, 'must be a list, such as ["python3-numpy"]')
+    for name in names:
+        if not (isinstance(name, str) and _NAME.fullmatch(name)):
+            rule = 'in lower case and with no version, such as "python3-numpy"'
+            raise table.error(KEY, f"{name!r} must be the name of a Debian package, {rule}")
+    return names
+
+
+def packages_of(listed: Iterable[str], sensors: Mapping[str, Mapping[str, Any]]) -> list[str]:
+    """Return a node's packages: those listed for it, and what its sensors need."""
+    has_camera = any(sensor.get("source") == "camera" for sensor in sensors.values())
+    return sorted({*listed, *[_FOR_CAMERAS] * has_camera})
