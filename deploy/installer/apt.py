@@ -66,8 +66,8 @@ class Apt:
     def _hint(self, name: str, known: set[str]) -> str:
         provides = self._run("apt-cache", "showpkg", name).partition("Reverse Provides:")[2]
         guesses = [each for each in (*provides.split()[:1], f"python3-{name}") if each in known]
-        guesses = guesses or difflib.get_close_matches(name, known, n=1, cutoff=0.8)
-        return f" (did you mean {guesses[0]!r}?)" if guesses else ""
+        guesses = guesses or difflib.get_close_matches(name, known, n=2, cutoff=0.8)
+        return f" (did you mean {' or '.join(map(repr, guesses))}?)" if guesses else ""
 
     def _run(self, program: str, *arguments: str) -> str:
         command = (*self._prefix, program, *self._options, *arguments)
