@@ -10,6 +10,8 @@ fits PIPE_BUF, so the kernel never splits it. A frame without data says that the
 As a process exits, it sends its /proc status in a frame with STATUS_ID: the kernel forgets its
 peak memory then, perhaps before the agent has polled it.
 
+It also keeps `fork` as the way in which `multiprocessing` starts a process.
+
 The agent copies this file onto each program's PYTHONPATH. It imports only modules that are built in
 or already loaded, since imports are slow on a board.
 """
@@ -19,6 +21,10 @@ import atexit
 import io
 import os
 import sys
+
+TYPE_CHECKING = False  # typing is slow to import
+if TYPE_CHECKING:
+    from typing import Any
 
 MARKER = b"\xff\xc0vs\xc1\xfe"  # never part of UTF-8 text
 STATUS_ID = 2**24 - 1  # above any thread's id
@@ -117,6 +123,30 @@ class _TaggedFile(io.FileIO):
             return None
 
 
+class _ForkByDefault:
+    """An import hook. From Python 3.14 the default is a fork server, which needs a socket.
+
+    `set_start_method` would not do: it takes a slow import, and can be called only once.
+    """
+
+    def find_spec(self, name: str, path: "Any", target: "Any" = None) -> "Any":
+        if name != "multiprocessing.context":
+            return None
+        from importlib.machinery import PathFinder
+
+        spec: Any = PathFinder.find_spec(name, path, target)
+        if spec:
+            execute = spec.loader.exec_module
+
+            def execute_and_adjust(module: "Any") -> None:
+                execute(module)
+                if hasattr(module, "_default_context"):
+                    module._default_context._default_context = module.ForkContext()
+
+            spec.loader.exec_module = execute_and_adjust
+        return spec
+
+
 def _install() -> None:
     for descriptor, name in (1, "stdout"), (2, "stderr"):
         if (old := getattr(sys, name)) and _leads_to_agent(descriptor):
@@ -129,6 +159,7 @@ def _install() -> None:
     # As static methods, so that a class can hold them as it can the built-in functions.
     vars(os).update(write=staticmethod(_write), _exit=staticmethod(_exit))
     atexit.register(_at_exit)
+    sys.meta_path.insert(0, _ForkByDefault())
 
 
 def _run_hidden_hook() -> None:

@@ -65,6 +65,27 @@ def test_a_workers_lines_stay_apart_from_its_parents(node, worker):
     assert values == ["worker 21", "last", "parent 48"]
 
 
+def test_a_process_starts_where_the_default_would_be_a_fork_server(node):
+    """As it is from Python 3.14. An older one gets a copy of its package with that default."""
+    source = """
+        import os, pathlib, shutil, sys
+        if sys.version_info < (3, 14):
+            shutil.copytree(pathlib.Path(os.__file__).parent / "multiprocessing", "multiprocessing")
+            context, default = pathlib.Path("multiprocessing/context.py"), "contexts['fork'])"
+            assert default in context.read_text()
+            context.write_text(context.read_text().replace(default, "contexts['forkserver'])"))
+            sys.path.insert(0, os.getcwd())
+        import multiprocessing
+        print(multiprocessing.get_start_method(allow_none=True))  # so the program may still choose
+        ours, theirs = multiprocessing.Pipe()
+        multiprocessing.Process(target=lambda: theirs.send("sent")).start()
+        print(ours.recv())
+    """
+    node.start(1, source, **AMPLE)
+    node.until(lambda: len(node.values(1)) == 2 or node.errors(1))
+    assert (node.values(1), node.errors(1)) == (["None", "sent"], [])
+
+
 def test_so_do_those_of_a_fork_servers_worker(without_seccomp_or_user):
     start = START.format("multiprocessing.get_context('forkserver').Process")
     source = "import tempfile; tempfile.tempdir = '/tmp'  # a socket's path must be short\n"
