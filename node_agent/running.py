@@ -14,7 +14,6 @@ class Measurement(NamedTuple):
 
     cpu_s: float  # since the last measurement
     peak_bytes: int
-    reserved_bytes: int = 0  # the memory limit that its allocations need, touched or not
 
 
 class Listener(Protocol):
@@ -45,6 +44,9 @@ class Listener(Protocol):
 
     def on_usage(self, measured: Measurement) -> None:
         """Takes a measurement of a program. Samplers run inside the agent, and have none."""
+
+    def on_limit(self, note: str) -> None:
+        """Reports that the program has run into a limit, and runs on. It may be called often."""
 
     def on_fault(self, error: str) -> None:
         """Reports an error to the tenant. The run continues."""

@@ -136,6 +136,9 @@ class Task:
     def on_usage(self, measured: Measurement) -> None:
         self._usage.add(measured)
 
+    def on_limit(self, note: str) -> None:
+        self.lane.note_throttled(note, note)
+
     def on_fault(self, error: str) -> None:
         self.lane.report(Trouble(self.spec.task, error=error))
         self.lane.note(error)

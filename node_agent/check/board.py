@@ -15,6 +15,7 @@ from node_agent.check.finding import Finding
 from node_agent.check.sensors import check_sensors
 from node_agent.config import Config, ProgramsConfig
 from node_agent.hooks import Hooks
+from node_agent.programs import ram_disk
 from node_agent.programs.runner import ProgramRunner
 from node_agent.programs.sandbox import Sandbox
 from node_agent.protocol.messages import SandboxFeature
@@ -136,12 +137,16 @@ def _limits(root: Path) -> Finding:
         remedy = "start vsn-agent.service, whose unit must say Delegate=yes"
     else:
         remedy = "boot with systemd.unified_cgroup_hierarchy=1 cgroup_enable=memory"
-    return Finding("warn", "limits", "by rlimits and watching /proc, not by cgroup v2", remedy)
+    return Finding("warn", "limits", "by watching /proc, not by cgroup v2", remedy)
 
 
 def _folder(path: Path, key: str) -> Finding:
     nearest = next(folder for folder in (path, *path.parents) if os.path.lexists(folder))
     if nearest.is_dir() and os.access(nearest, os.W_OK | os.X_OK):
+        # For root, the service or the agent mounts a larger one.
+        if key == "work_dir" and os.geteuid() != 0 and ram_disk.is_too_small(nearest):
+            fact = f"{path} is on a RAM disk that programs can fill within their memory_kb"
+            return Finding("warn", "folders", fact, "mount it with size=100%, or run as root")
         free_mb = shutil.disk_usage(nearest).free / 1e6
         return Finding("ok", "folders", f"{path} can be written, with {free_mb:,.0f} MB free")
     remedy = f"run as root, as the service does, or set programs.{key}"

@@ -129,8 +129,7 @@ class Outbox:
             old.span_ms + new.span_ms,
             old.cpu_ms + new.cpu_ms,
             max(old.peak_kb, new.peak_kb),
-            max(old.reserved_kb, new.reserved_kb),
-            self._is_simulated,
+            is_simulated=self._is_simulated,
         )
         self.flush_soon()
 

@@ -22,12 +22,11 @@ class UsageReporter:
         self._started_at = self._reported_at = clock.time()
         self._is_done = False
         self._cpu_s = 0.0  # not reported yet
-        self._peak_bytes = self._reserved_bytes = 0
+        self._peak_bytes = 0
 
     def add(self, measured: Measurement) -> None:
         self._cpu_s += measured.cpu_s
         self._peak_bytes = max(self._peak_bytes, measured.peak_bytes)
-        self._reserved_bytes = max(self._reserved_bytes, measured.reserved_bytes)
         if not self._alarm.is_set:
             self._schedule()
 
@@ -66,8 +65,5 @@ class UsageReporter:
         now, cpu_ms = self._clock.time(), int(1000 * self._cpu_s)
         span_ms = round(1000 * (now - self._reported_at))
         self._reported_at, self._cpu_s = now, self._cpu_s - cpu_ms / 1000
-        peak_kb, reserved_kb = self._peak_bytes // 1000, self._reserved_bytes // 1000
-        reserved_kb = reserved_kb if reserved_kb > peak_kb else 0
-        self._outbox.add_usage(
-            Usage(self._task, self._revision, span_ms, cpu_ms, peak_kb, reserved_kb)
-        )
+        peak_kb = self._peak_bytes // 1000
+        self._outbox.add_usage(Usage(self._task, self._revision, span_ms, cpu_ms, peak_kb))

@@ -10,6 +10,8 @@ _MIN_QUOTA_US = 1000  # the kernel's minimum
 
 
 class Cgroup:
+    """One program's cgroup. It lasts through restarts, as do the files that it counts."""
+
     def __init__(self, path: Path, memory_bytes: int, processes: int) -> None:
         self.path = path
         path.mkdir(exist_ok=True)
@@ -19,12 +21,18 @@ class Cgroup:
             ("memory.swap.max", 0),
             ("memory.oom.group", 1),
             ("pids.max", processes),
-            ("cpu.max", "max"),
         ):
             with contextlib.suppress(OSError):
                 (path / name).write_text(str(value))
-        # An earlier run's cgroup stays, with its count, if a process was stuck in it.
+        self.start_run()
+
+    def start_run(self) -> None:
+        """Lifts the CPU limit, and starts the counts afresh."""
+        with contextlib.suppress(OSError):
+            (self.path / "cpu.max").write_text("max")
         self._earlier_s = self._cpu_count_s() or 0.0
+        self._earlier_kills = self._count("memory.events", "oom_kill")
+        self._throttled_us = self._count("cpu.stat", "throttled_usec")
 
     def used_cpu_s(self) -> float | None:
         """The CPU time of this run, or None if the kernel does not report it."""
@@ -48,11 +56,21 @@ class Cgroup:
         quota_us = max(round(share * period_us), _MIN_QUOTA_US)
         (self.path / "cpu.max").write_text(f"{quota_us} {period_us}")
 
+    def was_throttled(self) -> bool:
+        """Whether it has been held back for a second in all since this last said so."""
+        throttled_us = self._count("cpu.stat", "throttled_usec")
+        if throttled_us - self._throttled_us < 1_000_000:
+            return False
+        self._throttled_us = throttled_us
+        return True
+
     def ran_out_of_memory(self) -> bool:
-        with contextlib.suppress(OSError):
-            lines = (self.path / "memory.events").read_text().splitlines()
-            return any(line.startswith("oom_kill ") and line != "oom_kill 0" for line in lines)
-        return False
+        return self._count("memory.events", "oom_kill") > self._earlier_kills
+
+    def threads(self) -> int:
+        with contextlib.suppress(OSError, ValueError):
+            return int((self.path / "pids.current").read_text())
+        return 0
 
     def members(self) -> list[int]:
         """Its process ids, without 0: a signal to that would hit the agent's own process group."""
@@ -69,6 +87,11 @@ class Cgroup:
         with contextlib.suppress(OSError, ValueError):
             return self._stat("cpu.stat", "usage_usec") / 1e6
         return None
+
+    def _count(self, name: str, key: str) -> int:
+        with contextlib.suppress(OSError, ValueError):
+            return self._stat(name, key)
+        return 0
 
     def _stat(self, name: str, *keys: str) -> int:
         """The sum of some keys in one of its files. Raises OSError or ValueError."""

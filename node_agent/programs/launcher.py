@@ -17,6 +17,7 @@ from typing import Any
 
 _libc = ctypes.CDLL(None, use_errno=True)
 _PR_SET_PDEATHSIG, _PR_SET_SECCOMP, _PR_SET_NO_NEW_PRIVS, _PR_CAP_AMBIENT = 1, 22, 38, 47
+_MOST_CORES = 4
 
 # The same on every architecture.
 _LANDLOCK_CREATE, _LANDLOCK_ADD_RULE, _LANDLOCK_RESTRICT, _IO_URING_SETUP = 444, 445, 446, 425
@@ -42,6 +43,14 @@ def _limit(plan: dict[str, Any]) -> None:
         hard = resource.getrlimit(kind)[1]
         allowed = min(amount, sys.maxsize if hard == resource.RLIM_INFINITY else hard)
         resource.setrlimit(kind, (allowed, allowed))
+
+
+def _narrow_cores() -> None:
+    """Some thread pools take no setting, as in Debian's OpenCV, and start a thread on each core."""
+    cores = sorted(os.sched_getaffinity(0))
+    if len(cores) > _MOST_CORES:
+        first = os.getpid() % len(cores)  # spreads programs over them
+        os.sched_setaffinity(0, (2 * cores)[first : first + _MOST_CORES])
 
 
 def _become_user(plan: dict[str, Any]) -> None:
@@ -110,6 +119,8 @@ def main() -> None:
     with contextlib.suppress(OSError):  # when memory runs out, kill a program before the agent
         Path("/proc/self/oom_score_adj").write_text("1000")
     os.nice(10)
+    with contextlib.suppress(OSError):
+        _narrow_cores()
     _call(_libc.prctl, _PR_SET_NO_NEW_PRIVS, 1, 0, 0, 0)
     _libc.prctl(_PR_CAP_AMBIENT, *map(ctypes.c_long, (4, 0, 0, 0)))  # clear them all
 

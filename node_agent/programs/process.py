@@ -10,6 +10,7 @@ from collections.abc import Callable
 from pathlib import Path
 
 from node_agent.clock import Alarm
+from node_agent.programs import limit_notes, memory
 from node_agent.programs.allowance import Allowance
 from node_agent.programs.cgroups import Cgroup
 from node_agent.programs.governor import Governor, process_ids
@@ -18,7 +19,7 @@ from node_agent.programs.sandbox import MAX_PROCESSES, Sandbox
 from node_agent.programs.sensor_channel import SensorChannel
 from node_agent.programs.sitecustomize import PIPES_VARIABLE
 from node_agent.programs.workspace import Workspace
-from node_agent.protocol.limits import MAX_ERROR_BYTES
+from node_agent.protocol.limits import MAX_ERROR_BYTES, MAX_FILE_BYTES
 from node_agent.protocol.messages import Deploy
 from node_agent.running import Measurement
 
@@ -32,6 +33,7 @@ class Process:
         loop: asyncio.AbstractEventLoop,
         sandbox: Sandbox,
         workspace: Workspace,
+        cgroup: Cgroup | None,
         spec: Deploy,
         allowance: Allowance,
         channel: SensorChannel,
@@ -39,6 +41,7 @@ class Process:
         on_truncated: Callable[[], None],
         on_errors: Callable[[bytes], None],
         on_usage: Callable[[Measurement], None],
+        on_limit: Callable[[str], None],
         on_exit: Callable[[str], None],
     ) -> None:
         """`on_exit` gets the cause and the last error output, or nothing after a clean exit."""
@@ -46,13 +49,12 @@ class Process:
         self._loop, self._spec, self._on_exit = loop, spec, on_exit
         self._on_errors, self._channel = on_errors, channel
         self._on_usage, self._measured_s = on_usage, 0.0
-        self._user = workspace.user
+        self._on_limit = on_limit
+        self._workspace, self._user, self._cgroup = workspace, workspace.user, cgroup
         self._errors = b""
-        memory_bytes = round(1000 * spec.memory_kb)
-        self._cgroup = path = None
-        if sandbox.cgroups:
-            path = sandbox.cgroups.path / workspace.folder.name
-            self._cgroup = Cgroup(path, memory_bytes, MAX_PROCESSES)
+        self._peak_bytes = 0
+        if cgroup:
+            cgroup.start_run()
         with contextlib.ExitStack() as always, contextlib.ExitStack() as on_failure:
 
             def opened(pipe: LinePipe) -> LinePipe:
@@ -64,7 +66,7 @@ class Process:
             self._stderr = opened(LinePipe(loop, self._keep_errors, on_status=self._take_status))
             pipes = {PIPES_VARIABLE: f"{self.stdout.id} {self._stderr.id}"}
             self._popen = subprocess.Popen(
-                sandbox.command(workspace.program, memory_bytes, self._user, path),
+                sandbox.command(workspace.program, self._user, cgroup.path if cgroup else None),
                 cwd=workspace.folder,
                 env=workspace.environment | channel.environment | pipes,
                 pass_fds=[channel.descriptor],
@@ -76,9 +78,7 @@ class Process:
             on_failure.pop_all()
         self.stdout.start(self._popen.pid)
         self._stderr.start(self._popen.pid)
-        self._governor = Governor(
-            self._popen.pid, spec.cpu_share, memory_bytes, self._free_s, loop.time()
-        )
+        self._governor = Governor(self._popen.pid, spec.cpu_share, self._free_s, loop.time())
         self._cpu_is_limited = False
         self._polled_at = loop.time()
         self._watch = Alarm(loop, self._poll)
@@ -101,8 +101,6 @@ class Process:
         self._stderr.close()
         self._channel.close()
         self._measure(used_s)
-        if self._cgroup:
-            self._cgroup.remove()
 
     def _poll(self) -> None:
         self._watch.set(_POLL_S)
@@ -111,47 +109,81 @@ class Process:
         self._polled_at = now
         self.stdout.check_writers()
         self._stderr.check_writers()
+        self._workspace.size.update()
+        if self._workspace.size.longest_file_bytes >= MAX_FILE_BYTES:
+            self._on_limit(limit_notes.FILE_SIZE)
         # Not reaped yet, so that its group id cannot be reused before `kill`.
-        if os.waitid(os.P_PID, self._popen.pid, os.WEXITED | os.WNOHANG | os.WNOWAIT):
-            self._end(out_of_memory=bool(self._cgroup and self._cgroup.ran_out_of_memory()))
-        elif self._cgroup is None:
-            if self._governor.poll(now):
-                self._measure(self._governor.polled_s)
-            else:
-                self._end(out_of_memory=True)
-        else:
-            self._measure(used_s := self._used_s())
-            if not self._cpu_is_limited and used_s >= self._free_s:
-                self._cgroup.limit_cpu(self._spec.cpu_share)
-                self._cpu_is_limited = True
+        if exited := os.waitid(os.P_PID, self._popen.pid, os.WEXITED | os.WNOHANG | os.WNOWAIT):
+            was_killed = self._cgroup and self._cgroup.ran_out_of_memory()
+            excess = self._excess(0) if exited.si_status else ""
+            self._end(limit_notes.memory(self._spec) if was_killed else excess)
+        elif excess := self._poll_cgroup(self._cgroup) if self._cgroup else self._poll_proc(now):
+            self._end(excess)
+
+    def _poll_cgroup(self, cgroup: Cgroup) -> str:
+        self._measure(used_s := self._used_s())
+        if not self._cpu_is_limited and used_s >= self._free_s:
+            cgroup.limit_cpu(self._spec.cpu_share)
+            self._cpu_is_limited = True
+        if self._cpu_is_limited and cgroup.was_throttled():
+            self._on_limit(limit_notes.cpu(self._spec))
+        if cgroup.threads() >= MAX_PROCESSES:
+            self._on_limit(limit_notes.PROCESSES)
+        return self._excess(0)  # the kernel sees to the rest, but not to files on a real disk
+
+    def _poll_proc(self, now: float) -> str:
+        governor = self._governor
+        governor.poll(now)
+        self._measure(governor.polled_s)
+        if governor.is_paused:
+            self._on_limit(limit_notes.cpu(self._spec))
+        if self._user and governor.threads >= MAX_PROCESSES:
+            self._on_limit(limit_notes.PROCESSES)
+        return self._excess(governor.memory_bytes)
+
+    def _excess(self, memory_bytes: int) -> str:
+        """The limit that this much memory and the program's files are over, if any."""
+        files_bytes, share_bytes = self._workspace.size.used_bytes, self._workspace.share_bytes
+        if memory_bytes + files_bytes > 1000 * self._spec.memory_kb:
+            return limit_notes.memory(self._spec)
+        return limit_notes.disk(share_bytes) if share_bytes and files_bytes > share_bytes else ""
 
     def _measure(self, used_s: float) -> None:
         """Passes on the CPU time that is new, and the peak of memory."""
-        memory, new_s = self._governor.memory, max(used_s - self._measured_s, 0)
+        new_s = max(used_s - self._measured_s, 0)
         self._measured_s += new_s
         if self._cgroup:
-            memory.take_total(self._cgroup.peak_bytes())
-        self._on_usage(Measurement(new_s, memory.used_bytes, memory.reserved_bytes))
+            self._peak_bytes = max(self._peak_bytes, self._cgroup.peak_bytes())
+        self._take_peak(max(self._governor.memory_bytes, self._governor.peak_bytes))
+        self._on_usage(Measurement(new_s, self._peak_bytes))
 
     def _take_status(self, status: bytes) -> None:
-        self._governor.memory.take_process(status)
+        self._take_peak(memory.peak_bytes(memory.parse(status)))
+
+    def _take_peak(self, memory_bytes: int) -> None:
+        self._peak_bytes = max(self._peak_bytes, memory_bytes + self._workspace.size.used_bytes)
 
     def _used_s(self) -> float:
         used_s = self._cgroup.used_cpu_s() if self._cgroup else None
         return self._governor.used_s() if used_s is None else used_s
 
-    def _end(self, out_of_memory: bool) -> None:
-        self.kill(has_exited=not out_of_memory)
+    def _end(self, excess: str) -> None:
+        """Reports the exit, or with an `excess` of memory or files, ends the program for that."""
+        self.kill(has_exited=not excess)
         code = self._popen.returncode or 0
         cause = f"exited with {code}" if code > 0 else f"was ended by signal {-code}"
-        if out_of_memory:
-            cause = f"went over its {self._spec.memory_kb:,.0f} kB of memory"
+        cause = excess or f"the program {cause}"
+        # They count as memory, so the next run would be over the limit from its start.
+        if excess and (freed_bytes := self._workspace.clear()):
+            cause += f"; {limit_notes.files_removed(freed_bytes)}"
         errors = self._errors.decode(errors="replace").strip()
-        self._on_exit(f"the program {cause}\n{errors}".strip() if code or out_of_memory else "")
+        self._on_exit(f"{cause}\n{errors}".strip() if code or excess else "")
 
     def _keep_errors(self, data: bytes) -> None:
-        self._errors = (self._errors + data)[-MAX_ERROR_BYTES:]
         self._on_errors(data)
+        for note in limit_notes.shown_by(data, self._errors):
+            self._on_limit(note)
+        self._errors = (self._errors + data)[-MAX_ERROR_BYTES:]
 
     def _kill_strays(self) -> None:
         """Kills children that have left the process group, as they can without seccomp."""

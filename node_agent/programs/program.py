@@ -3,10 +3,11 @@
 import asyncio
 
 from node_agent.programs.allowance import Allowance
+from node_agent.programs.cgroups import Cgroup
 from node_agent.programs.drop_folder import DropFolder
 from node_agent.programs.meter import Meter
 from node_agent.programs.process import Process
-from node_agent.programs.sandbox import Sandbox
+from node_agent.programs.sandbox import MAX_PROCESSES, Sandbox
 from node_agent.programs.sensor_channel import SensorChannel
 from node_agent.programs.workspace import Workspace
 from node_agent.protocol.messages import Deploy
@@ -31,10 +32,14 @@ class Program:
         self._allowance = Allowance(spec.cpu_share, loop.time())
         self._process: Process | None = None
         self._files = DropFolder(loop, workspace.outbox, listener)
+        self._cgroup: Cgroup | None = None
         try:
+            if sandbox.cgroups:
+                path = sandbox.cgroups.path / workspace.folder.name
+                self._cgroup = Cgroup(path, round(1000 * spec.memory_kb), MAX_PROCESSES)
             self.resume()
         except (OSError, ValueError):
-            self._files.close()
+            self._close()
             raise
 
     def checkpoint(self) -> bytes:
@@ -65,12 +70,14 @@ class Program:
             meter.count_truncated,
             meter.take_errors,
             self._listener.on_usage,
+            self._listener.on_limit,
             self._exited,
         )
         channel = SensorChannel(loop, self._listener.sensors, spec.sensor)
         try:
+            sandbox, workspace, cgroup = self._sandbox, self._workspace, self._cgroup
             self._process = Process(
-                loop, self._sandbox, self._workspace, spec, self._allowance, channel, *callbacks
+                loop, sandbox, workspace, cgroup, spec, self._allowance, channel, *callbacks
             )
         except (OSError, ValueError):
             channel.close()
@@ -81,8 +88,13 @@ class Program:
         if workspace := self._workspace:
             self.checkpoint()
             self._workspace = None
-            self._files.close()
+            self._close()
             workspace.remove()
+
+    def _close(self) -> None:
+        self._files.close()
+        if self._cgroup:
+            self._cgroup.remove()
 
     def _take_output(self, output: bytes) -> None:
         self._meter.take(output)

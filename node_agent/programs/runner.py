@@ -7,11 +7,15 @@ import tempfile
 from collections.abc import Mapping
 from pathlib import Path
 
+import structlog
+
 from node_agent.programs.cache import CACHE_BYTES, ProgramCache
 from node_agent.programs.cgroups import CgroupTree
 from node_agent.programs.sandbox import Sandbox, closed_folder
 from node_agent.protocol.messages import PROGRAM_MISSING, Deploy, SandboxFeature
 from node_agent.running import Listener, Run
+
+log = structlog.get_logger(__name__)
 
 
 class ProgramRunner:
@@ -26,12 +30,15 @@ class ProgramRunner:
         allow_unconfined: bool = False,
         sandbox: Sandbox | None = None,
     ) -> None:
+        """Without a `sandbox`, it has this process to itself, with its cgroup and its mounts."""
         self.cache = ProgramCache(cache_dir, cache_bytes)
         self.sandbox = sandbox or Sandbox(python, CgroupTree.claim())
         self._loop = loop
         self._work_dir = work_dir.absolute()
         self._allow_unconfined = allow_unconfined
         self._fallback_dir: Path | None = None
+        self._may_mount = sandbox is None
+        self._ram_disk: Path | None = None
 
     @property
     def sandbox_features(self) -> SandboxFeature:
@@ -61,7 +68,7 @@ class ProgramRunner:
         if (code := self.cache.read(spec.program)) is None:
             raise OSError(PROGRAM_MISSING)
         workspace = Workspace(
-            self._reachable_work_dir(), node, spec, SandboxFeature.USER in self.sandbox_features
+            self._roomy_work_dir(), node, spec, SandboxFeature.USER in self.sandbox_features
         )
         try:
             workspace.populate(code, checkpoint)
@@ -71,9 +78,25 @@ class ProgramRunner:
             raise OSError(f"cannot start the program: {error}") from error
 
     def close(self) -> None:
+        if self._ram_disk:
+            from node_agent.programs import ram_disk
+
+            ram_disk.unmount(self._ram_disk)
         if self._fallback_dir:
             with contextlib.suppress(OSError):
                 self._fallback_dir.rmdir()
+
+    def _roomy_work_dir(self) -> Path:
+        """The work folder, or a RAM disk inside it if it is on one that a program could fill."""
+        from node_agent.programs import ram_disk
+
+        folder = self._reachable_work_dir()
+        if self._may_mount and ram_disk.is_too_small(folder):
+            self._may_mount = False
+            if ram_disk.mount(folder / "ram"):
+                self._ram_disk = folder / "ram"
+                log.info("programs.ram_disk_mounted", path=str(self._ram_disk))
+        return self._ram_disk or folder
 
     def _reachable_work_dir(self) -> Path:
         """The work folder, or a temporary one if a program's user could not reach it."""

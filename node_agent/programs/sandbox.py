@@ -17,8 +17,8 @@ from node_agent.protocol.limits import MAX_FILE_BYTES
 from node_agent.protocol.messages import SandboxFeature
 
 MAX_PROCESSES = 16  # threads count too
+MAX_OPEN_FILES = 256
 _STACK_BYTES = 2_000_000
-STACKS_BYTES = MAX_PROCESSES * _STACK_BYTES
 _READABLE = (
     *("/usr", "/lib", "/lib64", "/bin", "/sys", "/proc"),
     *("/etc/ld.so.cache", "/etc/localtime", "/etc/alternatives"),
@@ -107,14 +107,14 @@ class Sandbox:
                 self.features |= SandboxFeature.CGROUP if cgroups else SandboxFeature.RLIMIT
                 break
 
-    def command(
-        self, program: Path, memory_bytes: int, user: User | None, cgroup: Path | None
-    ) -> list[str]:
-        rlimits = {"CORE": 0, "FSIZE": MAX_FILE_BYTES, "NOFILE": 256, "STACK": _STACK_BYTES}
-        if cgroup is None:
-            # Not the address space, which is mostly shared libraries and reservations.
-            # Threads' stacks count too, though they are hardly touched.
-            rlimits["DATA"] = memory_bytes + STACKS_BYTES
+    def command(self, program: Path, user: User | None, cgroup: Path | None) -> list[str]:
+        # None for memory: those count what is reserved, which for OpenCV is many times its use.
+        rlimits = {
+            "CORE": 0,
+            "FSIZE": MAX_FILE_BYTES,
+            "NOFILE": MAX_OPEN_FILES,
+            "STACK": _STACK_BYTES,
+        }
         features = [feature for feature in _LAUNCHER_FEATURES if feature in self.features]
         return self._launch(self.python, [str(program)], features, user, rlimits, cgroup)
 

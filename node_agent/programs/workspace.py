@@ -11,6 +11,8 @@ import time
 from importlib import resources
 from pathlib import Path
 
+from node_agent.programs import ram_disk
+from node_agent.programs.folder_size import FolderSize
 from node_agent.programs.sandbox import User
 from node_agent.protocol.limits import MAX_CHECKPOINT_BYTES
 from node_agent.protocol.messages import Deploy
@@ -26,8 +28,10 @@ _THREAD_POOLS = (
 
 class Workspace:
     def __init__(self, parent: Path, node: str, spec: Deploy, own_user: bool) -> None:
+        self.share_bytes = ram_disk.share_bytes(parent)
         self.user = User() if own_user else None
         self.folder = Path(tempfile.mkdtemp(prefix=f"task-{spec.task}-", dir=parent))
+        self.size = FolderSize(self.folder)
         self.program = self.folder / "program"
         self.outbox = self.folder / ".outbox"
         self._checkpoint = self.folder / "checkpoint"
@@ -62,6 +66,7 @@ class Workspace:
             module.write_bytes((resources.files(__package__) / module.name).read_bytes())
         if checkpoint:
             self._checkpoint.write_bytes(checkpoint)
+        self.size.leave_out_present_files()
         if self.user:
             for path in (*modules, *self.folder.iterdir(), self.folder):
                 os.chown(path, self.user.uid, self.user.uid)
@@ -77,13 +82,22 @@ class Workspace:
             raise ValueError(f"the checkpoint is over the limit of {MAX_CHECKPOINT_BYTES} bytes")
         return content or None
 
+    def clear(self) -> int:
+        """Deletes what the program has written, but for its checkpoint and outbox.
+
+        Only while it does not run. Returns the bytes that this has freed.
+        """
+        self.size.reset()
+        before_bytes = self.size.total_bytes()
+        kept = self.program, self.outbox, self._checkpoint, self._library
+        with contextlib.suppress(OSError):
+            for path in set(self.folder.iterdir()).difference(kept):
+                _delete(path)
+        return before_bytes - self.size.total_bytes()
+
     def remove(self) -> None:
-        try:
-            shutil.rmtree(self.folder)
-        except (OSError, RecursionError):  # the program locked its folders, or nested them deeply
-            for command in (["chmod", "-R", "u+rwx"], ["rm", "-rf"]):
-                with contextlib.suppress(OSError):
-                    subprocess.run([*command, self.folder], stderr=subprocess.DEVNULL, check=False)
+        self.size.reset()
+        _delete(self.folder)
         if self.user:
             self.user.release()
 
@@ -99,6 +113,18 @@ class Workspace:
             return os.read(descriptor, MAX_CHECKPOINT_BYTES + 1) if is_plain else None
         finally:
             os.close(descriptor)
+
+
+def _delete(path: Path) -> None:
+    if path.is_symlink() or not path.is_dir():
+        path.unlink(missing_ok=True)
+        return
+    try:
+        shutil.rmtree(path)
+    except (OSError, RecursionError):  # the program locked its folders, or nested them deeply
+        for command in (["chmod", "-R", "u+rwx"], ["rm", "-rf"]):
+            with contextlib.suppress(OSError):
+                subprocess.run([*command, path], stderr=subprocess.DEVNULL, check=False)
 
 
 @functools.cache

@@ -21,13 +21,13 @@ def node(tmp_path, events):
 
 
 def test_a_slow_start_is_not_paused_until_it_has_used_the_allowance(mocker):
-    kill, usage = mocker.patch("os.killpg"), mocker.patch.object(Governor, "_usage")
-    governor = Governor(1234, SHARE, 1000, STARTUP_CPU_S, now=0)
+    kill, usage = mocker.patch("os.killpg"), mocker.patch.object(Governor, "_look")
+    governor = Governor(1234, SHARE, STARTUP_CPU_S, now=0)
     for second in range(1, 51):  # a tenth of a busy CPU
-        usage.return_value = (STARTUP_CPU_S * second / 50, 0)
+        usage.return_value = STARTUP_CPU_S * second / 50
         governor.poll(second)
     kill.assert_not_called()
-    usage.return_value = (STARTUP_CPU_S + 0.1, 0)
+    usage.return_value = STARTUP_CPU_S + 0.1
     governor.poll(51)
     kill.assert_called_once_with(1234, signal.SIGSTOP)
 
@@ -48,7 +48,7 @@ def test_a_restart_gets_only_what_the_crashed_run_left(node, mocker):
     governors = mocker.patch("node_agent.programs.process.Governor", side_effect=Governor)
     node.start(1, "import time\nwhile time.process_time() < 0.6: pass\nexit(1)", cpu_share=1e-6)
     node.until(lambda: governors.call_count == 2)
-    first_s, second_s = (call.args[3] for call in governors.call_args_list)
+    first_s, second_s = (call.args[2] for call in governors.call_args_list)
     assert first_s == 1
     assert second_s < 0.45
 

@@ -24,7 +24,7 @@ TICKER = """
 @pytest.fixture
 def shared(node):
     """A node whose well-behaved neighbour must come through the test without a gap."""
-    node.start(NEIGHBOUR, TICKER)
+    node.start(NEIGHBOUR, TICKER, revision=1)
     yield node
     seen = len(node.values(NEIGHBOUR))
     node.until(lambda: len(node.values(NEIGHBOUR)) > seen + 5)
@@ -70,7 +70,7 @@ def test_a_zipapp_runs_and_a_last_line_needs_no_newline(node):
 @pytest.mark.parametrize(
     "source",
     [
-        "hoard = []\nwhile True: hoard.append(b'x' * 1_000_000)",
+        "import time\nhoard = b'x' * 30_000_000\ntime.sleep(600)",
         # Each of these processes is within the limit. Together they are not.
         "import os, time\nos.fork(); os.fork()\nhoard = b'x' * 8_000_000\ntime.sleep(600)",
     ],
@@ -79,7 +79,7 @@ def test_a_zipapp_runs_and_a_last_line_needs_no_newline(node):
 def test_a_memory_hog_is_stopped(shared, source):
     shared.start(1, source)
     error = shared.until(lambda: shared.errors(1))[0]
-    assert "MemoryError" in error or "over its 20,000 kB of memory" in error
+    assert "over its 20,000 kB of memory, which is memory_kb plus" in error
 
 
 def test_a_cpu_hog_gets_its_share_and_no_more(shared, mocker):
@@ -92,10 +92,12 @@ def test_a_cpu_hog_gets_its_share_and_no_more(shared, mocker):
                 told = time.process_time()
                 print(time.monotonic() - start, told)
     """
-    shared.start(1, source)
+    shared.start(1, source, revision=1)
     shared.until(lambda: any(float(line.split()[0]) > 7 for line in shared.values(1)))
     for passed_s, used_s in (map(float, line.split()) for line in shared.values(1)):
         assert used_s <= free_s + 0.2 * passed_s + 1.5
+    assert len(shared.notes(1, "wants more CPU than its cpu_mips of 72")) == 1
+    assert not shared.notes(NEIGHBOUR, "cpu_mips")
 
 
 def test_an_output_flood_is_held_to_its_rate_and_counted(shared):

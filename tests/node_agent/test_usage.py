@@ -78,14 +78,14 @@ def test_the_memory_of_all_processes_adds_up(node):
     "source",
     [
         "hoard = b'x' * 60_000_000",
-        "import mmap; untouched = mmap.mmap(-1, 90_000_000, mmap.MAP_PRIVATE)",
+        "for n in range(20): open(str(n), 'wb').write(b'x' * 3_000_000)",
     ],
-    ids=["used", "only allocated"],
+    ids=["memory", "files"],
 )
 def test_a_program_runs_under_the_limit_that_was_measured_and_not_under_half(node, source):
     source += "\ntime.sleep(0.6)"
     run_to_its_end(node, source)
-    limit_kb = max(max(each.peak_kb, each.reserved_kb) for each in node.usages)
+    limit_kb = peak_kb(node)
     node.start(2, BURN + source, memory_kb=1.05 * limit_kb)
     node.start(3, BURN + source + "\ntime.sleep(600)", memory_kb=limit_kb / 2)
     node.until(lambda: node.errors(3) and any(e.done for e in node.troubles if e.task == 2))

@@ -69,6 +69,11 @@ class BenchNode:
     def errors(self, task):
         return [each.error for each in self.troubles if each.task == task and each.error]
 
+    def notes(self, task, words):
+        """The agent's own lines in a task's log that have these words."""
+        lines = [line for line in self.lines if line.task == task and line.is_note]
+        return [line.text for line in lines if words in line.text]
+
     def dropped(self, task):
         return sum(each.dropped for each in self.troubles if each.task == task)
 
