@@ -36,7 +36,7 @@ class User:
     """
 
     def __init__(self) -> None:
-        taken = {account.pw_uid for account in pwd.getpwall()}
+        taken = {account.pw_uid for account in pwd.getpwall()} | _process_owners()
         self._claim = socket.socket(socket.AF_UNIX)
         for uid in (uid for uid in _UIDS if uid not in taken):
             try:
@@ -50,6 +50,15 @@ class User:
 
     def release(self) -> None:
         self._claim.close()
+
+
+def _process_owners() -> set[int]:
+    """An earlier program's children count against their user's limit until init reaps them."""
+    owners = set()
+    for process in Path("/proc").glob("[0-9]*"):
+        with contextlib.suppress(OSError):
+            owners.add(process.stat().st_uid)
+    return owners
 
 
 def _device_groups() -> list[int]:

@@ -2,6 +2,7 @@
 
 import contextlib
 import json
+import os
 import subprocess
 import sys
 from pathlib import Path
@@ -12,7 +13,7 @@ from node_agent.check.board import _folder
 from node_agent.programs import launcher, memory, ram_disk
 from node_agent.programs.cgroups import Cgroup, CgroupTree
 from node_agent.programs.folder_size import FolderSize
-from node_agent.programs.sandbox import Sandbox
+from node_agent.programs.sandbox import Sandbox, User
 from node_agent.protocol.messages import Handover, Remove, SandboxFeature
 from tests.support.bench_node import BenchNode
 
@@ -102,7 +103,7 @@ def test_a_large_folder_is_measured_over_several_polls(tmp_path):
 
 
 FORKS = "for _ in range(20): os.fork() or time.sleep(600)"
-THREADS = "for _ in range(20): threading.Thread(target=time.sleep, args=[9], daemon=True).start()"
+THREADS = "for _ in range(20): threading.Thread(target=time.sleep, args=[600], daemon=True).start()"
 LONG_FILE = "open('long', 'wb').write(bytes(5_000_000))"
 
 
@@ -126,6 +127,18 @@ def test_a_limit_that_is_hit_is_named(node, source, is_caught, limit):
     node.start(1, f"import os, threading, time\n{source}", memory_kb=100_000, revision=1)
     notes = node.until(lambda: node.notes(1, "the limit"))
     assert notes == [f"the program has reached the limit of {limit}"]
+
+
+def test_a_user_id_is_not_given_out_again_while_a_dead_process_counts_against_it(sandbox):
+    if SandboxFeature.USER not in sandbox.features:
+        pytest.skip("programs get no user of their own")
+    first = User()
+    with subprocess.Popen(["/bin/true"], user=first.uid) as dead:
+        os.waitid(os.P_PID, dead.pid, os.WEXITED | os.WNOWAIT)
+        first.release()
+        second = User()
+        second.release()
+    assert second.uid != first.uid
 
 
 def test_a_cgroups_limits_are_named_and_it_lasts_as_long_as_the_files(tmp_path, mocker, events):
