@@ -45,6 +45,7 @@ class LinuxBoard:
         self._root = root
         self._now = now
         self._hooks = config.hooks
+        self._is_awake = self._is_held = False
         self._battery = open_battery(config.battery, root, now, rest)
         self._log = structlog.get_logger(__name__).bind(node=node)
         self._warnings = Throttle(self._log, now)
@@ -95,6 +96,17 @@ class LinuxBoard:
 
     def set_awake(self, awake: bool) -> None:
         """Runs the hook. The board stays up, and within reach."""
+        if not self._is_held:
+            self._run_hook(awake)
+        self._is_awake = awake
+
+    def hold_power(self, is_held: bool) -> None:
+        """Keeps on what the `activate` hook powers, awake or not, for a check of the sensors."""
+        if is_held != self._is_held and not self._is_awake:
+            self._run_hook(is_held)
+        self._is_held = is_held
+
+    def _run_hook(self, awake: bool) -> None:
         if awake:
             run_hook("activate", self._hooks.activate, self._hooks.timeout_s)
             return

@@ -14,7 +14,7 @@ from node_agent import __version__
 from node_agent.agent import CHUNK_BYTES, Agent
 from node_agent.broker_address import BrokerAddress
 from node_agent.config import Config
-from node_agent.console import AgentState, Console
+from node_agent.console import AgentState, Call, Console
 from node_agent.daemon import Systemd
 from node_agent.link import Link, MqttLink
 from node_agent.linux_board import LinuxBoard, read_serial
@@ -52,6 +52,7 @@ async def serve(config: Config, root: Path = Path("/")) -> None:
 
 class _Service:
     _agent: Agent  # the latest
+    _board: LinuxBoard
     _link_problem: Callable[[], str]
 
     def __init__(self, config: Config, root: Path, runner: ProgramRunner) -> None:
@@ -71,7 +72,7 @@ class _Service:
         if problem := self._runner.sandbox.problem:
             log.warning("programs.python_unusable", error=problem)
         try:
-            with console.answering(self._state):
+            with console.answering(self._state, lambda: self._board.hold_power(False)):
                 arrival = self._prepare_for_sleep()
                 while True:
                     arrival = await self._serve_until_back(arrival)
@@ -99,12 +100,14 @@ class _Service:
         config, keeper = self._config, self._keeper
         way_down, rest = keeper.trips if keeper else None, arrival.rest if arrival else None
         board = LinuxBoard(config.node, config.board, self._root, way_down=way_down, rest=rest)
+        self._board = board
         board.set_awake(False)  # an agent starts asleep, whatever the last one left switched on
         try:
             alarm_at = await self._run_agent(board, arrival)
         finally:
             self._storage.close()
             board.set_awake(False)
+            board.hold_power(False)
         assert keeper is not None  # no other board is ever ready to go down
         # Under `freeze`, the watchdog's clock may run on.
         with self._systemd.silent_for(max(alarm_at - self._loop.time(), 0) + _OVERSLEEP_S):
@@ -149,17 +152,24 @@ class _Service:
     def _take_warning(self, text: str) -> None:
         (self._agent.errors.add if self._warnings is None else self._warnings.append)(text)
 
-    def _state(self, wants_trial: bool) -> AgentState:
-        agent, sleep = self._agent, None
+    def _state(self, call: Call) -> AgentState:
+        agent, sleep, hook_error = self._agent, None, ""
         if keeper := self._keeper:
             keeper.hold()
-            sleep = keeper.state(keeper.start_trial() if wants_trial else "")
+            sleep = keeper.state(keeper.start_trial() if call is Call.TRIAL else "")
         if not agent.sleeper.is_leaving:
             agent.ping()
+            if call is Call.POWER:
+                try:
+                    self._board.hold_power(True)
+                except OSError as error:
+                    hook_error = str(error)
         at, status = agent.answer or (None, None)
         answered_s = None if at is None else self._loop.time() - at
         problem, errors = self._link_problem(), agent.errors.latest()
-        return AgentState(__version__, os.getpid(), problem, answered_s, status, errors, sleep)
+        return AgentState(
+            __version__, os.getpid(), problem, answered_s, status, errors, sleep, hook_error
+        )
 
 
 def _link(config: Config, is_quiet: bool) -> tuple[Link, Callable[[], str], int]:

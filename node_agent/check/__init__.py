@@ -1,6 +1,6 @@
 """`vsn-agent check`: tests this node and its link to the controller, and says what to fix.
 
-An agent may be running meanwhile, so the check runs no hook and leaves that agent's radio alone.
+An agent may be running meanwhile, so the check leaves the hooks and the radio to that agent.
 """
 
 import contextlib

@@ -11,8 +11,9 @@ from collections.abc import Iterator, Mapping
 from pathlib import Path
 
 from node_agent.battery import SOURCES, BatteryConfig, find_devices, open_battery
+from node_agent.check import sensors
 from node_agent.check.finding import Finding
-from node_agent.check.sensors import check_sensors
+from node_agent.check.power import SERVICE_CGROUP
 from node_agent.config import Config, ProgramsConfig
 from node_agent.hooks import Hooks
 from node_agent.programs import ram_disk
@@ -40,7 +41,6 @@ _SANDBOX_FEATURES = {
 }
 _VISION_PACKAGES = ("numpy", "cv2", "PIL")  # shown first
 _PACKAGES_SHOWN = 6
-_SERVICE_CGROUP = "sys/fs/cgroup/system.slice/vsn-agent.service"
 
 
 def findings(config: Config, root: Path) -> Iterator[Finding]:
@@ -48,9 +48,10 @@ def findings(config: Config, root: Path) -> Iterator[Finding]:
     if config.secret_file:
         yield _secret(config.secret_file)
     yield _battery(config.board.battery, root)
-    yield from asyncio.run(check_sensors(config.board.sensors, root))
+    yield from sensors.findings(config, root)
     yield from _hooks(config.board.hooks)
-    yield from _programs(config.board.programs)
+    has_camera = any(each.source == "camera" for each in config.board.sensors.values())
+    yield from _programs(config.board.programs, has_camera)
     yield _limits(root)
     yield _folder(config.board.programs.cache_dir, "cache_dir")
     yield _folder(config.board.programs.work_dir, "work_dir")
@@ -88,7 +89,7 @@ def _hooks(hooks: Hooks) -> Iterator[Finding]:
                 yield Finding("FAIL", "hooks", f"{name} cannot run {program!r}", remedy)
 
 
-def _programs(config: ProgramsConfig) -> Iterator[Finding]:
+def _programs(config: ProgramsConfig, has_camera: bool = False) -> Iterator[Finding]:
     sandbox = Sandbox(config.python)
     if not sandbox.features:
         remedy = "set programs.python to the full path of a Python 3.11 or later"
@@ -109,6 +110,9 @@ def _programs(config: ProgramsConfig) -> Iterator[Finding]:
     else:
         yield Finding("FAIL", "programs", "cannot be isolated, so they are refused", remedy)
     yield _packages(sandbox.packages)
+    if has_camera and "PIL" not in sandbox.packages:
+        fact = "without Pillow, programs get no other size, colour or JPEG, and nothing from MJPEG"
+        yield Finding("warn", "packages", fact, "apt install python3-pil")
     for feature, (what, _) in _SANDBOX_FEATURES.items():
         if feature in sandbox.features:
             yield Finding("ok", "isolation", f"a program gets {what}")
@@ -131,7 +135,7 @@ def _limits(root: Path) -> Finding:
         path = root / name
         return path.exists() and {"memory", "cpu"} <= set(path.read_text().split())
 
-    if has_controllers(f"{_SERVICE_CGROUP}/cgroup.subtree_control"):
+    if has_controllers(f"{SERVICE_CGROUP}/cgroup.subtree_control"):
         return Finding("ok", "limits", "the service limits memory and CPU by cgroup v2")
     if has_controllers("sys/fs/cgroup/cgroup.controllers"):
         remedy = "start vsn-agent.service, whose unit must say Delegate=yes"

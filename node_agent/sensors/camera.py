@@ -54,7 +54,7 @@ class Camera:
             return _settled(self._stream, *settling_s)
         except OSError as error:
             self.close()
-            raise OSError(f"{path}: {error.strerror or error}") from None
+            raise type(error)(f"{path}: {error.strerror or error}") from None
 
     def close(self) -> None:
         if stream := self._stream:

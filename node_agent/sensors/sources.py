@@ -5,7 +5,7 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import NamedTuple
 
-from node_agent.sensors import sysfs
+from node_agent.sensors import quirks, sysfs
 from node_agent.sensors.config import SensorConfig
 
 _FOLDERS = {
@@ -64,7 +64,7 @@ def find_device(config: SensorConfig, root: Path) -> Path:
     if not found:
         kind = {"w1": "thermometer", "camera": "camera"}.get(config.source)
         place = f"{config.device!r} in {folder}" if config.device else folder
-        raise OSError(f"{place} has no {kind or f'channel {config.channel!r}'}")
+        raise FileNotFoundError(f"{place} has no {kind or f'channel {config.channel!r}'}")
     return found[0]
 
 
@@ -96,7 +96,9 @@ def _kind(channel: str) -> str:
 def _read_iio(device: Path, config: SensorConfig) -> float:
     channel, (symbol, factor) = config.channel, unit(config)
     if (processed := device / f"in_{channel}_input").exists():
-        return _read_when_free(processed) * factor
+        return (
+            quirks.corrected(device, config, _kind(channel), _read_when_free(processed), 1) * factor
+        )
 
     def attribute(name: str) -> float | None:
         """Reads the channel's own attribute, or else one shared by channels of its type."""
@@ -104,9 +106,11 @@ def _read_iio(device: Path, config: SensorConfig) -> float:
         values = (sysfs.read_optional(device / f"in_{owner}_{name}") for owner in owners)
         return next((value for value in values if value is not None), None)
 
-    count = _read_when_free(device / f"in_{channel}_raw") + (attribute("offset") or 0)
+    raw, offset = _read_when_free(device / f"in_{channel}_raw"), attribute("offset") or 0
     if (scale := attribute("scale")) is not None:
-        return count * scale * factor
+        value = (raw + quirks.offset_in_counts(device, offset, scale)) * scale
+        return quirks.corrected(device, config, _kind(channel), value, scale) * factor
+    count = raw + offset
     if sysfs.ADC_NAME in sysfs.identities(device):
         return count * sysfs.ADC_REFERENCE_V / sysfs.ADC_FULL_SCALE
     if symbol and config.scale is None:

@@ -16,7 +16,7 @@ def devices_named(folder: Path, identity: str) -> list[Path]:
         return [folder / identity]
     found = [path for path in sorted(folder.glob("*")) if identity in identities(path)]
     if not found:
-        raise OSError(f"{folder} has no device {identity!r}")
+        raise FileNotFoundError(f"{folder} has no device {identity!r}")
     return found
 
 

@@ -94,6 +94,17 @@ def test_a_series_gives_one_value_to_each_reading_and_then_keeps_the_last(tmp_pa
     assert readings(tmp_path / "2.png") == readings(lambda x, y, t: np.full((4, 4), 2)) == [2] * 3
 
 
+def test_a_supplied_picture_keeps_its_colour_and_size(tmp_path):
+    array = np.random.default_rng(0).integers(0, 256, (480, 640, 3), np.uint8)
+    Image.fromarray(array).save(tmp_path / "a.png")
+    picture = Picture(640, 480, array.tobytes(), colour=True)
+    for value in (array, Image.fromarray(array), tmp_path / "a.png", tmp_path, picture):
+        photo = choice(value, "camera", Path)("a", (0, 0))(0)
+        assert np.array_equal(photo((640, 480)), array)
+        shapes = [np.shape(photo(size)) for size in (None, (100, 100), (800, 600))]
+        assert shapes == [(240, 320), (100, 100, 3), (480, 640, 3)]
+
+
 def test_each_node_goes_through_a_list_by_itself():
     chosen = choice([1, 2], "temperature", Path)
     assert [chosen(node, (0, 0))(0) for node in "ab"] == [1, 1]

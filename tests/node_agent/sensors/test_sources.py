@@ -54,6 +54,45 @@ def test_iio_adds_the_offset_before_it_scales(tree, channel, files, value):
     assert read(tree, "iio", channel=channel) == value
 
 
+HTS221_TEMP = {"raw": 300, "offset": 1076, "scale": 0.015625}
+
+
+@pytest.mark.parametrize(
+    ("driver", "channel", "files", "value"),
+    [
+        ("bme680", "humidityrelative", {"input": "45.300000000"}, 45.3),
+        ("bme680", "humidityrelative", {"input": "100.000000000"}, 100),
+        ("bme680", "pressure", {"input": "1013.250000000"}, 101.325),
+        ("bme680", "temp", {"input": 50}, 0.05),
+        ("hts221", "temp", HTS221_TEMP, 21.5),
+        ("hts221", "humidityrelative", {"raw": -2000, "offset": -9325, "scale": -0.004}, 45.3),
+        ("hdc3020", "temp", {"raw": 24_904, "offset": -16_852, "scale": 175 / 65_536}, 21.5),
+        ("hdc3020", "humidityrelative", {"raw": 32_768, "scale": 100 / 65_536}, 50),
+        ("mpl3115", "temp", {"raw": -344, "scale": 0.0625}, -21.5),
+        ("hp206c", "temp", {"raw": 2150, "scale": 0.01}, 21.5),
+        ("bm1390", "pressure", {"raw": 2_075_136, "scale": 1 / 2048}, 101.325),
+        ("icp10100", "temp", {"raw": 24_904, "offset": -45_000, "scale": 2.670288}, 21.5),
+        # As kernels give them that have been fixed, or might be.
+        ("bme680", "pressure", {"input": "101.325000000"}, 101.325),
+        ("bme680", "humidityrelative", {"input": 45_300}, 45.3),
+        ("hdc3020", "humidityrelative", {"raw": 32_768, "scale": 100_000 / 65_536}, 50),
+        ("hts221", "temp", HTS221_TEMP | {"scale": 15.625}, 21.5),
+    ],
+)
+def test_a_driver_with_other_units_is_corrected(tree, driver, channel, files, value):
+    tree.iio(0, driver, "2-0076", **{f"in_{channel}_{end}": shown for end, shown in files.items()})
+    assert read(tree, "iio", channel=channel) == pytest.approx(value, abs=0.002)
+
+
+def test_a_scale_that_already_corrects_the_driver_is_not_doubled(tree):
+    tree.iio(0, "hts221", "2-005f", **{f"in_temp_{end}": n for end, n in HTS221_TEMP.items()})
+    tree.iio(1, "bme680", "2-0076", in_pressure_input=1013.25)
+    assert read(tree, "iio", channel="temp", scale=1000) == 21.5
+    assert read(tree, "iio", channel="pressure", scale=0.1) == 101.325
+    fahrenheit = [read(tree, "iio", channel="temp", scale=each, offset=32) for each in (1800, 1.8)]
+    assert fahrenheit == [70.7, 70.7]
+
+
 def test_hwmon_gives_volts_amperes_and_watts(tree):
     tree.ina2xx(volts=3.7, amperes=0.25)
     values = [read(tree, "hwmon", channel=channel) for channel in ("in1", "curr1", "power1")]
@@ -119,7 +158,8 @@ def test_a_thermometer_that_did_not_measure_gives_no_value(tree, spoil, told):
         read(tree, "w1")
 
 
-def test_the_check_reads_each_sensor_and_says_how_to_fix_it(tree):
+def test_the_check_reads_each_sensor_and_says_how_to_fix_it(tree, mocker):
+    mocker.patch("node_agent.check.sensors.PAUSE_S", 0)
     tree.ds18b20("0a", 21.5)
     tree.hwmon(0, "max6697", "2-001a", temp1_input=0, temp1_fault=1)
     sensors = {"air": SensorConfig("w1"), "soil": SensorConfig("hwmon", channel="temp1")}
