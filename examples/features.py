@@ -80,7 +80,7 @@ def main():
             vsn.send_file(f"picture-{number:06}.jpg", sent)
         # If the rate cannot carry that much in a period, the next picture waits.
         sending_s = 8 * (1.05 * len(sent) + 128) / float(os.environ["VSN_RATE_BPS"])
-        next_at = started_at + max(settings.get("period_s", 2), sending_s)
+        next_at = started_at + max(settings.get("period_s", 5), sending_s)
         time.sleep(max(next_at - time.monotonic(), 0))
 
 
