@@ -22,7 +22,7 @@ def shown_by(errors: bytes, earlier: bytes) -> Iterator[str]:
 
 
 def cpu(spec: Deploy) -> str:
-    return f"the program is slowed down: it wants more CPU than its cpu_mips of {spec.cpu_mips:g}"
+    return f"the program is throttled to its cpu_mips of {spec.cpu_mips:g}"
 
 
 def memory(spec: Deploy) -> str:

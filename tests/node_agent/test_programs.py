@@ -96,7 +96,7 @@ def test_a_cpu_hog_gets_its_share_and_no_more(shared, mocker):
     shared.until(lambda: any(float(line.split()[0]) > 7 for line in shared.values(1)))
     for passed_s, used_s in (map(float, line.split()) for line in shared.values(1)):
         assert used_s <= free_s + 0.2 * passed_s + 1.5
-    assert len(shared.notes(1, "wants more CPU than its cpu_mips of 72")) == 1
+    assert len(shared.notes(1, "is throttled to its cpu_mips of 72")) == 1
     assert not shared.notes(NEIGHBOUR, "cpu_mips")
 
 
