@@ -20,7 +20,9 @@ def pytest_ignore_collect(collection_path):
 def pytest_collection_modifyitems(config, items):
     def is_costly(item):
         asks_for = {"testbed", "processes", "formed", "seed"}.intersection(item.fixturenames)
-        return asks_for or item.get_closest_marker("hypothesis")
+        # That of `kernel` starts processes in a thread, where a test cannot be skipped.
+        has_service = {"node", "kernel"}.issubset(item.fixturenames)
+        return asks_for or has_service or item.get_closest_marker("hypothesis")
 
     config.hook.pytest_deselected(items=[item for item in items if is_costly(item)])
     items[:] = [item for item in items if not is_costly(item)]
