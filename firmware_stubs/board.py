@@ -155,6 +155,9 @@ class SimulatedBoard:
         if outcome is not None:
             on_reading(outcome)
 
+    def hold_power(self, is_held: bool, holder: str = "") -> bool:
+        return False  # its sensors read whenever the board has power
+
     def set_awake(self, awake: bool) -> None:
         self._awake = awake
         self._settle(spent_j=self.sheet.wake_j if awake and not self.sheet.goes_down else 0)

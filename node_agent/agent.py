@@ -33,6 +33,7 @@ from node_agent.protocol.messages import (
     JoinStatus,
     Message,
     Migrate,
+    Packages,
     Ping,
     Probe,
     Remove,
@@ -58,6 +59,7 @@ _CAPABILITIES = (  # a radio link adds its own
     | Capability.UNSENT_REPORTS
     | Capability.DIAGNOSTICS
     | Capability.SLEEP
+    | Capability.PERIODS
 )
 _PING_TIMEOUT_S = 3
 
@@ -90,6 +92,9 @@ class Agent:
         self.answer: tuple[float, JoinStatus | None] | None = None  # last ping reply, with its time
         self._pinged_at: float | None = None  # the first ping that is still unanswered
         self._clock, self._runner, self._storage = clock, runner, storage
+        found = runner.packages if runner else {}
+        self._packages = Packages(tuple(found), tuple(found.values()))
+        self._packages_tag = self._packages.tag
         self._chunk_bytes = chunk_bytes
         self._board = board
         self._send = send
@@ -103,7 +108,7 @@ class Agent:
         parts = *clocks, board, runner, storage, self.outbox
         has_slept = bool(self.sleeper.slept_since)
         self._hosting = Hosting(node, *parts, self._new_id, self.send_heartbeat, has_slept)
-        self.tasks = self._hosting.tasks
+        self.tasks, self.sensor_faults = self._hosting.tasks, self._hosting.sensors.faults
         self._heartbeat_timer = Alarm(clock, self._on_heartbeat_timer)
         # A random phase keeps nodes that were switched on together from reporting together.
         self._heartbeat_timer.set(self.heartbeat_s * self._random.random())
@@ -135,15 +140,8 @@ class Agent:
         match message:
             case Command():
                 self._on_command(message)
-            case Probe(mark=mark) if mark:
-                unix_ms = max(round(1000 * self._storage.wall_s()), 0) if self._storage else 0
-                self._send(Time(self.boot, mark, self.outbox.clock_ms(), unix_ms))
-            case Probe(about=True):
-                self._send(About(self.boot, __version__, self.errors.count, self.errors.latest()))
-            case Probe(period_s=period_s):
-                if period_s:
-                    self._set_period(period_s)
-                self.send_heartbeat()
+            case Probe():
+                self._on_probe(message)
             case JoinStatus(boot=self.boot):
                 self.answer, self._pinged_at = (self._clock.time(), message), None
                 self.sleeper.follow(message.check_in_s, message.next_check_in_s)
@@ -158,7 +156,7 @@ class Agent:
         self._heartbeat_timer.cancel()
         self.sleeper.close(save=save)
         self._hosting.close(save=save)
-        left = {number: task.handover() for number, task in self.tasks.items() if task.spec.program}
+        left = {n: t.handover() for n, t in self.tasks.items() if t.spec.program or t.spec.period_s}
         if save and left and not self.sleeper.is_leaving:
             self._send(ShutdownNotice(self.boot, tuple(left), tuple(left.values())))
         self.outbox.close()
@@ -169,6 +167,19 @@ class Agent:
 
     def _is_busy(self) -> bool:
         return bool(self._hosting.running())
+
+    def _on_probe(self, probe: Probe) -> None:
+        if probe.mark:
+            unix_ms = max(round(1000 * self._storage.wall_s()), 0) if self._storage else 0
+            self._send(Time(self.boot, probe.mark, self.outbox.clock_ms(), unix_ms))
+        elif probe.about:
+            self._send(About(self.boot, __version__, self.errors.count, self.errors.latest()))
+        elif probe.packages:
+            self._send(self._packages)
+        else:
+            if probe.period_s:
+                self._set_period(probe.period_s)
+            self.send_heartbeat()
 
     def _on_command(self, command: Command) -> None:
         order = self._order(command)
@@ -234,7 +245,8 @@ class Agent:
         self.send_heartbeat()
 
     def send_heartbeat(self) -> None:
-        if self.sleeper.is_leaving:  # a heartbeat would tell the controller that it has stayed up
+        # A heartbeat would tell the controller that it has stayed up.
+        if self.sleeper.is_leaving or self._is_closed:
             return
         beat = self._report(
             board=board_tag(self._board.serial),
@@ -243,6 +255,8 @@ class Agent:
             readiness=self.sleeper.readiness.value,
             wake_s=round(self._board.wake_s, 1),
             slept_since=self.sleeper.slept_since,
+            packages=self._packages_tag,
+            unreadable=self.sensor_faults.unreadable,
         )
         self._send(beat)
 

@@ -55,6 +55,12 @@ class Board(Protocol):
         if it has only MJPEG, a `Frame` that is a whole JPEG file.
         """
 
+    def hold_power(self, is_held: bool, holder: str = "") -> bool:
+        """Keeps the sensors on, awake or not, until every holder has let go.
+
+        Returns whether they would otherwise be off. Raises OSError if they cannot be switched on.
+        """
+
     def set_awake(self, awake: bool) -> None: ...
 
     def go_down(self, seconds: float) -> None:

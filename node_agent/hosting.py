@@ -8,10 +8,11 @@ import structlog
 from node_agent.board import Board
 from node_agent.clock import Clock
 from node_agent.output.outbox import Outbox
+from node_agent.periods import CHECKPOINT_PREFIX
 from node_agent.programs.cache import ProgramCache
 from node_agent.protocol.messages import PROGRAM_MISSING, Deploy, Handover
-from node_agent.running import Listener, Run, Runner
-from node_agent.sampler import BoardSampler, SensorSampler
+from node_agent.running import Run, Runner
+from node_agent.sampler import Sampler
 from node_agent.saving.autosave import Autosave
 from node_agent.saving.storage import Storage
 from node_agent.sensors.hub import SensorHub
@@ -41,7 +42,7 @@ class Hosting:
         self._node, self._board, self._runner, self._outbox = node, board, runner, outbox
         self._clock, self._lease_clock = clock, lease_clock
         self._new_id, self._on_change = new_id, on_change
-        self._sensors = SensorHub(node, clock, board)
+        self.sensors = SensorHub(node, clock, board, storage, on_change)
         self._log = structlog.get_logger(__name__).bind(node=node)
         self._just_ended: dict[int, Handover] = {}
         self._autosave = Autosave(clock, storage, self.tasks, outbox)
@@ -96,6 +97,7 @@ class Hosting:
     def close(self, *, save: bool) -> None:
         for task in self.tasks.values():
             task.close()
+        self.sensors.faults.close()
         self._board.set_load(())
         self._autosave.close(save=save)
 
@@ -106,7 +108,8 @@ class Hosting:
 
     def _new_task(self, spec: Deploy) -> Task:
         clocks = self._clock, self._lease_clock
-        return Task(spec, *clocks, self._outbox, self._sensors, self._end, self._exited)
+        parts = *clocks, self._outbox, self.sensors
+        return Task(spec, *parts, self._end, self._exited, self._judged)
 
     def _start(self, task: Task, spec: Deploy, known: Handover | None) -> None:
         """Starts a task. A handover from another host takes priority over `known`, this node's."""
@@ -117,6 +120,8 @@ class Hosting:
             known = known or replace(told, series=self._new_id())
             next_number, done = max(known.next_number, told.next_number), max(known.done, told.done)
             handover = replace(known, next_number=next_number, done=done)
+        if spec.program and handover.checkpoint.startswith(CHECKPOINT_PREFIX):
+            handover = replace(handover, checkpoint=b"")
         try:
             task.start(spec, handover, self._launch)
             task.end_in(spec.remaining_s)
@@ -127,12 +132,10 @@ class Hosting:
         self._autosave.soon()
         self._log.info("task.started", request=spec.request, point=spec.point)
 
-    def _launch(self, spec: Deploy, checkpoint: bytes, listener: Listener) -> Run:
+    def _launch(self, spec: Deploy, checkpoint: bytes, task: Task) -> Run:
         if spec.program:
-            return self._programs().start(self._node, spec, checkpoint, listener)
-        if self._board.has_sensor(spec.sensor):
-            return SensorSampler(self._clock, spec, listener)
-        return BoardSampler(self._clock, self._board, spec, listener)
+            return self._programs().start(self._node, spec, checkpoint, task)
+        return Sampler(self._clock, self._lease_clock, self._board, spec, checkpoint, task)
 
     def _end(self, task: Task) -> None:
         self.remove(task.spec.task, 0)
@@ -148,6 +151,7 @@ class Hosting:
             self._autosave.soon()
             return
         self._log.info("task.crashed", request=spec.request, point=spec.point, reason=cause)
-        if task.has_failed:
-            self._board.set_load(self.running())
-            self._on_change()
+
+    def _judged(self) -> None:
+        self._board.set_load(self.running())
+        self._on_change()

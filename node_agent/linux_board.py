@@ -45,7 +45,8 @@ class LinuxBoard:
         self._root = root
         self._now = now
         self._hooks = config.hooks
-        self._is_awake = self._is_held = False
+        self._is_awake = False
+        self._power_holders: set[str] = set()
         self._battery = open_battery(config.battery, root, now, rest)
         self._log = structlog.get_logger(__name__).bind(node=node)
         self._warnings = Throttle(self._log, now)
@@ -96,15 +97,16 @@ class LinuxBoard:
 
     def set_awake(self, awake: bool) -> None:
         """Runs the hook. The board stays up, and within reach."""
-        if not self._is_held:
+        if not self._power_holders:
             self._run_hook(awake)
         self._is_awake = awake
 
-    def hold_power(self, is_held: bool) -> None:
-        """Keeps on what the `activate` hook powers, awake or not, for a check of the sensors."""
-        if is_held != self._is_held and not self._is_awake:
+    def hold_power(self, is_held: bool, holder: str = "") -> bool:
+        holders = self._power_holders | {holder} if is_held else self._power_holders - {holder}
+        if bool(holders) != bool(self._power_holders) and not self._is_awake:
             self._run_hook(is_held)
-        self._is_held = is_held
+        self._power_holders = holders
+        return bool(self._hooks.activate) and not self._is_awake
 
     def _run_hook(self, awake: bool) -> None:
         if awake:

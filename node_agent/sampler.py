@@ -1,124 +1,162 @@
-"""The built-in samplers, which run for a point whose request has no program."""
+"""The built-in sampler, which runs for a point whose request has no program.
+
+It reads once in each period. With no period it reads once a second, or as the rate allows.
+"""
 
 import json
 import math
 
 from node_agent.board import Board, Frame, ReadResult
 from node_agent.clock import Alarm, Clock
+from node_agent.periods import Periods
 from node_agent.programs.vsn import Picture
 from node_agent.protocol.limits import SAMPLE_OVERHEAD_BYTES
-from node_agent.protocol.messages import Deploy
-from node_agent.running import Listener
-from node_agent.task import STEADY_S
+from node_agent.protocol.messages import Deploy, Trouble
+from node_agent.sensors.faults import FAILING_S, WARM_UP_S, retry_pause_s
+from node_agent.task import Task
 
 PERIOD_S = 1.0
-# Some sensors fail every few readings, so only continuous failure counts as a crash. A run this
-# long resets the task's crash count, so failures between good readings never fail the lease.
-FAILURE_TIMEOUT_S = STEADY_S
-FIRST_TIMEOUT_S = 10  # enough for a device that the node has just switched on
 _FAULT_PERIOD_S = 60
+_END_MARGIN_S = 0.9  # a period that begins this close to the lease's end lies after it
 # A little more than what a file's parts and its label add.
 _FILE_OVERHEAD, _FILE_OVERHEAD_BYTES = 1.05, 128
 
 
-def _sample_period_s(value: str, rate_bps: float) -> float:
-    return max(PERIOD_S, 8 * (len(value.encode()) + SAMPLE_OVERHEAD_BYTES) / rate_bps)
-
-
-class BoardSampler:
-    """Samples the board itself once a second, or less often if the granted rate is too low."""
-
-    def __init__(self, clock: Clock, board: Board, spec: Deploy, listener: Listener) -> None:
-        self._board = board
-        self._spec = spec
-        self._listener = listener
-        self._must_warn = bool(spec.sensor)
-        self._alarm = Alarm(clock, self._sample)
-        self.resume()
-
-    def checkpoint(self) -> bytes:
-        return b""
-
-    def halt(self) -> None:
-        self._alarm.cancel()
-
-    def resume(self) -> None:
-        if self._spec.rate_bps > 0:
-            self._alarm.set(0)
-
-    stop = halt
-
-    def _sample(self) -> None:
-        value = self._board.sense(self._spec.x, self._spec.y)
-        self._alarm.set(_sample_period_s(value, self._spec.rate_bps))
-        if self._must_warn:
-            self._must_warn = False
-            reason = self._listener.sensors.why_missing(self._spec.sensor)
-            self._listener.on_fault(f"{reason}; the samples are of the board itself instead")
-        self._listener.on_sample(value)
-
-
-class SensorSampler:
-    """Reads the request's sensor once a second, or less often if the granted rate is too low."""
-
-    def __init__(self, clock: Clock, spec: Deploy, listener: Listener) -> None:
-        self._clock, self._spec, self._listener = clock, spec, listener
+class Sampler:
+    def __init__(
+        self,
+        clock: Clock,
+        lease_clock: Clock,
+        board: Board,
+        spec: Deploy,
+        checkpoint: bytes,
+        task: Task,
+    ) -> None:
+        self._clock, self._board, self._spec, self._task = clock, board, spec, task
+        self._periods = Periods(lease_clock, spec, checkpoint) if spec.period_s else None
+        self._next_period = Alarm(lease_clock, self._begin_period)
         self._alarm = Alarm(clock, self._ask)
         self._asked_at = self._due_at = clock.time()
-        self._timeout_s: float = FIRST_TIMEOUT_S
+        self._timeout_s: float = WARM_UP_S
         self._failing_since: float | None = None
         self._reported_at = -math.inf
-        self._failures = self._pictures = 0
+        self._failures = self._pictures = self._missed = 0
+        self._is_new = True
         self.resume()
 
     def checkpoint(self) -> bytes:
-        return b""
+        return self._periods.checkpoint() if self._periods else b""
 
     def halt(self) -> None:
         self._alarm.cancel()
-        self._listener.sensors.forget(self._spec.sensor, self._on_reading)
+        self._next_period.cancel()
+        self._task.sensors.forget(self._spec.sensor, self._on_reading)
 
     def resume(self) -> None:
-        if self._spec.rate_bps > 0:
+        if self._periods and self._failing_since is None:
+            self._next_period.set(self._periods.wait_s)
+        elif self._spec.rate_bps > 0:
             self._alarm.set(self._due_at - self._clock.time())
 
-    stop = halt
+    def stop(self) -> None:
+        self.halt()
+        if self._periods and self._failing_since is not None:
+            is_last = self._task.remaining_s < _END_MARGIN_S
+            self._count_missed(self._periods.catch_up() + (is_last and self._has_begun()))
+
+    def _has_begun(self) -> bool:
+        """Whether the owed period begins within the lease."""
+        assert self._periods is not None
+        return self._periods.wait_s < self._task.remaining_s - _END_MARGIN_S
+
+    def _begin_period(self) -> None:
+        assert self._periods is not None
+        if skipped := self._periods.catch_up():
+            text = f"readings that fell due while the point was not running: {skipped:,}"
+            self._task.lane.note_throttled("skipped", text)
+        if self._has_begun() or self._is_new:
+            self._ask()
+        else:  # unless the lease is extended
+            self._next_period.set(2 * _END_MARGIN_S)
 
     def _ask(self) -> None:
-        self._asked_at = self._clock.time()
-        self._listener.sensors.read(self._spec.sensor, self._on_reading)
+        spec, task, self._asked_at = self._spec, self._task, self._clock.time()
+        has_sensor = self._board.has_sensor(spec.sensor)
+        if self._is_new and spec.sensor and not has_sensor:
+            reason = task.sensors.why_missing(spec.sensor)
+            task.on_fault(f"{reason}; the samples are of the board itself instead")
+        if self._is_new and spec.settings:
+            task.lane.note("the request's settings are ignored, since it has no program")
+        self._is_new = False
+        if has_sensor:
+            task.sensors.read(spec.sensor, self._on_reading)
+        else:
+            self._send_sample(self._board.sense(spec.x, spec.y))
 
     def _on_reading(self, outcome: ReadResult) -> None:
+        if self._periods and self._failing_since is not None:
+            self._count_missed(self._periods.catch_up())
         if isinstance(outcome, OSError):
             self._on_failure(outcome)
             return
-        self._failing_since, self._timeout_s = None, FAILURE_TIMEOUT_S
-        if isinstance(outcome, Picture | Frame):
-            kind, data = (
-                ("jpg", outcome.data) if isinstance(outcome, Frame) else ("png", outcome.png())
-            )
-            cost_bytes = _FILE_OVERHEAD * len(data) + _FILE_OVERHEAD_BYTES
-            self._ask_again(max(PERIOD_S, 8 * cost_bytes / self._spec.rate_bps))
-            self._pictures += 1
-            self._listener.on_file(f"picture-{self._pictures:06}.{kind}", len(data), lambda: data)
+        self._end_failure()
+        if isinstance(outcome, Frame):
+            self._send_picture("jpg", outcome.data)
+        elif isinstance(outcome, Picture):
+            self._send_picture("png", outcome.png())
         else:
-            value = json.dumps({self._spec.sensor: outcome}, ensure_ascii=False)
-            self._ask_again(_sample_period_s(value, self._spec.rate_bps))
-            self._listener.on_sample(value)
+            self._send_sample(json.dumps({self._spec.sensor: outcome}, ensure_ascii=False))
+
+    def _send_sample(self, value: str) -> None:
+        self._go_on(len(value.encode()) + SAMPLE_OVERHEAD_BYTES)
+        self._task.on_sample(value)
+
+    def _send_picture(self, kind: str, data: bytes) -> None:
+        self._go_on(_FILE_OVERHEAD * len(data) + _FILE_OVERHEAD_BYTES)
+        self._pictures += 1
+        self._task.on_file(f"picture-{self._pictures:06}.{kind}", len(data), lambda: data)
+
+    def _go_on(self, cost_bytes: float) -> None:
+        if self._periods:
+            self._periods.settle()
+        self._ask_again(max(PERIOD_S, 8 * cost_bytes / self._spec.rate_bps))
 
     def _on_failure(self, error: OSError) -> None:
-        now = self._clock.time()
+        """Some sensors fail every few readings, so only a lasting failure is a crash or a gap."""
+        now, task = self._clock.time(), self._task
         self._failures += 1
         if self._failing_since is None:
             self._failing_since = self._asked_at
-        if now - self._failing_since >= self._timeout_s:
-            self._listener.on_exit(str(error))
-            return
-        self._ask_again(PERIOD_S)
-        if now - self._reported_at >= _FAULT_PERIOD_S:
-            self._reported_at = now
-            self._listener.on_fault(f"{error}; trying again (failures so far: {self._failures:,})")
+        failing_s = now - self._failing_since
+        if self._spec.retries:
+            self._ask_again(retry_pause_s(failing_s))
+            if failing_s >= WARM_UP_S and self._reported_at < self._failing_since:
+                self._reported_at = now
+                task.lane.note(f"{error}; trying again until it reads")
+        elif failing_s >= self._timeout_s:
+            task.on_exit(str(error))
+        else:
+            self._ask_again(PERIOD_S)
+            if now - self._reported_at >= _FAULT_PERIOD_S:
+                self._reported_at = now
+                task.on_fault(f"{error}; trying again (failures so far: {self._failures:,})")
 
-    def _ask_again(self, period_s: float) -> None:
-        self._due_at = self._asked_at + period_s
+    def _end_failure(self) -> None:
+        since, missed = self._failing_since, self._missed
+        self._failing_since, self._timeout_s, self._missed = None, FAILING_S, 0
+        if since is not None and (missed or (self._spec.retries and self._reported_at >= since)):
+            text = f"the sensor reads again after {self._clock.time() - since:,.0f} s"
+            text += f"; readings missed: {missed:,}" if self._periods else ""
+            if self._reported_at >= since:
+                self._task.lane.note(text)
+            else:
+                self._task.lane.note_throttled("missed", text)
+
+    def _count_missed(self, count: int) -> None:
+        if count:
+            self._missed += count
+            self._task.lane.report(Trouble(self._spec.task, missed=count))
+
+    def _ask_again(self, pause_s: float) -> None:
+        self._due_at = self._asked_at + pause_s
         self.resume()

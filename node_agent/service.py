@@ -72,7 +72,7 @@ class _Service:
         if problem := self._runner.sandbox.problem:
             log.warning("programs.python_unusable", error=problem)
         try:
-            with console.answering(self._state, lambda: self._board.hold_power(False)):
+            with console.answering(self._state, self._release_power):
                 arrival = self._prepare_for_sleep()
                 while True:
                     arrival = await self._serve_until_back(arrival)
@@ -112,6 +112,9 @@ class _Service:
         # Under `freeze`, the watchdog's clock may run on.
         with self._systemd.silent_for(max(alarm_at - self._loop.time(), 0) + _OVERSLEEP_S):
             return await keeper.go_down(board, alarm_at)
+
+    def _release_power(self) -> None:
+        self._board.hold_power(False)
 
     async def _run_agent(self, board: LinuxBoard, arrival: "Arrival | None") -> float:
         """Returns the time for the alarm, once the agent has been closed to go down."""

@@ -1,5 +1,6 @@
 """A task: one point of one lease on this node. It restarts its program after a crash."""
 
+import math
 from collections.abc import Callable
 
 from node_agent.clock import Alarm, Clock
@@ -8,11 +9,12 @@ from node_agent.output.usage import UsageReporter
 from node_agent.protocol import compat
 from node_agent.protocol.capabilities import Capability
 from node_agent.protocol.messages import Deploy, Handover, Trouble
-from node_agent.running import Listener, Measurement, Run
+from node_agent.running import Measurement, Run
 from node_agent.sensors.hub import SensorHub
 
-BACKOFF_S = (0.25, 0.5, 1.0, 2.0)  # one crash more than this in a row, and the task has failed
+CRASHES_IN_A_ROW = 5  # and the task has failed
 STEADY_S = 60  # a run this long resets the crash count
+FIRST_BACKOFF_S, LONGEST_BACKOFF_S = 0.25, 300  # the pause doubles with each crash
 
 
 class Task:
@@ -25,23 +27,27 @@ class Task:
         sensors: SensorHub,
         on_end: Callable[["Task"], None],
         on_exit: Callable[["Task", str], None],
+        on_verdict: Callable[[], None],
     ) -> None:
+        """`on_verdict` is called when `has_failed` changes."""
         self.spec = spec
         self.lane = outbox.lane(spec.task)
         self.bucket = self.lane.bucket
         self.sensors = sensors
         self.is_running = False  # one whose program is done counts as running
-        self.has_failed = False
-        self._clock, self._outbox = clock, outbox
+        self.has_failed = False  # its program keeps crashing
+        self._clock, self._lease_clock, self._outbox = clock, lease_clock, outbox
         self._usage = UsageReporter(clock, outbox, spec.task, compat.revision_of(spec))
-        self._on_exit = on_exit
+        self._on_exit, self._on_verdict = on_exit, on_verdict
+        self._ends_at = math.inf
         self._end = Alarm(lease_clock, lambda: on_end(self))
         self._restart = Alarm(clock, self._resume)
         self._watchdog = Alarm(clock, self._check_silence)
+        self._recovery = Alarm(clock, self._recover)
         self._run: Run | None = None
         self._checkpoint = b""
         self._series = self._next_number = self._done = self._crashes = 0
-        self._started_at = self._output_at = 0.0
+        self._started_at = self._output_at = self._backoff_s = 0.0
         self._unsaved_from: int | None = None
 
     @property
@@ -52,6 +58,10 @@ class Task:
     def run_s(self) -> float:
         """The time since its latest start; 0 while it waits for a restart."""
         return 0 if self._restart.is_set else self._clock.time() - self._started_at
+
+    @property
+    def remaining_s(self) -> float:
+        return self._ends_at - self._lease_clock.time()
 
     @property
     def seems_healthy(self) -> bool:
@@ -73,7 +83,7 @@ class Task:
         self.lane.open(self.spec.rate_bps, has_full_output=has_full_output)
 
     def start(
-        self, spec: Deploy, handover: Handover, launch: Callable[[Deploy, bytes, Listener], Run]
+        self, spec: Deploy, handover: Handover, launch: Callable[[Deploy, bytes, "Task"], Run]
     ) -> None:
         is_done = handover.done == compat.revision_of(spec)
         self._usage = UsageReporter(self._clock, self._outbox, spec.task, compat.revision_of(spec))
@@ -92,6 +102,7 @@ class Task:
 
     def end_in(self, remaining_s: float) -> None:
         """Sets the lease's end on this node's clock, so that it ends without the controller."""
+        self._ends_at = self._lease_clock.time() + remaining_s
         self._end.set(remaining_s)
 
     def handover(self) -> Handover:
@@ -99,8 +110,8 @@ class Task:
         return Handover(self._series, self._next_number, checkpoint, self._done)
 
     def stop(self) -> None:
-        self._restart.cancel()
-        self._watchdog.cancel()
+        for alarm in self._restart, self._watchdog, self._recovery:
+            alarm.cancel()
         if self._run and self.is_running:
             self._run.stop()
         self._usage.close()
@@ -149,28 +160,46 @@ class Task:
             self._crash(error, was_steady=self._clock.time() - self._started_at >= STEADY_S)
             return
         self._usage.finish()
+        self._recover()
         self._done = compat.revision_of(self.spec)
         self.lane.report(Trouble(self.spec.task, done=self._done))
         self.lane.note("the program exited with 0, and is done")
         self._on_exit(self, "")
 
     def _crash(self, error: str, *, was_steady: bool) -> None:
+        self._recovery.cancel()
+        if was_steady:
+            self._recover()
         self._crashes = 1 if was_steady else self._crashes + 1
         cause = error.partition("\n")[0]
         self._usage.report()
         self.lane.report(Trouble(self.spec.task, error=error))
-        if self._crashes > len(BACKOFF_S):
+        keeps_crashing = self._crashes >= CRASHES_IN_A_ROW
+        if keeps_crashing and not self.spec.retries:
             self.stop()
-            self.has_failed = True
             self.lane.note(f"{cause}; given up after {self._crashes} crashes in a row")
         else:
-            self._restart.set(pause_s := BACKOFF_S[self._crashes - 1])
-            self.lane.note(f"{cause}; restarting in {pause_s:g} s")
+            self._backoff_s = 2 * self._backoff_s if self._crashes > 1 else FIRST_BACKOFF_S
+            self._backoff_s = min(self._backoff_s, LONGEST_BACKOFF_S)
+            self._restart.set(self._backoff_s)
+            self.lane.note(f"{cause}; restarting in {self._backoff_s:g} s")
         self._on_exit(self, cause)
+        if keeps_crashing and not self.has_failed:
+            self.sensors.faults.blame(self.spec.sensor)  # first, so that no report lacks the cause
+            self.has_failed = True
+            self._on_verdict()
+
+    def _recover(self) -> None:
+        self._recovery.cancel()
+        if self.has_failed:
+            self.has_failed = False
+            self._on_verdict()
 
     def _resume(self) -> None:
         assert self._run is not None
         self._watch()
+        if self.has_failed:
+            self._recovery.set(STEADY_S)
         try:
             self._run.resume()
         except OSError as error:

@@ -119,6 +119,7 @@ class Outbox:
             old.lost_lines + new.lost_lines,
             old.cuts + new.cuts,
             new.done or old.done,
+            old.missed + new.missed,
         )
         self.flush_soon()
 

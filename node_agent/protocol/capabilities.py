@@ -18,6 +18,7 @@ class Capability(Flag):
     DIAGNOSTICS = 16  # reports its version and recent warnings on request
     LINK_REPORTS = 32  # measures its radio links, and takes its heartbeat period from a probe
     SLEEP = 64  # reports whether its board can go down, and takes it down on order
+    PERIODS = 128  # obeys a deploy's `period_s` and `retries`; reports packages and failed sensors
 
 
 NONE = Capability(0)

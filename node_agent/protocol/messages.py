@@ -124,6 +124,9 @@ class Deploy(Command):
     site_s: float | None = None  # the controller's lease clock, which the node keeps for it
     revision: int = 0  # of the lease's program and settings: from 1, and up with each update
     max_silence_s: float = 0.0  # 0 for no limit
+    retries: bool = False  # never give up on a program that crashes, or on a sensor that fails
+    period_s: float = 0.0  # of the built-in sampler; 0 lets the rate decide
+    first_reading_s: float = 0.0  # on the lease clock: where those periods count from
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -161,6 +164,7 @@ class Probe:
     survey: bool = False  # start a survey of the links
     mark: int = 0  # asks for the node's `Time` in place of a heartbeat
     about: bool = False  # asks for its `About` in place of a heartbeat
+    packages: bool = False  # asks for its `Packages` in place of a heartbeat
 
 
 @dataclass(frozen=True)
@@ -198,7 +202,7 @@ class Heartbeat:
     memory_kb: int
     running: tuple[int, ...] = ()
     held: tuple[int, ...] = ()
-    failed: tuple[int, ...] = ()  # whose program keeps crashing
+    failed: tuple[int, ...] = ()  # whose program keeps crashing; with `retries` they run too
     guards: int = 0  # sandbox features, as `SandboxFeature` bits; 0 on a node that runs no programs
     site_s: float | None = None  # the lease clock, as set by the last deploy
     # A radio link fills in these two. They are left out of the copy inside an `Ack`.
@@ -213,6 +217,8 @@ class Heartbeat:
     readiness: int = 0  # a `Readiness`
     wake_s: float = 0.0  # how long its board takes from the alarm to a running agent
     slept_since: int = 0  # after a sleep: the latest boot that did not follow one
+    packages: int = 0  # the `tag` of its `Packages`, or 0 if it has none
+    unreadable: tuple[str, ...] = ()  # the sensors that have failed, and not read since
 
     @property
     def start(self) -> int:
@@ -236,6 +242,19 @@ class About:
     version: str
     errors: int = 0
     latest: tuple[Fault, ...] = ()
+
+
+@dataclass(frozen=True)
+class Packages:
+    """What the node's programs can import, beyond the standard library."""
+
+    names: tuple[str, ...]
+    versions: tuple[str, ...]  # of each; empty where it is unknown
+
+    @property
+    def tag(self) -> int:
+        """A hash in three bytes. Nodes that are alike share it, so one of them answers for all."""
+        return _short_hash(" ".join(self.names + self.versions)) if self.names else 0
 
 
 @dataclass(frozen=True)
@@ -337,6 +356,7 @@ class Trouble:
     lost_lines: int = 0  # of its log
     cuts: int = 0  # unclean shutdowns: times that the agent stopped without saving
     done: int = 0  # as in a handover
+    missed: int = 0  # periods in which the sampler's sensor gave no reading
 
 
 @dataclass(frozen=True)
@@ -407,7 +427,7 @@ class Links:
 
 
 Downward = Command | Probe | BatchAck | JoinStatus
-Upward = Heartbeat | Ack | Samples | Gone | Links | Time | ShutdownNotice | About | Ping
+Upward = Heartbeat | Ack | Samples | Gone | Links | Time | ShutdownNotice | About | Ping | Packages
 Message = Downward | Upward
 
 # The binary encoding numbers kinds by their place here, so a new one goes at the end.
@@ -431,6 +451,7 @@ KINDS: dict[type[Message], str] = {
     About: "about",
     Ping: "hail",
     JoinStatus: "standing",
+    Packages: "packages",
 }
 
 
@@ -441,4 +462,8 @@ def route_tag(parent: str) -> int:
 
 def board_tag(serial: str) -> int:
     """A hash of a board's serial number, which takes three bytes on the radio."""
-    return zlib.crc32(serial.encode()) % (NO_SERIAL - 1) + 1 if serial else NO_SERIAL
+    return _short_hash(serial) if serial else NO_SERIAL
+
+
+def _short_hash(text: str) -> int:
+    return zlib.crc32(text.encode()) % (NO_SERIAL - 1) + 1

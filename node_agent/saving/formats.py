@@ -85,8 +85,18 @@ class SavedSleep:
     radio_parent: int = 0  # its address; 0 off the mesh
 
 
-TASKS, OUTPUT, SLEEP = "tasks", "output", "sleep"
-FILES: dict[str, type] = {TASKS: SavedTasks, OUTPUT: SavedOutput, SLEEP: SavedSleep}
+@dataclass(frozen=True)
+class SavedSensors:
+    unreadable: tuple[str, ...] = ()  # as in a heartbeat
+
+
+TASKS, OUTPUT, SLEEP, SENSORS = "tasks", "output", "sleep", "sensors"
+FILES: dict[str, type] = {
+    TASKS: SavedTasks,
+    OUTPUT: SavedOutput,
+    SLEEP: SavedSleep,
+    SENSORS: SavedSensors,
+}
 
 
 def pack(record: object, attached: Iterable[bytes] = ()) -> bytes:

@@ -8,6 +8,8 @@ import structlog
 from node_agent.board import Board, ReadResult, Size
 from node_agent.clock import Clock
 from node_agent.logs import Throttle
+from node_agent.saving.storage import Storage
+from node_agent.sensors.faults import SensorFaults
 
 TIMEOUT_S = 10.0
 
@@ -15,7 +17,16 @@ OnReading = Callable[[ReadResult], None]
 
 
 class SensorHub:
-    def __init__(self, node: str, clock: Clock, board: Board) -> None:
+    def __init__(
+        self,
+        node: str,
+        clock: Clock,
+        board: Board,
+        storage: Storage | None,
+        on_change: Callable[[], None],
+    ) -> None:
+        """`on_change` is called when a sensor becomes unreadable, or reads again."""
+        self.faults = SensorFaults(clock, board, storage, self._try, on_change)
         self._node, self._clock, self._board = node, clock, board
         self._waiting: dict[tuple[str, Size | None], list[OnReading]] = {}
         self._warnings = Throttle(structlog.get_logger(__name__).bind(node=node), clock.time)
@@ -41,6 +52,9 @@ class SensorHub:
         if on_reading in (waiting := self._waiting.get((name, size), [])):
             waiting.remove(on_reading)
 
+    def _try(self, name: str) -> None:
+        self.read(name, lambda _: None)
+
     def _begin(self, name: str, size: Size | None, waiting: list[OnReading]) -> None:
         def finish(outcome: ReadResult) -> None:
             if self._waiting.get((name, size)) is not waiting:  # it has timed out
@@ -48,6 +62,7 @@ class SensorHub:
             del self._waiting[name, size]
             timer.cancel()
             outcome = self._checked(name, outcome)
+            self.faults.note(name, has_failed=isinstance(outcome, OSError))
             for on_reading in waiting:
                 on_reading(outcome)
 
@@ -62,5 +77,6 @@ class SensorHub:
         if not isinstance(outcome, OSError):
             return outcome
         error = OSError(f"cannot read the sensor {name!r}: {outcome}")
-        self._warnings.warning("board.unreadable", reason=str(error))
+        if name not in self.faults.unreadable:
+            self._warnings.warning("board.unreadable", reason=str(error))
         return error
