@@ -229,8 +229,9 @@ class Client:
             EventPage, "GET", "events", after=after, limit=limit, level=level, **filters
         )
 
-    def status(self) -> Status:
-        return self._call(Status, "GET", "status")
+    def status(self, *, packages: bool = False) -> Status:
+        """With `packages`, each node has what its programs can import."""
+        return self._call(Status, "GET", "status", packages=packages or None)
 
     def node(self, name: str) -> NodeDetail:
         return self._call(NodeDetail, "GET", f"nodes/{_escaped(name)}")
@@ -369,7 +370,7 @@ class Client:
 
 def _body(request: Request) -> dict[str, Any]:
     """Serialise a request without defaults, since an older controller refuses unknown keys."""
-    body = request.model_dump(mode="json", exclude_defaults=True)
+    body = request.brief()
     if request.code is not None:
         body.pop("program", None)
         body["program_base64"] = base64.b64encode(request.code).decode()

@@ -63,6 +63,16 @@ class MeasuredNeeds(BaseModel):
     power_w: float | None
 
 
+class ReadingsView(BaseModel):
+    """What became of the readings of a request with a period. The last four add up to `due`."""
+
+    due: int  # one for each point, in each period that has begun
+    delivered: int
+    missed: int  # the sensor failed throughout the period
+    lost: int  # on the node, after they were taken
+    other: int  # the point was not running, or the node has yet to report
+
+
 class RecordView(BaseModel):
     id: str
     tenant: str
@@ -76,6 +86,7 @@ class RecordView(BaseModel):
     stays: list[StayView]  # the latest, by point and then by time
     omitted_stays: int
     data: DataTotals
+    readings: ReadingsView | None = None  # if every revision has had a period
     hostless_s: float  # that its points were without a host, in sum
     usage: UsageView
     # These three are for the present revision.

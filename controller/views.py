@@ -42,6 +42,7 @@ class DataTotals(BaseModel):
     lost_files: int = 0
     pruned_files: int = 0
     lost_lines: int = 0  # of the log
+    missed: int = 0  # periods in which the sampler's sensor gave no reading
 
     def losses(self) -> list[str]:
         """Return each kind of loss of samples and files, with its count."""
@@ -51,6 +52,7 @@ class DataTotals(BaseModel):
             "old samples deleted, for the retention limit or for room on the disk": self.pruned,
             "samples with U+FFFD, perhaps for other bytes, from old agents": self.altered,
             "unclean shutdowns of a host, and restored backups": self.cuts,
+            "readings missed, since the sensor failed": self.missed,
             "files dropped": self.lost_files,
             "old files deleted, for the retention limit or for room on the disk": self.pruned_files,
         }
@@ -148,6 +150,10 @@ class LeaseView(BaseModel):
     handovers: list[HandoverView] = []  # that are planned for this run
     at_risk: str = ""  # why some of what is booked may not be served
     keep_alive_s: float | None = None  # it is cancelled if no keep-alive comes for this long
+    # Points that give no data now, and are being retried: for their sensor, or their program.
+    unreadable: list[int] = []
+    crashing: list[int] = []
+    rolled_back: str = ""  # why its last update was undone
 
     def caveats(self) -> list[str]:
         """Return what a reader of its samples and files should know."""
@@ -159,7 +165,7 @@ class LeaseView(BaseModel):
         return found
 
 
-HoldCause = Literal["drained", "flapping", "returning", "refusal", "board", "maintenance"]
+HoldCause = Literal["drained", "flapping", "returning", "refusal", "board", "maintenance", "sensor"]
 
 
 class HoldView(BaseModel):
@@ -171,6 +177,7 @@ class HoldView(BaseModel):
     until: datetime | None = None  # None if it is not a matter of time
     remaining_s: float | None = None
     request: str | None = None  # if it holds for one lease only
+    sensor: str | None = None  # if it holds only for the requests that name this sensor
 
 
 class NodeError(BaseModel):
@@ -201,6 +208,9 @@ class NodeView(BaseModel):
     guards: list[str]  # the sandbox features that confine programs there
     delivering: list[str] = []  # requests that it no longer runs, but still has output of
     sensors: list[str] = []
+    tags: list[str] = []
+    # What programs can import, with versions. None if it is unknown, or was not asked for.
+    packages: dict[str, str] | None = None
     sensing_range_m: float = 0
     last_seen: datetime | None = None  # None if never
     last_seen_age_s: float | None = None
@@ -339,6 +349,7 @@ class Outcome(BaseModel):
     moves: list[MoveView] = []
     woken: list[str] = []
     waits_for: list[str] = []  # the sleeping nodes at whose check-in it starts
+    skipped: list[str] = []  # for `all_nodes`: each node that gets no point, and why
     energy: list[EnergyView] = []
     reason: str = ""
     blocked: list[BlockedPoint] = []

@@ -2,7 +2,7 @@
 
 import difflib
 import math
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -13,13 +13,15 @@ from controller.admission.recovery import closed_out
 from controller.admission.runs import opened
 from controller.model.boards import is_board_figure
 from controller.model.draft import Budget, Draft, Shortfall
+from controller.model.inventory import wanted_packages
 from controller.model.ledger import Ledger
 from controller.model.network import Network
 from controller.model.request import Request
 from controller.model.times import format_duration
 
 _NODES_IN_SUMMARY = 4
-_SENSORS_LISTED = 12
+_NAMES_LISTED = 12
+_CLOSE = 0.8  # the likeness of a name and its misspelling
 _POOR_QUALITY = 0.5
 _DEFAULT_POWER_W = Request.model_fields["power_w"].default
 _PHRASES = {  # each with the least amount that it shows
@@ -42,7 +44,7 @@ def blocked_points(decision: Decision, excuse: Excuse | None = None) -> list[vie
 
     Other leases stay where they are. Of a repeat, it is about the run that was refused.
     """
-    if decision.refusal or _unknown_name(decision):
+    if decision.refusal or unknown_name(decision.ledger, decision.request):
         return []
     request = decision.request
     draft, runs = opened(decision.ledger, request, decision.timing)
@@ -51,15 +53,15 @@ def blocked_points(decision: Decision, excuse: Excuse | None = None) -> list[vie
         if run.number >= decision.refused_run:
             break
     in_range = draft.network.covering(request, reachable_only=False)
-    return [
-        views.BlockedPoint(
-            point=point,
-            position=draft.network.place_of(request.points[point]),
-            hosts=[_blocked_host(draft, name, point, host, excuse) for host in in_range[point]],
-            text=_headline(request, point, is_covered=bool(in_range[point])),
+    found = []
+    for point in sorted(blocked)[: views.MAX_POINTS_EXPLAINED]:
+        hosts = [_blocked_host(draft, name, point, host, excuse) for host in in_range[point]]
+        place, text = (
+            draft.network.place_of(request.points[point]),
+            _headline(request, point, hosts),
         )
-        for point in sorted(blocked)[: views.MAX_POINTS_EXPLAINED]
-    ]
+        found.append(views.BlockedPoint(point=point, position=place, hosts=hosts, text=text))
+    return found
 
 
 def _fill(draft: Draft, name: str) -> list[int]:
@@ -81,7 +83,7 @@ def _fill(draft: Draft, name: str) -> list[int]:
 def rejection_reason(decision: Decision, blocked: list[views.BlockedPoint] | None = None) -> str:
     """The reason in one line, about the first blocked point."""
     blocked = blocked_points(decision) if blocked is None else blocked
-    if unknown := _unknown_name(decision):
+    if unknown := unknown_name(decision.ledger, decision.request):
         return unknown
     if decision.refusal or not blocked:
         cause = (
@@ -185,37 +187,66 @@ def _which_run(decision: Decision) -> str:
     return f"run {run + 1} of {decision.request.times}{when} does not fit: "
 
 
-def _unknown_name(decision: Decision) -> str:
-    """The error for a node or a sensor that the site does not have, if one is named."""
-    ids = decision.ledger.network.index
-    for name in decision.request.points:
+def unknown_name(ledger: Ledger, request: Request) -> str:
+    """The error for a node, sensor, tag or package that the site does not have, if one is named."""
+    ids, nodes = ledger.network.index, ledger.network.nodes
+    for name in request.points:
         if isinstance(name, str) and name not in ids:
             nearest = difflib.get_close_matches(name, ids, n=1, cutoff=0.5)
             return f"no node has the id {name!r}" + "".join(
                 f"; did you mean {n!r}?" for n in nearest
             )
-    if (sensor := decision.request.sensor) is None:
+    return (
+        _unlisted("sensor", [*filter(None, [request.sensor])], (node.sensors for node in nodes))
+        or _unlisted("tag", request.tags, (node.tags for node in nodes))
+        or _not_installed(ledger, request)
+    )
+
+
+def _unlisted(kind: str, asked: Sequence[str], by_node: Iterable[Iterable[str]]) -> str:
+    known = {name for names in by_node for name in names} if asked else set()
+    if (unknown := next((name for name in asked if name not in known), None)) is None:
         return ""
-    known = sorted({name for node in decision.ledger.network.nodes for name in node.sensors})
-    if sensor in known:
+    nearest_first = sorted(known, key=lambda name: (-_likeness(name, unknown), name))
+    listed = ", ".join(map(repr, nearest_first[:_NAMES_LISTED])) or "none"
+    more = f", and {unsaid} more" if (unsaid := len(known) - _NAMES_LISTED) > 0 else ""
+    return f"no node has the {kind} {unknown!r}; the site has {listed}{more}"
+
+
+def _not_installed(ledger: Ledger, request: Request) -> str:
+    if not (ledger.inventory.packages and (wanted := wanted_packages(request))):
         return ""
-    nearest_first = sorted(known, key=lambda name: -_likeness(name, sensor))
-    listed = ", ".join(map(repr, nearest_first[:_SENSORS_LISTED])) or "none"
-    more = f", and {unsaid} more" if (unsaid := len(known) - _SENSORS_LISTED) > 0 else ""
-    return f"no node has the sensor {sensor!r}; the site has {listed}{more}"
+    known = {name for names in ledger.inventory.packages.values() for name in names}
+    if not (lacking := [name for name in wanted if name not in known]):
+        return ""
+    alike = (name for name in sorted(known) if _likeness(name, lacking[0]) >= _CLOSE)
+    advice = next((f"did you mean {name!r}?" for name in alike), "ask the operator to install it")
+    return (
+        f"no node can import {', '.join(map(repr, lacking))}, and `vsn node list` shows what "
+        f"they can; {advice}"
+    )
+
+
+def equipment(request: Request) -> str:
+    """The sensor and tags that a request asks of its hosts, in words. Empty if there are none."""
+    sensor = [f"sensor {request.sensor!r}"] if request.sensor else []
+    return " and ".join([*sensor, *(f"tag {tag!r}" for tag in request.tags)])
 
 
 def _likeness(a: str, b: str) -> float:
     return difflib.SequenceMatcher(a=a.casefold(), b=b.casefold()).ratio()
 
 
-def _headline(request: Request, point: int, is_covered: bool) -> str:
+def _headline(request: Request, point: int, hosts: list[views.BlockedHost]) -> str:
+    budgets = {obstacle.budget for host in hosts for obstacle in host.obstacles}
+    lacking, needs = "host" if budgets == {Budget.INVENTORY} else "room", equipment(request)
     if isinstance(asked := request.points[point], str):
-        lack = f"{asked}, which point {point} names, has no sensor {request.sensor!r}"
-        return f"no room for point {point} on {asked}" if is_covered else lack
+        verb = "does not have the" if request.tags else "has no"
+        lack = f"{asked}, which point {point} names, {verb} {needs}"
+        return f"no {lacking} for point {point} on {asked}" if hosts else lack
     place = "point {} at ({:g}, {:g})".format(point, *asked)
-    equipped = f" with sensor {request.sensor!r}" if request.sensor else ""
-    return f"no room for {place}" if is_covered else f"no node{equipped} covers {place}"
+    uncovered = f"no node{needs and ' with '}{needs} covers {place}"
+    return f"no {lacking} for {place}" if hosts else uncovered
 
 
 def _causes(hosts: list[views.BlockedHost]) -> str:
@@ -236,8 +267,13 @@ def _blocked_host(
 ) -> views.BlockedHost:
     # A sleep ends by itself, so whatever else is in the way goes first.
     found = sorted(draft.shortfalls(name, point, host), key=lambda s: s.budget is Budget.ASLEEP)
-    obstacles = [_obstacle(draft.network, host, each, excuse) for each in found]
-    return views.BlockedHost(node=draft.network.ids[host], obstacles=obstacles)
+    node = draft.network.ids[host]
+    if found and found[0].budget is Budget.INVENTORY:
+        text = f"{node} {draft.lack(name, point, host)}"
+        obstacles = [views.Obstacle(budget=Budget.INVENTORY, node=node, amount=1, text=text)]
+    else:
+        obstacles = [_obstacle(draft.network, host, each, excuse) for each in found]
+    return views.BlockedHost(node=node, obstacles=obstacles)
 
 
 def _obstacle(

@@ -37,7 +37,7 @@ def refill(
                 continue
             anew = draft.copy()
             anew.lift(name, point)
-            if _from_home(anew, (name, point)):
+            if _from_home(anew, name, point):
                 draft = anew
             else:
                 carry_on(draft, name, point)
@@ -75,6 +75,17 @@ def relieve(ledger: Ledger, lookahead_s: float) -> Ledger:
     return ledger
 
 
+def moved_off(ledger: Ledger, key: Key, avoided: frozenset[int]) -> Ledger | None:
+    """The ledger with a point on other hosts than these, or None if it has nowhere to go."""
+    for place in (place_point, _from_home):
+        draft = Draft(ledger)
+        draft.lift(*key)
+        draft.detour = avoided
+        if place(draft, *key):
+            return draft.ledger
+    return None
+
+
 def closed_out(
     ledger: Ledger, closures: Iterable[Closure] | None = None
 ) -> Iterator[tuple[Stay, int]]:
@@ -98,7 +109,7 @@ def sidestep(ledger: Ledger) -> Ledger:
         if ledger.leases[key[0]].hosts[key[1]] is None:
             is_placed = complete(draft, *key)
         else:
-            is_placed = _from_home(draft, key)
+            is_placed = _from_home(draft, *key)
         ledger = draft.ledger if is_placed else ledger
     return ledger
 
@@ -133,11 +144,11 @@ def _relieved(ledger: Ledger, key: Key, behind: frozenset[int]) -> Ledger | None
     draft = Draft(ledger)
     draft.lift(*key)
     draft.is_strict = True
-    return draft.ledger if _from_home(draft, key) else None
+    return draft.ledger if _from_home(draft, *key) else None
 
 
-def _from_home(draft: Draft, key: Key) -> bool:
-    return place_in_turns(draft, *key, _home_first(draft, key))
+def _from_home(draft: Draft, name: str, point: int) -> bool:
+    return place_in_turns(draft, name, point, _home_first(draft, (name, point)))
 
 
 def _home_first(draft: Draft, key: Key) -> Rank:

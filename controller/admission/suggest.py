@@ -42,7 +42,9 @@ def suggest(
         start_in_s=math.ceil(later.timing.starts_s[0] - ledger.now_s) if later else None,
         start=date(later.timing.starts_s[0]) if later else None,
         duration_s=_largest(request.duration_s, lambda s: is_admitted(duration_s=s)),
-        rate_bps=_largest(request.rate_bps, lambda bps: is_admitted(rate_bps=bps)),
+        rate_bps=_largest(request.rate_bps, lambda bps: is_admitted(rate_bps=bps))
+        if request.period_s is None
+        else None,
     )
 
 

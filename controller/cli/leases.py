@@ -11,7 +11,8 @@ from typing import Annotated
 import typer
 
 from controller.cli.options import Json, LeaseId, seconds, start_logging
-from controller.cli.output import date, print_result, print_table, timestamp, warn
+from controller.cli.output import date, print_lines, print_result, print_table, timestamp, warn
+from controller.cli.waiting import await_start
 from controller.client import Client
 from controller.errors import InputError, VsnError
 from controller.escaping import printable
@@ -59,7 +60,7 @@ def submit(
             print_outcome(outcome, yes, "rejected", explain=explain, may_queue=True)
         elif wait and outcome.waits_for:
             print(f"{outcome.id} {next(_times(outcome))}", file=sys.stderr)
-        failure = _await_start(client, outcome) if wait and outcome.state else ""
+        failure = await_start(client, outcome) if wait and outcome.state else ""
     is_granted = outcome.admitted or outcome.state is LeaseState.QUEUED
     _conclude(outcome, as_json, is_granted, wait and bool(outcome.state), failure)
 
@@ -86,7 +87,9 @@ def plan(
 @app.command()
 def update(
     file: RequestFile,
-    wait: Annotated[bool, typer.Option("--wait", help="Return once it runs again.")] = False,
+    wait: Annotated[
+        bool, typer.Option("--wait", help="Return once it works again; fail if it is rolled back.")
+    ] = False,
     start: Start = None,
     every: Every = None,
     times: Times = None,
@@ -115,7 +118,11 @@ def update(
             if outcome.admitted and not outcome.starts_at:
                 print(f"  ends in {format_duration(client.lease(outcome.id).remaining_s)}")
         is_granted = outcome.admitted or is_queued
-        failure = _await_start(client, outcome) if wait and is_granted else ""
+        failure = ""
+        if wait and is_granted:
+            has_restarted = before.state is not LeaseState.QUEUED and not outcome.repeated
+            has_restarted = has_restarted and client.lease(outcome.id).revision != before.revision
+            failure = await_start(client, outcome, has_restarted=has_restarted)
     _conclude(outcome, as_json, is_granted, wait and is_granted, failure)
 
 
@@ -174,21 +181,6 @@ def _conclude(
         raise typer.Exit(EXIT_REJECTED)
 
 
-def _await_start(client: Client, outcome: Outcome) -> str:
-    """Wait for the lease and update `outcome`. Returns why an admitted lease did not run, or ""."""
-    sys.stdout.flush()  # a pipe would hold back what the wait is for
-    lease = client.wait(outcome.id)
-    outcome.state, outcome.reason = lease.state, lease.reason
-    outcome.admitted = lease.duration_s > 0
-    if not outcome.admitted:
-        return ""
-    outcome.hosts, outcome.blocked, outcome.waits_for = lease.hosts, [], []
-    outcome.starts_at = outcome.starts_in_s = None
-    if lease.state in (LeaseState.RUNNING, LeaseState.COMPLETED):
-        return ""
-    return f"{lease.id} is {lease.state}: {lease.reason}".removesuffix(": ")
-
-
 def print_outcome(
     outcome: Outcome,
     yes: str,
@@ -225,9 +217,16 @@ def print_outcome(
             lines.insert(0, f"{run[0]}:")
         for line in lines:
             print(f"  {line}")
-    if in_full and outcome.woken:
+    if outcome.skipped:
+        print_lines(*(f"  skipped: {line}" for line in outcome.skipped))
+    if in_full:
+        _print_costs(outcome)
+
+
+def _print_costs(outcome: Outcome) -> None:
+    if outcome.woken:
         print(f"  wakes {', '.join(outcome.woken)}")
-    if in_full and outcome.energy:
+    if outcome.energy:
         print()
         rows = ([e.node, f"{e.cost_j:,.1f} J", f"{e.left_j:,.0f} J"] for e in outcome.energy)
         print_table(["battery", ">pays", ">left after all leases"], rows)

@@ -1,6 +1,10 @@
 """The operator's commands: nodes, tokens and backups."""
 
+import functools
 import json
+import shutil
+import textwrap
+from collections import defaultdict
 from collections.abc import Callable, Iterator
 from datetime import datetime
 from pathlib import Path
@@ -18,7 +22,7 @@ from controller.errors import InputError
 from controller.escaping import printable
 from controller.inputs.validation import validated
 from controller.model.times import format_duration
-from controller.views import DrawView, NodeChange, NodeDetail, Quota
+from controller.views import DrawView, NodeChange, NodeDetail, NodeView, Quota
 
 app = typer.Typer()
 node_app = typer.Typer(help="Look at the nodes, or take one out of service.", no_args_is_help=True)
@@ -35,12 +39,13 @@ Energy = Annotated[str | None, typer.Option(metavar="JOULES", help="Total energy
 
 @node_app.command("list")
 def list_nodes(as_json: Json = False) -> None:
-    """Show where each node is, how far it senses, and its sensors. Any tenant may."""
+    """Show each node's place, sensors and tags, and what programs can import. Any tenant may."""
     with Client() as client:
-        nodes = client.status().nodes
+        nodes = client.status(packages=True).nodes
     if as_json:
         print(json.dumps([node.model_dump(mode="json") for node in nodes]))
         return
+    has_tags = any(node.tags for node in nodes)
     rows = (
         [
             node.id,
@@ -48,11 +53,13 @@ def list_nodes(as_json: Json = False) -> None:
             f"{node.y:g}",
             f"{node.sensing_range_m:g} m" if "sensing_range_m" in node.model_fields_set else None,
             state,
-            ", ".join(node.sensors) or None,
+            ", ".join(map(functools.partial(_sensor, node), node.sensors)) or None,
+            *([", ".join(node.tags) or None] if has_tags else []),
         ]
         for node, state in zip(nodes, node_states(nodes), strict=True)
     )
-    print_table(["node", ">x", ">y", ">range", "state", "sensors"], rows)
+    print_table(["node", ">x", ">y", ">range", "state", "sensors", *["tags"] * has_tags], rows)
+    _print_packages(nodes)
 
 
 @node_app.command()
@@ -139,6 +146,31 @@ def backup(
     print(out)
 
 
+def _sensor(node: NodeView, name: str) -> str:
+    return f"{name} (failed)" if any(hold.sensor == name for hold in node.holds) else name
+
+
+def _packages(node: NodeView) -> str:
+    if node.packages is None:
+        return "not reported"
+    found = sorted(node.packages.items(), key=lambda package: package[0].casefold())
+    return (
+        ", ".join(f"{n} {version}".strip() for n, version in found) or "only the standard library"
+    )
+
+
+def _print_packages(nodes: list[NodeView]) -> None:
+    """One paragraph for each group of nodes that are alike."""
+    alike = defaultdict(list)
+    for node in nodes:
+        alike[_packages(node)].append(node.id)
+    width = shutil.get_terminal_size((100, 0)).columns
+    for packages, names in sorted(alike.items(), key=lambda group: len(group[1])):
+        hosts = "every node" if len(names) == len(nodes) else ", ".join(names)
+        text = printable(f"Packages on {hosts}: {packages}")
+        print("", textwrap.fill(text, width, subsequent_indent="  "), sep="\n")
+
+
 def _print_change(change: NodeChange, what: str, as_json: bool) -> None:
     if as_json:
         print(change.model_dump_json())
@@ -203,8 +235,11 @@ def _lines(node: NodeDetail) -> Iterator[tuple[str, str]]:
     if node.online:
         yield "unleased", f"{node.free_cpu_mips:,.0f} MIPS, {node.free_memory_kb:,.0f} kB"
         yield "running", ", ".join(node.running) or "nothing"
-    lists = {"delivering": node.delivering, "sensors": node.sensors, "guards": node.guards}
+    lists = {"delivering": node.delivering, "sensors": node.sensors, "tags": node.tags}
+    lists["guards"] = node.guards
     yield from ((label, ", ".join(names)) for label, names in lists.items() if names)
+    if node.packages:
+        yield "packages", f"{len(node.packages):,}, which `vsn node list` names"
     for error in reversed(node.errors):
         yield "error", f"{_when(error.time, error.age_s)}: {error.text}"
 

@@ -25,6 +25,7 @@ _CAUSES = {
     "made_room": "moved to make room for another lease",
     "update": "moved by an update or an extension",
     "crash": "the program kept crashing there",
+    "sensor": "its sensor failed",
     "refusal": "the host refused it",
     "drain": "a node was drained",
     "maintenance": "maintenance",
@@ -97,6 +98,7 @@ def _value(value: Any) -> str:
 def _revision_rows(record: RecordView) -> Iterator[list[object]]:
     """The first row has the keys that differ from their defaults; each later one, its changes."""
     before = {key: field.default for key, field in Request.model_fields.items()}
+    before |= {key: [] for key, default in before.items() if default == ()}  # as in JSON
     for each in record.revisions:
         now = dict.fromkeys(before) | each.request
         keys = [key for key in now if now[key] != before.get(key) and key not in _NOT_LISTED]
@@ -120,6 +122,15 @@ def _losses(record: RecordView) -> Iterator[str]:
     stored = f"samples stored: {data.stored:,}; files: {data.files:,}"
     yield f"{stored}; losses:" if losses else f"{stored}; no losses"
     yield from (f"  {loss}" for loss in losses)
+    if readings := record.readings:
+        counts = {
+            "delivered": readings.delivered,
+            "missed, since the sensor failed": readings.missed,
+            "lost on a node": readings.lost,
+            "due while a point was not running, or not yet reported": readings.other,
+        }
+        yield f"readings due: {readings.due:,}"
+        yield from (f"  {what}: {count:,}" for what, count in counts.items() if count)
 
 
 def _usage_rows(record: RecordView) -> Iterator[list[object]]:

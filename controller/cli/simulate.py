@@ -60,6 +60,8 @@ def simulate(
     as_json: Json = False,
 ) -> None:
     """Replay a workload through admission, on virtual time and with no nodes."""
+    from controller.admission.selection import with_points
+    from controller.model.ledger import Ledger
     from controller.model.network import Network
     from controller.service.leases import announce
 
@@ -67,7 +69,8 @@ def simulate(
     if offline:
         optional.require(optional.OR_TOOLS, "--bound" if bound else "the strategy global")
     start_logging()
-    network, arrivals = Network(read_site(site)), read_workload(workload)
+    empty = Ledger(network := Network(read_site(site)))
+    arrivals = [with_points(empty, each)[0] for each in read_workload(workload)]
     for kind, path in (("trace", trace), ("timeline", timeline)):
         if path and path.exists() and (path.samefile(site) or path.samefile(workload)):
             raise InputError(f"{path}: the {kind} would overwrite this input")

@@ -36,7 +36,7 @@ class Tone(Enum):
 
 _ROUTINE = {"command.sent", "command.repeated", "command.acked"}
 _AFTER_A_MOVE = {"lease.running", "point.resumed"}
-_FAULTS = {"recovery", "refusal", "crash"}  # as causes of a move
+_FAULTS = {"recovery", "refusal", "crash", "sensor"}  # as causes of a move
 _ENDINGS = {f"lease.{state}" for state in LeaseState if state.is_final}
 _TROUBLE_AT_INFO = {"link.down", "task.crashed"}
 _RECOVERIES = {  # each with the trouble that it ends
@@ -47,6 +47,7 @@ _RECOVERIES = {  # each with the trouble that it ends
     "radio.ready": "radio.lost",
     "site.reloaded": "site.rejected",
     "store.recovered": "store.failed",
+    "sensor.restored": "sensor.failed",
 }
 # Each of these reports a total, so only the last of a burst is shown.
 _TOTALS = {"routes.rebuilt", "nodes.unreachable"}
@@ -209,6 +210,9 @@ _PHRASES = {
     "reservation.moved": "{request} to {hosts}",
     "lease.extended": "{request} by {extra_s}, on {hosts}",
     "lease.updated": "{request} to revision {revision}, on {hosts}",
+    "lease.rolled_back": "{request}, as revision {revision}",
+    "sensor.failed": "{sensor} on {node}",
+    "sensor.restored": "{sensor} on {node}",
     "command.refused": "{command} on {node}",
     "point.left_out": "{request} {point}, which kept crashing on {hosts}",
     "point.resumed": "{request} {point} on {node}, after a gap of {gap_s}",
@@ -246,6 +250,7 @@ _CAUSES = {
     "recovery": "after a fault",
     "refusal": "after a refusal",
     "crash": "after crashes",
+    "sensor": "for a failed sensor",
     "drain": "for a drain",
     "plan": "as planned",
     "reload": "for an edit of the site",

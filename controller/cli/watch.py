@@ -125,6 +125,7 @@ def _event_line(event: EventView) -> str:
 def _lease_row(lease: LeaseView) -> list[object]:
     data = lease.data
     counts = {
+        "missed": data.missed,
         "dropped": data.dropped,
         "lost": data.lost,
         "pruned": data.pruned + data.pruned_files,
@@ -181,7 +182,7 @@ def node_state(node: NodeView, has_check_ins: bool) -> str:
         return f"{word}, {sleep.due(node)}"
     if node.drained:
         return "drained" if node.online else f"drained, {absence}"
-    if any(hold.request is None for hold in node.holds):
+    if any(not (hold.request or hold.sensor) for hold in node.holds):
         return "held"
     if not node.online:
         return absence

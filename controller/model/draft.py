@@ -13,6 +13,7 @@ from enum import StrEnum
 from typing import NamedTuple
 
 from controller.model import profile
+from controller.model.inventory import inventory_keys
 from controller.model.lease import Lease, Plan, Stretch
 from controller.model.ledger import Ledger
 from controller.model.request import Request
@@ -26,6 +27,7 @@ Placement = Mapping[str, tuple[Hosting, ...]]
 
 class Budget(StrEnum):
     COVERAGE = "coverage"
+    INVENTORY = "inventory"
     MAINTENANCE = "maintenance"
     ASLEEP = "asleep"  # the amount is the wait, in seconds
     EXCLUSIVE = "exclusive"
@@ -108,6 +110,8 @@ class Draft:
         is_barred = host in ledger.barred and not self._had(name, point, host)
         if is_barred or host in self.detour or host not in lease.candidates[point]:
             return FitCheck([Shortfall(Budget.COVERAGE, host, 1)], [], 1, 1)
+        if ledger.inventory.concerns(request) and self.lack(name, point, host):
+            return FitCheck([Shortfall(Budget.INVENTORY, host, 1)], [], 1, 1)
         lacks = []
         if ledger.closures or ledger.asleep or ledger.stays[host]:
             lacks = [*self.bans(name, host, from_s, to_s)]
@@ -132,6 +136,15 @@ class Draft:
         if (missing := over.item(worst := over.argmax())) > SLACK:
             lacks.append(Shortfall(Budget.AIRTIME, links.item(worst), missing))
         return FitCheck(lacks, costs_j, airtime.item(worst), -missing)
+
+    def lack(self, name: str, point: int, host: int) -> str:
+        """What the host's inventory lacks for a point. One that is booked there may stay."""
+        request = self.ledger.leases[name].request
+        lack = self.ledger.inventory.lack(request, self.network.ids[host])
+        if lack and self._had(name, point, host):
+            is_same = inventory_keys(self.base.leases[name].request) == inventory_keys(request)
+            return "" if is_same else lack
+        return lack
 
     def bans(self, name: str, host: int, from_s: float, to_s: float) -> Iterator[Shortfall]:
         """Yield the rules that keep a lease off a host, however little it needs."""

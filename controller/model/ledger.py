@@ -22,6 +22,7 @@ import numpy as np
 from controller.model import profile
 from controller.model.arrays import Floats
 from controller.model.baseline import Learned
+from controller.model.inventory import Inventory
 from controller.model.lease import Closure, Lease, Stay, Stretch, later_run, unplaced
 from controller.model.network import Network
 from controller.model.request import Request, Shunned
@@ -53,6 +54,7 @@ class Ledger:
         self.now_s = now_s
         self.leases: dict[str, Lease] = {}
         self.barred: frozenset[int] = frozenset()  # hosts that keep their points but get no more
+        self.inventory = Inventory()  # likewise, for the requests that a host lacks something for
         self.asleep: Mapping[str, float] = {}  # by id: from when a node that is down can serve
         self.closures: tuple[Closure, ...] = ()
         self.season = Season()

@@ -141,12 +141,15 @@ class Network:
                 [node for node in nodes if not shunned.bars(point, self.ids[node])]
                 for point, nodes in enumerate(in_range)
             )
-        if request.sensor is None:
-            return in_range
-        return tuple(
-            [node for node in nodes if request.sensor in self.nodes[node].sensors]
-            for nodes in in_range
-        )
+        return tuple(self.equipped(request, nodes) for nodes in in_range)
+
+    def equipped(self, request: Request, nodes: list[int]) -> list[int]:
+        """Return those of the nodes that have the request's sensor and tags."""
+        if request.sensor is not None:
+            nodes = [node for node in nodes if request.sensor in self.nodes[node].sensors]
+        for tag in request.tags:
+            nodes = [node for node in nodes if tag in self.nodes[node].tags]
+        return nodes
 
     def place_of(self, point: tuple[float, float] | str) -> tuple[float, float]:
         """Return a point's position. An unknown node is at the origin."""

@@ -27,6 +27,7 @@ from controller.model.fields import (
     Positive,
     Record,
 )
+from controller.model.sampling import reading_bps, sampler_defaults
 from controller.model.times import (
     has_own_zone,
     local_zone_name,
@@ -43,7 +44,7 @@ MAX_TIMES = 400
 MAX_NAMES = 50  # of tags, and of packages
 MAX_POINT_RUNS = 2000  # points times runs
 POWER_TOLERANCE = 0.25  # the share by which a lease may exceed its `power_w` and not be rebooked
-TYPED_DURATIONS = ("duration", "max_silence", "start_in", "every")  # each stands for its `_s`
+TYPED_DURATIONS = ("duration", "period", "max_silence", "start_in", "every")  # each for its `_s`
 REMOTE = "remote"  # as the context of a validation: it was not typed on this machine
 POINT_TAGS = _PLACE, _NODE = "<place>", "<node>"
 
@@ -112,7 +113,8 @@ class Request(Record):
 
     id: Name
     duration_s: Annotated[Positive, Field(le=MAX_DURATION_S)]
-    points: Annotated[tuple[Point, ...], Field(min_length=1, max_length=MAX_POINTS)]
+    points: Annotated[tuple[Point, ...], Field(max_length=MAX_POINTS)] = ()
+    all_nodes: Flag = False  # in place of `points`, which are filled in when it is submitted
     rate_bps: Amount = 12_000
     memory_kb: Amount = 842
     cpu_mips: Amount = 69.23
@@ -121,10 +123,11 @@ class Request(Record):
     sensor: Name | None = None
     tags: Annotated[tuple[Name, ...], Field(max_length=MAX_NAMES)] = ()  # its hosts have them all
     packages: Annotated[tuple[Package, ...], Field(max_length=MAX_NAMES)] = ()  # to import
+    period_s: Annotated[Positive, Field(ge=1, le=MAX_DURATION_S)] | None = None  # of the sampler
     program: Annotated[str, Field(pattern="^[0-9a-f]{64}$")] | None = None  # its SHA-256
     settings: Annotated[dict[str, Any], BeforeValidator(_small_json)] | None = None
     max_silence_s: Annotated[Positive, Field(ge=1, le=MAX_DURATION_S)] | None = None
-    on_crash: Literal["fail_lease", "drop_point"] = "fail_lease"
+    on_crash: Literal["fail_lease", "drop_point", "retry"] = "fail_lease"
     start: AwareDatetime | None = None
     start_in_s: Delay | None = None
     every_s: Annotated[Positive, Field(le=MAX_DURATION_S)] | None = None
@@ -139,6 +142,17 @@ class Request(Record):
     @property
     def is_timed(self) -> bool:
         return bool(self.start or self.start_in_s or self.times > 1)
+
+    @property
+    def retries(self) -> bool:
+        return self.on_crash == "retry"
+
+    def brief(self, exclude: Set[str] = frozenset()) -> dict[str, Any]:
+        """The request as JSON, without the keys that would get the same value by default."""
+        full = self.model_dump(mode="json", exclude=set(exclude))
+        stated = self.model_dump(exclude_defaults=True).keys()
+        usual = sampler_defaults(self.period_s, self.sensor) if self.period_s else {}
+        return {k: v for k, v in full.items() if (v != usual[k] if k in usual else k in stated)}
 
     @property
     def shunned(self) -> Shunned | None:
@@ -173,6 +187,16 @@ class Request(Record):
         clone = self.model_copy(update=named)
         clone._code = code
         return clone
+
+    @model_validator(mode="before")
+    @classmethod
+    def _fill_for_period(cls, data: Any) -> Any:
+        """It runs after the validator below, so a typed period is in seconds by now."""
+        match data:
+            case {"period_s": int(period_s) | float(period_s)} if 1 <= period_s <= MAX_DURATION_S:
+                sensor = data.get("sensor")
+                return sampler_defaults(period_s, None if sensor is None else str(sensor)) | data
+        return data
 
     @model_validator(mode="before")
     @classmethod
@@ -219,6 +243,26 @@ class Request(Record):
     @classmethod
     def _zone_exists(cls, name: str | None) -> str | None:
         return name if name is None else zone_named(name).key
+
+    @model_validator(mode="after")
+    def _has_points(self) -> Self:
+        if not (self.points or self.all_nodes):
+            if "points" in self.model_fields_set:
+                raise ValueError("points: must not be empty")
+            raise ValueError("the key 'points' is missing; or ask for all_nodes = true")
+        return self
+
+    @model_validator(mode="after")
+    def _period_makes_sense(self) -> Self:
+        if self.period_s is None:
+            return self
+        if self.rate_bps < (least_bps := reading_bps(self.period_s, self.sensor)):
+            raise ValueError(
+                f"rate_bps: this period takes {least_bps:g}; leave rate_bps out, and it follows"
+            )
+        if self.max_silence_s is not None and self.max_silence_s <= self.period_s:
+            raise ValueError("max_silence_s: must be longer than the period")
+        return self
 
     @model_validator(mode="after")
     def _runs_make_sense(self) -> Self:

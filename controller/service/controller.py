@@ -29,11 +29,13 @@ from controller.service.mesh.manager import MeshManager
 from controller.service.mover import Mover
 from controller.service.nodes.fleet import Fleet
 from controller.service.nodes.holds import Holds
+from controller.service.nodes.inventories import Inventories
 from controller.service.nodes.last_known import LastKnown
 from controller.service.output import retention
 from controller.service.output.intake import SampleIntake
 from controller.service.output.lease_logs import LeaseNotes
 from controller.service.queue import Queue
+from controller.service.reports.crashes import Crashes
 from controller.service.reports.identity import Identities
 from controller.service.reports.inbox import Inbox
 from controller.service.reports.senders import Senders
@@ -104,7 +106,8 @@ class Controller:
         continuity = Continuity(bookings, fleet, store, notes)
         self.deliveries = deliveries = Deliveries(clock.real, send, store.fact("epoch", 0) + 1)
         self._dispatcher = Dispatcher(bookings, fleet, deliveries, continuity, clock, store, notes)
-        self.mover = Mover(bookings, fleet, holds, mesh, clock)
+        self.inventories = Inventories(fleet, store, clock.real, send)
+        self.mover = Mover(bookings, fleet, holds, self.inventories, mesh, clock)
         self.check_ins = CheckIns(bookings, fleet, clock)
         self.stay_up = StayUp(bookings, fleet, store, clock)
         last_known = LastKnown(fleet, store, clock, send)
@@ -123,6 +126,7 @@ class Controller:
                 clock, store, random, send, self.samples.take, bookings.owner_of, notes
             ),
             continuity=continuity,
+            crashes=Crashes(bookings, self.mover, self.updates, notes),
             deliveries=deliveries,
             dispatcher=self._dispatcher,
             fleet=fleet,
@@ -130,10 +134,10 @@ class Controller:
             identities=Identities(
                 bookings, fleet, deliveries, notes, clock.real, send, mesh.is_radio
             ),
+            inventories=self.inventories,
             last_known=last_known,
             mesh=mesh,
             mover=self.mover,
-            notes=notes,
             senders=self.senders,
             tracker=self.tracker,
             send=send,
@@ -174,7 +178,7 @@ class Controller:
             self._follow_changes()
             if self.ready:
                 self._dispatch()
-            elif self.fleet.is_complete():
+            elif self.fleet.is_complete() and self.inventories.is_complete():
                 self._end_discovery()
 
     def receive(self, node: str, message: Message) -> None:
@@ -205,6 +209,7 @@ class Controller:
     def recover(self) -> None:
         """Within a step: make all bookings suit the nodes as they are now."""
         self.mover.recover()
+        self.mover.close_gaps()
         self.queue.review()
 
     def change_site(self, site: Site) -> None:

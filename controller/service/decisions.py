@@ -5,7 +5,7 @@ ledger, so it may run in a thread. `conclude` then judges the proposal by the le
 the quota as they are by then.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from datetime import datetime
 
@@ -13,6 +13,7 @@ from controller.admission.decide import NOW, Decision, Proposal, judge, propose
 from controller.admission.explain import outcome_of
 from controller.admission.quota import Allowance
 from controller.admission.runs import Timing, runs
+from controller.admission.selection import with_points
 from controller.admission.suggest import suggest
 from controller.errors import BusyError, DuplicateError, InputError
 from controller.model import schedule
@@ -44,6 +45,7 @@ class Case:
     ledger: Ledger  # a copy
     allowance: Allowance
     update: Request | None = None  # as the tenant gave it
+    skipped: Sequence[str] = ()  # as in an outcome
 
     def propose(self, strategy: Strategy, *, learn: bool = False) -> Proposal:
         ledger, request, timing = self.ledger, self.request, self.timing
@@ -84,6 +86,7 @@ class Decisions:
         """The answer to a request that was made before, which changes nothing."""
         if (record := self._bookings.find(request.id)) is None:
             return None
+        request = record.with_its_points(request)
         restarted = request.with_code(None).model_copy(update={"start": record.request.start})
         is_same = record.tenant == tenant and record.request == restarted
         # Once it has begun, the same "22:00" means another day.
@@ -120,9 +123,12 @@ class Decisions:
         return Case(request, tenant, timing, record, granted_s, ledger, allowance)
 
     def open_new(self, request: Request, tenant: str) -> Case:
+        require_usable_keys(request)
+        request, skipped = with_points(self._bookings.ledger, request, self._holds.excuse)
         self.require_capacity(request)
         may_wait = not (request.start or request.start_in_s)
-        return self.open(request, tenant, self.timing(request)._replace(may_wait=may_wait))
+        case = self.open(request, tenant, self.timing(request)._replace(may_wait=may_wait))
+        return replace(case, skipped=skipped)
 
     def open_extension(self, record: LeaseRecord, extra_s: float) -> Case:
         _require_extendable(record)
@@ -159,16 +165,17 @@ class Decisions:
             decision = replace(decision, ledger=amend(decision.ledger))
         return allowance.applied(ledger, decision)
 
-    def outcome(self, decision: Decision) -> Outcome:
+    def outcome(self, decision: Decision, skipped: Sequence[str] = ()) -> Outcome:
         """What the tenant is told of a decision that has not been committed yet."""
         outcome = outcome_of(self._bookings.ledger, decision, self._holds.excuse)
+        outcome.skipped = list(skipped)
         return dates.dated(outcome, decision.ledger, self._clock) if decision.admitted else outcome
 
     def conclude(
         self, case: Case, proposal: Proposal, queue_s: float = 0, keep_alive_s: float | None = None
     ) -> Outcome:
         """Admit, queue or reject a new request."""
-        outcome = self.outcome(decision := self.judge(case, proposal))
+        outcome = self.outcome(decision := self.judge(case, proposal), case.skipped)
         if decision.admitted:
             record = self._bookings.new_record(case.request, case.tenant, keep_alive_s)
             self.admit(record, decision, outcome)
@@ -216,6 +223,24 @@ class Decisions:
         waiting = self._bookings.leases.waiting.values()
         if sum(record.tenant == tenant for record in waiting) >= MAX_QUEUED:
             raise BusyError(f"a tenant may have {MAX_QUEUED} requests in the queue at most")
+
+
+def require_usable_keys(request: Request) -> None:
+    """Refuse a period that nothing would obey. Earlier releases stored such requests."""
+    if request.program and request.period_s:
+        raise InputError(
+            f"{request.id}: period: is for the built-in sampler; a program keeps its own time, "
+            "and can be given a period in [settings]"
+        )
+    if not request.program and (key := next(filter(_is_period, request.settings or ()), None)):
+        raise InputError(
+            f"{request.id}: settings.{key}: only a program reads settings; for the built-in "
+            "sampler, put period_s at the top level, above [settings]"
+        )
+
+
+def _is_period(key: str) -> bool:
+    return key.lower().startswith(("period", "interval"))
 
 
 def _require_extendable(record: LeaseRecord) -> None:

@@ -1,11 +1,12 @@
 """Moves points when nodes, routes or the site change, and returns. It sends no commands."""
 
+import math
 from collections.abc import Iterator, Set
 from dataclasses import replace
 
 from controller.admission.decide import Move
 from controller.admission.explain import awaited_host
-from controller.admission.recovery import closed_out, refill, relieve, sidestep, unhosted
+from controller.admission.recovery import closed_out, moved_off, refill, relieve, sidestep, unhosted
 from controller.admission.snapshot import restore, snapshot
 from controller.errors import InputError
 from controller.events import EventLog
@@ -24,21 +25,31 @@ from controller.service.leases.site_clock import SiteClock
 from controller.service.mesh.manager import MeshManager
 from controller.service.nodes.fleet import Fleet, Member
 from controller.service.nodes.holds import Holds
+from controller.service.nodes.inventories import Inventories
 from node_agent.protocol.messages import STALE, Activate, Code, Deploy
 
 GRACE_BEATS = 3  # an offline node keeps its duties for this many more heartbeat periods
 _RETRY_S = 10  # for points that found no host
 _HOSTS_TRIED = 2  # by a point that keeps crashing
+_CRASH_MOVE_EVERY_S = 3600  # for one that is retried, since the fault may move with it
 
 log = EventLog(__name__)
 
 
 class Mover:
     def __init__(
-        self, bookings: Bookings, fleet: Fleet, holds: Holds, mesh: MeshManager, clock: SiteClock
+        self,
+        bookings: Bookings,
+        fleet: Fleet,
+        holds: Holds,
+        inventories: Inventories,
+        mesh: MeshManager,
+        clock: SiteClock,
     ) -> None:
         self._bookings, self._fleet, self._holds = bookings, fleet, holds
-        self._mesh, self._clock = mesh, clock
+        self._inventories, self._mesh, self._clock = inventories, mesh, clock
+        self._last_gaps: object = None
+        self._next_gaps_at = 0.0
         self._last_try: object = None
         self._next_try_at = 0.0
         self._serving_on: Set[str] = set()  # drained, but not yet relieved
@@ -55,7 +66,7 @@ class Mover:
         begun = [each for each in ledger.closures if each.from_s <= ledger.now_s < each.to_s]
         refused = ledger.barred, ledger.asleep, self._holds.refusal_count, ledger.closures, begun
         batteries = ledger.overpromised(), self._bookings.recharges
-        situation = (out, ledger.network, refused, ledger.stays, batteries)
+        situation = (out, ledger.network, refused, ledger.inventory, ledger.stays, batteries)
         is_outdated = ledger.network.mesh.revision != self._mesh.revision
         if situation == self._last_try and now < self._next_try_at and not is_outdated:
             return []
@@ -78,6 +89,28 @@ class Mover:
             new = refilled if refilled.leases != new.leases else new
         new = relieve(new, lookahead_s=2 * _RETRY_S * self._clock.speed)
         return [] if new is ledger else self._bookings.commit(new, cause=cause)
+
+    def close_gaps(self) -> None:
+        """Move each point that is being retried, if another host can take it. Else it stays."""
+        started, now = self._bookings.leases.started.values(), self._clock.real.time()
+        # An update on trial is rolled back instead.
+        gaps = [
+            (r.id, g) for r in started for g in self._holds.gaps(r) if g.is_sensor or not r.fallback
+        ]
+        situation = gaps, self._bookings.ledger.asleep
+        if situation == self._last_gaps and now < self._next_gaps_at:
+            return
+        self._last_gaps, self._next_gaps_at = situation, now + _RETRY_S
+        for name, (point, host, is_sensor) in gaps:
+            ledger, record = self._bookings.ledger, self._bookings.leases.by_id[name]
+            moved_at = -math.inf if is_sensor else record.progress.crash_moves.get(point, -math.inf)
+            if record.hosts[point] != host or now - moved_at < _CRASH_MOVE_EVERY_S:
+                continue
+            avoided = self._refusing(ledger.network, name) | {ledger.network.index[host]}
+            if moved := moved_off(ledger, (name, point), avoided):
+                self._bookings.commit(moved, cause="sensor" if is_sensor else "crash")
+                if not is_sensor:
+                    record.progress.crash_moves[point] = now
 
     def notes(self, name: str) -> Iterator[str]:
         ledger = self._bookings.ledger
@@ -214,6 +247,7 @@ class Mover:
 
     def _restrict(self, ledger: Ledger) -> None:
         ledger.barred, ledger.asleep = self._barred(ledger.network), self._fleet.ready_times_s()
+        ledger.inventory = self._inventories.current
 
     def _barred(self, network: Network) -> frozenset[int]:
         """Hosts that would not wake, keep going offline, or need an offline or drained node."""

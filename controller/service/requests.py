@@ -83,7 +83,7 @@ class Requests:
                 outcome = self._decisions.conclude(case, proposal, queue_s, keep_alive_s)
             with contextlib.suppress(StoreError):  # the decision stands
                 most, now_s = ARRIVALS_PER_NODE * case.ledger.network.size, case.ledger.now_s
-                self._arrivals.add(now_s, undated(request, case.timing, now_s), most)
+                self._arrivals.add(now_s, undated(case.request, case.timing, now_s), most)
             if outcome.state is LeaseState.QUEUED and not outcome.admitted:
                 await self._find_place(outcome)
         if advise and not outcome.admitted:
@@ -96,7 +96,9 @@ class Requests:
                 return case
             proposal = await self._executor.offload(lambda: case.propose(self.strategy))
             with self._controller.step(caller):
-                outcome = self._decisions.outcome(self._decisions.judge(case, proposal))
+                outcome = self._decisions.outcome(
+                    self._decisions.judge(case, proposal), case.skipped
+                )
         if not outcome.admitted:
             outcome.suggestions = await self._suggest(case)
         return outcome

@@ -22,16 +22,30 @@ from controller.service.storage.journal import EventFilter
 from node_agent.protocol.messages import SandboxFeature
 
 FINAL_LEASES_SHOWN = 20
-_PUBLIC_CAUSES = ("recovery", "refusal", "drain", "reload", "crash", "plan", "maintenance")
+_PUBLIC_CAUSES = (
+    "recovery",
+    "refusal",
+    "drain",
+    "reload",
+    "crash",
+    "sensor",
+    "plan",
+    "maintenance",
+)
 _SHIFTED_S = 60
 
 
-def status(controller: Controller, strategy: str, caller: str = OPERATOR) -> views.Status:
+def status(
+    controller: Controller, strategy: str, caller: str = OPERATOR, *, packages: bool = False
+) -> views.Status:
+    """The nodes' `packages` are long lists, and come only on request."""
     controller.keep_time()
     tenant = None if caller == OPERATOR else caller
     records = controller.store.latest_final(FINAL_LEASES_SHOWN, tenant)
     records += (each for each in controller.bookings.leases if tenant in (None, each.tenant))
-    totals = Totals(controller.database, records)
+    totals, node_views = Totals(controller.database, records), nodes(controller, caller)
+    for view in node_views if packages else ():
+        _add_packages(controller, view)
     return views.Status(
         site=controller.bookings.ledger.network.site.name,
         strategy=strategy,
@@ -42,7 +56,7 @@ def status(controller: Controller, strategy: str, caller: str = OPERATOR) -> vie
         site_fault=controller.site_fault if tenant is None else "",
         disk=controller.disk.view(),
         season=dates.season(controller.bookings.ledger, controller.clock),
-        nodes=nodes(controller, caller),
+        nodes=node_views,
         applications=[lease_view(controller, record, totals) for record in records],
     )
 
@@ -80,6 +94,7 @@ def lease_view(
     if record.state is State.WAITING:
         left_s = (record.gives_up_s or 0) - clock.now_s()
     asked, is_reserved = record.request.points, record.state.is_reservation
+    gaps = list(controller.holds.gaps(record))
     points, error_at = totals.points(record), totals.error_at(record)
     return views.LeaseView(
         id=record.id,
@@ -106,6 +121,9 @@ def lease_view(
         handovers=dates.handovers(ledger, record.id, clock),
         at_risk="" if record.state.is_final else controller.timetable.at_risk.get(record.id, ""),
         keep_alive_s=record.keep_alive_s,
+        unreadable=[gap.point for gap in gaps if gap.is_sensor],
+        crashing=[gap.point for gap in gaps if not gap.is_sensor],
+        rolled_back=record.rolled_back,
     )
 
 
@@ -128,10 +146,27 @@ def _reasons(controller: Controller, record: LeaseRecord) -> Iterator[str]:
         yield f"each point draws {booked.power_w:g} W, but power_w is {record.request.power_w:g}"
     if record.left_out:
         yield f"left out for crashing: {announce.points(sorted(record.left_out))}"
+    yield from _gap_reasons(controller, record)
+    if record.rolled_back:
+        yield f"its last update was rolled back, since {record.rolled_back}"
     if record.state.is_active and (transfers := controller.tracker.transfers(record)):
         host, received = min(transfers, key=lambda transfer: transfer[1])
         size, _ = controller.store.program_chunk(record.request.program or "", 0, 0)
         yield f"{host} has {received:,} of the program's {size:,} bytes"
+
+
+def _gap_reasons(controller: Controller, record: LeaseRecord) -> Iterator[str]:
+    gaps = list(controller.holds.gaps(record))
+    sensor = f"the sensor {record.request.sensor!r} cannot be read"
+    for is_sensor, cause in (True, sensor), (False, "the program keeps crashing"):
+        if alike := [gap for gap in gaps if gap.is_sensor == is_sensor]:
+            points, hosts = [gap.point for gap in alike], sorted({gap.host for gap in alike})
+            yield f"retrying {announce.points(points)}: {cause} on {some_names(hosts)}"
+
+
+def _add_packages(controller: Controller, view: views.NodeView) -> None:
+    packages = controller.inventories.packages_of(controller.fleet.members[view.id])
+    view.packages = None if packages is None else dict(packages)
 
 
 def node_view(controller: Controller, member: Member, caller: str) -> views.NodeView:
@@ -173,6 +208,7 @@ def node_view(controller: Controller, member: Member, caller: str) -> views.Node
             if report and report.guards & feature.value
         ],
         sensors=list(node.sensors),
+        tags=list(node.tags),
         sensing_range_m=node.sensing_range_m,
         last_seen=None if seen is None else pages.date(seen),
         last_seen_age_s=None if seen is None else _age_s(controller, seen),
@@ -202,11 +238,13 @@ def _add_sleep(controller: Controller, member: Member, view: views.NodeView) -> 
 
 def _holds(controller: Controller, member: Member, caller: str) -> Iterator[views.HoldView]:
     clock = controller.clock
-    for cause, text, ends, until, request in controller.holds.of(member):
+    for cause, text, ends, until, request, sensor in controller.holds.of(member):
         record = controller.bookings.leases.by_id.get(request or "")
         if request and not (record and caller in (OPERATOR, record.tenant)):
             continue
-        view = views.HoldView(cause=cause, text=f"{member.id} {text}", ends=ends, request=request)
+        view = views.HoldView(
+            cause=cause, text=f"{member.id} {text}", ends=ends, request=request, sensor=sensor
+        )
         if until is not None:
             view.remaining_s = round(until - clock.real.time(), 1)
             view.until = pages.date(clock.wall_s() + view.remaining_s)
@@ -220,7 +258,7 @@ def _age_s(controller: Controller, at: float) -> float:
 def node_detail(controller: Controller, name: str, caller: str) -> views.NodeDetail:
     controller.keep_time()
     member = controller.holds.member(name)
-    view = node_view(controller, member, caller)
+    _add_packages(controller, view := node_view(controller, member, caller))
     ledger = controller.bookings.ledger
     number = ledger.network.index[name]
     node = ledger.network.nodes[number]

@@ -2,12 +2,12 @@
 
 from dataclasses import dataclass, replace
 
-from controller.admission.decide import Proposal
+from controller.admission.decide import NOW, Proposal
 from controller.admission.runs import Timing
 from controller.errors import InputError
 from controller.model.request import Request
 from controller.model.times import format_duration
-from controller.service.decisions import Case, Decisions
+from controller.service.decisions import Case, Decisions, require_usable_keys
 from controller.service.leases import announce
 from controller.service.leases.bookings import Bookings
 from controller.service.leases.lifecycle import State
@@ -15,11 +15,13 @@ from controller.service.leases.records import LeaseRecord
 from controller.service.mover import Mover
 from controller.service.output.lease_logs import LeaseNotes
 from controller.service.queue import Queue
+from controller.strategies.handovers import FirstFit
 from controller.views import REQUEUED, Outcome
 
 _START_KEYS, _REPEAT_KEYS = ("start", "start_in_s", "zone"), ("every_s", "times")
 # No running program depends on these.
 _QUIET_KEYS = {"duration_s", "on_crash", "points_per_node", "nearest", "exclusive"}
+_KEPT_IN_ROLLBACK = ("duration_s", *_START_KEYS, *_REPEAT_KEYS)
 
 
 @dataclass(frozen=True)
@@ -32,6 +34,7 @@ class Updates:
 
     def open(self, record: LeaseRecord, request: Request) -> Case | Outcome:
         """Returns an outcome where there is nothing to decide."""
+        require_usable_keys(request := record.with_its_points(request))
         if request.points != record.request.points:
             raise InputError(f"{record.id}: points: cannot be changed; ask for another lease")
         if record.state is State.WAITING:
@@ -51,7 +54,22 @@ class Updates:
         case = self.decisions.open(asked, record.tenant, timing, record, granted_s)
         return replace(case, update=request)
 
-    def conclude(self, case: Case, proposal: Proposal) -> Outcome | None:
+    def roll_back(self, record: LeaseRecord, point: int) -> bool:
+        """Go back to the request from before an update that keeps crashing, if that still fits."""
+        assert record.fallback is not None
+        kept = {key: getattr(record.request, key) for key in _KEPT_IN_ROLLBACK}
+        request, host = record.fallback.model_copy(update=kept), record.hosts[point]
+        why = f"revision {record.revision} kept crashing on {host}"
+        case = self.decisions.open(request, record.tenant, NOW, record, record.granted_s)
+        case = replace(case, update=request)
+        outcome = self.conclude(case, case.propose(FirstFit()), rolled_back=why)
+        assert outcome is not None
+        if not outcome.admitted:
+            self.bookings.end_trial(record.id)
+            self.notes.add(record, point, host, f"cannot be rolled back: {outcome.reason}")
+        return outcome.admitted
+
+    def conclude(self, case: Case, proposal: Proposal, rolled_back: str = "") -> Outcome | None:
         """Returns None if the lease has begun or ended since the case was opened."""
         before, request = self.bookings.ledger, case.update or case.request
         if case.is_outdated_by(before):
@@ -66,7 +84,9 @@ class Updates:
             duration_s = record.duration_s + _extra_s(record, request)
             if record.state.is_pending or lease.run != record.run:
                 duration_s = lease.end_s - lease.start_s
+            fallback = None if rolled_back else _fallback(record, request)
             record = record.updated(request, before.now_s, restarts=restarts)
+            record = replace(record, fallback=fallback, rolled_back=rolled_back)
             record = record.admitted(duration_s, starts_later=bool(outcome.starts_at))
             self.bookings.commit(decision.ledger, record, cause=record.id)
             record, new = self.bookings.lease(record.id), lease.request
@@ -74,10 +94,13 @@ class Updates:
             if new.memory_kb < old.memory_kb or new.cpu_mips < old.cpu_mips:
                 record.progress.has_shrunk = True
             if restarts:
+                record.progress.begin_revision()
+            if restarts and not rolled_back:
                 self.notes.forget_error(record)
+            what = f"rolled back, since {rolled_back}" if rolled_back else "updated"
             for point, host in enumerate(record.hosts):
-                self.notes.add(record, point, host, f"updated: {', '.join(changed) or 'no key'}")
-        announce.update(outcome, record)
+                self.notes.add(record, point, host, f"{what}: {', '.join(changed) or 'no key'}")
+        announce.update(outcome, record, rolled_back)
         outcome.state = record.state.public
         return outcome
 
@@ -139,7 +162,21 @@ def _changed(old: Request, new: Request) -> list[str]:
 
 def _restarts(record: LeaseRecord, request: Request) -> bool:
     has_crashed = record.state is State.FAILED or bool(record.left_out)
-    return has_crashed or not _QUIET_KEYS.issuperset(_changed(record.request, request))
+    return has_crashed or _affects_tasks(record.request, request)
+
+
+def _affects_tasks(old: Request, new: Request) -> bool:
+    return old.retries != new.retries or not _QUIET_KEYS.issuperset(_changed(old, new))
+
+
+def _fallback(record: LeaseRecord, request: Request) -> Request | None:
+    """What a lease goes back to if this update keeps crashing: the last request that worked."""
+    if not record.state.is_active:
+        return None
+    is_proven = record.progress.confirmed_at is not None and not record.progress.has_errors
+    if not _affects_tasks(record.request, request) or (record.fallback and not is_proven):
+        return record.fallback if record.fallback != request.with_code(None) else None
+    return record.request
 
 
 def _extra_s(record: LeaseRecord, request: Request) -> float:

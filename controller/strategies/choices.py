@@ -63,6 +63,9 @@ class Choices:
             [host for host in leases[other].candidates[point] if host == home or host not in barred]
             for (other, point), home in zip(self.points, homes, strict=True)
         ]
+        for number, (other, point) in enumerate(self.points):
+            if draft.ledger.inventory.concerns(leases[other].request):
+                hosts[number] = [n for n in hosts[number] if not draft.lack(other, point, n)]
         has_bans = draft.ledger.closures or draft.ledger.asleep
         if has_bans or any(lease.request.exclusive for lease in leases.values()):
             hosts = [

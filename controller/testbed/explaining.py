@@ -142,11 +142,12 @@ _JOURNALLED = """
     request.admitted request.queued request.rejected request.scheduled reservation.late
     reservation.moved reservation.started route.changed routes.rebuilt run.ended run.incomplete
     runs.cancelled samples.lost season.overdue season.started site.rejected site.reloaded
-    site.idle_life
+    site.idle_life lease.rolled_back sensor.failed sensor.restored
     state.backing_up state.incomplete state.migrated store.failed store.recovered strategy.fallback
     survey.finished survey.started task.stray token.created token.revoked update.rejected
 """
 _ONLY_LOGGED = """
+    programs.python_unusable programs.ram_disk_mounted
     agent.refused agent.started battery.unreadable board.unreadable bridge.incomplete
     bridge.started console.unavailable demo.ready experiment.fallbacks experiment.interrupted
     experiment.progress experiment.started hook.failed library.message link.down link.failed

@@ -135,7 +135,8 @@ class Jumps:
         for number, task in agent.tasks.items():
             trial_s = _SOUND_TRIAL_S if task.seems_healthy else _TRIAL_S
             is_on_trial = task.spec.program and task.is_working and task.run_s < trial_s
-            if number in booked and (is_on_trial or task.has_failed):
+            is_judged = task.has_failed and task.spec.retries  # its host only goes on trying
+            if number in booked and (is_on_trial or task.has_failed) and not is_judged:
                 return f"has only just started the program of {task.spec.request}"
         if (parent := ledger.network.radio_parents.get(member.id)) and not link_works(
             self._site, member.id, parent

@@ -18,6 +18,7 @@ from controller.testbed.jumps import Jumps
 from controller.testbed.nodes import (
     Emulation,
     default_site,
+    eventually,
     set_link_quality,
     simulated_site,
     until_online,
@@ -99,6 +100,7 @@ class Mocks:
                 board.sensors[sensor] = self._source(board.sheet.id, sensor, reader, since_s)
 
         self._call(change)
+        self._await(self._end_sensor_holds([board.sheet.id for board in boards], sensor))
 
     def unread_sensors(self) -> list[str]:
         """Describe the sensors that the test has set, but that no lease has read."""
@@ -126,6 +128,18 @@ class Mocks:
             return ""
         jumps = Jumps(self._service, self._simulated)
         return self._await(jumps.skip_check_in_wait(leases, patience_s))
+
+    async def _end_sensor_holds(self, names: list[str], sensor: str) -> None:
+        """A sensor that a test has replaced starts afresh, so the test need not wait for a try."""
+        members = self._service.controller.fleet.members
+        agents = {name: agent for name in names if (agent := self.node(name).agent)}
+        for agent in agents.values():
+            agent.sensor_faults.clear(sensor)
+
+        def is_known() -> bool:
+            return not any(members[n].is_up and members[n].cannot_read(sensor) for n in agents)
+
+        await eventually(is_known, 2 * _HEARTBEAT_S)
 
     def _source(self, node: str, sensor: str, reader: sensing.Reader, since_s: float) -> Source:
         counts = self._readings.setdefault(sensor, Counter())

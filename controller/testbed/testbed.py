@@ -94,7 +94,7 @@ class Testbed:
             if "packages" in given:
                 instead["packages"] = given.pop("packages")
             template = read_request(self._find(Path(points)), instead=instead)
-            code, data = template.code, template.model_dump(exclude={"program"})
+            code, data = template.code, template.brief(exclude={"program"})
         data = overridden(data, {"id": f"test-{secrets.token_hex(4)}", **given})
         request = validated(Request, data, "request").with_code(code)
         if program:

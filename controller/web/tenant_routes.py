@@ -33,8 +33,9 @@ _Seconds = Annotated[float, Query(ge=0, le=model.MAX_DURATION_S, allow_inf_nan=F
 
 
 @routes.get("/status", dependencies=[AFTER_DECISIONS])
-async def read_status(service: Served, caller: Caller) -> views.Status:
-    return status.status(service.controller, service.requests.strategy.name, caller.name)
+async def read_status(service: Served, caller: Caller, packages: bool = False) -> views.Status:
+    strategy = service.requests.strategy.name
+    return status.status(service.controller, strategy, caller.name, packages=packages)
 
 
 @routes.get("/nodes/{name}")

@@ -12,6 +12,7 @@ from node_agent.clock import Clock
 from node_agent.protocol.bridging import Plan, ToBridge
 from node_agent.protocol.messages import (
     KINDS,
+    PROGRAM_MISSING,
     Ack,
     Code,
     Command,
@@ -105,7 +106,7 @@ class Deliveries:
             return None
         del self.pending[member.id]
         took_ms = round(1e3 * (self._clock.time() - delivery.first_sent_at), 1)
-        if ack.error:
+        if ack.error not in ("", PROGRAM_MISSING):  # that one only asks for the program
             self._note("command.refused", member, delivery, reason=ack.error[:500])
         else:
             self._note("command.acked", member, delivery, took_ms=took_ms)

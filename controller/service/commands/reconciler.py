@@ -198,7 +198,7 @@ class Reconciler:
         return is_awake and member.has_program(record.request.program)
 
     def _deploy(self, record: LeaseRecord, point: int, handover: messages.Handover) -> Order:
-        request = record.request
+        request, cadence = record.request, record.history.cadence
         x, y = self._ledger.network.place_of(request.points[point])
         lease = self._ledger.leases[record.id]
         host = self._ledger.network.nodes[lease.hosts[point] or 0]
@@ -221,6 +221,9 @@ class Reconciler:
             cpu_share=request.cpu_mips / host.cpu_mips if host.cpu_mips else 0.0,
             revision=record.revision,
             max_silence_s=request.max_silence_s or 0.0,
+            retries=request.retries,
+            period_s=request.period_s or 0.0,
+            first_reading_s=cadence.from_s if cadence else 0.0,
         )
         return Order(command, request.id, point)
 

@@ -4,7 +4,7 @@ from collections import Counter
 from dataclasses import replace
 
 from controller.model.ledger import Ledger
-from controller.service.leases.history import NO_NODE, HostStay, Sums
+from controller.service.leases.history import NO_NODE, Cadence, HostStay, Sums
 from controller.service.leases.lifecycle import State
 from controller.service.leases.records import LeaseRecord
 
@@ -14,6 +14,7 @@ def accounted(record: LeaseRecord, ledger: Ledger, cause: str) -> LeaseRecord:
 
     Its hosts must be the ledger's. `cause` is why any point has left its host.
     """
+    record = _with_cadence(record, ledger.now_s)
     history, now_s = record.history, ledger.now_s
     if not (record.state.is_active or any(history.rates)):
         return record
@@ -32,6 +33,15 @@ def accounted(record: LeaseRecord, ledger: Ledger, cause: str) -> LeaseRecord:
     if history.started_s is None and history.pre_upgrade_point_s is None:
         history = replace(history, started_s=now_s)
     return replace(record, history=replace(history, rates=rates, cpu_shares=cpu_shares))
+
+
+def _with_cadence(record: LeaseRecord, now_s: float) -> LeaseRecord:
+    history, period_s = record.history, record.state.is_active and record.request.period_s
+    if (history.cadence and history.cadence.revision) == (record.revision if period_s else None):
+        return record
+    cadence = Cadence(record.revision, now_s, period_s) if period_s else None
+    history = replace(history, cadence=cadence, earlier_periods=history.periods_at(now_s))
+    return replace(record, history=history)
 
 
 def _rates(record: LeaseRecord, ledger: Ledger) -> tuple[Sums, dict[str, float]]:

@@ -26,6 +26,7 @@ def decision(outcome: Outcome, tenant: str, extra_s: float = 0) -> None:
     elif outcome.admitted:
         how |= {"starts_at": outcome.starts_at.isoformat()} if outcome.starts_at else {}
         how |= {"waits_for": outcome.waits_for} if outcome.waits_for else {}
+        how |= {"skipped": outcome.skipped} if outcome.skipped else {}
         how |= {"times": len(outcome.runs)} if outcome.runs else {}
         log.info("request.admitted", **how, hosts=outcome.hosts, moves=moves)
     elif extra_s:
@@ -34,10 +35,12 @@ def decision(outcome: Outcome, tenant: str, extra_s: float = 0) -> None:
         log.info("request.rejected", **how, reason=outcome.reason)
 
 
-def update(outcome: Outcome, record: LeaseRecord) -> None:
+def update(outcome: Outcome, record: LeaseRecord, rolled_back: str) -> None:
     fallback(outcome.id, outcome.fallback)
     how = {"request": outcome.id, **_whose(record.tenant)}
-    if outcome.admitted:
+    if outcome.admitted and rolled_back:
+        log.warning("lease.rolled_back", **how, revision=record.revision, reason=rolled_back)
+    elif outcome.admitted:
         log.info("lease.updated", **how, revision=record.revision, hosts=outcome.hosts)
     else:
         log.info("update.rejected", **how, reason=outcome.reason)

@@ -136,6 +136,10 @@ class Bookings:
     def interrupt(self, name: str) -> None:
         self._note(replace(self._latest(name), interrupted=True))
 
+    def end_trial(self, name: str) -> None:
+        """The lease's last update stays, whatever happens."""
+        self._note(replace(self._latest(name), fallback=None))
+
     def set_sender(self, name: str, node: str, incarnation: int) -> None:
         if (record := self._latest(name)).senders.get(node) != incarnation:
             self._note(replace(record, senders={**record.senders, node: incarnation}))

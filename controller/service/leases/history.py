@@ -5,6 +5,7 @@ change, and the rates since. It needs no write while nothing changes. Only the l
 stays are listed, and the sums cover all of them.
 """
 
+import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple, Self
@@ -55,6 +56,18 @@ class Revision(NamedTuple):
     sums: Sums  # with the points' power
 
 
+class Cadence(NamedTuple):
+    """When the sampler reads: once in each period, from the start of a run or of a revision."""
+
+    revision: int
+    from_s: float
+    period_s: float
+
+    def begun(self, now_s: float) -> int:
+        """How many periods have begun before this time."""
+        return max(math.ceil(round((now_s - self.from_s) / self.period_s, 9)), 0)
+
+
 @dataclass(frozen=True)
 class History:
     """Times are site times. A lease of an earlier release lacks those before the upgrade."""
@@ -81,6 +94,12 @@ class History:
     stays: Sequence[HostStay] = ()  # that last
     ended_stays: Sequence[HostStay] = ()
     omitted_stays: int = 0
+    cadence: Cadence | None = None  # while a request with a period runs
+    earlier_periods: int = 0  # of the cadences before it
+
+    def periods_at(self, now_s: float) -> int:
+        """How many readings each point should have given by now."""
+        return self.earlier_periods + (self.cadence.begun(now_s) if self.cadence else 0)
 
     def sums_at(self, now_s: float) -> Sums:
         """The present revision's sums up to now, without its points' power."""

@@ -37,6 +37,14 @@ class Progress:
     has_shrunk: bool = False  # an update has lowered its memory or CPU
     run_ended_s: float = 0.0  # when its previous run ended, if it is a repeat
     waits_until_s: float = 0.0  # for a sleeping host, as its tenant was last told
+    # These times are on the controller's real clock.
+    confirmed_at: float | None = None  # when all hosts first ran its last update
+    has_errors: bool = False  # since that update
+    crash_moves: dict[int, float] = field(default_factory=dict)  # by point, the last for crashes
+
+    def begin_revision(self) -> None:
+        self.confirmed_at, self.has_errors = None, False
+        self.crash_moves.clear()
 
 
 @dataclass
@@ -75,6 +83,8 @@ class LeaseRecord:
     gives_up_s: float | None = None  # while it waits in the queue
     keep_alive_s: float | None = None  # it is cancelled after this long without a keep-alive
     measured_w: float | None = None  # per point, as battery readings show it for this revision
+    fallback: Request | None = None  # to go back to, while an update is on trial
+    rolled_back: str = ""  # why its last update was undone
     history: History = field(default_factory=History)
     progress: Progress = field(default_factory=Progress)
     checkpoints: Checkpoints = field(default_factory=Checkpoints)
@@ -113,13 +123,19 @@ class LeaseRecord:
         """The former hosts that may still hold output."""
         return sorted(self.senders.keys() - (self.hosts if self.state.is_active else ()))
 
+    def with_its_points(self, request: Request) -> Request:
+        """A request for `all_nodes` under this id means the nodes that were chosen at first."""
+        if request.points or not self.request.all_nodes:
+            return request
+        return request.model_copy(update={"points": self.request.points})
+
     def battery_point_s(self, now_s: float) -> float:
         """How long the present revision's points have been on hosts with a battery, in sum."""
         return self.history.sums_at(now_s).battery_point_s
 
     def present_revision(self, now_s: float) -> Revision:
         history, request = self.history, self.request
-        asked = request.model_dump(mode="json", exclude={"points"}, exclude_defaults=True)
+        asked = request.brief(exclude={"points"})
         watts = request.power_w if self.measured_w is None else self.measured_w
         sums = history.sums_at(now_s).with_power(watts)
         return Revision(history.revision, history.revised_s, asked, self.measured_w, sums)
@@ -171,6 +187,7 @@ class LeaseRecord:
             duration_s=self.request.duration_s,
             crashed_on={},
             left_out=frozenset(),
+            fallback=None,
         ).placed_as(ledger)
 
     def placed_as(self, ledger: Ledger) -> Self:

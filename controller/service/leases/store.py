@@ -50,6 +50,8 @@ _COLUMNS = (
     "keep_alive_s",
     "measured_w",
     "history",
+    "fallback",
+    "rolled_back",
 )
 _IN_JSON: dict[str, Callable[[Any], object]] = {
     "hosts": tuple,
@@ -226,15 +228,18 @@ def bookings_fact(
 
 
 def _row(record: LeaseRecord) -> dict[str, object]:
+    encoded: dict[str, object]
     encoded = {name: json.dumps(getattr(record, name), default=sorted) for name in _IN_JSON}
     encoded |= {"request": record.request.model_dump_json(), "state": record.state.public}
+    encoded["fallback"] = record.fallback and record.fallback.model_dump_json()
     encoded["history"] = _HISTORY.dump_json(record.history, exclude_defaults=True).decode()
     return {column: getattr(record, column) for column in ("id", *_COLUMNS)} | encoded
 
 
 def _record(row: Sequence[Any]) -> LeaseRecord:
     values = dict(zip(_COLUMNS, row, strict=True))
-    values["request"] = Request.model_validate(json.loads(values["request"]))
+    for name in filter(values.get, ("request", "fallback")):
+        values[name] = Request.model_validate(json.loads(values[name]))
     values |= {name: read(json.loads(values[name])) for name, read in _IN_JSON.items()}
     values["history"] = _HISTORY.validate_json(values["history"])
     values["interrupted"] = bool(values["interrupted"])
@@ -286,7 +291,7 @@ class Arrivals:
         self._database = database
 
     def add(self, at_s: float, request: Request, most: int) -> None:
-        text = request.model_dump_json(exclude={"settings"}, exclude_defaults=True)
+        text = json.dumps(request.brief(exclude={"settings"}), separators=(",", ":"))
         self._database.write(_store_arrivals, [(at_s, text, len(request.points), most)])
 
     def latest(self) -> list[tuple[float, Request]]:

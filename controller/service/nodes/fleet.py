@@ -4,6 +4,7 @@ import math
 from collections import defaultdict, deque
 from collections.abc import Iterable
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 from controller.events import EventLog
 from controller.service.nodes.presence import MISSED_BEATS, Asleep, Lost, Presence, Up
@@ -19,13 +20,21 @@ _ERRORS_KEPT, _LONGEST_ERROR = 5, 300
 log = EventLog(__name__)
 
 
+class Stock(NamedTuple):
+    """A node's part of the `Inventory`, as of its last heartbeat."""
+
+    packages: int  # the tag of their list
+    unreadable: tuple[str, ...]
+    is_outdated: bool
+
+
 @dataclass(eq=False)
 class Member:
     """What the controller knows of one node."""
 
     id: str
     report: Heartbeat | None = None
-    # `LastKnown` stores these eight, so they survive a restart of the controller.
+    # `LastKnown` stores these nine, so they survive a restart of the controller.
     boot: int = 0  # of the agent that counts as this node
     start: int = 0  # as in a heartbeat: a boot that stays the same through sleeps
     check_in_s: float = 0.0  # of its last order to go down, unless it has been lost since
@@ -34,6 +43,7 @@ class Member:
     errors: dict[str, float] = field(default_factory=dict)  # each with its latest Unix time
     errors_told: int | None = None  # this boot's count, as of its last `About`
     seen_before: float | None = None  # in Unix time, by an earlier run
+    stock: Stock | None = None
     has_left: bool = False  # by its MQTT will or a shutdown notice, with nothing heard since
     has_twin: bool = False  # a second agent claims to be this node
     # Boots that have long run beside its own. They are other boards, even with no serial number.
@@ -79,6 +89,9 @@ class Member:
     def can(self, capability: Capability) -> bool:
         """Whether the agent supports it, and on the radio its bridge too."""
         return capability in self.capabilities
+
+    def cannot_read(self, sensor: str | None) -> bool:
+        return self.stock is not None and sensor in self.stock.unreadable
 
     def note_error(self, text: str, at: float) -> None:
         known = self.errors | {text[:_LONGEST_ERROR]: at}

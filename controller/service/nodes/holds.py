@@ -1,11 +1,13 @@
 """What keeps a node from serving, and until when. All is worked out anew each time it is asked."""
 
+from collections.abc import Iterator
 from typing import NamedTuple
 
 from controller.errors import NotFoundError
 from controller.model.network import Network
 from controller.model.routing import Forest
 from controller.service.leases.bookings import Bookings
+from controller.service.leases.records import LeaseRecord
 from controller.service.leases.store import Store
 from controller.service.nodes.fleet import Fleet, Member
 from controller.views import HoldCause
@@ -23,6 +25,19 @@ class Hold(NamedTuple):
     ends: str
     until: float | None = None
     request: str | None = None  # if it holds for one lease only
+    sensor: str | None = None  # if it holds only for the requests that name this sensor
+
+    @property
+    def is_total(self) -> bool:
+        return self.request is None and self.sensor is None
+
+
+class Gap(NamedTuple):
+    """A point that gives no data, and that its host keeps trying."""
+
+    point: int
+    host: str
+    is_sensor: bool  # or else its program keeps crashing
 
 
 class _Refusal(NamedTuple):
@@ -110,7 +125,24 @@ class Holds:
             if node == member.id:
                 ends = "with another try"
                 holds.append(Hold("refusal", f"refused: {each.reason}", ends, each.until, lease))
+        for sensor in member.stock.unreadable if member.stock else ():
+            text = f"cannot read its sensor {sensor!r}"
+            holds.append(Hold("sensor", text, "when it reads again", sensor=sensor))
         return holds
+
+    def gaps(self, record: LeaseRecord) -> Iterator[Gap]:
+        """The points of a lease with `on_crash = "retry"` that are failing now."""
+        if not (record.request.retries and record.state.is_active):
+            return
+        for point, (task, host) in enumerate(zip(record.tasks, record.hosts, strict=True)):
+            member = self._fleet.members.get(host or "")
+            if not (member and member.is_up and member.report):
+                continue
+            has_failed = task in member.report.failed and not member.is_behind(
+                task, record.revision
+            )
+            if (is_sensor := member.cannot_read(record.request.sensor)) or has_failed:
+                yield Gap(point, member.id, is_sensor)
 
     def notes(self, member: Member) -> list[str]:
         """What else is amiss. Each follows the node's id in a sentence, too."""
@@ -133,7 +165,7 @@ class Holds:
     def _own_fault(self, member: Member) -> str:
         if member.id in self.removed:
             return "has left the site"
-        if hold := next((hold for hold in self.of(member) if hold.request is None), None):
+        if hold := next((hold for hold in self.of(member) if hold.is_total), None):
             return "is held: another board answers for it" if hold.cause == "board" else hold.text
         if member.online:
             return _MISSED if member.missed_check_ins else ""

@@ -5,7 +5,7 @@ from collections.abc import Callable
 
 from controller.service.leases.site_clock import SiteClock
 from controller.service.leases.store import Store
-from controller.service.nodes.fleet import Fleet, Member
+from controller.service.nodes.fleet import Fleet, Member, Stock
 from node_agent.protocol import compat
 from node_agent.protocol.capabilities import Capability
 from node_agent.protocol.messages import NO_SERIAL, About, Heartbeat, Probe, Readiness
@@ -37,6 +37,8 @@ class LastKnown:
                 member.errors, member.seen_before = dict(row["errors"]), row["seen"]
                 member.start = row.get("start", member.boot)
                 member.check_in_s = row.get("check_in_s", 0)
+                if stock := row.get("stock"):
+                    member.stock = Stock(stock[0], tuple(stock[1]), stock[2])
             self._saved[name] = _save_key(member)
 
     def hear(self, member: Member, beat: Heartbeat, *, on_radio: bool, is_opaque: bool) -> None:
@@ -105,6 +107,7 @@ class LastKnown:
             "version": member.version,
             "errors_told": member.errors_told,
             "errors": list(member.errors.items()),
+            "stock": member.stock,
             "seen": last_seen(member, self._clock),
         }
 
@@ -118,4 +121,11 @@ def last_seen(member: Member, clock: SiteClock) -> float | None:
 
 def _save_key(member: Member) -> object:
     """The fields whose change calls for a save at once."""
-    return member.start, member.board, member.version, member.online, member.check_in_s
+    return (
+        member.start,
+        member.board,
+        member.version,
+        member.online,
+        member.check_in_s,
+        member.stock,
+    )

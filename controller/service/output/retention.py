@@ -124,9 +124,10 @@ class Sweeper:
 def prune_history(connection: sqlite3.Connection, kept: int = FINAL_LEASES_KEPT) -> int:
     """Forgets the oldest ended leases with their output, and programs that no open lease runs."""
     connection.execute(
-        "DELETE FROM programs WHERE digest IN (SELECT digest FROM programs EXCEPT "
-        "SELECT json_extract(request, '$.program') FROM leases "
-        f"WHERE state NOT IN ({FINAL_STATES}))"
+        f"WITH open AS (SELECT request, fallback FROM leases WHERE state NOT IN ({FINAL_STATES})) "
+        "DELETE FROM programs WHERE digest IN (SELECT digest FROM programs "
+        "EXCEPT SELECT json_extract(request, '$.program') FROM open "
+        "EXCEPT SELECT json_extract(fallback, '$.program') FROM open)"
     )
     old = connection.execute(
         f"SELECT first_task FROM leases WHERE state IN ({FINAL_STATES}) "

@@ -233,7 +233,7 @@ class _Rows:
             self._note(timed, lease, part.task, "controller", text)
 
     def _add_trouble(self, timed: TimedBatch, lease: int, trouble: Trouble) -> None:
-        columns = "dropped", "lost", "lost_files", "lost_lines", "cuts"
+        columns = "dropped", "lost", "lost_files", "lost_lines", "cuts", "missed"
         self._counts[lease].update({column: getattr(trouble, column) for column in columns})
         if dropped := trouble.dropped + trouble.lost_files:
             self._count(trouble.task, timed.node, Used(dropped=dropped))

@@ -68,6 +68,8 @@ def advise(
         if measured_w is None
         else _Need(round(measured_w, 4), _rounded_up(measured_w * (1 + MARGIN), 0.001)),
     }
+    if request.period_s:  # its rate follows from the period
+        needs["rate_bps"] = _Need(needs["rate_bps"].used, request.rate_bps)
     return Advice(
         Needs(**{name: getattr(request, name) for name in needs}),
         MeasuredNeeds(**{name: need.used for name, need in needs.items()}),

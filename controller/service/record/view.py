@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from datetime import datetime
 
 from controller.model.request import Request
-from controller.record_views import RecordView, RevisionView, StayView
+from controller.record_views import ReadingsView, RecordView, RevisionView, StayView
 from controller.service.controller import Controller
 from controller.service.leases.lifecycle import State
 from controller.service.leases.records import LeaseRecord
@@ -13,6 +13,7 @@ from controller.service.output import usage
 from controller.service.output.totals import Totals
 from controller.service.record import needs
 from controller.service.record.totals import total_usage
+from controller.views import DataTotals
 
 
 def record_view(controller: Controller, name: str, caller: str) -> RecordView:
@@ -36,6 +37,7 @@ def record_view(controller: Controller, name: str, caller: str) -> RecordView:
         stays=list(_stays(record, clock, ledger.now_s)),
         omitted_stays=history.omitted_stays,
         data=data,
+        readings=_readings(record, data, ledger.now_s),
         hostless_s=round(history.earlier.hostless_s + history.sums_at(ledger.now_s).hostless_s, 1),
         usage=total,
         asked=advice.asked,
@@ -48,6 +50,19 @@ def record_view(controller: Controller, name: str, caller: str) -> RecordView:
 
 def _date(clock: SiteClock, site_s: float | None) -> datetime | None:
     return None if site_s is None else clock.date(site_s)
+
+
+def _readings(record: LeaseRecord, data: DataTotals, now_s: float) -> ReadingsView | None:
+    """The output of a revision with no period cannot be told apart, so then there is no count."""
+    history = record.history
+    earlier = (each.request.get("period_s") for each in history.revisions)
+    if not (record.request.period_s and all(earlier)) or history.omitted_revisions:
+        return None
+    due = len(record.hosts) * history.periods_at(now_s)
+    delivered = data.stored + data.pruned + data.files + data.pruned_files
+    lost = data.lost + data.lost_files
+    other = max(due - delivered - data.missed - lost, 0)
+    return ReadingsView(due=due, delivered=delivered, missed=data.missed, lost=lost, other=other)
 
 
 def _revisions(record: LeaseRecord, clock: SiteClock, now_s: float) -> Iterator[RevisionView]:

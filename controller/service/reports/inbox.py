@@ -8,13 +8,13 @@ from controller.service.commands.deliveries import Deliveries
 from controller.service.commands.dispatcher import Dispatcher
 from controller.service.energy.batteries import Batteries
 from controller.service.leases.bookings import Bookings
-from controller.service.leases.lifecycle import Trigger
 from controller.service.mesh.manager import MeshManager
 from controller.service.mover import Mover
 from controller.service.nodes.fleet import Fleet, Member
 from controller.service.nodes.holds import Holds
+from controller.service.nodes.inventories import Inventories
 from controller.service.nodes.last_known import LastKnown
-from controller.service.output.lease_logs import LeaseNotes
+from controller.service.reports.crashes import Crashes
 from controller.service.reports.identity import Identities
 from controller.service.reports.senders import Senders
 from controller.service.reports.timestamps import NodeClocks
@@ -33,15 +33,16 @@ class Inbox:
     bookings: Bookings
     clocks: NodeClocks
     continuity: Continuity
+    crashes: Crashes
     deliveries: Deliveries
     dispatcher: Dispatcher
     fleet: Fleet
     holds: Holds
     identities: Identities
+    inventories: Inventories
     last_known: LastKnown
     mesh: MeshManager
     mover: Mover
-    notes: LeaseNotes
     senders: Senders
     tracker: Tracker
     send: Callable[[str, messages.Downward], None]
@@ -69,6 +70,8 @@ class Inbox:
                 self.clocks.hear(member.id, message)
             case messages.About():
                 self.last_known.take_about(member, message)
+            case messages.Packages():
+                self.inventories.take(member, message)
             case messages.ShutdownNotice(boot=member.boot):
                 member.has_left = True
                 self.continuity.hear_shutdown(member, message)
@@ -87,7 +90,8 @@ class Inbox:
         on_radio = self.mesh.is_radio(member.id)
         is_opaque = on_radio and not self.mesh.bridge_can(member.id, Capability.DIAGNOSTICS)
         self.last_known.hear(member, report, on_radio=on_radio, is_opaque=is_opaque)
-        self._handle_crashes(member)
+        self.inventories.hear(member, report, on_radio=on_radio)
+        self.crashes.handle(member)
         self.mesh.hear(member, report)
         if is_ready:
             self.batteries.take_reading(member.id, report)
@@ -97,7 +101,7 @@ class Inbox:
         self._take_report(member, ack.report, is_leaving=not (delivery and ack.error))
         if delivery and (refusal := self.dispatcher.acknowledged(member, ack, delivery)):
             self.mover.move_refused(member, delivery.order, refusal)
-        self._handle_crashes(member)
+        self.crashes.handle(member)
 
     def _take_report(self, member: Member, report: messages.Heartbeat, *, is_leaving: bool) -> None:
         """A node reports on itself in each heartbeat, and in each answer to a command."""
@@ -113,25 +117,6 @@ class Inbox:
         self.tracker.hear(member, before, news)
         self.dispatcher.invalidate([member.id])
 
-    def _handle_crashes(self, member: Member) -> None:
-        """Apply each lease's `on_crash` to the programs that the node has given up on."""
-        for task in member.report.failed if member.report else ():
-            record = self.bookings.leases.by_task.get(task)
-            if not (record and record.state.is_active):
-                continue
-            point = task - record.first_task
-            if record.hosts[point] != member.id or member.revisions.get(task, 1) != record.revision:
-                continue
-            tried = [*record.crashed_on.get(point, []), member.id]
-            may_move = record.request.on_crash != "fail_lease"
-            if not (may_move and (moved := self.mover.move_crashing(record, point, member.id))):
-                reason = f"the program keeps crashing on {' and '.join(tried)}"
-                self.bookings.close(Trigger.FAIL, {record.id: reason})
-            elif point in moved.left_out:
-                log.warning("point.left_out", request=record.id, point=point, hosts=tried)
-                text = "left out: no other host is tried until an update"
-                self.notes.add(record, point, member.id, text)
-
     def _take_batch(self, member: Member, batch: messages.Samples) -> None:
         if compat.is_fallback_ping(batch):
             self.send(member.id, messages.BatchAck(batch.boot, 0))
@@ -140,6 +125,10 @@ class Inbox:
             self.fleet.note_life(member, batch.boot)
         self.continuity.hear_batch(member, batch)
         batch = self.senders.accept(member.id, batch)
+        for task in (trouble.task for trouble in batch.troubles if trouble.error):
+            record = self.bookings.leases.by_task.get(task)
+            if record and not member.is_behind(task, record.revision):
+                record.progress.has_errors = True
         if on_radio := self.mesh.is_radio(member.id):
             self.tracker.lag.take(member, batch)
         self.clocks.take(member.id, batch, on_radio=on_radio)

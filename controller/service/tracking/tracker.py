@@ -22,6 +22,7 @@ from node_agent.protocol.messages import Heartbeat, Samples
 # A board's crystal may run this much fast, and end a lease a little before we do.
 _CLOCK_DRIFT = 2e-4
 _EXPLAIN_EVERY_S = 10
+TRIAL_S = 600  # an update that has run for this long is no longer rolled back
 # Samples wait on a node for less than a period, and a long one may take half a minute to send.
 _LATE_PERIODS, _LEAST_LATE_S = 3, 60
 _TREND_S = 30  # a point that gains ground over this time is only catching up, as after an outage
@@ -132,6 +133,8 @@ class Tracker:
         for name in self._explained.keys() - started.keys():
             del self._explained[name]
         for record in list(started.values()):
+            if record.fallback and record.state is State.RUNNING:
+                self._review_trial(record)
             self.review(record.id, may_expire=deploying.isdisjoint(record.tasks))
 
     def review(self, name: str, *, may_expire: bool = False) -> None:
@@ -152,6 +155,13 @@ class Tracker:
         hosts = (self._fleet.members.get(host or "") for host in dict.fromkeys(record.hosts))
         digest = record.request.program
         return [(m.id, got.received) for m in hosts if m and (got := m.transfer_of(digest))]
+
+    def _review_trial(self, record: LeaseRecord) -> None:
+        progress, now = record.progress, self._clock.real.time()
+        if progress.confirmed_at is None:
+            progress.confirmed_at = now
+        elif now - progress.confirmed_at >= TRIAL_S:
+            self._bookings.end_trial(record.id)
 
     def _note_stop(self, member: Member, task: int) -> None:
         """The node stopped a task without rebooting. At the lease's end, that confirms it."""

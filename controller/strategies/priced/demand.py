@@ -105,9 +105,7 @@ class Demand:
     def _elsewhere(self, network: Network, real: list[_Example]) -> Iterator[_Example]:
         places = itertools.cycle(random_places(network))
         for request, original in itertools.cycle(real):
-            hosts = list(itertools.islice(places, len(original)))
-            if sensor := request.sensor:
-                hosts = [[n for n in each if sensor in network.nodes[n].sensors] for each in hosts]
+            hosts = [network.equipped(request, n) for n in itertools.islice(places, len(original))]
             yield request, [new or old for new, old in zip(hosts, original, strict=True)]
 
 

@@ -184,6 +184,7 @@ const reasonBesidesRisk = ({ reason, at_risk }) =>
 function describePoint(lease, number) {
   const [host, lastAt] = [lease.hosts[number], lease.last_sample_at[number]];
   const end = lease.done.includes(number) ? badge("done", ["✓", "good"])
+    : [...lease.unreadable, ...lease.crashing].includes(number) ? badge("retrying", ["▲", "warn"])
     : lease.left_out.includes(number) && badge("left out", ["✕", "bad"]);
   const last = lastAt ? moment(lastAt, `last sample ${ago(lease.last_sample_age_s[number])}`)
     : h("span", { class: "muted" }, isOpen(lease) && !end ? "no sample yet" : "no sample");
@@ -197,13 +198,13 @@ function describePoint(lease, number) {
   ];
 }
 
-function losses({ lost, dropped, pruned, altered, lost_files, pruned_files, lost_lines, cuts }) {
+function losses({ lost, dropped, pruned, altered, lost_files, pruned_files, lost_lines, cuts, missed }) {
   const line = (what, counts) => {
     const parts = Object.entries(counts).filter(([, count]) => count).map(([how, count]) => `${figure(count)} ${how}`);
     return parts.length > 0 && `${what}: ${parts.join(", ")}`;
   };
   return present([
-    line("Samples", { lost, dropped, pruned, altered }),
+    line("Samples", { missed, lost, dropped, pruned, altered }),
     line("Files", { lost: lost_files, pruned: pruned_files }),
     line("Log lines", { lost: lost_lines }),
     cuts > 0 && `${counted(cuts, "cut")}: a host stopped without saving its output`,

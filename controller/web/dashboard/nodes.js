@@ -107,6 +107,7 @@ const nodesPanel = {
           `${figure(node.cpu_percent)}% CPU, ${figure(node.memory_kb)} kB`],
         ["Free", detail && `${figure(detail.free_cpu_mips)} MIPS, ${figure(detail.free_memory_kb)} kB`],
         ["Senses", `${node.sensors.join(", ")} within ${figure(node.sensing_range_m)} m`.trim()],
+        ["Tags", printable(node.tags.join(", "))],
         ["Link", detail?.link],
         ["Sandbox", node.guards.join(", ")],
         ["Agent", node.agent_version && printable(node.agent_version)],
@@ -118,7 +119,7 @@ const nodesPanel = {
         h("button", { onclick: () => requestPanel.addNode(node.id) }, "Add to request"),
         isOperator() && [
           !node.drained && h("button", { onclick: () => this.act(node, "drain", "Drained") }, "Drain"),
-          node.holds.length > 0 && h("button", { onclick: () => this.act(node, "resume", "Back in service") }, "Resume"),
+          node.holds.some((hold) => !hold.sensor) && h("button", { onclick: () => this.act(node, "resume", "Back in service") }, "Resume"),
           node.check_in_s > 0 && h("button", { onclick: () => this.keepUp(node, node.kept_up_until ? 0 : KEEP_UP_S) },
             node.kept_up_until ? "Let it sleep" : `Keep up for ${duration(KEEP_UP_S)}`),
           hasBattery && h("button", { onclick: () => this.replaceBattery(node) },

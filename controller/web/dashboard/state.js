@@ -53,7 +53,7 @@ const isLow = (node) => (charge(node) ?? 1) < LOW_BATTERY;
 const chargeText = (node) =>
   charge(node) === null ? "mains" : (isEstimated(node) ? "≈" : "") + percent(charge(node));
 
-const isHeld = (node) => node.holds.some((hold) => !hold.request);
+const isHeld = (node) => node.holds.some((hold) => !hold.request && !hold.sensor);
 
 function condition(node) {
   if (isHeld(node) && !node.drained) return "held";

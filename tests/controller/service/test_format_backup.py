@@ -138,7 +138,7 @@ def test_the_redo_file_enters_a_backup_and_the_migrated_state(killed, events, ch
     assert version == 2
     migrated = content(killed)[1]
     for row in {row for row in rows if "'redo'" not in row} - migrated:
-        assert row.startswith(('INSERT INTO "leases"', "CREATE TABLE leases"))  # it gains columns
+        assert row.split()[2].strip('"') in ("leases", "data_totals")  # they gain columns
         assert any(each.startswith(row.removesuffix(");").rstrip()) for each in migrated)
     assert (warnings(events), path.exists()) == ([], False)
 

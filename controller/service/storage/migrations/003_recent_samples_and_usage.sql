@@ -36,6 +36,9 @@ SELECT node, boot, batch, clock_ms, zero_ms, max(cursor) AS cursor FROM (
 GROUP BY node;
 
 ALTER TABLE leases ADD measured_w REAL;  -- watts per point, as battery readings show it
+ALTER TABLE leases ADD fallback TEXT;  -- the request from before an update that is still on trial
+ALTER TABLE leases ADD rolled_back TEXT NOT NULL DEFAULT '';
+ALTER TABLE data_totals ADD missed INTEGER NOT NULL DEFAULT 0;
 
 -- JSON: its revisions, its stays on hosts, and sums of time and energy; see leases/history.py.
 ALTER TABLE leases ADD history TEXT NOT NULL DEFAULT '{}';

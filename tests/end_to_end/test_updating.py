@@ -1,0 +1,53 @@
+"""`vsn update --wait` and `vsn node list`, with real programs."""
+
+from importlib.metadata import version
+
+import pytest
+
+from tests.support.processes import vsn
+
+GOOD = "import time\nwhile True:\n    print(21.5)\n    time.sleep(0.5)\n"
+CRASHES_LATE = "print(21.5)\nraise SystemExit('a typo')\n"
+
+
+@pytest.fixture
+def env(testbed):
+    return {"VSN_URL": testbed.client.url, "VSN_TOKEN": testbed._mocks.token}
+
+
+def test_wait_fails_for_an_update_that_is_rolled_back_and_passes_for_its_fix(
+    testbed, env, tmp_path
+):
+    node, file = testbed.client.status().nodes[0].id, tmp_path / "study.toml"
+    file.write_text(f'id = "study"\nduration = "1d"\npoints = ["{node}"]\nprogram = "study.py"')
+
+    def send(command, code):
+        file.with_suffix(".py").write_text(code)
+        return vsn(command, file, "--wait", env=env)
+
+    assert send("submit", GOOD).returncode == 0
+    bad = send("update", CRASHES_LATE)
+    assert bad.returncode == 1
+    assert f"was rolled back, since revision 2 kept crashing on {node}" in bad.stderr
+    assert "a typo" in bad.stderr
+    assert bad.stdout.splitlines()[-1] == f"study: running {node}"
+    good = send("update", GOOD.replace("21.5", "22"))
+    assert (good.returncode, good.stderr) == (0, "")
+    assert testbed.samples("study")[-1].value == "22"
+
+
+def test_the_node_list_has_the_packages_of_the_environment(env):
+    listed = " ".join(vsn("node", "list", env=env).stdout.split())
+    assert "Packages on every node: " in listed
+    assert f" numpy {version('numpy')}," in listed
+
+
+def test_a_sensor_that_a_test_replaces_has_no_hold(testbed, tmp_path):
+    node = next(each.id for each in testbed.client.status().nodes if "temperature" in each.sensors)
+    testbed.fail_sensor(node, "temperature")
+    (code := tmp_path / "once.py").write_text("import vsn\nprint(vsn.read_sensor())")
+    testbed.wait_for(testbed.submit([node], code, sensor="temperature"), "failed")
+    assert [hold.sensor for hold in testbed.node(node).holds] == ["temperature"]
+    testbed.set_sensor(node, "temperature", [1, 2])
+    lease = testbed.submit([node], code, sensor="temperature")
+    assert testbed.samples(lease, at_least=1)[0].value == "1.0"
