@@ -18,9 +18,11 @@ from PIL import Image
 from controller.cli.output import print_table
 from controller.testbed.testbed import opened
 
-REQUEST = Path(__file__).parents[1] / "examples/features.toml"
+PROGRAM = Path(__file__).parents[1] / "examples/features.py"
+NEEDS = {"sensor": "camera", "memory_kb": 40_000, "cpu_mips": 70, "power_w": 0.2}
+HOST = "n006"  # two hops from the sink
 DURATION_S, PERIOD_S = 300, 5
-RATES_BPS = {"features": 2700, "picture": 31_000}  # each about a fifth more than it sends
+RATES_BPS = {"features": 2700, "picture": 27_000}  # as `vsn show` advises
 
 
 def main() -> None:
@@ -36,11 +38,11 @@ def main() -> None:
         opened(None, (None, Path(scratch), None, "xbee"), sys.exit, ()) as testbed,
     ):
         testbed.timeout_s = 2 * DURATION_S
-        testbed.set_sensor(None, "camera", view)
+        testbed.set_sensor(HOST, "camera", view)
         for send, rate_bps in RATES_BPS.items():
             settings = {"send": send, "period_s": PERIOD_S}
             keys = {"duration": DURATION_S, "rate_bps": rate_bps, "settings": settings}
-            print(send, "runs on", *testbed.submit(REQUEST, id=send, **keys).hosts)
+            testbed.submit([HOST], PROGRAM, id=send, **NEEDS, **keys)
         usages = []
         for send in RATES_BPS:
             testbed.wait_for(send, "completed")
