@@ -46,10 +46,14 @@ def fit(tmp_path, sandbox, mocker, events):
         yield fit
 
 
+def hub(node):
+    return SensorHub("n", node.loop, node.board, None, lambda: None)
+
+
 @contextlib.contextmanager
 def channel(node, monkeypatch, sensor="eye"):
     """Gives a function that runs `vsn.read_sensor` on a thread, to save starting a program."""
-    served = SensorChannel(node.loop, SensorHub("n", node.loop, node.board), sensor)
+    served = SensorChannel(node.loop, hub(node), sensor)
     with contextlib.closing(served):
         monkeypatch.setenv(vsn._CHANNEL, served.environment[vsn._CHANNEL])
         yield lambda **wish: node.loop.run_until_complete(
@@ -156,7 +160,7 @@ def test_a_program_that_takes_no_answer_or_sends_no_socket_holds_nothing_up(node
 
     before, taken = descriptors(), []
     node.board.sensors["camera"] = lambda t: taken.append(t) or simulated_source("camera", 0, 0)(t)
-    served = SensorChannel(node.loop, SensorHub("n", node.loop, node.board), "camera")
+    served = SensorChannel(node.loop, hub(node), "camera")
     ours, theirs = socket.socketpair()
     with contextlib.closing(served), ours, theirs, (tmp_path / "file").open("w") as file:
         for enclosed in ([file], [file, file], [theirs], [theirs]):
