@@ -72,8 +72,8 @@ class Sampler:
     def _begin_period(self) -> None:
         assert self._periods is not None
         if skipped := self._periods.catch_up():
-            text = f"readings that fell due while the point was not running: {skipped:,}"
-            self._task.lane.note_throttled("skipped", text)
+            cause = "the point was not running, or a reading took longer than the period"
+            self._task.lane.note_throttled("skipped", f"readings skipped: {skipped:,}; {cause}")
         if self._has_begun() or self._is_new:
             self._ask()
         else:  # unless the lease is extended

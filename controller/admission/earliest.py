@@ -8,7 +8,7 @@ from typing import NamedTuple
 from controller.admission.decide import Proposal, judge, propose
 from controller.admission.quota import Allowance
 from controller.admission.runs import Timing, runs
-from controller.model.draft import Budget, Draft, Placement, Shortfall
+from controller.model.draft import IMMOVABLE, Budget, Draft, Placement, Shortfall
 from controller.model.ledger import Ledger
 from controller.model.request import Request
 from controller.strategies.base import Refusal, Strategy
@@ -134,7 +134,7 @@ def _obstacles(
         # Airtime is shared. Energy may be won by moving a point that is there at another time.
         if budget in (Budget.ENERGY, Budget.AIRTIME):
             found.hosts |= near
-        elif budget not in (Budget.COVERAGE, Budget.MAINTENANCE, Budget.ASLEEP):
+        elif budget not in IMMOVABLE:
             found.hosts.add(node)
     return found
 

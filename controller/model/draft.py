@@ -38,6 +38,10 @@ class Budget(StrEnum):
     AIRTIME = "airtime"
 
 
+# No other lease holds these, so no move or ending frees them.
+IMMOVABLE = frozenset({Budget.COVERAGE, Budget.INVENTORY, Budget.MAINTENANCE, Budget.ASLEEP})
+
+
 class Shortfall(NamedTuple):
     budget: Budget
     node: int  # for airtime, the sender of the link

@@ -45,7 +45,9 @@ class Updates:
         _require_updatable(record)
         request = _with_booked_times(record, request)
         has_crashed = record.state is State.FAILED or record.crashed_on
-        is_same = not has_crashed and request.with_code(None) == record.request
+        is_same = (
+            not (has_crashed or record.rolled_back) and request.with_code(None) == record.request
+        )
         if is_same and (outcome := self.decisions.repeated(request, record.tenant)):
             return outcome
         asked, timing, granted_s = self._to_book(record, request)

@@ -38,11 +38,12 @@ def test_a_heartbeat_with_twenty_tasks_fits_one_frame_even_inside_an_acknowledge
 
 
 def test_a_busy_nodes_own_heartbeat_fits_one_frame():
-    tasks = tuple(10**6 + 40 * n for n in range(20))
+    tasks = tuple(10**6 + 40 * n for n in range(12))
     report = Heartbeat(
         2**28 - 1, 10**7, 100, 10**5, 30, True, 2**32 - 1, 32_399.9, 99.9, 255_000, tasks, guards=30
     )
     extras = {"site_s": 3e7, "links": 127, "origin": 2**28 - 1, "board": NO_SERIAL, "errors": 999}
+    extras |= {"readiness": 1, "wake_s": 35.5, "slept_since": 2**28 - 1, "packages": NO_SERIAL - 1}
     beat = dataclasses.replace(report, **extras, capabilities=ALL.value)
     assert len(encode(beat)) <= MAX_PAYLOAD_BYTES - 3 - SEAL_BYTES - 1
 

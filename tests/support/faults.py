@@ -122,6 +122,10 @@ class Schedule:
         names = [name for name in booked if name in self.acknowledged]
         return self.random.choice(names) if names else None
 
+    def asked(self, name, points, keys):
+        asked = request(name, *points, **{"duration_s": self.random.choice([5, 60, 900])} | keys)
+        return asked.with_code(self.random.choice([None, b"one", b"two", witness.ONCE]))
+
     def step_submit(self, queue_s=0, **keys):
         if not self.is_serving():
             return
@@ -129,8 +133,7 @@ class Schedule:
         points = [
             (random.uniform(0, 56), random.uniform(0, 22)) for _ in range(random.randint(1, 3))
         ]
-        asked = request(name, *points, **{"duration_s": random.choice([5, 60, 900])} | keys)
-        asked = asked.with_code(random.choice([None, b"one", b"two", witness.ONCE]))
+        asked = self.asked(name, points, keys)
         outcome = self.rig.submit(asked, settle_s=0, queue_s=queue_s)
         if outcome.admitted:
             first_s = self.rig.clock.time() + (asked.start_in_s or 0)

@@ -25,14 +25,17 @@ class Inventories:
         # By tag: each import name with its version.
         self._lists: dict[int, Mapping[str, str]] = dict(store.fact("packages", [])) | {0: {}}
         self._asked_at: dict[tuple[int, bool], float] = {}  # by tag, and whether on the radio
-        self._current: tuple[int, Inventory] | None = None  # with the number of nodes it covers
+        self._current: Inventory | None = None
+        self._heard: set[str] = (
+            set()
+        )  # a stock that is recalled from the disk may predate `current`
 
     @property
     def current(self) -> Inventory:
-        members = self._fleet.members
-        if self._current is None or self._current[0] != len(members):
+        if self._current is None:
+            members = self._fleet.members
             stocks = {name: member.stock for name, member in members.items() if member.stock}
-            inventory = Inventory(
+            self._current = Inventory(
                 {
                     n: self._lists[s.packages]
                     for n, s in stocks.items()
@@ -41,8 +44,7 @@ class Inventories:
                 {n: stock.unreadable for n, stock in stocks.items() if stock.unreadable},
                 {n for n, stock in stocks.items() if stock.is_outdated},
             )
-            self._current = len(members), inventory
-        return self._current[1]
+        return self._current
 
     def packages_of(self, member: Member) -> Mapping[str, str] | None:
         """None if the node has not reported them."""
@@ -57,7 +59,8 @@ class Inventories:
     def hear(self, member: Member, beat: Heartbeat, *, on_radio: bool) -> None:
         unreadable = tuple(name[:_LONGEST_TEXT] for name in beat.unreadable[:_MOST_SENSORS])
         stock = Stock(beat.packages, unreadable, not member.can(Capability.PERIODS))
-        if stock != (before := member.stock):
+        if stock != (before := member.stock) or member.id not in self._heard:
+            self._heard.add(member.id)
             member.stock, self._current = stock, None
             failed = set(before.unreadable if before else ())
             for sensor in sorted(set(unreadable) - failed):

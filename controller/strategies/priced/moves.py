@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable, Container, Iterable, Iterator, Mapping, Sequence
 
 from controller.model import profile
-from controller.model.draft import Budget, Draft, FitCheck, Shortfall
+from controller.model.draft import IMMOVABLE, Budget, Draft, FitCheck, Shortfall
 from controller.model.lease import Stay
 from controller.model.ledger import Key
 from controller.strategies.handovers import SHORTEST_STRETCH_S
@@ -20,7 +20,7 @@ _MIN_RELIEF = 0.2  # of a shortfall
 _UNRELIEVED_COST = 0.2  # of a whole shortfall, when moves are compared
 _REBALANCED = 3
 _MAX_HOLDERS = 12
-MOVABLE = frozenset(Budget) - {Budget.COVERAGE, Budget.MAINTENANCE, Budget.ASLEEP}
+MOVABLE = frozenset(Budget) - IMMOVABLE
 
 Reliefs = dict[int, float]  # the amount that a move frees, by its target host
 

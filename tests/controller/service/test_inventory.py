@@ -39,6 +39,7 @@ def test_only_a_node_with_the_packages_hosts_it(make_rig, strategy, host):
     for name in "first", "second":
         outcome = rig.submit(program(name, MIDDLE, packages=["numpy", "sqlite3"]))
         assert (outcome.hosts, outcome.moves, outcome.fallback) == ([host], [], "")
+    assert not rig.submit(program("large", MIDDLE, packages=["numpy"], cpu_mips=700)).admitted
     rig.nodes[host].power_off()
     rig.run(40)
     assert "cannot import numpy" in rig.view("first").reason

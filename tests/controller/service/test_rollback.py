@@ -53,6 +53,13 @@ def test_a_bad_update_goes_back_and_the_lease_keeps_its_place(rig, on_crash):
     )
 
 
+def test_sending_the_former_request_again_clears_the_notice_and_restarts_nothing(rig):
+    rig.submit(program("r", AT_A))
+    rig.update(program("r", AT_A, code=b"typo"), settle_s=10)
+    rig.update(program("r", AT_A))
+    assert (rig.view("r").revision, rig.view("r").reason) == (3, "")
+
+
 def test_it_goes_back_to_the_last_program_that_worked(rig):
     rig.submit(program("r", AT_A))
     rig.update(program("r", AT_A, code=b"good"), settle_s=3)
