@@ -33,6 +33,8 @@ class _Fault:
     since: float
     retry: Alarm
     failures: int = 0
+    is_sized: bool = False  # the last failure was of a picture whose size a tenant chose
+    is_blamed: bool = False  # so a plain reading is under way, which decides
     is_unreadable: bool = False
     powered_at: float | None = None  # while a try has switched the sensors on
 
@@ -61,22 +63,27 @@ class SensorFaults:
     def unreadable(self) -> tuple[str, ...]:
         return tuple(sorted(name for name, each in self._faults.items() if each.is_unreadable))
 
-    def note(self, name: str, *, has_failed: bool) -> None:
+    def note(self, name: str, *, has_failed: bool, is_sized: bool) -> None:
         if self._is_closed:  # a reading may outlast the agent
             return
         if not has_failed:
             self.clear(name)
             return
         fault, now = self._fault(name), self._clock.time()
-        fault.failures += 1
+        fault.failures, fault.is_sized = fault.failures + 1, is_sized
         if fault.is_unreadable:
             self._try_later(fault)
-        elif fault.failures >= _FAILURES and now - fault.since >= FAILING_S:
+        elif fault.is_blamed or (fault.failures >= _FAILURES and now - fault.since >= FAILING_S):
             self.blame(name)
 
     def blame(self, name: str) -> None:
         """Count the sensor as unreadable if its last reading failed, as a task keeps crashing."""
-        if (fault := self._faults.get(name)) and not fault.is_unreadable:
+        if (fault := self._faults.get(name)) is None or fault.is_unreadable:
+            return
+        if fault.is_sized:  # one tenant's choice must not take the camera from the others
+            fault.is_blamed = True
+            self._read(name)
+        else:
             fault.is_unreadable = True
             self._try_later(fault)
             self._changed()

@@ -62,7 +62,7 @@ class SensorHub:
             del self._waiting[name, size]
             timer.cancel()
             outcome = self._checked(name, outcome)
-            self.faults.note(name, has_failed=isinstance(outcome, OSError))
+            self.faults.note(name, has_failed=isinstance(outcome, OSError), is_sized=bool(size))
             for on_reading in waiting:
                 on_reading(outcome)
 

@@ -1,5 +1,7 @@
 """A failed sensor on a board whose hooks switch its power."""
 
+import pytest
+
 from firmware_stubs.sd_card import SimulatedSdCard
 from node_agent.config import BoardConfig
 from node_agent.hooks import Hooks
@@ -66,3 +68,15 @@ def test_the_next_agent_knows_of_the_fault_and_tries_at_once(tmp_path, events):
     assert hub.faults.unreadable == ("camera",)
     clock.advance(5)
     assert hub.faults.unreadable == ()
+
+
+@pytest.mark.parametrize("is_dead", [True, False])
+def test_a_size_that_fails_holds_the_camera_only_if_a_plain_picture_fails_too(
+    tmp_path, events, is_dead
+):
+    board, changes = Board(tmp_path, clock := VirtualClock()), []
+    board.read_sensor = lambda _, reply, size: reply(OSError("no") if size or is_dead else 1.5)
+    hub = SensorHub("a", clock, board, None, lambda: changes.append(hub.faults.unreadable))
+    hub.read("camera", lambda _: None, (1920, 1080))
+    hub.faults.blame("camera")
+    assert changes == [("camera",)] * is_dead
