@@ -41,7 +41,15 @@ def test_the_tenants_guide(run_guide, testbed, tmp_path):
     assert re.search(r"the lease was cancelled.*CPU time.*\ncpu_mips = \d", output, re.DOTALL)
     leases = {lease.id: lease for lease in testbed.client.status().applications}
     assert (leases["counter"].state, leases["counter"].duration_s) == ("cancelled", 49.5 * 3600)
-    assert set(leases) == {"counter", "temperature", "features", "pictures", "warmth", "nightly"}
+    assert set(leases) == {
+        "counter",
+        "temperature",
+        "features",
+        "pictures",
+        "climate",
+        "warmth",
+        "nightly",
+    }
 
     told = re.search(
         r"units.py.*NameError.*given up.*warmth: updated.*fahrenheit", output, re.DOTALL

@@ -48,9 +48,7 @@ def test_a_child_that_has_not_executed_its_command_yet_does_not_double_the_memor
 
 
 def test_opencv_runs_within_what_it_uses_and_is_told_of_a_limit_below_that(tmp_path, events):
-    sandbox = Sandbox("/usr/bin/python3")
-    if "cv2" not in sandbox.packages:
-        pytest.skip("python3-opencv is not installed")
+    sandbox = Sandbox(keep_python=True)
     source = "import cv2, numpy\nedges = cv2.Canny(numpy.ones((480, 640), 'uint8'), 50, 150)"
     with contextlib.closing(BenchNode(tmp_path, sandbox, allow_unconfined=True)) as node:
         node.start(1, source + SURVIVE, memory_kb=80_000)
