@@ -8,6 +8,7 @@ from node_agent.output.outbox import Outbox
 from node_agent.output.usage import UsageReporter
 from node_agent.protocol import compat
 from node_agent.protocol.capabilities import Capability
+from node_agent.protocol.limits import SAMPLE_OVERHEAD_BYTES
 from node_agent.protocol.messages import Deploy, Handover, Trouble
 from node_agent.running import Measurement, Run
 from node_agent.sensors.hub import SensorHub
@@ -123,6 +124,7 @@ class Task:
 
     def on_sample(self, value: str | bytes) -> None:
         self._output_at = self._clock.time()
+        self._usage.offered_bytes += len(value) + SAMPLE_OVERHEAD_BYTES
         self.lane.add_sample(self._series, self._next_number, value)
         self._next_number += 1
 
@@ -136,6 +138,7 @@ class Task:
 
     def on_file(self, name: str, size: int, read: Callable[[], bytes]) -> None:
         self._output_at = self._clock.time()
+        self._usage.offered_bytes += size
         self.lane.add_file(name, size, read)
 
     def on_file_lost(self, name: str, why: str) -> None:

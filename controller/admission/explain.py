@@ -22,6 +22,7 @@ from controller.model.times import format_duration
 _NODES_IN_SUMMARY = 4
 _NAMES_LISTED = 12
 _CLOSE = 0.8  # the likeness of a name and its misspelling
+_PACKAGE_ADVICE = "give the name that is imported, such as cv2 or PIL, or ask the operator for it"
 _POOR_QUALITY = 0.5
 _DEFAULT_POWER_W = Request.model_fields["power_w"].default
 _PHRASES = {  # each with the least amount that it shows
@@ -220,7 +221,7 @@ def _not_installed(ledger: Ledger, request: Request) -> str:
     if not (lacking := [name for name in wanted if name not in known]):
         return ""
     alike = (name for name in sorted(known) if _likeness(name, lacking[0]) >= _CLOSE)
-    advice = next((f"did you mean {name!r}?" for name in alike), "ask the operator to install it")
+    advice = next((f"did you mean {name!r}?" for name in alike), _PACKAGE_ADVICE)
     return (
         f"no node can import {', '.join(map(repr, lacking))}, and `vsn node list` shows what "
         f"they can; {advice}"

@@ -24,6 +24,8 @@ from controller.views import MAX_POINTS_EXPLAINED, LeaseState, MoveView, Outcome
 
 EXIT_REJECTED = 3
 _POINTS_SHOWN, _HOSTS_SHOWN = 3, 4
+# These end up among the settings if they are appended to a file, and no program would mean them.
+_TOP_LEVEL_KEYS = ("rate_bps", "memory_kb", "cpu_mips", "power_w", "packages", "on_crash")
 
 app = typer.Typer()
 RequestFile = Annotated[Path, typer.Argument(help="The request (TOML or JSON).")]
@@ -156,7 +158,13 @@ def _read(
 ) -> Request:
     given = {"start": start, "every": every, "times": times}
     instead = {key: value for key, value in given.items() if value is not None}
-    return read_request(file, needs_id=needs_id, instead=instead)
+    request = read_request(file, needs_id=needs_id, instead=instead)
+    if misplaced := [key for key in request.settings or () if key in _TOP_LEVEL_KEYS]:
+        warn(
+            f"{file}: only the program sees {', '.join(misplaced)} under [settings]; "
+            "a key for the controller must stand above that table"
+        )
+    return request
 
 
 def _start_logging() -> None:

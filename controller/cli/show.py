@@ -161,7 +161,7 @@ def _need_rows(record: RecordView) -> Iterator[list[object]]:
 
 def _advice(record: RecordView) -> Iterator[str]:
     """Lines of TOML."""
-    yield f"# To ask for next time, with a margin of {record.margin:.0%}:"
+    yield f"# To ask for next time, with a margin of {record.margin:.0%}, above any [settings]:"
     for key, amount in record.advice:
         is_kept = getattr(record.used, key) is None and amount == getattr(record.asked, key)
         yield f"{key} = {_value(amount)}{'  # as asked, since it was not measured' * is_kept}"

@@ -2,6 +2,7 @@
 
 import io
 import re
+import warnings
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
@@ -80,6 +81,8 @@ def _from_array(value: Any) -> Image.Image:
     is_shaped = levels.ndim == 2 or (levels.ndim == 3 and levels.shape[2] in (3, 4))
     if not (is_shaped and levels.size and levels.min() >= 0 and levels.max() <= 255):
         raise ValueError("a picture's array must be rows of grey, or of RGB, from 0 to 255")
+    if levels.dtype.kind == "f" and 0 < levels.max() <= 1:
+        warnings.warn("a picture's levels run to 255, so this array is black", stacklevel=1)
     return Image.fromarray(levels.astype(float).round().astype(np.uint8))
 
 

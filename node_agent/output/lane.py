@@ -26,6 +26,7 @@ _MIN_PART_BYTES = 512  # smaller ones would be mostly headers
 _TICK_S = 0.25
 _NOTE_EVERY_S = 300
 _LONG_WAIT_S = 30
+_NAMES_LISTED = 5
 
 
 class Queue(Protocol):
@@ -140,7 +141,8 @@ class Lane:
                 self.files.remove(file)
         if late:
             self.report(Trouble(self.task, lost_files=len(late)))
-            names = ", ".join(repr(file.name) for file in late)
+            names = ", ".join(f"{file.name!r:.150}" for file in late[:_NAMES_LISTED])
+            names += f" and {more:,} more" if (more := len(late) - _NAMES_LISTED) > 0 else ""
             self.note(f"dropped, since rate_bps does not cover them by the lease's end: {names}")
 
     def pace(self) -> None:
@@ -164,7 +166,12 @@ class Lane:
         owed, rate = sum(_cost(e, len(e.data)) for e in self._unpaid()), self.bucket.bytes_per_s
         if owed > _LONG_WAIT_S * rate:
             wait = f"at least {owed / rate:,.0f} s at this rate_bps" if rate else "a rate_bps"
-            self.note_throttled("files", f"the file {name!r:.300} needs {wait}")
+            ahead = (
+                f", as it is the last of {count:,} that wait"
+                if (count := len(self._unpaid())) > 1
+                else ""
+            )
+            self.note_throttled("files", f"the file {name!r:.300} needs {wait}{ahead}")
 
     def _pay(self, file: PendingFile) -> bool:
         """Spends credit on a file. Returns whether all of it may now be sent."""

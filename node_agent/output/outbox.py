@@ -131,6 +131,7 @@ class Outbox:
             old.cpu_ms + new.cpu_ms,
             max(old.peak_kb, new.peak_kb),
             is_simulated=self._is_simulated,
+            offered_bytes=old.offered_bytes + new.offered_bytes,
         )
         self.flush_soon()
 

@@ -23,6 +23,7 @@ class UsageReporter:
         self._is_done = False
         self._cpu_s = 0.0  # not reported yet
         self._peak_bytes = 0
+        self.offered_bytes = 0  # not reported yet
 
     def add(self, measured: Measurement) -> None:
         self._cpu_s += measured.cpu_s
@@ -65,5 +66,6 @@ class UsageReporter:
         now, cpu_ms = self._clock.time(), int(1000 * self._cpu_s)
         span_ms = round(1000 * (now - self._reported_at))
         self._reported_at, self._cpu_s = now, self._cpu_s - cpu_ms / 1000
-        peak_kb = self._peak_bytes // 1000
-        self._outbox.add_usage(Usage(self._task, self._revision, span_ms, cpu_ms, peak_kb))
+        used = self._task, self._revision, span_ms, cpu_ms, self._peak_bytes // 1000
+        self._outbox.add_usage(Usage(*used, offered_bytes=self.offered_bytes))
+        self.offered_bytes = 0

@@ -1,13 +1,13 @@
-"""Keeps track of the space that a program's files take, a few files at a time."""
+"""Keeps track of the space that a program's files take, a little at a time."""
 
 import contextlib
-import itertools
 import os
 import stat
+import time
 from collections.abc import Generator
 from pathlib import Path
 
-_FILES_AT_ONCE = 200  # so that a folder of thousands does not hold up the agent
+_WALK_S = 0.02  # at a time, so that a folder of thousands does not hold up the agent
 _LEAST_BYTES = 4096  # an empty file takes memory too
 
 
@@ -35,10 +35,13 @@ class FolderSize:
                 return
             self._walk, self._free = _walk(self._folder), free
             self._walked_bytes, self.longest_file_bytes = -self._agents_bytes, 0
-        files = list(itertools.islice(self._walk, _FILES_AT_ONCE))
-        self._walked_bytes += sum(map(_space, files))
-        self.longest_file_bytes = max([self.longest_file_bytes, *(each.st_size for each in files)])
-        if len(files) < _FILES_AT_ONCE:
+        deadline = time.thread_time() + _WALK_S
+        for file in self._walk:
+            self._walked_bytes += _space(file)
+            self.longest_file_bytes = max(self.longest_file_bytes, file.st_size)
+            if time.thread_time() > deadline:
+                break
+        else:
             self._walk, self.used_bytes = None, 0
         self.used_bytes = max(self.used_bytes, self._walked_bytes)
 

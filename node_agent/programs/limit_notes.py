@@ -1,4 +1,4 @@
-"""What a lease's log says when its program runs into a limit."""
+"""What a lease's log says when its program runs into a limit of its host."""
 
 from collections.abc import Iterator
 
@@ -9,6 +9,7 @@ from node_agent.protocol.messages import Deploy
 PROCESSES = f"the program has reached the limit of {MAX_PROCESSES} processes and threads"
 FILE_SIZE = f"the program has reached the limit of {MAX_FILE_BYTES:,} bytes for one file"
 OPEN_FILES = f"the program has reached the limit of {MAX_OPEN_FILES} open files"
+NO_MODULE = "if other nodes have that module, name it in the request's `packages`"
 
 # The kernel tells only the program of these, so we go by how Python reports them.
 _SIGNS = {b"[Errno 24] ": OPEN_FILES, b"[Errno 27] ": FILE_SIZE, b"t start new thread": PROCESSES}
@@ -19,6 +20,8 @@ def shown_by(errors: bytes, earlier: bytes) -> Iterator[str]:
     yield from (note for sign, note in _SIGNS.items() if sign in errors)
     if b"BlockingIOError: [Errno 11] " in errors and b"fork" in earlier + errors:
         yield PROCESSES
+    if b"ModuleNotFoundError: " in errors:
+        yield NO_MODULE
 
 
 def cpu(spec: Deploy) -> str:
@@ -36,4 +39,4 @@ def disk(share_bytes: int) -> str:
 
 
 def files_removed(size_bytes: int) -> str:
-    return f"its files, which took {size_bytes / 1000:,.0f} kB, were deleted"
+    return f"its files, which took {size_bytes / 1000:,.0f} kB at 4 kB or more each, were deleted"

@@ -70,7 +70,7 @@ def importable() -> dict[str, str]:
     return {
         name: version
         for name, version in sorted(found.items())
-        if not (name.startswith("_") or name in sys.stdlib_module_names or name in _HOOKS)
+        if not (name.startswith("_") or "__" in name or name in (*sys.stdlib_module_names, *_HOOKS))
     }
 
 

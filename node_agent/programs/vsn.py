@@ -37,10 +37,11 @@ class Picture:
     __slots__ = ("colour", "height", "pixels", "width")
 
     def __init__(self, width: int, height: int, pixels: bytes, colour: bool = False) -> None:
+        pixels = bytes(pixels)  # also of an array
         if min(width, height) < 1 or len(pixels) != width * height * (3 if colour else 1):
             kind = "colour" if colour else "grey"
             raise ValueError(f"{len(pixels):,} bytes are no {kind} picture of {width} by {height}")
-        self.width, self.height, self.pixels, self.colour = width, height, bytes(pixels), colour
+        self.width, self.height, self.pixels, self.colour = width, height, pixels, colour
 
     def __repr__(self) -> str:
         return f"<Picture of {self.width} by {self.height}{' in colour' if self.colour else ''}>"

@@ -370,6 +370,7 @@ class Usage:
     peak_kb: int  # of memory, so far; 0 if unknown
     reserved_kb: int = 0  # the memory limit that its allocations need, if that is more
     is_simulated: bool = False  # measured on the machine that simulates the node
+    offered_bytes: int = 0  # of samples and files, whether or not the rate has carried them yet
 
 
 @dataclass(frozen=True)

@@ -36,6 +36,13 @@ def test_wait_fails_for_an_update_that_is_rolled_back_and_passes_for_its_fix(
     assert testbed.samples("study")[-1].value == "22"
 
 
+def test_needs_that_have_slipped_under_the_settings_get_a_warning(env, tmp_path):
+    (file := tmp_path / "r.toml").write_text(
+        'duration = "1h"\npoints = ["n001"]\n[settings]\ngain = 2\nmemory_kb = 40000'
+    )
+    assert "only the program sees memory_kb under [settings]" in vsn("plan", file, env=env).stderr
+
+
 def test_the_node_list_has_the_packages_of_the_environment(env):
     listed = " ".join(vsn("node", "list", env=env).stdout.split())
     assert "Packages on every node: " in listed

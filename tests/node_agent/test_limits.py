@@ -1,6 +1,7 @@
 """What counts against a program's limits, and what its log says when it hits one."""
 
 import contextlib
+import itertools
 import json
 import os
 import subprocess
@@ -83,7 +84,8 @@ def test_files_count_as_memory_and_the_next_run_has_only_its_checkpoint(node):
     assert "; its files, which took 1" in note
 
 
-def test_a_large_folder_is_measured_over_several_polls(tmp_path):
+def test_a_large_folder_is_measured_over_several_polls(tmp_path, mocker):
+    mocker.patch("time.thread_time", itertools.count(step=1e-4).__next__)  # for each file
     (tmp_path / "the agent's").write_bytes(bytes(100_000))
     size = FolderSize(tmp_path)
     size.leave_out_present_files()

@@ -28,6 +28,7 @@ class Used(NamedTuple):
     dropped: int = 0  # lines and files
     span_ms: int = 0  # that the agent's reports cover
     cpu_ms: int = 0
+    offered_bytes: int = 0  # by its program, as the agent reports
     # Of these, the highest is kept.
     busiest_share: float = 0  # of the CPU, in a sustained load
     peak_kb: int = 0
@@ -36,7 +37,7 @@ class Used(NamedTuple):
     reported_at: float = 0  # Unix time; 0 if the agent has sent no report
 
 
-_SUMMED, _HIGHEST = Used._fields[:4], Used._fields[4:]
+_SUMMED, _HIGHEST = Used._fields[:5], Used._fields[5:]
 _COLUMNS = ", ".join(Key._fields + Used._fields)
 _ADD = f"INSERT INTO point_usage ({_COLUMNS}) {{rows}} ON CONFLICT DO UPDATE SET " + ", ".join(
     [f"{name} = min({name} + excluded.{name}, 1 << 53)" for name in _SUMMED]
@@ -61,6 +62,7 @@ def of_report(report: Usage, received_at: float) -> Used:
     return Used(
         span_ms=report.span_ms,
         cpu_ms=report.cpu_ms,
+        offered_bytes=report.offered_bytes,
         busiest_share=report.cpu_ms / report.span_ms if is_sustained else 0,
         peak_kb=report.peak_kb,
         reserved_kb=report.reserved_kb,

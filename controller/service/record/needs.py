@@ -26,6 +26,7 @@ MARGIN = 0.2
 SAMPLES_EXAMINED = 2000  # the latest, for their bursts
 _AT_LIMIT = 0.9  # of a grant; what uses this much may have been held back
 _SHORT_RUN_MS = 60_000
+_BEHIND_S = 30  # of the rate; less than this may just be on its way
 _OUT_OF_MEMORY = ("MemoryError", "kB of memory")  # in the text of such a crash
 
 _Rows = Sequence[tuple[Key, Used]]
@@ -63,7 +64,9 @@ def advise(
     needs = {
         "cpu_mips": _cpu(request.cpu_mips, rows, ledger.network),
         "memory_kb": _memory(record, rows, ledger.network.site.process_overhead_kb, data),
-        "rate_bps": _rate(request.rate_bps, rows, _samples(database, record, since), run_s),
+        "rate_bps": _rate(
+            request.rate_bps, rows, _samples(database, record, since), run_s, bool(data.files)
+        ),
         "power_w": _Need(None, request.power_w)
         if measured_w is None
         else _Need(round(measured_w, 4), _rounded_up(measured_w * (1 + MARGIN), 0.001)),
@@ -106,6 +109,7 @@ def _cpu(asked: float, rows: _Rows, network: Network) -> _Need:
     mips, note = max(loads), ""
     if mips >= _AT_LIMIT * asked:
         note = "it used all of its cpu_mips, so it may have been throttled and need more"
+        note += "; its first 5 s of CPU time are free, which can take it above them"
     elif max(spans_ms) < _SHORT_RUN_MS:
         span = format_duration(max(spans_ms) / 1000)
         note = f"CPU time was measured over only {span}, so the program's start weighs heavily"
@@ -128,23 +132,37 @@ def _memory(record: LeaseRecord, rows: _Rows, overhead_kb: float, data: DataTota
     return _Need(used_kb, _rounded_up(limit_kb * (1 + MARGIN) - overhead_kb, 100), note)
 
 
-def _rate(asked: float, rows: _Rows, samples: Sequence[_Samples], run_s: float) -> _Need:
+def _rate(
+    asked: float, rows: _Rows, samples: Sequence[_Samples], run_s: float, has_files: bool
+) -> _Need:
     """A point's mean rate, or what its bursts and its longest sample take if that is more."""
     total = usage.combined(used for _, used in rows)
     if not (total.sent_bytes or total.dropped) or run_s <= 0:
         return _Need(None, asked)
-    most_bytes = max(sum(used.sent_bytes for _, used in own) for own in _by_task(rows))
-    rate_bps = 8 * max([most_bytes / max(run_s, BURST_S), *map(_lossless_bytes_per_s, samples)])
+    points = [usage.combined(used for _, used in own) for own in _by_task(rows)]
+    mean = max(each.sent_bytes for each in points) / max(run_s, BURST_S)
+    # Files that wait for the rate have not been sent. The agent's reports tell of them.
+    behind = [
+        each for each in points if 8 * (each.offered_bytes - each.sent_bytes) > _BEHIND_S * asked
+    ]
+    offered = (each.offered_bytes / max(each.span_ms / 1000, BURST_S) for each in behind)
+    rate_bps = 8 * max([mean, *offered, *map(_lossless_bytes_per_s, samples)])
     needed_bps, note = rate_bps, ""
     if 1000 * run_s < _SHORT_RUN_MS:
         note = f"the rate was measured over only {format_duration(run_s)}, so it may be too low"
+    if behind:
+        excess = sum(each.offered_bytes - each.sent_bytes for each in behind)
+        note = f"it makes more than rate_bps carries: {excess:,} bytes still wait, or were dropped"
+    elif not (samples or total.dropped or any(each.offered_bytes for each in points) or has_files):
+        return _Need(None, asked)  # a log alone, as of a crash, says nothing of its data
     if total.dropped:
         sizes = [length + SAMPLE_OVERHEAD_BYTES for own in samples for _, length in own]
         dropped_bytes = total.dropped * sum(sizes) / max(len(sizes), 1)  # if they were like these
         needed_bps = max(
             rate_bps * (1 + dropped_bytes / max(total.sent_bytes, sum(sizes), 1)), asked
         )
-        note = "lines or files were dropped, so the advice for rate_bps may still be too low"
+        if not behind:
+            note = "lines or files were dropped, so the advice for rate_bps may still be too low"
     return _Need(round(rate_bps, 1), _rounded_up(needed_bps * (1 + MARGIN), 10), note)
 
 

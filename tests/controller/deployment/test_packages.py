@@ -34,6 +34,7 @@ def test_a_node_gets_the_shared_packages_its_own_and_pillow_for_a_camera(tmp_pat
             r"nodes\.a\.packages: 'numpy>=1.24' must be the name",
         ),
         ('packages = ["--purge"]', "'--purge' must be the name of a Debian package"),
+        ('packages = ["cv2"]', "no package 'cv2'; did you mean 'python3-opencv'"),
         ("packages = [3]", "3 must be the name"),
         ('package = ["python3-numpy"]', "did you mean 'packages'"),
         ('[hooks]\npackages = ["python3-numpy"]', r"hooks\.packages: unknown key"),

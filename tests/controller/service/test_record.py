@@ -317,6 +317,27 @@ def test_the_advised_rate_carries_bursts_and_long_samples(rig, lines, length):
     assert any("may still be too low" in note for note in starved.notes)
 
 
+def test_files_that_wait_for_the_rate_count_in_its_advice(rig):
+    rig.submit(program("r", AT_A))
+    for number in range(70):
+        rig.runners["a"].runs[-1].send_file(f"{number}.jpg", bytes(19_000))
+        rig.run(1)
+    record = show(rig)
+    assert record.advice.rate_bps == pytest.approx(1.2 * 8 * 19_000, rel=0.05)
+    assert any("it makes more than rate_bps carries" in note for note in record.notes)
+    rig.cancel("r")
+    rig.run(5)
+    assert "'14.jpg' and 5" in rig.said("r")
+
+
+def test_a_log_alone_leaves_the_rate_as_it_was_asked(rig):
+    rig.submit(program("r", AT_A), settle_s=0.2)
+    (run := rig.runners["a"].runs[-1]).halt()
+    run.listener.on_log(["Traceback"])
+    rig.run(70)
+    assert show(rig).advice.rate_bps == 12_000
+
+
 def test_a_program_that_ran_out_of_memory_is_not_advised_less_and_its_revival_is_recorded(rig):
     rig.submit(program("r", AT_A, memory_kb=38_000), settle_s=5)
     rig.runners["a"].runs[-1].keep_crashing("the program exited with 1\nMemoryError")

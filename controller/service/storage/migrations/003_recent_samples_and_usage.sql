@@ -79,6 +79,7 @@ CREATE TABLE point_usage (
     dropped       INTEGER NOT NULL DEFAULT 0,
     span_ms       INTEGER NOT NULL DEFAULT 0,
     cpu_ms        INTEGER NOT NULL DEFAULT 0,
+    offered_bytes INTEGER NOT NULL DEFAULT 0,
     busiest_share REAL NOT NULL DEFAULT 0,
     peak_kb       INTEGER NOT NULL DEFAULT 0,
     reserved_kb   INTEGER NOT NULL DEFAULT 0,
