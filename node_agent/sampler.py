@@ -17,6 +17,7 @@ from node_agent.task import Task
 
 PERIOD_S = 1.0
 _FAULT_PERIOD_S = 60
+_SHORTEST_PAUSE_S = 0.1  # or a fast simulation would do nothing but read
 _END_MARGIN_S = 0.9  # a period that begins this close to the lease's end lies after it
 # A little more than what a file's parts and its label add.
 _FILE_OVERHEAD, _FILE_OVERHEAD_BYTES = 1.05, 128
@@ -35,6 +36,7 @@ class Sampler:
         self._clock, self._board, self._spec, self._task = clock, board, spec, task
         self._periods = Periods(lease_clock, spec, checkpoint) if spec.period_s else None
         self._next_period = Alarm(lease_clock, self._begin_period)
+        self._pause = Alarm(clock, self._begin_period)
         self._alarm = Alarm(clock, self._ask)
         self._asked_at = self._due_at = clock.time()
         self._timeout_s: float = WARM_UP_S
@@ -48,8 +50,8 @@ class Sampler:
         return self._periods.checkpoint() if self._periods else b""
 
     def halt(self) -> None:
-        self._alarm.cancel()
-        self._next_period.cancel()
+        for alarm in self._alarm, self._next_period, self._pause:
+            alarm.cancel()
         self._task.sensors.forget(self._spec.sensor, self._on_reading)
 
     def resume(self) -> None:
@@ -71,8 +73,14 @@ class Sampler:
 
     def _begin_period(self) -> None:
         assert self._periods is not None
+        if (
+            not self._is_new
+            and (left_s := self._asked_at + _SHORTEST_PAUSE_S - self._clock.time()) > 1e-3
+        ):
+            self._pause.set(left_s)
+            return
         if skipped := self._periods.catch_up():
-            cause = "the point was not running, or a reading took longer than the period"
+            cause = "the point was not running, or could not read that often"
             self._task.lane.note_throttled("skipped", f"readings skipped: {skipped:,}; {cause}")
         if self._has_begun() or self._is_new:
             self._ask()

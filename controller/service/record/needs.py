@@ -72,7 +72,9 @@ def advise(
         else _Need(round(measured_w, 4), _rounded_up(measured_w * (1 + MARGIN), 0.001)),
     }
     if request.period_s:  # its rate follows from the period
-        needs["rate_bps"] = _Need(needs["rate_bps"].used, request.rate_bps)
+        sent_bytes = sum(used.sent_bytes for _, used in rows)
+        mean_bps = 8 * sent_bytes / max(point_s, len(record.hosts) * request.period_s)
+        needs["rate_bps"] = _Need(round(mean_bps, 2) if sent_bytes else None, request.rate_bps)
     return Advice(
         Needs(**{name: getattr(request, name) for name in needs}),
         MeasuredNeeds(**{name: need.used for name, need in needs.items()}),

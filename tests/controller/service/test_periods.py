@@ -100,6 +100,13 @@ def test_a_cameras_pictures_fit_the_rate_that_follows(make_rig, slow_ticks):
     assert readings(rig) == {"due": 3, "delivered": 3, "missed": 0, "lost": 0, "other": 0}
 
 
+def test_a_fast_simulation_reads_ten_times_a_second_at_most(make_rig):
+    rig = make_rig(fork(sensors=["temperature"]), speed=1000)
+    rig.submit(monitor("r", AT_A, period_s=1, power_w=0), settle_s=5)
+    assert 30 <= readings(rig)["delivered"] <= 37  # in the 3.6 s that its hour takes
+    assert "could not read that often" in rig.said("r")
+
+
 def test_the_phase_holds_through_a_move_a_reboot_and_a_restart(rig):
     [first] = rig.submit(monitor("r", MIDDLE), settle_s=100).hosts
     [move] = rig.set_drained(first, True)
