@@ -50,8 +50,7 @@ class Sampler:
         return self._periods.checkpoint() if self._periods else b""
 
     def halt(self) -> None:
-        for alarm in self._alarm, self._next_period, self._pause:
-            alarm.cancel()
+        self._cancel_alarms()
         self._task.sensors.forget(self._spec.sensor, self._on_reading)
 
     def resume(self) -> None:
@@ -59,12 +58,18 @@ class Sampler:
             self._next_period.set(self._periods.wait_s)
         elif self._spec.rate_bps > 0:
             self._alarm.set(self._due_at - self._clock.time())
+            if self._periods:  # however far it has backed off, each period gets a try
+                self._next_period.set(self._periods.wait_s + self._spec.period_s)
 
     def stop(self) -> None:
         self.halt()
         if self._periods and self._failing_since is not None:
             is_last = self._task.remaining_s < _END_MARGIN_S
             self._count_missed(self._periods.catch_up() + (is_last and self._has_begun()))
+
+    def _cancel_alarms(self) -> None:
+        for alarm in self._alarm, self._next_period, self._pause:
+            alarm.cancel()
 
     def _has_begun(self) -> bool:
         """Whether the owed period begins within the lease."""
@@ -79,9 +84,8 @@ class Sampler:
         ):
             self._pause.set(left_s)
             return
-        if skipped := self._periods.catch_up():
-            cause = "the point was not running, or could not read that often"
-            self._task.lane.note_throttled("skipped", f"readings skipped: {skipped:,}; {cause}")
+        if self._failing_since is None:
+            self._note_skipped(self._periods.catch_up())
         if self._has_begun() or self._is_new:
             self._ask()
         else:  # unless the lease is extended
@@ -89,6 +93,7 @@ class Sampler:
 
     def _ask(self) -> None:
         spec, task, self._asked_at = self._spec, self._task, self._clock.time()
+        self._cancel_alarms()
         has_sensor = self._board.has_sensor(spec.sensor)
         if self._is_new and spec.sensor and not has_sensor:
             reason = task.sensors.why_missing(spec.sensor)
@@ -103,7 +108,10 @@ class Sampler:
 
     def _on_reading(self, outcome: ReadResult) -> None:
         if self._periods and self._failing_since is not None:
-            self._count_missed(self._periods.catch_up())
+            # If it reads now, it is only known to have failed in the period of the last try.
+            passed = self._periods.catch_up()
+            self._count_missed(missed := passed if isinstance(outcome, OSError) else min(passed, 1))
+            self._note_skipped(passed - missed)
         if isinstance(outcome, OSError):
             self._on_failure(outcome)
             return
@@ -159,6 +167,14 @@ class Sampler:
                 self._task.lane.note(text)
             else:
                 self._task.lane.note_throttled("missed", text)
+
+    def _note_skipped(self, count: int) -> None:
+        """It is an upper bound, since an unclean shutdown sets the checkpoint back."""
+        if count:
+            cause = "the point was not running, or could not read that often"
+            self._task.lane.note_throttled(
+                "skipped", f"readings not taken: up to {count:,}; {cause}"
+            )
 
     def _count_missed(self, count: int) -> None:
         if count:

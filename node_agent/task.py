@@ -8,7 +8,7 @@ from node_agent.output.outbox import Outbox
 from node_agent.output.usage import UsageReporter
 from node_agent.protocol import compat
 from node_agent.protocol.capabilities import Capability
-from node_agent.protocol.limits import SAMPLE_OVERHEAD_BYTES
+from node_agent.protocol.limits import SAMPLE_OVERHEAD_BYTES, TRIAL_S
 from node_agent.protocol.messages import Deploy, Handover, Trouble
 from node_agent.running import Measurement, Run
 from node_agent.sensors.hub import SensorHub
@@ -50,6 +50,7 @@ class Task:
         self._series = self._next_number = self._done = self._crashes = 0
         self._started_at = self._output_at = self._backoff_s = 0.0
         self._unsaved_from: int | None = None
+        self._has_given_output = False  # since it was last deployed
 
     @property
     def is_working(self) -> bool:
@@ -94,6 +95,7 @@ class Task:
             if lost > 0:
                 self.lane.report(Trouble(spec.task, lost=lost))
         self.spec, self.is_running, self.has_failed, self._crashes = spec, True, False, 0
+        self._has_given_output = False
         self.hold(handover)
         if not is_done:
             self._watch()
@@ -123,7 +125,7 @@ class Task:
         self._end.cancel()
 
     def on_sample(self, value: str | bytes) -> None:
-        self._output_at = self._clock.time()
+        self._output_at, self._has_given_output = self._clock.time(), True
         self._usage.offered_bytes += len(value) + SAMPLE_OVERHEAD_BYTES
         self.lane.add_sample(self._series, self._next_number, value)
         self._next_number += 1
@@ -137,7 +139,7 @@ class Task:
         self.lane.add_lines(lines, skipped)
 
     def on_file(self, name: str, size: int, read: Callable[[], bytes]) -> None:
-        self._output_at = self._clock.time()
+        self._output_at, self._has_given_output = self._clock.time(), True
         self._usage.offered_bytes += size
         self.lane.add_file(name, size, read)
 
@@ -154,13 +156,15 @@ class Task:
         self.lane.note_throttled(note, note)
 
     def on_fault(self, error: str) -> None:
-        self.lane.report(Trouble(self.spec.task, error=error))
+        self._report_error(error)
         self.lane.note(error)
 
     def on_exit(self, error: str) -> None:
         self._watchdog.cancel()
         if error:
-            self._crash(error, was_steady=self._clock.time() - self._started_at >= STEADY_S)
+            # A typo may lie at the end of a long loop.
+            steady_s = TRIAL_S if self.spec.on_trial and not self._has_given_output else STEADY_S
+            self._crash(error, was_steady=self._clock.time() - self._started_at >= steady_s)
             return
         self._usage.finish()
         self._recover()
@@ -169,6 +173,9 @@ class Task:
         self.lane.note("the program exited with 0, and is done")
         self._on_exit(self, "")
 
+    def _report_error(self, error: str) -> None:
+        self.lane.report(Trouble(self.spec.task, error=error, revision=self.spec.revision))
+
     def _crash(self, error: str, *, was_steady: bool) -> None:
         self._recovery.cancel()
         if was_steady:
@@ -176,7 +183,7 @@ class Task:
         self._crashes = 1 if was_steady else self._crashes + 1
         cause = error.partition("\n")[0]
         self._usage.report()
-        self.lane.report(Trouble(self.spec.task, error=error))
+        self._report_error(error)
         keeps_crashing = self._crashes >= CRASHES_IN_A_ROW
         if keeps_crashing and not self.spec.retries:
             self.stop()

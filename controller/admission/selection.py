@@ -1,10 +1,12 @@
 """Gives a request for `all_nodes` its points: one on each node that has its sensor and tags."""
 
+from collections.abc import Iterator
 from typing import TypeVar
 
 from controller.admission.explain import Excuse, equipment, unknown_name
 from controller.errors import InputError
 from controller.model.ledger import Ledger
+from controller.model.network import Network
 from controller.model.request import MAX_POINT_RUNS, MAX_POINTS, Request
 
 _Asked = TypeVar("_Asked", bound=Request)
@@ -24,7 +26,8 @@ def with_points(
         raise InputError(f"{request.id}: give points or all_nodes, not both")
     network = ledger.network
     if not (nodes := network.equipped(request, list(range(network.size)))):
-        cause = unknown_name(ledger, request) or f"no node has {equipment(request)}"
+        cause = unknown_name(ledger, request) or f"no node has {equipment(request)} together"
+        cause += "; for either of two tags, make two requests" * (len(request.tags) > 1)
         raise InputError(f"{request.id}: all_nodes: {cause}")
     skipped = {}
     for node in nodes:
@@ -41,4 +44,17 @@ def with_points(
             f"{request.id}: all_nodes: {len(names):,} nodes match, and the limit is {most:,}; "
             "narrow it down with tags"
         )
-    return request.model_copy(update={"points": names}), list(skipped.values())
+    return request.model_copy(update={"points": names}), [
+        *skipped.values(),
+        *_misspelt(network, request),
+    ]
+
+
+def _misspelt(network: Network, request: Request) -> Iterator[str]:
+    """The nodes that would match but for upper and lower case."""
+    wanted = [*filter(None, [request.sensor]), *request.tags]
+    for node in network.nodes:
+        listed = {name.casefold(): name for name in (*node.sensors, *node.tags)}
+        if all(name.casefold() in listed for name in wanted):
+            for name in (name for name in wanted if name not in (*node.sensors, *node.tags)):
+                yield f"{node.id} has {listed[name.casefold()]!r} in place of {name!r}"

@@ -159,6 +159,8 @@ def _read(
     given = {"start": start, "every": every, "times": times}
     instead = {key: value for key, value in given.items() if value is not None}
     request = read_request(file, needs_id=needs_id, instead=instead)
+    if request.period_s and not (request.sensor or request.program):
+        warn(f"{file}: it names no sensor, so the samples are of each board's own chip")
     if misplaced := [key for key in request.settings or () if key in _TOP_LEVEL_KEYS]:
         warn(
             f"{file}: only the program sees {', '.join(misplaced)} under [settings]; "

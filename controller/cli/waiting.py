@@ -5,6 +5,7 @@ import time
 
 from controller.cli.output import warn
 from controller.client import POLL_S, Client
+from controller.escaping import printable
 from controller.views import LeaseState, LeaseView, Outcome
 
 _LEAST_WATCH_S = 3  # a program that prints a line and then crashes needs this to show
@@ -24,12 +25,11 @@ def await_start(client: Client, outcome: Outcome, *, has_restarted: bool = False
         return ""
     outcome.hosts, outcome.blocked, outcome.waits_for = lease.hosts, [], []
     outcome.starts_at = outcome.starts_in_s = None
-    error = "".join(f"\n{line}" for line in lease.data.last_error.splitlines())
-    if has_restarted and lease.rolled_back:
-        return f"the update of {lease.id} was rolled back, since {lease.rolled_back}{error}"
-    if has_restarted and _keeps_crashing(lease):
-        return f"{lease.id} is {lease.state}: {lease.reason}{error}"
-    if lease.state in (LeaseState.RUNNING, LeaseState.COMPLETED):
+    if has_restarted and (lease.rolled_back or _keeps_crashing(lease)):
+        print(*map(printable, lease.data.last_error.splitlines()), sep="\n", file=sys.stderr)
+        if lease.rolled_back:
+            return f"the update of {lease.id} was rolled back, since {lease.rolled_back}"
+    elif lease.state in (LeaseState.RUNNING, LeaseState.COMPLETED):
         return ""
     return f"{lease.id} is {lease.state}: {lease.reason}".removesuffix(": ")
 
@@ -40,7 +40,13 @@ def _watch(client: Client, lease: LeaseView) -> LeaseView:
     while not (lease.state.is_final or lease.reserved or _keeps_crashing(lease)):
         if lease.rolled_back:
             return client.wait(lease.id)
-        if lease.state is LeaseState.RUNNING and _seems_sound(lease, time.monotonic() - since):
+        if lease.state is LeaseState.RUNNING and _seems_sound(
+            lease, watched_s := time.monotonic() - since
+        ):
+            if _is_silent(lease, watched_s):
+                warn(
+                    f"{lease.id} has not crashed, but a point has given no output since the update"
+                )
             break
         if time.monotonic() - since > _LONGEST_WATCH_S:
             warn(f"{lease.id} has not settled since the update; see `vsn logs {lease.id}`")
@@ -61,9 +67,11 @@ def _keeps_crashing(lease: LeaseView) -> bool:
 def _seems_sound(lease: LeaseView, watched_s: float) -> bool:
     if lease.last_error_age_s is not None:
         return min(lease.last_error_age_s, watched_s) >= _QUIET_S
-    silent = [
-        point
+    return watched_s >= (_QUIET_S if _is_silent(lease, watched_s) else _LEAST_WATCH_S)
+
+
+def _is_silent(lease: LeaseView, watched_s: float) -> bool:
+    return any(
+        point not in lease.done and (age_s is None or age_s > watched_s + 2 * POLL_S)
         for point, age_s in enumerate(lease.last_sample_age_s)
-        if point not in lease.done and (age_s is None or age_s > watched_s + 2 * POLL_S)
-    ]
-    return watched_s >= (_QUIET_S if silent else _LEAST_WATCH_S)
+    )

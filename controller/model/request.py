@@ -210,7 +210,9 @@ class Request(Record):
             try:
                 data = rest | {f"{name}_s": parse_duration(str(data[name]))}
             except ValueError as error:
-                raise ValueError(f"{name}: {error}") from None
+                is_number = isinstance(data[name], int | float)
+                hint = f"; a number of seconds goes under {name}_s" if is_number else ""
+                raise ValueError(f"{name}: {error}{hint}") from None
         return data
 
     @model_validator(mode="before")
@@ -271,7 +273,9 @@ class Request(Record):
         if self.every_s is None and self.times > 1:
             raise ValueError("times needs every, such as every = '1 day'")
         if self.every_s is not None and self.times == 1:
-            raise ValueError("every needs times, the number of runs")
+            raise ValueError(
+                "every needs times, the number of runs; between readings, it is period"
+            )
         if self.every_s is not None and self.every_s < self.duration_s:
             raise ValueError("every is shorter than the duration, so its runs would overlap")
         if self.times * len(self.points) > MAX_POINT_RUNS:

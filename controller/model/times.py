@@ -21,7 +21,7 @@ def parse_duration(text: str) -> float:
     cleaned = text.strip().lower()
     terms = _TERM.findall(cleaned)
     if not terms or _TERM.sub("", cleaned) or any(unit not in _SECONDS for _, unit in terms):
-        raise ValueError(f"{text[:40]!r} is not a duration such as '5h', '90 min' or '1h 30m'")
+        raise ValueError(f"{text[:40]!r} is not a duration such as '90 min', '1h 30m' or '90d'")
     return sum(float(amount) * _SECONDS[unit] for amount, unit in terms)
 
 

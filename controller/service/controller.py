@@ -114,9 +114,9 @@ class Controller:
         self.sleep_orders = SleepOrders(
             bookings, fleet, last_known, self.stay_up, mesh, self._dispatcher, self.disk, clock
         )
-        self.decisions = Decisions(bookings, tenants, holds, self.observers, clock)
+        self.decisions = Decisions(bookings, tenants, holds, notes, self.observers, clock)
         self.queue = Queue(bookings, self.decisions, clock)
-        self.updates = Updates(bookings, self.decisions, self.queue, self.mover, notes)
+        self.updates = Updates(bookings, self.decisions, self.queue, self.mover, holds, notes)
         self.timetable = Timetable(bookings, holds, self.tracker, notes, self.observers, clock)
         self.senders = Senders(bookings, fleet, deliveries, notes, clock.real, self.database)
         self.inbox = Inbox(

@@ -28,6 +28,7 @@ from controller.service.leases.records import LeaseRecord
 from controller.service.leases.site_clock import SiteClock, dated_s
 from controller.service.leases.tenants import Tenants
 from controller.service.nodes.holds import Holds
+from controller.service.output.lease_logs import LeaseNotes
 from controller.strategies.base import Refusal, Strategy
 from controller.views import Outcome, Suggestions
 
@@ -76,11 +77,12 @@ class Decisions:
         bookings: Bookings,
         tenants: Tenants,
         holds: Holds,
+        notes: LeaseNotes,
         observers: Observers,
         clock: SiteClock,
     ) -> None:
         self._bookings, self._tenants, self._holds = bookings, tenants, holds
-        self._observers, self._clock = observers, clock
+        self._notes, self._observers, self._clock = notes, observers, clock
 
     def repeated(self, request: Request, tenant: str) -> Outcome | None:
         """The answer to a request that was made before, which changes nothing."""
@@ -188,6 +190,9 @@ class Decisions:
             outcome.state = record.state.public
         else:
             self._announce(decision, outcome, case.tenant)
+            return outcome
+        for line in case.skipped:
+            self._notes.add(record, 0, None, f"all_nodes has skipped a node: {line}")
         return outcome
 
     def admit(self, record: LeaseRecord, decision: Decision, outcome: Outcome) -> None:

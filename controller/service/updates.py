@@ -13,6 +13,7 @@ from controller.service.leases.bookings import Bookings
 from controller.service.leases.lifecycle import State
 from controller.service.leases.records import LeaseRecord
 from controller.service.mover import Mover
+from controller.service.nodes.holds import Holds
 from controller.service.output.lease_logs import LeaseNotes
 from controller.service.queue import Queue
 from controller.strategies.handovers import FirstFit
@@ -30,6 +31,7 @@ class Updates:
     decisions: Decisions
     queue: Queue
     mover: Mover
+    holds: Holds
     notes: LeaseNotes
 
     def open(self, record: LeaseRecord, request: Request) -> Case | Outcome:
@@ -86,7 +88,7 @@ class Updates:
             duration_s = record.duration_s + _extra_s(record, request)
             if record.state.is_pending or lease.run != record.run:
                 duration_s = lease.end_s - lease.start_s
-            fallback = None if rolled_back else _fallback(record, request)
+            fallback = None if rolled_back else self._fallback(record, request)
             record = record.updated(request, before.now_s, restarts=restarts)
             record = replace(record, fallback=fallback, rolled_back=rolled_back)
             record = record.admitted(duration_s, starts_later=bool(outcome.starts_at))
@@ -105,6 +107,16 @@ class Updates:
         announce.update(outcome, record, rolled_back)
         outcome.state = record.state.public
         return outcome
+
+    def _fallback(self, record: LeaseRecord, request: Request) -> Request | None:
+        """What a lease goes back to if this update keeps crashing: the last request that worked."""
+        if not record.state.is_active:
+            return None
+        is_proven = record.progress.confirmed_at is not None and not record.progress.has_errors
+        if not _affects_tasks(record.request, request) or (record.fallback and not is_proven):
+            return record.fallback if record.fallback != request.with_code(None) else None
+        crashing = [gap for gap in self.holds.gaps(record) if not gap.is_sensor]
+        return None if len(crashing) == len(record.hosts) else record.request
 
     def _to_book(self, record: LeaseRecord, request: Request) -> tuple[Request, Timing, float]:
         """What the ledger must hold after the update, when, and the duration that is used up."""
@@ -169,16 +181,6 @@ def _restarts(record: LeaseRecord, request: Request) -> bool:
 
 def _affects_tasks(old: Request, new: Request) -> bool:
     return old.retries != new.retries or not _QUIET_KEYS.issuperset(_changed(old, new))
-
-
-def _fallback(record: LeaseRecord, request: Request) -> Request | None:
-    """What a lease goes back to if this update keeps crashing: the last request that worked."""
-    if not record.state.is_active:
-        return None
-    is_proven = record.progress.confirmed_at is not None and not record.progress.has_errors
-    if not _affects_tasks(record.request, request) or (record.fallback and not is_proven):
-        return record.fallback if record.fallback != request.with_code(None) else None
-    return record.request
 
 
 def _extra_s(record: LeaseRecord, request: Request) -> float:

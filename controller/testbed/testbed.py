@@ -75,7 +75,7 @@ class Testbed:
     @_terse
     def submit(
         self,
-        points: Sequence[tuple[float, float] | str] | File,
+        points: Sequence[tuple[float, float] | str] | File = (),
         program: File | None = None,
         *,
         queue: Duration = 0,

@@ -120,6 +120,7 @@ class Outbox:
             old.cuts + new.cuts,
             new.done or old.done,
             old.missed + new.missed,
+            new.revision if new.error else old.revision,
         )
         self.flush_soon()
 

@@ -1,6 +1,7 @@
 """Size limits and default times that the agent and the controller share."""
 
 HEARTBEAT_S = 5.0  # unless a node is told otherwise
+TRIAL_S = 600  # an update that has run for this long with no crash is no longer rolled back
 MAX_PROGRAM_BYTES = 1_000_000
 MAX_CHECKPOINT_BYTES = 4096
 MAX_SAMPLE_BYTES = 16_000

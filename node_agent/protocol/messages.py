@@ -127,6 +127,7 @@ class Deploy(Command):
     retries: bool = False  # never give up on a program that crashes, or on a sensor that fails
     period_s: float = 0.0  # of the built-in sampler; 0 lets the rate decide
     first_reading_s: float = 0.0  # on the lease clock: where those periods count from
+    on_trial: bool = False  # an update that can be rolled back, so slow crashes add up too
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -357,6 +358,7 @@ class Trouble:
     cuts: int = 0  # unclean shutdowns: times that the agent stopped without saving
     done: int = 0  # as in a handover
     missed: int = 0  # periods in which the sampler's sensor gave no reading
+    revision: int = 0  # that the error is of; 0 if unknown
 
 
 @dataclass(frozen=True)

@@ -29,7 +29,7 @@ def test_wait_fails_for_an_update_that_is_rolled_back_and_passes_for_its_fix(
     bad = send("update", CRASHES_LATE)
     assert bad.returncode == 1
     assert f"was rolled back, since revision 2 kept crashing on {node}" in bad.stderr
-    assert "a typo" in bad.stderr
+    assert "a typo" in bad.stderr.splitlines()
     assert bad.stdout.splitlines()[-1] == f"study: running {node}"
     good = send("update", GOOD.replace("21.5", "22"))
     assert (good.returncode, good.stderr) == (0, "")
@@ -47,6 +47,19 @@ def test_the_node_list_has_the_packages_of_the_environment(env):
     listed = " ".join(vsn("node", "list", env=env).stdout.split())
     assert "Packages on every node: " in listed
     assert f" numpy {version('numpy')}," in listed
+
+
+def test_a_jump_does_not_count_a_mended_sensors_periods_as_missed(testbed):
+    testbed.fail_sensor("n001", "temperature")
+    lease = testbed.submit(["n001"], sensor="temperature", period="5 min", duration="2d")
+    testbed.wait_for(lease)
+    testbed.advance("15 min")
+    testbed.set_sensor("n001", "temperature", 20)
+    testbed.advance("1d")
+    testbed.samples(lease, at_least=1)
+    readings = testbed.client.record(lease.id).readings
+    assert readings.missed <= 4
+    assert readings.other > 280
 
 
 def test_a_sensor_that_a_test_replaces_has_no_hold(testbed, tmp_path):

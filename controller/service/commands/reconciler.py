@@ -224,6 +224,7 @@ class Reconciler:
             retries=request.retries,
             period_s=request.period_s or 0.0,
             first_reading_s=cadence.from_s if cadence else 0.0,
+            on_trial=record.fallback is not None,
         )
         return Order(command, request.id, point)
 

@@ -38,7 +38,7 @@ class Progress:
     run_ended_s: float = 0.0  # when its previous run ended, if it is a repeat
     waits_until_s: float = 0.0  # for a sleeping host, as its tenant was last told
     # These times are on the controller's real clock.
-    confirmed_at: float | None = None  # when all hosts first ran its last update
+    confirmed_at: float | None = None  # since when its last update has run with no error
     has_errors: bool = False  # since that update
     crash_moves: dict[int, float] = field(default_factory=dict)  # by point, the last for crashes
 

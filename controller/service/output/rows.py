@@ -240,7 +240,9 @@ class _Rows:
         if trouble.done:
             self._points.append((trouble.task, lease, None, trouble.done))
         if error := error_of(trouble):
-            self._errors.append((lease, error, timed.received_at))
+            # The program from before an update may crash once more, and only its log tells of that.
+            if not 0 < trouble.revision < self._keys[trouble.task, timed.node].revision:
+                self._errors.append((lease, error, timed.received_at))
             for text in error.splitlines() if _is_text_only(timed.batch) else ():
                 self._note(timed, lease, trouble.task, "agent", text)
 

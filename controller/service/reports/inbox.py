@@ -125,10 +125,10 @@ class Inbox:
             self.fleet.note_life(member, batch.boot)
         self.continuity.hear_batch(member, batch)
         batch = self.senders.accept(member.id, batch)
-        for task in (trouble.task for trouble in batch.troubles if trouble.error):
-            record = self.bookings.leases.by_task.get(task)
-            if record and not member.is_behind(task, record.revision):
-                record.progress.has_errors = True
+        for trouble in (each for each in batch.troubles if each.error):
+            record = self.bookings.leases.by_task.get(trouble.task)
+            if record and trouble.revision in (0, record.revision):
+                record.progress.has_errors, record.progress.confirmed_at = True, None
         if on_radio := self.mesh.is_radio(member.id):
             self.tracker.lag.take(member, batch)
         self.clocks.take(member.id, batch, on_radio=on_radio)

@@ -17,12 +17,12 @@ from controller.service.nodes.holds import Holds
 from controller.service.output.intake import SampleIntake
 from controller.service.output.lease_logs import LeaseNotes
 from node_agent.clock import Clock
+from node_agent.protocol.limits import TRIAL_S
 from node_agent.protocol.messages import Heartbeat, Samples
 
 # A board's crystal may run this much fast, and end a lease a little before we do.
 _CLOCK_DRIFT = 2e-4
 _EXPLAIN_EVERY_S = 10
-TRIAL_S = 600  # an update that has run for this long is no longer rolled back
 # Samples wait on a node for less than a period, and a long one may take half a minute to send.
 _LATE_PERIODS, _LEAST_LATE_S = 3, 60
 _TREND_S = 30  # a point that gains ground over this time is only catching up, as after an outage

@@ -125,12 +125,19 @@ def test_all_nodes_skips_one_that_is_offline_says_so_and_keeps_its_choice(rig):
     asked = request("r", all_nodes=True, tags=["indoor"])
     outcome = rig.submit(asked)
     assert (outcome.hosts, outcome.skipped) == (["b"], ["a is offline"])
+    assert "all_nodes has skipped a node: a is offline" in rig.said("r")
     assert "a is offline" in rig.submit(request("x", all_nodes=True, tags=["floor=1"])).reason
     rig.nodes["a"].power_on()
     rig.run(3)
     rig.restart_controller()
     assert rig.submit(asked).repeated
     assert rig.update(request("r", all_nodes=True, tags=["indoor"], period_s=5)).hosts == ["b"]
+
+
+def test_all_nodes_tells_of_a_node_that_differs_only_in_case(make_rig):
+    rig = make_rig(fork(nodes=TAGS | {"b": {"sensors": ["Temperature"]}}))
+    outcome = rig.submit(request("r", all_nodes=True, sensor="temperature"))
+    assert outcome.skipped == ["b has 'Temperature' in place of 'temperature'"]
 
 
 @pytest.mark.parametrize(

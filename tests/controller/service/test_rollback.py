@@ -3,7 +3,7 @@
 import pytest
 
 from controller.service.output.retention import prune_history
-from controller.service.tracking.tracker import TRIAL_S
+from node_agent.protocol.limits import TRIAL_S
 from tests.support.counting import Counter, CountingRunner
 from tests.support.sites import AT_A, AT_B, MIDDLE, fork, program
 
@@ -85,6 +85,28 @@ def test_an_update_that_has_run_for_ten_minutes_stays(rig):
     rig.runners["a"].runs[-1].keep_crashing(TYPO)
     rig.run(10)
     assert rig.view("r").state == "failed"
+
+
+def test_a_typo_at_the_end_of_a_long_loop_is_rolled_back_too(rig):
+    rig.submit(program("r", AT_A))
+    rig.update(program("r", AT_A, code=b"slow typo"), settle_s=0.1)
+    (run := rig.runners["a"].runs[-1]).halt()
+    run.resume = lambda: None
+    for _ in range(5):
+        rig.run(300)
+        run.exit(TYPO)
+    rig.run(5)
+    assert (rig.view("r").state, running_code(rig)) == ("running", b"count")
+
+
+def test_a_program_that_never_worked_is_not_gone_back_to_and_its_error_is_forgotten(rig):
+    rig.submit(program("r", AT_A, code=b"typo", on_crash="retry"), settle_s=6)
+    rig.update(program("r", AT_A, code=b"another typo", on_crash="retry"), settle_s=6)
+    assert (rig.view("r").rolled_back, rig.view("r").crashing) == ("", [0])
+    rig.update(program("r", AT_A, on_crash="retry"), settle_s=0)
+    rig.runners["a"].runs[-1].exit(TYPO)
+    rig.run(5)
+    assert (running_code(rig), rig.view("r").data.last_error) == (b"count", "")
 
 
 def test_it_is_said_if_the_former_needs_no_longer_fit(rig):
