@@ -5,6 +5,7 @@ A gateway's board would take a second emulator, and tell nothing more about a no
 
 import contextlib
 import getpass
+import os
 import shutil
 import sys
 from collections.abc import Iterator
@@ -38,6 +39,7 @@ link = "ip"
 sensing_range_m = 10
 battery_j = 360_000
 """
+_CAMERA = 'sensors = ["camera"], sensing_range_m = 80'  # which covers the example's point
 
 
 class _Folder(Machine):
@@ -52,7 +54,7 @@ class LoneNode:
         self.folder, self.board, self.timer, self.boards = folder, board, timer, (board,)
         self._build, self._port = folder / "build", broker_port
         self._gateway = _Folder(folder / "gateway")
-        keys = 'sensors = ["camera"]' if board.has_camera else f"check_in_s = {CHECK_IN_S}"
+        keys = _CAMERA if board.has_camera else f"check_in_s = {CHECK_IN_S}"
         (folder / "site.toml").write_text(_SITE.format(name=NAME, place=PLACES[NAME], keys=keys))
         # Without the tasks that run on the gateway.
         self.playbook = Playbook(
@@ -66,6 +68,11 @@ class LoneNode:
     @property
     def view(self) -> NodeDetail:
         return self.client.node(NAME)
+
+    def vsn(self, *arguments: object) -> str:
+        token = (self.folder / "state/operator.token").read_text()
+        env = os.environ | {"VSN_URL": self.client.url, "VSN_TOKEN": token}
+        return run(sys.executable, "-m", "controller", *arguments, cwd=CLONE, env=env)
 
     def start_gateway(self, processes: Processes) -> None:
         out, main = self._build / "site", self.folder / "mosquitto.conf"
