@@ -11,6 +11,7 @@ import json
 import re
 import shutil
 import sys
+import tempfile
 import zipfile
 from collections.abc import Mapping, Sequence
 from pathlib import Path
@@ -22,7 +23,7 @@ _APT_FILE = re.compile(r"apt/((?:sources\.list|preferences|trusted\.gpg)(?:\.d/\
 _FOLDERS = (
     *("etc/apt/apt.conf.d", "etc/apt/sources.list.d", "etc/apt/preferences.d"),
     *("etc/apt/trusted.gpg.d", "var/lib/apt/lists/partial", "var/cache/apt/archives/partial"),
-    *("etc/keyrings", "debs"),
+    "debs",
 )
 
 
@@ -33,9 +34,10 @@ def fetch(order: Path, cache: Path) -> Path:
     facts, status = json.loads(files.pop("facts.json")), files.pop("status").decode()
     root = cache.absolute() / _digest(repr((facts["architectures"], sorted(files.items()))))
     root.mkdir(parents=True, exist_ok=True)
-    with (root / "lock").open("w") as lock:
+    # Signed-By cannot name a path with a space, which the cache's may have.
+    with (root / "lock").open("w") as lock, tempfile.TemporaryDirectory() as keys:
         fcntl.flock(lock, fcntl.LOCK_EX)  # the playbook fetches for several boards at once
-        apt = _apt_in(root, facts["architectures"], files)
+        apt = _apt_in(root, facts["architectures"], files, _write_keyrings(Path(keys), files))
         (root / "status").write_text(status)
         try:
             apt.get("update", "-oAPT::Update::Error-Mode=any")
@@ -47,15 +49,26 @@ def fetch(order: Path, cache: Path) -> Path:
         return _deliver(apt, root, plan)
 
 
-def _apt_in(root: Path, architectures: Sequence[str], files: Mapping[str, bytes]) -> Apt:
-    for name in _FOLDERS:
-        (root / name).mkdir(parents=True, exist_ok=True)
-    keyrings: dict[bytes, bytes] = {}
+def _write_keyrings(folder: Path, files: Mapping[str, bytes]) -> dict[bytes, bytes]:
+    """Returns the path of each copy, by the keyring's path on the board."""
+    folder.chmod(0o755)  # under root, apt checks signatures as another user
+    copies = {}
     for name, content in files.items():
         if name.startswith("keyrings/"):  # Debian 12's apt knows a keyring's format by its suffix
             suffix = "asc" if b"-----BEGIN PGP" in content else "gpg"
-            (copy := root / f"etc/keyrings/{_digest(name)}.{suffix}").write_bytes(content)
-            keyrings[name.removeprefix("keyrings").encode()] = bytes(copy)
+            (copy := folder / f"{_digest(name)}.{suffix}").write_bytes(content)
+            copies[name.removeprefix("keyrings").encode()] = bytes(copy)
+    return copies
+
+
+def _apt_in(
+    root: Path,
+    architectures: Sequence[str],
+    files: Mapping[str, bytes],
+    keyrings: Mapping[bytes, bytes],
+) -> Apt:
+    for name in _FOLDERS:
+        (root / name).mkdir(parents=True, exist_ok=True)
     for name, content in files.items():
         if known := _APT_FILE.fullmatch(name):
             if name.startswith("apt/sources.list"):

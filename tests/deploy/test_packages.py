@@ -110,7 +110,7 @@ class Board(FolderMachine):
     def playbook(self, *listed, needed=()):
         """Its tasks for packages. The board cannot reach the archive."""
         if packages.write_order(self, listed):
-            delivery = fetch(self.path(packages.ORDER), self.archive.with_name("cache"))
+            delivery = fetch(self.path(packages.ORDER), self.archive.with_name("my büild"))
             shutil.copy(delivery, self.path(packages.DELIVERY))
         hidden = self.archive.rename(self.archive.with_name("hidden"))
         try:
