@@ -91,7 +91,7 @@ def a_package_that_is_taken_off_the_list_goes(node: LoneNode) -> str:
     _list(node)
     node.playbook.run()
     until(
-        "the node to have only Pillow", lambda: {"numpy", "PIL"} & {*node.view.packages} == {"PIL"}
+        "the node to have only Pillow", lambda: {"numpy", "PIL"} & {*_importable(node)} == {"PIL"}
     )
     return ""
 
@@ -107,8 +107,12 @@ def _install(node: LoneNode, module: str, *packages: str) -> str:
     before = used_mb()
     _list(node, *packages)
     node.playbook.run()
-    version = until(f"the node to report {module}", lambda: node.view.packages.get(module))
-    return f"{module} {version}, in {used_mb() - before:.0f} MB more"
+    until(f"the node to report {module}", lambda: module in _importable(node))
+    return f"{module} {_importable(node)[module]}, in {used_mb() - before:.0f} MB more"
+
+
+def _importable(node: LoneNode) -> dict[str, str]:
+    return node.view.packages or {}
 
 
 def _run_example(node: LoneNode, send: str) -> str:
@@ -127,12 +131,13 @@ def _run_example(node: LoneNode, send: str) -> str:
         until(f"{_PICTURES} pictures", is_done)
     finally:
         node.client.cancel(send)
-    ended = node.client.record(send).ended_at
-    until(
-        "its last usage report",
-        lambda: (at := node.client.record(send).usage.reported_at) and ended and at >= ended,
-        120,
-    )
+
+    def is_reported() -> bool:
+        record = node.client.record(send)
+        reported_at, ended_at = record.usage.reported_at, record.ended_at
+        return bool(reported_at and ended_at and reported_at >= ended_at)
+
+    until("its last usage report", is_reported)
     (node.folder / f"{send}.json").write_text(shown := node.vsn("show", "--json", send))
     usage, guards = json.loads(shown)["usage"], node.view.guards
     require({*guards} >= {"cgroup", "user", "landlock", "seccomp"}, f"the sandbox has {guards}")
