@@ -69,7 +69,8 @@ function condition(node) {
 
 const dueText = (node) => (node.asleep_for_s ? `due in ${duration(node.asleep_for_s)}` : "due now");
 
-const isInTrouble = (node) => !node.online || isHeld(node) || node.hops === null || node.notes.length > 0;
+const isInTrouble = (node) =>
+  !node.online || node.holds.some((hold) => !hold.request) || node.hops === null || node.notes.length > 0;
 
 const isOnIp = (node) => node.link === "ip" && !node.sink;
 
