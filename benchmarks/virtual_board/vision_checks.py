@@ -5,6 +5,7 @@ import io
 import json
 import re
 import shutil
+from datetime import UTC, datetime
 
 from PIL import Image, ImageStat
 
@@ -130,12 +131,12 @@ def _run_example(node: LoneNode, send: str) -> str:
     try:
         until(f"{_PICTURES} pictures", is_done)
     finally:
+        cancelled_at = datetime.now(UTC)
         node.client.cancel(send)
 
     def is_reported() -> bool:
-        record = node.client.record(send)
-        reported_at, ended_at = record.usage.reported_at, record.ended_at
-        return bool(reported_at and ended_at and reported_at >= ended_at)
+        reported_at = node.client.record(send).usage.reported_at
+        return reported_at is not None and reported_at >= cancelled_at
 
     until("its last usage report", is_reported)
     (node.folder / f"{send}.json").write_text(shown := node.vsn("show", "--json", send))
