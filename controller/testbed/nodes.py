@@ -200,10 +200,12 @@ def reachable_nodes(site: SimulatedSite) -> set[str]:
 
 
 async def until_online(service: "Service", nodes: Mapping[str, SimulatedNode]) -> None:
-    members = service.controller.fleet.members
+    controller, members = service.controller, service.controller.fleet.members
 
     def all_heard() -> bool:
-        return all(members[name].online for name, node in nodes.items() if node.agent)
+        """With every node online, the start-up discovery waits only for their packages."""
+        is_starting = controller.fleet.is_complete() and not controller.ready
+        return not is_starting and all(members[n].online for n, node in nodes.items() if node.agent)
 
     if not await eventually(all_heard, SETTLE_TIMEOUT_S):
         raise VsnError(f"the simulated nodes were not heard through {service.broker}")
