@@ -14,6 +14,7 @@ from controller.service.leases import announce, dates
 from controller.service.leases.lifecycle import State
 from controller.service.leases.records import OPERATOR, LeaseRecord
 from controller.service.nodes.fleet import Member
+from controller.service.nodes.holds import Gap
 from controller.service.nodes.last_known import last_seen
 from controller.service.nodes.presence import Asleep
 from controller.service.output import pages
@@ -104,7 +105,7 @@ def lease_view(
         hosts=ledger.first_host_ids(record.id) if is_reserved else list(record.hosts),
         duration_s=record.duration_s,
         remaining_s=round(max(left_s, 0), 1),
-        reason="; ".join(_reasons(controller, record)),
+        reason="; ".join(_reasons(controller, record, gaps)),
         data=totals.of(record),
         revision=record.revision,
         last_sample_at=[None if at is None else pages.date(at) for at, _ in points],
@@ -127,7 +128,7 @@ def lease_view(
     )
 
 
-def _reasons(controller: Controller, record: LeaseRecord) -> Iterator[str]:
+def _reasons(controller: Controller, record: LeaseRecord, gaps: list[Gap]) -> Iterator[str]:
     if record.reason:
         yield record.reason
     if (risk := controller.timetable.at_risk.get(record.id)) and not record.state.is_final:
@@ -146,7 +147,7 @@ def _reasons(controller: Controller, record: LeaseRecord) -> Iterator[str]:
         yield f"each point draws {booked.power_w:g} W, but power_w is {record.request.power_w:g}"
     if record.left_out:
         yield f"left out for crashing: {announce.points(sorted(record.left_out))}"
-    yield from _gap_reasons(controller, record)
+    yield from _gap_reasons(record, gaps)
     if record.rolled_back:
         yield f"its last update was rolled back, since {record.rolled_back}"
     if record.state.is_active and (transfers := controller.tracker.transfers(record)):
@@ -155,8 +156,7 @@ def _reasons(controller: Controller, record: LeaseRecord) -> Iterator[str]:
         yield f"{host} has {received:,} of the program's {size:,} bytes"
 
 
-def _gap_reasons(controller: Controller, record: LeaseRecord) -> Iterator[str]:
-    gaps = list(controller.holds.gaps(record))
+def _gap_reasons(record: LeaseRecord, gaps: list[Gap]) -> Iterator[str]:
     sensor = f"the sensor {record.request.sensor!r} cannot be read"
     for is_sensor, cause in (True, sensor), (False, "the program keeps crashing"):
         if alike := [gap for gap in gaps if gap.is_sensor == is_sensor]:

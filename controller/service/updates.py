@@ -104,7 +104,7 @@ class Updates:
             what = f"rolled back, since {rolled_back}" if rolled_back else "updated"
             for point, host in enumerate(record.hosts):
                 self.notes.add(record, point, host, f"{what}: {', '.join(changed) or 'no key'}")
-        announce.update(outcome, record, rolled_back)
+        announce.update(outcome, record)
         outcome.state = record.state.public
         return outcome
 

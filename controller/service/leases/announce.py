@@ -35,11 +35,11 @@ def decision(outcome: Outcome, tenant: str, extra_s: float = 0) -> None:
         log.info("request.rejected", **how, reason=outcome.reason)
 
 
-def update(outcome: Outcome, record: LeaseRecord, rolled_back: str) -> None:
+def update(outcome: Outcome, record: LeaseRecord) -> None:
     fallback(outcome.id, outcome.fallback)
     how = {"request": outcome.id, **_whose(record.tenant)}
-    if outcome.admitted and rolled_back:
-        log.warning("lease.rolled_back", **how, revision=record.revision, reason=rolled_back)
+    if outcome.admitted and record.rolled_back:
+        log.warning("lease.rolled_back", **how, revision=record.revision, reason=record.rolled_back)
     elif outcome.admitted:
         log.info("lease.updated", **how, revision=record.revision, hosts=outcome.hosts)
     else:

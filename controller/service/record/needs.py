@@ -61,20 +61,21 @@ def advise(
         point_s -= history.pre_upgrade_point_s or 0
     since = 0 if history.revised_s is None else clock.wall_at(history.revised_s)
     run_s = point_s / len(record.hosts) / clock.speed  # rates are enforced in real time
+    if request.period_s:  # its rate follows from the period
+        sent_bytes = sum(used.sent_bytes for _, used in rows)
+        mean_bps = 8 * sent_bytes / max(point_s, len(record.hosts) * request.period_s)
+        rate = _Need(round(mean_bps, 2) if sent_bytes else None, request.rate_bps)
+    else:
+        samples = _samples(database, record, since)
+        rate = _rate(request.rate_bps, rows, samples, run_s, bool(data.files))
     needs = {
         "cpu_mips": _cpu(request.cpu_mips, rows, ledger.network),
         "memory_kb": _memory(record, rows, ledger.network.site.process_overhead_kb, data),
-        "rate_bps": _rate(
-            request.rate_bps, rows, _samples(database, record, since), run_s, bool(data.files)
-        ),
+        "rate_bps": rate,
         "power_w": _Need(None, request.power_w)
         if measured_w is None
         else _Need(round(measured_w, 4), _rounded_up(measured_w * (1 + MARGIN), 0.001)),
     }
-    if request.period_s:  # its rate follows from the period
-        sent_bytes = sum(used.sent_bytes for _, used in rows)
-        mean_bps = 8 * sent_bytes / max(point_s, len(record.hosts) * request.period_s)
-        needs["rate_bps"] = _Need(round(mean_bps, 2) if sent_bytes else None, request.rate_bps)
     return Advice(
         Needs(**{name: getattr(request, name) for name in needs}),
         MeasuredNeeds(**{name: need.used for name, need in needs.items()}),
