@@ -55,7 +55,7 @@ def overloaded(case: Case, by: float) -> Result:
 
     def freeze_and_grant(self, *arguments):
         mesh: MeshManager = self.rig.controller.mesh
-        mesh._learn = mesh._estimates.doubt = lambda *_, **__: None
+        mesh._measuring._learn = mesh._estimates.doubt = lambda *_, **__: None
         return grant(self, *arguments)
 
     with (

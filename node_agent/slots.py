@@ -19,6 +19,8 @@ import tomllib
 from pathlib import Path
 from typing import NamedTuple
 
+from node_agent.durable import write_durably
+
 DEFAULT_CONFIG = Path("/etc/vsn-agent/agent.toml")
 DEFAULT_CACHE = Path("/var/lib/vsn-agent/programs")
 FOLDER = "updates"  # in the cache's folder
@@ -105,21 +107,6 @@ def read_state(folder: Path) -> State:
 
 def write_state(folder: Path, state: State) -> None:
     write_durably(folder / STATE, json.dumps(state._asdict()).encode())
-
-
-def write_durably(path: Path, content: bytes) -> None:
-    """Replace a file so that a power cut leaves the old content or the new."""
-    draft = path.with_name(f"{path.name}.new")
-    with draft.open("wb") as file:
-        file.write(content)
-        file.flush()
-        os.fsync(file.fileno())
-    draft.replace(path)
-    folder = os.open(path.parent, os.O_RDONLY)
-    try:
-        os.fsync(folder)
-    finally:
-        os.close(folder)
 
 
 def _is_intact(slot: Path, expected: str) -> bool:

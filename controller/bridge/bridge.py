@@ -142,8 +142,7 @@ class Bridge:
         if not self._settings or settings != self._settings._replace(channel=plan.channel):
             self._open_radio(settings)
         elif plan.channel not in (self._settings.channel, self._tuner.channel):
-            self._tuner.tune(plan.channel)  # it has missed the order, or has restarted since
-            self._beacons.restart()
+            self._tuner.move(plan.channel)  # it has missed the order, or has restarted since
         self._settings = settings
         slowest = min(entry.baud for entry in plan.ways)
         self._code_pause_s = timing.frame_s(self._station.radio.kind, slowest) / _CODE_SHARE

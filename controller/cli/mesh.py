@@ -69,7 +69,10 @@ def survey(
 ) -> None:
     """Have the running mesh measure all its links again, and choose new routes."""
     with Client() as client:
-        delay = sleep.survey_wait(client.status().nodes)
+        before = client.status()
+        delay = sleep.survey_wait(before.nodes)
+        if before.channel_choice:
+            delay = f"{before.channel_choice}; a survey follows that, and no other is started"
         known = client.survey(channels=channels)
         if delay:
             warn(delay)

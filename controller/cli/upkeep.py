@@ -55,7 +55,13 @@ def update(
         raise InputError("give either the ids of nodes or --all")
     whole = validated(Update, parse_json(read_text(file), str(file)), str(file))
     with Client() as client:
-        # An unknown id fails here, before anything has changed.
+        if every:
+            known = {node.id for node in client.status().nodes}
+            if strangers := sorted(whole.manifests.keys() - known):
+                advice = "is it another site's? If not, name the nodes to update"
+                raise InputError(
+                    f"{file} is for {some_names(strangers)}, not of this site; {advice}"
+                )
         nodes = [*dict.fromkeys(client.node(name).id for name in names or whole.manifests)]
         if absent := [node for node in nodes if node not in whole.manifests]:
             raise InputError(f"{file} has nothing for {some_names(absent)}")

@@ -3,7 +3,6 @@
 import contextlib
 import hashlib
 import json
-import os
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Annotated
@@ -13,6 +12,7 @@ from pydantic import AwareDatetime, Field, ValidationError
 from controller.errors import InputError, VsnError
 from controller.model.fields import Record
 from controller.views import SampleView
+from node_agent.durable import write_durably
 
 VERSION = 1
 START_ANEW = "give --place a new file to feed all samples"
@@ -82,14 +82,4 @@ class PlaceFile:
         raise InputError(f"{self.path} is damaged, or is no place file ({fault}); {START_ANEW}")
 
     def write(self, place: Place) -> None:
-        draft = Path(f"{self.path}.new")
-        with draft.open("wb") as file:
-            file.write(f"{place.model_dump_json()}\n".encode())
-            file.flush()
-            os.fsync(file.fileno())
-        draft.replace(self.path)
-        folder = os.open(self.path.parent, os.O_RDONLY)
-        try:
-            os.fsync(folder)
-        finally:
-            os.close(folder)
+        write_durably(self.path, f"{place.model_dump_json()}\n".encode())

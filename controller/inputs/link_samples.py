@@ -4,7 +4,7 @@ import difflib
 import re
 import reprlib
 from collections import defaultdict
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from functools import lru_cache
 from typing import NamedTuple
 
@@ -13,6 +13,7 @@ from controller.inputs import cells
 from controller.inputs.table import Row, Schema, Shape, Table, read_table, unused_columns
 from controller.model.fields import MAX_NAME_LENGTH
 from controller.model.site import Site
+from node_agent.protocol.messages import CHANNELS
 
 _HEADINGS = {
     "src": "src source from sender transmitter tx origin",
@@ -71,12 +72,12 @@ class _Links(Schema):
 class SampleReader:
     """Reads one file for a site, and notes what it leaves out or assumes."""
 
-    def __init__(self, site: Site, *, every_channel: bool = False) -> None:
+    def __init__(self, site: Site, channels: Sequence[int]) -> None:
         self.is_trace = self._in_percent = False
         self.notes: dict[tuple[str, str], tuple[int, int]] = {}  # first line and count, by cause
         self.known = {node.id for node in site.nodes}
         self.unknown: dict[str, int] = {}  # each id that the site lacks, with its first line
-        self._channel = None if every_channel else site.radio.first_channel
+        self._channels, self._first_channel = channels, site.radio.first_channel
         self._alike: defaultdict[str, list[str]] = defaultdict(list)
         for node in site.nodes:
             self._alike[_folded(node.id)].append(node.id)
@@ -95,7 +96,7 @@ class SampleReader:
         return name, line, self._alike[nearest[0]][0]
 
     def read(self, text: str) -> list[Sample]:
-        """The rows that hold for the site's channel."""
+        """The rows that hold for any of the channels."""
         text, k7_lines = _K7_LINE.subn("\n", f"\n{text}\n")
         table = read_table(text[1:], _Links(), self.left_out)
         columns = _columns(table.header)
@@ -108,7 +109,9 @@ class SampleReader:
         for line, row in self._rows(table, columns):
             try:
                 channels = _channels(row[columns["channel"]] if "channel" in columns else "")
-                if channels and self._channel and self._channel not in channels:
+                if channels and channels.isdisjoint(CHANNELS):
+                    self.left_out(line, "its channel is not one of 11 to 26")
+                if channels and channels.isdisjoint(self._channels):
                     others |= channels
                     continue
                 has_channel = True
@@ -121,7 +124,7 @@ class SampleReader:
         if others and not has_channel:
             listed = ", ".join(map(str, sorted(others)[:30]))
             raise InputError(
-                f"no links for the site's radio.channel, {self._channel}; it has {listed}"
+                f"no links for the site's radio.channel, {self._first_channel}; it has {listed}"
             )
         if not samples:
             causes = [f"line {line}: {reason}" for (_, reason), (line, _) in self.notes.items()]

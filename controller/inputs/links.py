@@ -46,7 +46,7 @@ def read_links_by_channel(path: Path, site: Site) -> dict[int, LinkTable]:
 
 
 def _read(path: Path, site: Site, channels: Sequence[int]) -> dict[int, LinkTable]:
-    text, reader = read_packed_text(path), SampleReader(site, every_channel=len(channels) > 1)
+    text, reader = read_packed_text(path), SampleReader(site, channels)
     with encoding_suspected(text, path), located(path):
         if text.count("\n") > _MAX_LINES:
             raise InputError(f"more than {_MAX_LINES:,} lines")

@@ -101,11 +101,10 @@ class HopAirtime:
         on_radio: Mask,
         baud: Sequence[int],
         module: str,
-        fade_factor: Floats,
     ) -> None:
         self._links, self._parent, self._conflicts = links, forest.parent, Conflicts(links, forest)
         self._capacity_bps, self._on_radio = capacity_bps, on_radio
-        self._baud, self._module, self._fade_factor = baud, module, fade_factor
+        self._baud, self._module = baud, module
 
     def uses(self, node: int) -> AirtimeUse:
         conflicting = self._conflicts.of(node)
@@ -128,7 +127,6 @@ class HopAirtime:
             shares[hears[conflicting] & ~hears[receivers]] = min(2 * share, 1)
         # A UART works both ways at once, so the node's children lose only the air.
         shares[(conflicting == parent) | (receivers == parent)] = 1
-        shares[conflicting == node] = self._fade_factor[node]
         return shares
 
 

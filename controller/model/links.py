@@ -159,11 +159,15 @@ class Links:
         around = self.around(node, others := self.neighbours(node))
         return others[around.forward + around.backward > 0]
 
-    def hidden_from(self, node: int, receiver: int) -> int:
-        """Count the senders that reach the receiver, and that the node hears poorly or never."""
-        others = self.neighbours(receiver)
-        rivals = others[(self.around(receiver, others).backward > 0) & (others != node)]
-        return int((self.around(node, rivals[rivals != receiver]).backward < _SENSED_PDR).sum())
+    def heard_by(self, node: int) -> Indices:
+        """Return the other nodes whose frames reach it, however weakly."""
+        others = self.neighbours(node)
+        heard: Indices = others[(self.around(node, others).backward > 0) & (others != node)]
+        return heard
+
+    def hidden_from(self, node: int, senders: Indices) -> int:
+        """Count those of the senders that the node hears too poorly for carrier sense."""
+        return int((self.around(node, senders[senders != node]).backward < _SENSED_PDR).sum())
 
     def ratios(self, node: int, other: int) -> tuple[float, float]:
         """Return the delivery ratios from the node to the other, and back."""

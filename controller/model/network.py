@@ -75,12 +75,12 @@ class Network:
         self.parent, self.hops = forest.parent, np.where(on_ip & usable, 0, forest.hops)
         self.quality = forest.quality  # of the link to its parent
         self.reachable = self.hops != UNREACHABLE
-        under_load = np.minimum(self.quality, [self._clear_share(n) for n in range(self.size)])
-        self.capacity_bps = under_load * [self._uplink_bps(node) for node in range(self.size)]
         self._fade_factor = radio_link.fade_factor(self.quality, mesh.fade_s * self.on_radio)
+        under_load = np.minimum(self.quality, self._clear_shares()) / self._fade_factor
+        self.capacity_bps = under_load * [self._uplink_bps(node) for node in range(self.size)]
         self.energy = Energy(self.nodes, forest, self.reachable, site.radio.path_loss_exponent)
         self._baud = [node.uart_baud for node in site.nodes]
-        radios = self.on_radio, self._baud, self.module, self._fade_factor
+        radios = self.on_radio, self._baud, self.module
         hops = HopAirtime(self.links, forest, self.capacity_bps, *radios)
         self._set_airtime(Airtime(forest, NodeCache(hops.uses, lambda use: use.links.size)))
         self.heartbeat_s = self._heartbeat_s()
@@ -203,7 +203,7 @@ class Network:
             links, airtime_per_bps = self.airtime.by_host[host]
             load[links] += rate_bps * airtime_per_bps
         network = copy.copy(self)
-        factors = np.clip(load * self.on_radio, 1, radio_link.STRETCH * self._fade_factor)
+        factors = np.clip(load * self.on_radio, 1, radio_link.STRETCH * self._fade_factor.max())
         network._set_airtime(self.airtime.scaled(factors))
         return network
 
@@ -230,12 +230,15 @@ class Network:
         baud = min(node.uart_baud, parent.uart_baud)
         return min(limit_bps, radio_link.usable_bps(self.module, baud))
 
-    def _clear_share(self, number: int) -> float:
-        """Return the best quality that collisions leave a measured link to a parent, under load."""
-        if not (self.on_radio[number] and self.hops[number] > 0 and self.links.is_measured[number]):
-            return 1
-        hidden = self.links.hidden_from(number, self.parent.item(number))
-        return radio_link.clear_share(self.module, self.nodes[number].uart_baud, hidden)
+    def _clear_shares(self) -> Floats:
+        """Return the best quality that collisions leave each link to a parent, under load."""
+        shares = np.ones(self.size)
+        senders = np.flatnonzero(self.on_radio & (self.hops > 0) & self.links.is_measured).tolist()
+        heard = {parent: self.links.heard_by(parent) for parent in {*self.parent[senders].tolist()}}
+        for node in senders:
+            hidden = self.links.hidden_from(node, heard[self.parent.item(node)])
+            shares[node] = radio_link.clear_share(self.module, self.nodes[node].uart_baud, hidden)
+        return shares
 
     def _set_airtime(self, airtime: Airtime) -> None:
         vars(self).pop("overlaps", None)

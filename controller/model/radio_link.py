@@ -14,10 +14,10 @@ USABLE_SHARE = 0.7
 # node that moves a hop further out would otherwise cost some other lease its host.
 STRETCH = 1.15
 LONG_FADE = 6  # times the mean; one in 400 lasts longer
-_RESERVE_PER_S, _MOST_RESERVE = 0.5, 0.5  # for each second that a frame expects to wait for a fade
+_RESERVE_PER_S, _MOST_RESERVE = 0.4, 0.4  # for each second that a frame expects to wait for a fade
 # Of the air's time, frames may fill about one part in this many before collisions take over.
 _AIR_FACTOR = 2.0
-_FEW_HIDDEN, _MANY_HIDDEN, _CROWD_LOSS = 2, 8, 0.5  # fitted to the emulator
+_FEW_HIDDEN, _MANY_HIDDEN, _CROWD_LOSS = 2, 12, 0.7  # fitted to the emulator
 
 
 def ceiling_bps(module: str, baud: int) -> float:
@@ -30,10 +30,7 @@ def usable_bps(module: str, baud: int) -> float:
 
 
 def fade_factor(quality: Floats, fade_s: Floats) -> Floats:
-    """Return how much more of its own time a link is charged, so that it clears a fade's backlog.
-
-    Other links are not charged for this, since it is silent for most of a fade.
-    """
+    """Return how much more a link is charged, for its tries in a fade and the backlog after it."""
     return 1 + np.minimum((1 - quality) * fade_s * _RESERVE_PER_S, _MOST_RESERVE)
 
 

@@ -33,6 +33,7 @@ _MAX_OUTAGES = 256
 _LEAST_FADE_S = 1.0  # collisions explain a shorter outage, and a fault one that outlasts a hold
 _FADES_KEPT, _FADE_MEMORY_S = 8, 3600
 _CROWDING, _CROWD_EXPONENT = 0.45, 1.5  # how pauses grow with the neighbours; fitted
+_TURN_S = 0.06  # for each neighbour. With such pauses, all can try again and leave the air free
 _CROWDED = 4.0  # a factor on pauses, from which no fade is measured
 _DEAD_HOLDS = 3  # an outage this long is no fade
 _WINDOW = 32  # the latest frames, by whose first tries the air and the parent link are judged
@@ -229,8 +230,8 @@ class Station:
         fair_s = (now - self._tried_at) * (rivals / _RETRY_SHARE - 1) if outage.tries else 0
         outage.tries, outage.failed_at = outage.tries + 1, now
         quiet_s = min(_SURVEY_PAUSE_S * outage.tries, _LONGEST_PAUSE_S) * self.is_surveying
-        crowded_s = min(min(quick_s, slow_s) * self._crowding(), self._hold_s / 2)
-        pause_s = max(crowded_s, fair_s, quiet_s)
+        crowded_s = min(min(quick_s, _FADE_PAUSE_S) * self._crowding(), _TURN_S * self.neighbours)
+        pause_s = max(min(quick_s, slow_s), crowded_s, fair_s, quiet_s)
         outage.retry_at = now + pause_s * self._random.uniform(0.5, 1.5)
         for queued in [*self._queues[True], *self._queues[False]]:
             is_expired = queued.held_until is not None and queued.held_until < now

@@ -78,6 +78,11 @@ class Tuner:
         self.visit(channel)
         self._back.set(RETUNE_S)
 
+    def move(self, channel: int) -> None:
+        """Follow the mesh to this channel."""
+        self.tune(channel)
+        self.on_moved()
+
     def visit(self, channel: int) -> None:
         """Go to a channel with none of the station's frames, until the next `tune`."""
         self._is_away = True
@@ -106,7 +111,7 @@ class Tuner:
 
     def _plan(self, order: Tune) -> list[tuple[float, Callable[[], None]]]:
         if not order.dwell_s:
-            return [(0, functools.partial(self._move, order.channel))]
+            return [(0, functools.partial(self.move, order.channel))]
         if order.in_s < 0:  # the others are done, or have left without it
             return []
         steps: list[tuple[float, Callable[[], None]]] = []
@@ -123,10 +128,6 @@ class Tuner:
         if self._steps:
             self._step.set(self._begins_at + self._steps[0][0] - self._clock.time())
         step()
-
-    def _move(self, channel: int) -> None:
-        self.tune(channel)
-        self.on_moved()
 
     def _beacon(self, channel: int) -> None:
         if self._radio.channel == channel:  # some modules lack the outer channels

@@ -2,7 +2,6 @@
 
 import contextlib
 import hashlib
-import os
 import queue
 import threading
 import time
@@ -12,6 +11,7 @@ from typing import Protocol
 
 import structlog
 
+from node_agent.durable import write_durably
 from node_agent.logs import Throttle
 
 
@@ -88,30 +88,9 @@ class FileStorage:
                 self._faults.pop(name, None)
             except OSError as error:
                 self._faults[name] = error.strerror or str(error)
-                with contextlib.suppress(OSError):
-                    (self._folder / name).with_suffix(".new").unlink()
                 self._warnings.warning("state.unsaved", reason=f"{self._folder}: {error.strerror}")
 
     def _replace(self, path: Path, content: bytes) -> None:
         self._folder.parent.mkdir(parents=True, exist_ok=True, mode=0o700)
         self._folder.mkdir(exist_ok=True, mode=0o700)
-        temporary = path.with_suffix(".new")
-        with temporary.open("wb") as file:
-            file.write(content)
-            file.flush()
-            os.fsync(file.fileno())
-        temporary.replace(path)
-        # An SD card loses a rename in a power cut unless its folder is synced too.
-        sync_path(self._folder)
-
-
-def sync_path(path: Path) -> None:
-    """Calls fsync on a file or a folder, so that it survives a power cut.
-
-    Not for an open database: closing any descriptor drops the process's locks.
-    """
-    descriptor = os.open(path, os.O_RDONLY)
-    try:
-        os.fsync(descriptor)
-    finally:
-        os.close(descriptor)
+        write_durably(path, content)

@@ -4,7 +4,7 @@ import os
 import sys
 from pathlib import Path
 
-from node_agent import slots
+from node_agent.durable import write_durably
 from node_agent.upkeep import delta, image
 
 
@@ -14,7 +14,7 @@ def build(running: Path, payload: Path, digest: str, target: Path) -> None:
     new = delta.apply(image.pack(former), payload.read_bytes())
     if image.digest(new) != digest:
         raise OSError("the payload does not give the agent that was signed")
-    slots.write_durably(target, image.zipapp(image.unpack(new), former))
+    write_durably(target, image.zipapp(image.unpack(new), former))
 
 
 def main() -> None:

@@ -11,6 +11,7 @@ from pathlib import Path
 import structlog
 
 from node_agent import slots
+from node_agent.durable import write_durably
 from node_agent.protocol.limits import MAX_PAYLOAD_BYTES, UPDATE_STARTS
 from node_agent.protocol.messages import Code, Progress, Stage
 from node_agent.upkeep.manifest import BASE_DIGITS, Manifest, verified
@@ -68,7 +69,7 @@ class Updater:
             return progress
         slot = self._own.folder / ("b" if self._own.slot == "a" else "a")
         slot.mkdir(exist_ok=True)
-        slots.write_durably(slot / slots.CONFIG, manifest.config.encode())
+        write_durably(slot / slots.CONFIG, manifest.config.encode())
 
         def on_built(is_built: bool, said: str) -> None:
             try:
@@ -82,7 +83,7 @@ class Updater:
             self._installing = Progress(Stage.BUSY)
             self._system.build(payload, manifest.agent, slot / slots.PROGRAM, on_built)
         else:
-            slots.write_durably(slot / slots.PROGRAM, self._own.program.read_bytes())
+            write_durably(slot / slots.PROGRAM, self._own.program.read_bytes())
             self._installing = Progress(Stage.BUSY)
             on_built(True, "")
         return self._installing
@@ -167,4 +168,4 @@ class Updater:
 
     def _raise_serial(self, serial: int) -> None:
         if serial > self._serial():
-            slots.write_durably(self._own.folder / _SERIAL, b"%d" % serial)
+            write_durably(self._own.folder / _SERIAL, b"%d" % serial)

@@ -1,5 +1,6 @@
 """Who may do what, over HTTP."""
 
+import contextlib
 import json
 import re
 import subprocess
@@ -24,9 +25,16 @@ def vsn_site(tmp_path):
     return write_site(tmp_path / "site.toml", fork(cpu_mips=100, nodes={"b": {"battery_j": 2000}}))
 
 
-def tenant(testbed, name):
-    token = testbed.client.create_token(name).token
-    return Client(testbed.client.url, token), token
+@pytest.fixture
+def tenant(testbed):
+    """Makes a tenant, and returns its client and its token."""
+
+    def make(name):
+        token = testbed.client.create_token(name).token
+        return clients.enter_context(Client(testbed.client.url, token)), token
+
+    with contextlib.ExitStack() as clients:
+        yield make
 
 
 def call(testbed, token, method, path, **options):
@@ -35,10 +43,8 @@ def call(testbed, token, method, path, **options):
         return http.request(method, testbed.client.url + path, **options)
 
 
-def test_every_route_with_no_token_another_tenants_and_a_revoked_one(testbed, tmp_path):
-    (ada, ada_token), (_, bob_token), (_, revoked) = (
-        tenant(testbed, n) for n in ("ada", "bob", "eve")
-    )
+def test_every_route_with_no_token_another_tenants_and_a_revoked_one(testbed, tenant, tmp_path):
+    (ada, ada_token), (_, bob_token), (_, revoked) = (tenant(n) for n in ("ada", "bob", "eve"))
     testbed.client.revoke_token("eve")
     ada.submit(request("secret-lease", MIDDLE))
     testbed.samples("secret-lease", at_least=1)
@@ -70,16 +76,16 @@ def test_every_route_with_no_token_another_tenants_and_a_revoked_one(testbed, tm
     assert ada_token.encode() not in kept
 
 
-def test_a_revoked_tenant_gets_its_leases_back_with_a_new_token(testbed):
-    ada, _ = tenant(testbed, "ada")
+def test_a_revoked_tenant_gets_its_leases_back_with_a_new_token(testbed, tenant):
+    ada, _ = tenant("ada")
     ada.submit(request("r", AT_A))
     ada.submit(request("queued", AT_A), queue_s=600)
     with pytest.raises(InputError, match="has a token"):
-        tenant(testbed, "ada")
+        tenant("ada")
     testbed.client.revoke_token("ada")
     with pytest.raises(ForbiddenError):
         ada.status()
-    leases = tenant(testbed, "ada")[0].status().applications
+    leases = tenant("ada")[0].status().applications
     assert {lease.id: lease.state.is_final for lease in leases} == {"r": False, "queued": True}
 
 
@@ -94,8 +100,8 @@ def test_metrics_describe_nodes_leases_and_decisions(testbed):
     assert values["vsn_node_memory_bytes", "a"] == 842_000
 
 
-def test_calls_past_the_rate_limit_are_refused_for_that_token_only(testbed, mocker):
-    _, token = tenant(testbed, "ada")
+def test_calls_past_the_rate_limit_are_refused_for_that_token_only(testbed, tenant, mocker):
+    _, token = tenant("ada")
     mocker.patch("controller.web.access.CALLS_PER_S", 0)
     mocker.patch("controller.web.access.BURST", 3)
     paths = ["/v1/status", "/", "/v1/status", "/", "/v1/status"]

@@ -106,6 +106,7 @@ def vsn(*arguments, env=None):
 class Process:
     def __init__(self, command, log_path, env):
         self.log_path = log_path
+        self.client = None  # of a controller
         self.popen = launcher.start(command, log_path, log_path, env)
 
     def events(self, name=None):
@@ -143,6 +144,8 @@ class Processes:
     def __exit__(self, *_):
         for process in reversed(self.started):
             process.stop()
+            if process.client:
+                process.client.__exit__()
 
     def start(self, *command, env=None):
         log_path = self.folder / f"process-{len(self.started)}.log"

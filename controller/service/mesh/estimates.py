@@ -46,8 +46,12 @@ class LinkReport(NamedTuple):
 
 class Estimates:
     def __init__(self, clock: Clock, known: Learned) -> None:
-        self.has_news = False
         self._clock = clock
+        self.start_over(known)
+
+    def start_over(self, known: Learned) -> None:
+        """Forget all but these links."""
+        self.has_news = False
         self._learned = known
         self._heard: defaultdict[str, dict[str, float]] = defaultdict(dict)  # by listener, sender
         for (sender, listener), pdr in known.pdr.items():
@@ -55,7 +59,7 @@ class Estimates:
         self._rough: set[Pair] = set(known.rough)
         self._listeners, self._speakers = set(known.listeners), set(known.speakers)
         self._finished = set(known.listeners)  # those whose first survey is in
-        self._doubted_until = dict.fromkeys(known.doubted, clock.time() + _DOUBT_S)
+        self._doubted_until = dict.fromkeys(known.doubted, self._clock.time() + _DOUBT_S)
         self._doubts: dict[Pair, int] = {}
 
     def learned(self) -> Learned:

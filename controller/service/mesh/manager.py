@@ -7,22 +7,20 @@ import math
 from collections.abc import Callable, Iterable, Mapping, Set
 from random import Random
 
-import numpy as np
-
 from controller.errors import InputError
 from controller.events import EventLog
 from controller.model import links
 from controller.model.idle_life import some_names
-from controller.model.mesh import Mesh, addresses, hops_to
+from controller.model.mesh import Mesh, hops_to
 from controller.model.network import Network
-from controller.model.radio_link import colliding_share
 from controller.model.routing import LAST_RESORT, MIN_QUALITY
 from controller.service.leases.bookings import Bookings
 from controller.service.leases.store import Store
 from controller.service.mesh.bridges import Bridges
 from controller.service.mesh.channel import ChannelChoice
-from controller.service.mesh.estimates import Count, Estimates, LinkReport
+from controller.service.mesh.estimates import Estimates
 from controller.service.mesh.fades import Fades
+from controller.service.mesh.measuring import Measuring
 from controller.service.mesh.polling import Polling
 from controller.service.mesh.search import HOME_TRIES, Search
 from controller.service.mesh.tree import Tree
@@ -33,14 +31,9 @@ from node_agent.protocol import bridging, compat
 from node_agent.protocol.bridging import BridgeState, Calling, FromBridge, Reached, ToBridge
 from node_agent.protocol.capabilities import Capability
 from node_agent.protocol.messages import Downward, Heartbeat, Links, Tuned, route_tag
-from node_agent.radio import beacons
 
-_QUIET_S = 30  # with every survey in and no newcomer, before the mesh counts as formed
 _RETURNING_PERIODS = 2
 _FORMING_PERIOD_S, _LOSSY_QUALITY = 15.0, 0.8
-# How long after a wake a radio's beacons count again: during a survey, and otherwise.
-_SURVEY_WARM_UP_S, _WARM_UP_S = 60, 600
-_LONGEST_SURVEY_S = 1800  # for which a mesh that sleeps is kept up
 _LEAST_REPRICING_S, _LINKS_PER_S = 2.0, 2000  # each repricing writes all links to disk
 
 log = EventLog(__name__)
@@ -58,30 +51,29 @@ class MeshManager:
         tell: Callable[[ToBridge], None],
     ) -> None:
         self.revision = 0  # of what `current` gives; the ledger's network has its own
-        self.is_surveying = False
-        self._bookings = bookings
         self._fleet = fleet
         self._clock = clock
-        self._tell = tell
         self._network = network = bookings.ledger.network
         self._tree = Tree(network, clock, random, tell)
         self._estimates = Estimates(clock, network.mesh.learned)
         self._fades = Fades(network.mesh.fade_s)
-        self._search = Search(
-            clock, fleet, lambda node: self._estimates.was_heard(node), self._tree.try_parent
-        )
+        self._search = Search(clock, fleet, self._estimates.was_heard, self._tree.try_parent)
         self.choice = ChannelChoice(clock, fleet, store, random, send, tell, self._take_move)
         self.choice.follow(network)
-        self._polling = Polling(clock, fleet, send, self.verify, self._has_slept)
+        self._polling = Polling(clock, fleet, send, self.verify)
+        self._bridges = Bridges(clock)
+        parts = self._estimates, self._polling, self._bridges, self._tree, self.sought
+        self._measuring = Measuring(
+            bookings, fleet, clock, *parts, tell, lambda: self.choice.is_busy
+        )
         self._module = network.mesh.module
         self._fixed_periods_s = dict(network.mesh.fixed_periods_s)
-        self._bridges = Bridges(clock)
-        self._names = {address: name for name, address in addresses(network.site).items()}
-        self._prior = links.Links.of(network.site)
-        self._is_ordered = False  # whether an operator asked for the current survey
-        self._awaits_check_in = False  # with that survey
-        self._survey_began_at = self._survey_active_at = self._repriced_at = -math.inf
+        self._repriced_at = -math.inf
         self._warnings = Throttle(log, clock.time)
+
+    @property
+    def is_surveying(self) -> bool:
+        return self._measuring.is_surveying
 
     @property
     def heartbeat_s(self) -> float:
@@ -100,8 +92,7 @@ class MeshManager:
     @property
     def needs_all(self) -> bool:
         """Whether a survey needs every radio to stay up."""
-        is_young = self._clock.time() - self._survey_began_at < _LONGEST_SURVEY_S
-        return self.is_surveying and (is_young or self.choice.is_busy) and not self._awaits_check_in
+        return self._measuring.needs_all
 
     def bridge_can(self, node: str, capability: Capability) -> bool:
         """Whether the bridge of a radio node is known to support a capability."""
@@ -142,7 +133,7 @@ class MeshManager:
             self._module,
             {node: parent for node, parent in parents.items() if parent},
             {node: self._margin(node, parent) for node, parent in parents.items()},
-            frozenset(self._names.values()) - reached.keys() if reached else frozenset(),
+            frozenset(self._measuring.names.values()) - reached.keys() if reached else frozenset(),
             tree.heartbeat_s if tree.ways else 0,
             dict(self._fixed_periods_s),
             self.revision,
@@ -191,7 +182,7 @@ class MeshManager:
         self.choice.is_due |= of_channels
         if self.is_surveying:
             log.info("survey.started", ordered=True)
-        self._is_ordered = self._awaits_check_in = True
+        self._measuring.order_survey()
         self._review_survey()
 
     def hear_bridge(self, sink: str, message: FromBridge) -> None:
@@ -206,7 +197,7 @@ class MeshManager:
         elif sink in self._bridges.states and self.is_radio(message.node):
             if isinstance(message, Calling):
                 self._search.hurry(message.node)
-            elif message.parent in self._names.values():
+            elif message.parent in self._measuring.names.values():
                 self._take_reached(message)
 
     def hear(self, member: Member, beat: Heartbeat) -> None:
@@ -230,17 +221,12 @@ class MeshManager:
             self.revision += 1
 
     def take_tuned(self, radio: str, answer: Tuned) -> None:
-        self.choice.take(radio, answer, self._names)
+        self.choice.take(radio, answer, self._measuring.names)
 
     def take_links(self, node: str, report: Links) -> None:
-        if (radio := self._polling.radios.get(node)) and not self.choice.is_busy:
+        if node in self._polling.radios and not self.choice.is_busy:
             self._fades.take(node, report.fades_s)
-            hearing = self._link_report(report)
-            self._estimates.has_news |= radio.hearing is None  # it was held to its parent until now
-            self._polling.take(node, report.revision, hearing, report.surveying)
-            self._learn(node, hearing)
-            if not self._estimates.has_reported(node):  # it was too early to tell anything
-                radio.revision = 0
+            self._measuring.take_from_node(node, report)
 
     def tick(self) -> None:
         self._bridges.review()
@@ -254,9 +240,8 @@ class MeshManager:
         if self.choice.is_busy:  # beacons say nothing meanwhile
             self.choice.advance(network, sinks)
             return
-        self._polling.advance(
-            network, self._search.cases.keys(), self.heartbeat_s, self.is_surveying
-        )
+        has_slept = self._measuring.has_slept
+        self._polling.advance(network, self.sought, has_slept, self.heartbeat_s, self.is_surveying)
         self._estimates.expire_doubts()
         self._review_survey()
         least_s = self._forming_period_s() if self.is_surveying else 0
@@ -286,7 +271,10 @@ class MeshManager:
         if (obstacle := self._obstacle()) or self.is_surveying:
             self.choice.begin(self._network, self._bridges.working(), obstacle)
         else:
-            self._is_ordered = self._awaits_check_in = True
+            self._measuring.order_survey()
+
+    def _review_survey(self) -> None:
+        self.revision += self._measuring.review_survey(before_end=self._choose_if_due)
 
     def _excuse_radios(self) -> None:
         for member in self._fleet.members.values():
@@ -295,13 +283,10 @@ class MeshManager:
 
     def _take_move(self, learned: links.Learned) -> None:
         """Every radio has started a survey, and routes start from the scan."""
-        self._estimates = Estimates(self._clock, learned)
-        self._polling.radios.clear()
+        self._measuring.start_over(learned)
         self._tree.settled.clear()
         self._tree.publish(self._network.site, self.choice.channel)
         self._excuse_radios()
-        self._is_ordered = True
-        self._survey_began_at = self._survey_active_at = self._clock.time()
         self.revision += 1
 
     def _margin(self, node: str, parent: str) -> float:
@@ -324,8 +309,7 @@ class MeshManager:
     def _enrol(self) -> None:
         """Forget the nodes that have left the mesh, and give new ones a first parent."""
         site, ways = self._network.site, self._tree.ways
-        self._names = {address: name for name, address in addresses(site).items()}
-        self._prior = links.Links.of(site)
+        self._measuring.enrol(self._network)
         for table in ways, self._search.cases, self._polling.radios, self._fixed_periods_s:
             for node in [node for node in table if not self.is_radio(node)]:
                 del table[node]
@@ -343,7 +327,7 @@ class MeshManager:
         if is_first:
             self._enrol()
             if not self._estimates.has_reported(sink):
-                self._survey_active_at = self._clock.time()
+                self._measuring.prolong_survey()
         if (module := self._bridges.module()) != self._module:
             self._module = module
             self.revision += 1
@@ -352,7 +336,7 @@ class MeshManager:
         online = [node for node in self._polling.radios if self._fleet.members[node].online]
         self.revision += self._fades.review(online)
         if not self.choice.is_busy:
-            self._learn(sink, self._link_report(state.links))
+            self._measuring.take_from_sink(sink, state.links)
 
     def _take_reached(self, reached: Reached) -> None:
         node, parent, tree, network = reached.node, reached.parent, self._tree, self._network
@@ -365,10 +349,8 @@ class MeshManager:
             return
         del self._search.cases[node]
         self._search.retry_behind(node)
-        if (
-            math.prod(network.links.ratios(network.index[node], network.index[parent]))
-            < MIN_QUALITY
-        ):
+        ratios = network.links.ratios(network.index[node], network.index[parent])
+        if math.prod(ratios) < MIN_QUALITY:
             self._estimates.assume_usable(node, parent)
         member = self._fleet.members[node]
         if member.report is None or member.start != case.start:
@@ -376,7 +358,7 @@ class MeshManager:
             if case.start is not None:  # it has rebooted, and joined by whichever route came first
                 tree.settled.discard(node)
             if node not in tree.settled:
-                self._survey_active_at = self._clock.time()
+                self._measuring.prolong_survey()
         elif parent != case.home:
             log.warning("mesh.detour", node=node, parent=parent)
             home = self._fleet.members.get(case.home)
@@ -387,93 +369,3 @@ class MeshManager:
                 self._estimates.doubt(node, case.home)
         if parent != network.radio_parents.get(node):
             self.revision += 1
-
-    def _link_report(self, report: Links) -> LinkReport:
-        sightings = [each for each in report.sightings if each.address in self._names]
-        counts = {
-            self._names[each.address]: Count(min(each.heard, each.sent), each.sent)
-            for each in sightings
-        }
-        members = self._fleet.members
-        # A radio that sleeps is never heard for long, and must not start a survey each time.
-        steady = (
-            each
-            for each in sightings
-            if not members[name := self._names[each.address]].is_asleep
-            if self._is_ordered or members[name].woke_at == -math.inf
-        )
-        is_final = not (report.surveying or beacons.is_unsure(steady))
-        return LinkReport(counts, report.rounds, is_final)
-
-    def _learn(self, node: str, hearing: LinkReport, *, replace: bool = False) -> None:
-        ledger, members = self._bookings.ledger, self._fleet.members
-        network, number = ledger.network, ledger.network.index[node]
-        heard = np.array([network.index[name] for name in hearing.counts], dtype=np.intp)
-        believed = self._prior.around(number, heard).backward.tolist()
-        senders = dict(zip(hearing.counts, believed, strict=True))
-        nearby = (network.parent == number) | (np.arange(network.size) == number)
-        load = min(max(1 - float(ledger.free_airtime[nearby].min()), 0), 1)
-        colliding = load * colliding_share(network.module, network.nodes[number].uart_baud)
-        absent = {name for name in self._search.cases if not members[name].online}
-        estimates, ways = self._estimates, self._tree.ways
-        unheard = [name for name in (node, *hearing.counts) if not estimates.was_heard(name)]
-        asleep = set(filter(self._has_slept, self._names.values()))
-        estimates.take(node, hearing, senders, colliding, absent, asleep, replace=replace)
-        # A parent's report may be older than its child, and then says nothing against it.
-        for name in filter(estimates.was_heard, unheard):
-            if name not in self._search.cases and estimates.has_reported(ways.get(name, "")):
-                ratios = self._prior.ratios(network.index[name], network.index[ways[name]])
-                estimates.assume_usable(name, ways[name], *ratios)
-
-    def _has_slept(self, node: str) -> bool:
-        """Whether it is asleep, or was too lately for its beacons to count."""
-        member = self._fleet.members[node]
-        warm_up_s = _SURVEY_WARM_UP_S if self.needs_all else _WARM_UP_S
-        is_down = member.is_asleep and self.is_radio(node)
-        return is_down or self._clock.time() - member.woke_at < warm_up_s
-
-    def _begin_ordered_survey(self) -> None:
-        """Begin it once all radios are up, but for those that have missed their check-in."""
-        sleepers = self._fleet.sleepers()
-        if any(self.is_radio(member.id) and not asleep.missed for member, asleep in sleepers):
-            self._survey_active_at = self._clock.time()
-            return
-        self._awaits_check_in, self._survey_began_at = False, self._clock.time()
-        for radio in self._polling.radios.values():
-            radio.wants_survey = True
-        self._tell(bridging.Survey())
-
-    def _review_survey(self) -> None:
-        if self._awaits_check_in:
-            self._begin_ordered_survey()
-        now, radios, states = self._clock.time(), self._polling.radios, self._bridges.states
-        members = self._fleet.members
-        online = {node: each for node, each in radios.items() if members[node].is_up}
-        at_sinks = {sink: self._link_report(states[sink].links) for sink in self._bridges.working()}
-        is_known = self._estimates.has_reported
-        is_done = all(
-            radio.is_surveyed(is_known(node))
-            for node, radio in online.items()
-            if self._is_ordered or not is_known(node) or members[node].woke_at == -math.inf
-        )
-        if not (is_done and all(hearing.is_final for hearing in at_sinks.values())):
-            self._survey_active_at = now
-        is_quiet = now - self._survey_active_at >= _QUIET_S
-        if is_quiet:
-            self._choose_if_due()
-        was_surveying, self.is_surveying = self.is_surveying, self.choice.is_busy or not is_quiet
-        if self.is_surveying and not was_surveying:
-            self._survey_began_at = now
-            log.info("survey.started", ordered=self._is_ordered)
-        elif was_surveying and not self.is_surveying:
-            if self._is_ordered:
-                self._tree.settled.clear()
-                latest = {node: radio.hearing for node, radio in online.items() if radio.hearing}
-                for node, hearing in (latest | at_sinks).items():
-                    self._learn(node, hearing, replace=True)
-            self._is_ordered = False
-            self._estimates.forget_doubts()
-            self.revision += 1
-            learned = self._estimates.learned()
-            heard = sum(map(learned.has_measured, links.measured(self._network.site, learned)))
-            log.info("survey.finished", nodes=len(online), links=heard)

@@ -53,14 +53,12 @@ class Polling:
         fleet: Fleet,
         send: Callable[[str, Probe], None],
         on_unanswered: Callable[[str], None],
-        has_slept: Callable[[str], bool],
     ) -> None:
         self.radios: dict[str, PolledNode] = {}
         self._clock = clock
         self._fleet = fleet
         self._send = send
         self._on_unanswered = on_unanswered
-        self._has_slept = has_slept  # so lately that it has counted too few beacons
         self._free_at = 0.0
 
     def hear(self, node: str, beat: Heartbeat) -> None:
@@ -83,8 +81,14 @@ class Polling:
             radio.revision = 0
 
     def advance(
-        self, network: Network, sought: Set[str], period_s: float, is_surveying: bool
+        self,
+        network: Network,
+        sought: Set[str],
+        has_slept: Callable[[str], bool],
+        period_s: float,
+        is_surveying: bool,
     ) -> None:
+        """`has_slept` tells whether a node was down so lately that it has counted too little."""
         now = self._clock.time()
         if self._free_at > now:
             return
@@ -97,7 +101,7 @@ class Polling:
         for _, node in sorted(waiting):
             radio = self.radios[node]
             is_stale = radio.announced != radio.revision or now - radio.heard_at > _REFRESH_S
-            is_stale = is_stale and not self._has_slept(node)
+            is_stale = is_stale and not has_slept(node)
             is_tuned = radio.period_s == period_s
             wants_links = radio.wants_survey or (is_stale and (is_tuned or is_surveying))
             if is_tuned and not wants_links:

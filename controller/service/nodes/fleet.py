@@ -87,6 +87,10 @@ class Member:
         return isinstance(self.presence, Up) and self.presence.is_checking_in
 
     @property
+    def allowed_silence_s(self) -> float:
+        return MISSED_BEATS * max(self.period_s, self.least_period_s)
+
+    @property
     def is_known_as_outdated(self) -> bool:
         """Whether its agent was of an earlier release when it was last heard, in any run."""
         return self.stock is not None and self.stock.is_outdated
@@ -227,24 +231,19 @@ class Fleet:
         if member.online and member.report and member.report.boot == boot:
             member.alive_at = self._clock.time()
             if isinstance(member.presence, Up):
-                period_s = max(member.period_s, member.least_period_s)
-                member.presence.silent_at = member.alive_at + MISSED_BEATS * period_s
+                member.presence.silent_at = member.alive_at + member.allowed_silence_s
 
     def excuse(self, member: Member) -> None:
         """Restart the offline timer of a node that has been told to be silent."""
         member.excused_at = now = self._clock.time()
         if isinstance(member.presence, Up):
-            period_s = max(member.period_s, member.least_period_s)
-            member.presence.silent_at = now + MISSED_BEATS * period_s
+            member.presence.silent_at = now + member.allowed_silence_s
 
     def set_least_period(self, member: Member, period_s: float) -> None:
         """Judge the node's silence by this period, if its own is shorter."""
-        if period_s > max(member.least_period_s, member.period_s) and isinstance(
-            member.presence, Up
-        ):
-            silent_at = member.alive_at + MISSED_BEATS * period_s
-            member.presence.silent_at = max(member.presence.silent_at, silent_at)
-        member.least_period_s = period_s
+        before_s, member.least_period_s = member.allowed_silence_s, period_s
+        if member.allowed_silence_s > before_s and isinstance(up := member.presence, Up):
+            up.silent_at = max(up.silent_at, member.alive_at + member.allowed_silence_s)
 
     def suspect(self, member: Member) -> None:
         """Take the node's MQTT will. It goes offline unless it is heard within one period."""
@@ -257,7 +256,7 @@ class Fleet:
         now = self._clock.time()
         for member in self.members.values():
             if isinstance(member.presence, Up):
-                member.presence.silent_at = now + MISSED_BEATS * member.period_s
+                member.presence.silent_at = now + member.allowed_silence_s
             elif not member.online:
                 member.changed_at = now
 

@@ -14,7 +14,7 @@ from controller.events import EventLog
 from controller.service.storage import redo
 from controller.service.storage.disk import FAILURES, REMEDY, Disk, StoreError, cause_of
 from controller.service.storage.writer import Writer
-from node_agent.saving.storage import sync_path
+from node_agent.durable import sync_path
 
 DATABASE_NAME = "state.db"
 TOKEN_NAME = "operator.token"

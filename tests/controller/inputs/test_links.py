@@ -155,6 +155,13 @@ def test_each_channel_of_a_trace_can_be_read(tmp_path):
     assert [ratios(tables[channel]).get("sa") for channel in range(11, 15)] == [0.5, 0.9, 0.9, None]
 
 
+def test_a_row_for_a_channel_that_no_radio_has_is_named(read, events):
+    read(trace("10:00,s,a,12,,0.5,100", "10:00,a,s,12,,1,100", "10:00,a,s,27,,1,100"))
+    assert [(each["line"], each["reason"]) for each in events] == [
+        (5, "its channel is not one of 11 to 26")
+    ]
+
+
 def test_an_id_is_matched_loosely_only_where_one_node_fits(read):
     table = read("src,dst,pdr\n1.0,2.0,1\n1,AB,1\n1,Ab,0.5\n", named("1", "2", "ab", "Ab"))
     assert ratios(table) == {"12": 1, "21": 1, "1Ab": 0.5, "Ab1": 0.5}

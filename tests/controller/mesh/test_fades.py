@@ -34,7 +34,7 @@ def test_fades_favour_clear_links_and_lower_the_grant_of_others():
     site = close_together("sabc").with_link_table(links)
     still, fading = Network(site), Network(site, mesh=Mesh(fade_s=2))
     assert (still.radio_parents["b"], fading.radio_parents["b"]) == ("s", "a")
-    assert fading.airtime.peaks[[1, 3]] / still.airtime.peaks[[1, 3]] == pytest.approx([1, 1.36])
+    assert fading.airtime.peaks[[1, 3]] / still.airtime.peaks[[1, 3]] == pytest.approx([1, 1.288])
     assert (still.heartbeat_s, fading.heartbeat_s) == (5, 12)
 
 

@@ -92,10 +92,7 @@ def test_the_command_gives_each_channel_its_own_air_if_the_mesh_chooses(tmp_path
 
 
 def test_a_crowd_of_hidden_senders_is_granted_less_and_does_not_jam_the_air():
-    """Each reaches the sink, and half of the others too weakly for carrier sense.
-
-    Its grant is still too high for some seeds: see "The margin" in docs/radio.md.
-    """
+    """Each reaches the sink, and half of the others too weakly for carrier sense."""
     names = [f"n{number}" for number in range(31)]
     air = {}
     for (a, first), (b, second) in itertools.permutations(enumerate(names), 2):
@@ -103,5 +100,5 @@ def test_a_crowd_of_hidden_senders_is_granted_less_and_does_not_jam_the_air():
         air[first, second] = Measurement(1, -60) if is_near else Measurement(0.5, -90)
     with rehearsal(close_together(names), air, 0) as rehearsed:
         result = rehearsed.run(120)
-    assert (result.delivered > 0.7, result.falsely_offline) == (True, [])
-    assert 10_000 < result.granted_bps < 0.75 * usable_bps("xbee", 115_200)
+    assert (result.delivered >= 0.99, result.falsely_offline) == (True, [])
+    assert 10_000 < result.granted_bps < 0.7 * usable_bps("xbee", 115_200)
