@@ -11,6 +11,7 @@ from controller.events import EventLog
 
 _RECURRING = 3  # fades of one radio; a neighbour that restarts causes fewer
 _ENOUGH = 6  # in all
+_WIDESPREAD = 0.1  # of the radios; a few in a crowd take collisions for fades
 _LEAST_S, _LONGEST_S = 1.5, 30.0  # collisions in a row pass for shorter fades
 _CHANGE = 0.35  # of the figure, before it moves: each change reprices the routes
 
@@ -28,8 +29,10 @@ class Fades:
     def review(self, radios: Sequence[str]) -> bool:
         """Update the figure from the reports of these radios. Returns whether it has changed."""
         reports = [self._latest_s[node] for node in radios if node in self._latest_s]
-        pooled_s = [each for report in reports if len(report) >= _RECURRING for each in report]
-        measured_s = statistics.fmean(pooled_s) if len(pooled_s) >= _ENOUGH else 0
+        fading = [report for report in reports if len(report) >= _RECURRING]
+        pooled_s = [each for report in fading for each in report]
+        is_fading = len(pooled_s) >= _ENOUGH and len(fading) >= _WIDESPREAD * len(radios)
+        measured_s = statistics.fmean(pooled_s) if is_fading else 0
         if abs(measured_s - self.mean_s) <= _CHANGE * self.mean_s:
             return False
         if measured_s < self.mean_s and len(reports) < len(radios):  # as after a restart

@@ -51,3 +51,12 @@ def test_the_figure_needs_recurring_fades_and_holds_still(events):
     assert after(a=(1, 2, 3), b=(2, 2, 2)) == 2
     assert after(b=(3, 3, 3)) == 2
     assert after(a=(), b=()) == 0
+
+
+def test_a_few_radios_of_many_do_not_make_a_site_fade():
+    fades, radios = Fades(0), [f"n{number}" for number in range(40)]
+    for radio in radios[:3]:
+        fades.take(radio, [3, 3, 3])
+    assert not fades.review(radios)
+    fades.take(radios[3], [3, 3, 3])
+    assert (fades.review(radios), fades.mean_s) == (True, 3)
