@@ -18,7 +18,7 @@ from typing import TypeVar
 
 from benchmarks.virtual_board import (
     install_checks,
-    last_release,
+    old_releases,
     one_board_checks,
     sleep_checks,
     upgrade_checks,
@@ -34,7 +34,7 @@ from benchmarks.virtual_board.site import Site, booted_site
 from controller.errors import VsnError
 from deploy.installer.machine import InstallError
 
-_STORIES = ("one-board", "install", "upgrade", "sleep", "vision", "upkeep")
+_STORIES = ("one-board", "install", "upgrade", "upgrade-0.1", "sleep", "vision", "upkeep")
 _PACKAGES = {
     "qemu-system-arm": "qemu-system-arm",
     "ansible-playbook": "ansible-core",
@@ -75,7 +75,7 @@ def main() -> None:
 
 
 def _tell(story: str, image: Path, folder: Path) -> int:
-    new, kept = image / "card", image / last_release.CARD
+    new, kept = image / "card", image / old_releases.CARD_OF_0_1
     if story == "one-board":
         with booted_board(new, folder) as board:
             return _judge(board, one_board_checks.CHECKS)
@@ -88,9 +88,10 @@ def _tell(story: str, image: Path, folder: Path) -> int:
     if story == "upkeep":
         with booted_radio_node(new, folder) as radio_node:
             return _judge(radio_node, upkeep_checks.CHECKS)
-    gateway = kept if story == "upgrade" and kept.exists() else new
+    gateway = kept if story == "upgrade-0.1" and kept.exists() else new
+    upgrades = {"upgrade": upgrade_checks.FROM_0_2, "upgrade-0.1": upgrade_checks.FROM_0_1}
     with booted_site((gateway, new), folder) as site:
-        return _judge(site, (upgrade_checks if story == "upgrade" else install_checks).CHECKS)
+        return _judge(site, upgrades.get(story, install_checks.CHECKS))
 
 
 def _judge(site: _Setting, checks: Sequence[Callable[[_Setting], str]]) -> int:

@@ -27,9 +27,9 @@ class Playbook:
         inventory = ["[gateways]", "gateway", "[nodes]", *lines, shared]
         (folder / "inventory.ini").write_text("\n".join(inventory) + "\n")
 
-    def run(self) -> str:
-        """Step 4 of the guide. Returns the playbook's output."""
-        with self._started() as (process, log):
+    def run(self, source: Path = CLONE) -> str:
+        """Step 4 of the guide, by the release in `source`. Returns the playbook's output."""
+        with self._started(source) as (process, log):
             code = process.wait(_PLAYBOOK_S)
         require(code == 0, f"the playbook failed; see {log}")
         return log.read_text()
@@ -46,7 +46,7 @@ class Playbook:
             require(process.poll() is None, f"the playbook ended too soon; see {log}")
 
     @contextlib.contextmanager
-    def _started(self) -> Iterator[tuple["subprocess.Popen[bytes]", Path]]:
+    def _started(self, source: Path = CLONE) -> Iterator[tuple["subprocess.Popen[bytes]", Path]]:
         self._runs += 1
         log = self._folder / f"playbook-{self._runs}.log"
         command = ["ansible-playbook", "-v", "-i", str(self._folder / "inventory.ini")]
@@ -57,7 +57,7 @@ class Playbook:
                 stdin=subprocess.DEVNULL,
                 stdout=output,
                 stderr=output,
-                cwd=CLONE,
+                cwd=source,
                 env=os.environ | settings | {"LC_ALL": "C.UTF-8"},
                 start_new_session=True,
             )

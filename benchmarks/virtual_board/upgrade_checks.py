@@ -1,25 +1,23 @@
-"""From the last release to this one, with a counter running on each board throughout."""
+"""From each earlier release to this one, with a counter running on each board throughout."""
 
 from contextlib import suppress
 
 from benchmarks.virtual_board import leases
 from benchmarks.virtual_board.host import require, until
-from benchmarks.virtual_board.last_release import install_last_release
+from benchmarks.virtual_board.old_releases import install_0_1, install_0_2
 from benchmarks.virtual_board.site import PLACES, Site
 from controller.errors import VsnError
 from node_agent import __version__
 
 
+def the_first_release_runs(site: Site) -> str:
+    install_0_1(site)
+    return _start_counters(site)
+
+
 def the_last_release_runs(site: Site) -> str:
-    install_last_release(site)
-    until("the controller", lambda: site.gateway.holds("systemctl is-active vsn-controller"))
-    site.connect()
-    site.await_service()
-    for node in PLACES:
-        leases.submit(site, f"at-{node}", node)
-    for node in PLACES:
-        leases.await_samples(site, f"at-{node}")
-    return ""
+    install_0_2(site)
+    return _start_counters(site)
 
 
 def a_failed_upgrade_leaves_it_running(site: Site) -> str:
@@ -54,12 +52,36 @@ def the_next_run_finishes_it_and_nothing_is_lost(site: Site) -> str:
     return f"the counters ran unbroken to {counts[0]} and {counts[1]}"
 
 
+def the_upgrade_loses_nothing_and_encrypts_the_radio(site: Site) -> str:
+    counted = the_next_run_finishes_it_and_nothing_is_lost(site)
+    require(site.client.node("north").encrypted, "the radio node does not encrypt")
+    cuts = [site.client.lease(f"at-{node}").data.cuts for node in PLACES]
+    require(not any(cuts), f"the leases count unclean shutdowns: {cuts}")
+    return counted
+
+
+def _start_counters(site: Site) -> str:
+    until("the controller", lambda: site.gateway.holds("systemctl is-active vsn-controller"))
+    site.connect()
+    site.await_service()
+    for node in PLACES:
+        leases.submit(site, f"at-{node}", node)
+    for node in PLACES:
+        leases.await_samples(site, f"at-{node}")
+    return f"the agents are {_releases(site)}"
+
+
 def _releases(site: Site) -> dict[str, str | None]:
     return {node.id: node.agent_version for node in site.client.status().nodes}
 
 
-CHECKS = (
+FROM_0_2 = (
     the_last_release_runs,
+    a_failed_upgrade_leaves_it_running,
+    the_upgrade_loses_nothing_and_encrypts_the_radio,
+)
+FROM_0_1 = (
+    the_first_release_runs,
     a_failed_upgrade_leaves_it_running,
     an_interrupted_upgrade_leaves_mixed_releases_working,
     the_next_run_finishes_it_and_nothing_is_lost,

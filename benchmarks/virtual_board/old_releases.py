@@ -1,16 +1,19 @@
-"""Release 0.1.0 on the boards, by the table "What goes where" of its deployment guide.
+"""Installs an earlier release on the boards, from the history.
 
-Its playbook cannot install it there, since its wheel asks for packages that have no build for
-32-bit ARM. So the wheel goes in without its dependencies, beside today's and Debian's numpy.
+Release 0.2.0 goes in by its own playbook. That of 0.1.0 cannot run there, since its wheel asks for
+packages that have no build for 32-bit ARM. So 0.1.0 goes in by the table "What goes where" of its
+deployment guide, and its wheel without its dependencies, beside today's and Debian's numpy.
 """
 
 import base64
+from pathlib import Path
 
 from benchmarks.virtual_board.host import CLONE, run
 from benchmarks.virtual_board.site import Site
+from tests.support.release import COMMITS
 
-COMMIT = "5d48de6"
-CARD = f"card-{COMMIT}"  # the gateway's, with only the software, which takes minutes to install
+# The gateway's, with only the software, which takes minutes to install.
+CARD_OF_0_1 = f"card-{COMMITS['0.1.0']}"
 
 _NODE = """
 install -D -m755 build/vsn-agent /usr/local/bin/vsn-agent
@@ -45,19 +48,30 @@ systemctl start vsn-bridge || true
 """
 
 
-def install_last_release(site: Site) -> None:
-    source, archive = site.folder / "source", site.folder / "release.tar"
-    source.mkdir()
-    run("git", "-C", CLONE, "archive", "--output", archive, COMMIT)
-    run("tar", "-xf", archive, "-C", source)
-    site.write_files(source)
+def install_0_2(site: Site) -> None:
+    site.playbook.run(_build(site, "0.2.0"))
+
+
+def install_0_1(site: Site) -> None:
+    _build(site, "0.1.0")
+    archive = site.folder / "build.tar.gz"
     run("tar", "-czf", archive, "-C", site.folder, "--owner=0", "build", "source/deploy")
     encoded = base64.b64encode(archive.read_bytes()).decode()
     for board in site.boards:
         board.ssh("base64 -d | sudo tar -xz -C /root", stdin=encoded)
     if not site.gateway.holds("test -e /opt/vsn"):
         site.gateway.sh("cd /root" + _SOFTWARE)
-        site.gateway.keep_card(CARD)
+        site.gateway.keep_card(CARD_OF_0_1)
     for board in site.boards:
         board.sh("cd /root" + _NODE.format(node=board.name))
     site.gateway.sh("cd /root" + _GATEWAY)
+
+
+def _build(site: Site, release: str) -> Path:
+    """Write the site's files as that release does. Returns the folder of its source."""
+    source, archive = site.folder / "source", site.folder / "release.tar"
+    source.mkdir()
+    run("git", "-C", CLONE, "archive", "--output", archive, COMMITS[release])
+    run("tar", "-xf", archive, "-C", source)
+    site.write_files(source)
+    return source
