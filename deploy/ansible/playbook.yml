@@ -137,7 +137,7 @@
       changed_when: false
 
 - name: Replace agents of release 0.1, one by one
-  hosts: reached
+  hosts: nodes:&reached  # in the inventory's order, and not in that of their answers
   serial: 1
   become: true
   gather_facts: false
