@@ -1,4 +1,8 @@
-"""The members of a packed folder, and its zipapp, whose bytes depend on nothing but them."""
+"""The members of a packed folder, and its zipapp, whose bytes depend on nothing but them.
+
+There are two exceptions. A Python that compresses with another library, such as zlib-ng, gives
+other bytes, and so does a change to the unpacking code in `bootstrap`.
+"""
 
 import csv
 import io
