@@ -1,6 +1,8 @@
 """Suspends the board to RAM, with an alarm in its RTC.
 
 The alarm is by the RTC's own time, which on a board without a clock battery is not the system's.
+There is no way down like `rtcwake -m off`: the BeagleBone's device tree warns that this mode can
+damage most versions of the board.
 """
 
 import contextlib
