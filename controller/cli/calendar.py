@@ -9,6 +9,7 @@ from typing import Annotated
 import typer
 
 from controller import views
+from controller.cli.listing import subcommands
 from controller.cli.options import Json, seconds
 from controller.cli.output import date, print_json, print_result, print_table, warn
 from controller.client import Client
@@ -22,8 +23,8 @@ _MARKS = {"maintenance": "x", "running": "#", "reserved": "=", "queued": "~"}  #
 _FREE, _NODES_LISTED = ".", 8
 
 app = typer.Typer()
-season_app = typer.Typer(help="Plan the time between battery services.", no_args_is_help=True)
-maintenance_app = typer.Typer(help="Book nodes out for a time.", no_args_is_help=True)
+season_app = subcommands("Plan the time between battery services.")
+maintenance_app = subcommands("Book nodes out for a time.")
 app.add_typer(season_app, name="season")
 app.add_typer(maintenance_app, name="maintenance")
 

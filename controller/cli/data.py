@@ -61,7 +61,7 @@ def data(
     ] = None,
     as_json: Annotated[bool, typer.Option("--json", help="Short for --format json.")] = False,
 ) -> None:
-    """Print a lease's samples, feed them to another tool, or save its files.
+    """Print or forward a lease's samples, or save its files.
 
     Losses and crashes go to standard error.
     """
@@ -98,7 +98,7 @@ def logs(
     point: Annotated[int | None, typer.Option(min=0, help="Show only this point.")] = None,
     as_json: Json = False,
 ) -> None:
-    """Print a lease's error output, with its programs' starts, exits and moves."""
+    """Print a lease's error output, starts, exits and moves."""
     period = options.period(since, until, follow)
     with Client() as client:
         if (point or 0) >= (count := len(client.lease(name).points)):

@@ -8,16 +8,17 @@ import typer
 
 from controller import optional
 from controller.cli import options
+from controller.cli.listing import subcommands
 from controller.cli.output import warn
 
 app = typer.Typer()
-deploy_app = typer.Typer(help="Files for a gateway and its boards.", no_args_is_help=True)
+deploy_app = subcommands("Make the files for a gateway and its boards.")
 app.add_typer(deploy_app, name="deploy")
 
 
 @deploy_app.command()
 def agent(out: Annotated[Path, typer.Option(dir_okay=False, help="The file to write.")]) -> None:
-    """Pack the agent and its dependencies into one file, for Python 3.11 or later."""
+    """Pack the agent and its dependencies into one file. It needs Python 3.11 or later."""
     from controller.deployment.bundle import write_bundle
 
     write_bundle(out)
@@ -44,7 +45,10 @@ def config(
         Path, typer.Option(help="Where the broker's files will be installed.")
     ] = Path("/etc/mosquitto/vsn"),
 ) -> None:
-    """Write the configuration and credentials of each node, the controller and Mosquitto."""
+    """Write the configuration and credentials of a site.
+
+    They are for each node, the controller and Mosquitto.
+    """
     optional.require(optional.CRYPTOGRAPHY, "making certificates")
     from controller.cli.site_report import print_idle_life
     from controller.deployment.provision import Gateway, provision
@@ -83,7 +87,7 @@ def update(
     config: Annotated[Path, typer.Option(help="The folder that `vsn deploy config` wrote.")],
     out: Annotated[Path, typer.Option(dir_okay=False, help="The file to write.")],
 ) -> None:
-    """Sign the agent and each node's configuration, for `vsn node update`."""
+    """Sign an agent and its configuration, for `vsn node update`."""
     optional.require(optional.CRYPTOGRAPHY, "signing an update")
     from controller.deployment.updates import write_update
 

@@ -64,7 +64,7 @@ def experiment(
         str | None, typer.Option(metavar="ADDRESS", help="Run on this Dask cluster.")
     ] = None,
 ) -> None:
-    """Run one of the paper's experiments, or resume it, and write CSV and PNG files."""
+    """Run or resume one of the paper's experiments. It writes CSV and PNG files."""
     from controller.simulation.experiments.catalog import EXPERIMENTS, Sweep
     from controller.simulation.experiments.run import source_hash
 

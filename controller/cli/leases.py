@@ -147,7 +147,7 @@ def extend(
 
 @app.command()
 def cancel(name: LeaseId, as_json: Json = False) -> None:
-    """End a lease now, with all its runs, or take a request out of the queue."""
+    """End a lease now, or take a request out of the queue. A repeat loses all its runs."""
     with Client() as client:
         lease = client.cancel(name)
     print_result(lease, as_json, f"{lease.id}: {lease.state}")

@@ -20,6 +20,7 @@ from controller.cli import (
     site,
     watch,
 )
+from controller.cli.listing import ByAudience
 from controller.errors import InputError, VsnError
 from controller.escaping import printable
 from controller.optional import naming_missing_libraries
@@ -29,6 +30,7 @@ EXIT_FAILED = 1
 EXIT_BAD_INPUT = 2
 
 app = typer.Typer(
+    cls=ByAudience,
     help="Lease a wireless sensor network to tenants.",
     no_args_is_help=True,
     pretty_exceptions_enable=False,

@@ -67,7 +67,7 @@ def survey(
     ] = False,
     as_json: Json = False,
 ) -> None:
-    """Have the running mesh measure all its links again, and choose new routes."""
+    """Have the running mesh measure its links, and choose new routes."""
     with Client() as client:
         before = client.status()
         delay = sleep.survey_wait(before.nodes)
@@ -139,7 +139,10 @@ def rehearse(
     level: options.LogLevelOption = LogLevel.ERROR,
     as_json: Json = False,
 ) -> None:
-    """Run the real controller, bridge and agents on virtual time, and count what arrives."""
+    """Predict what the radio mesh would carry.
+
+    It runs the real controller, bridge and agents on virtual time, and counts what arrives.
+    """
     from rich.console import Console
 
     from controller.inputs.links import read_links, read_links_by_channel

@@ -14,6 +14,7 @@ import typer
 
 from controller.cli import sleep, upkeep
 from controller.cli.leases import describe_move
+from controller.cli.listing import subcommands
 from controller.cli.options import Json, seconds
 from controller.cli.output import date, print_json, print_table, timestamp, warn
 from controller.cli.past import print_tenants
@@ -26,8 +27,8 @@ from controller.model.times import format_duration
 from controller.views import DrawView, NodeChange, NodeDetail, NodeView, Quota
 
 app = typer.Typer()
-node_app = typer.Typer(help="Look at the nodes, and maintain them.", no_args_is_help=True)
-token_app = typer.Typer(help="Tenants' and operators' tokens, and quotas.", no_args_is_help=True)
+node_app = subcommands("Look at the nodes, and maintain them.")
+token_app = subcommands("Create and revoke tokens, and set quotas.")
 app.add_typer(node_app, name="node")
 app.add_typer(token_app, name="token")
 
@@ -40,7 +41,7 @@ Energy = Annotated[str | None, typer.Option(metavar="JOULES", help="Total energy
 
 @node_app.command("list")
 def list_nodes(as_json: Json = False) -> None:
-    """Show each node's place, sensors and tags, and what programs can import. Any tenant may."""
+    """Show each node's position, sensors, tags and packages. Tenants may run this too."""
     with Client() as client:
         nodes = client.status(packages=True).nodes
     if as_json:
@@ -65,7 +66,10 @@ def list_nodes(as_json: Json = False) -> None:
 
 @node_app.command()
 def show(name: NodeId, as_json: Json = False) -> None:
-    """Show when a node was last seen, what keeps it from serving, its battery and its errors."""
+    """Show a node's state, and what keeps it from serving.
+
+    This includes when it was last seen, its battery and its errors.
+    """
     with Client() as client:
         node = client.node(name)
         if as_json:
@@ -76,7 +80,7 @@ def show(name: NodeId, as_json: Json = False) -> None:
 
 @node_app.command()
 def drain(name: NodeId, as_json: Json = False) -> None:
-    """Move a node's points and routes elsewhere, and give it no new ones."""
+    """Move a node's points and routes elsewhere. It gets no new ones until it is resumed."""
     with Client() as client:
         _print_change(client.drain(name), "drained", as_json)
 
@@ -169,7 +173,7 @@ def backup(
     state: Annotated[Path, typer.Option(help="The controller's state folder.")],
     out: Annotated[Path, typer.Option(help="A new folder, which can serve as --state.")],
 ) -> None:
-    """Take a consistent copy of the state, even while the controller runs."""
+    """Copy the state, even while the controller runs. The copy is consistent."""
     from controller.service.storage.state_folder import back_up
 
     if warning := back_up(state, out):

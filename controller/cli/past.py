@@ -99,7 +99,11 @@ def leases(
     node: Node = None,
     as_json: Json = False,
 ) -> None:
-    """List the leases that were open at some time, oldest first. A tenant sees only its own."""
+    """List present and past leases, oldest first. A tenant sees only its own.
+
+    The controller keeps the last 10,000 that ended. --node finds past and booked hosts, but not
+    relays.
+    """
     period = options.period(since, until)
     if unknown := set(states := state or []).difference(known := ["reserved", *LeaseState]):
         raise InputError(f"--state: {min(unknown)!r} is none of {', '.join(known)}")
@@ -126,7 +130,7 @@ def usage(
     as_csv: Annotated[bool, typer.Option("--csv", help="Print CSV.")] = False,
     as_json: Json = False,
 ) -> None:
-    """Show each tenant's usage and quotas, or its usage in a period. A tenant sees only its own."""
+    """Show usage and quotas, or the usage of a period. A tenant sees only its own."""
     if as_csv and as_json:
         raise InputError("choose --csv or --json, not both")
     period = options.period(since, until)

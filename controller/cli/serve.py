@@ -12,6 +12,7 @@ import typer
 
 from controller import events
 from controller.cli import options
+from controller.cli.listing import subcommands
 from controller.cli.options import LogLevel, broker_address, start_logging
 from controller.cli.output import print_summary
 from controller.client import DEFAULT_PORT
@@ -29,7 +30,7 @@ _DEMO_SPEED = 1000
 _DEMO_PERIOD_S, _DEMO_RADIO_PERIOD_S = 10, 60
 
 app = typer.Typer()
-nodes_app = typer.Typer(help="Simulate a site's nodes.", no_args_is_help=True)
+nodes_app = subcommands("Simulate a site's nodes.")
 app.add_typer(nodes_app, name="nodes")
 log = structlog.get_logger(__name__)
 
@@ -63,7 +64,11 @@ def demo(
     level: options.LogLevelOption = LogLevel.INFO,
     log_all: options.LogAll = False,
 ) -> None:
-    """Run a broker, the controller and simulated nodes in one process."""
+    """Try it out with simulated nodes, all in one process.
+
+    It runs a broker, the controller and the nodes. While it decides, deploys or hands over, it
+    drops to real time, so that milliseconds on the wire do not become minutes of a lease.
+    """
     from controller.service.runtime import Settings
     from controller.testbed.demo import Demo
     from controller.testbed.nodes import Emulation, default_site

@@ -30,7 +30,7 @@ app = typer.Typer()
 
 @app.command()
 def show(name: LeaseId, as_json: Json = False) -> None:
-    """Show a lease's history, what it has used, and what to ask for next time."""
+    """Show a lease's history and usage. It also says what to ask for next time."""
     with Client() as client:
         record = client.record(name)
         waiting = client.lease(name) if record.state is LeaseState.QUEUED else None

@@ -52,7 +52,7 @@ def simulate(
     ] = False,
     as_json: Json = False,
 ) -> None:
-    """Replay a workload through admission, on virtual time and with no nodes."""
+    """Replay a workload through admission alone, on virtual time."""
     from controller.admission.selection import with_points
     from controller.model.ledger import Ledger
     from controller.model.network import Network

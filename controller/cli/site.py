@@ -9,13 +9,12 @@ import typer
 
 from controller import optional
 from controller.cli import mesh, options
+from controller.cli.listing import subcommands
 from controller.cli.output import warn
 from controller.inputs.files import read_site
 
 app = typer.Typer()
-site_app = typer.Typer(
-    help="Make, check and rehearse site files, and measure links.", no_args_is_help=True
-)
+site_app = subcommands("Make, check and rehearse site files, and measure links.")
 app.add_typer(site_app, name="site")
 for command in mesh.rehearse, mesh.links, mesh.survey:
     site_app.command()(command)
@@ -84,7 +83,11 @@ def check(
     ] = None,
     as_json: options.Json = False,
 ) -> None:
-    """Report reach, coverage, tags, each link's quality and capacity, key relays, and idle life."""
+    """Check a site file, and report what the site can do.
+
+    The report has reach, coverage, tags, each link's quality and capacity, key relays, and idle
+    life. A valid file exits with 0, even if there are warnings or unreachable nodes.
+    """
     from controller.cli.site_report import print_report
     from controller.inputs.site_checks import oversized_ranges
     from controller.survey.report import survey

@@ -39,7 +39,7 @@ def log(name: NodeId, as_json: Json = False) -> None:
 
 
 def check(name: NodeId, as_json: Json = False) -> None:
-    """Run `vsn-agent check` on a node, and print what it finds."""
+    """Run `vsn-agent check` on a node, and print the result."""
     _fetch("check", name, as_json)
 
 
@@ -79,7 +79,7 @@ def upkeep(
     cancel: Annotated[bool, typer.Option("--cancel", help="End the node's open jobs.")] = False,
     as_json: Json = False,
 ) -> None:
-    """Show each node's latest reboot, log, check and update, and how far they have come."""
+    """Show the progress of reboots, logs, checks and updates. It lists the latest of each."""
     if cancel and name is None:
         raise InputError("--cancel needs the id of a node")
     with Client() as client:

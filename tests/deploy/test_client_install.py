@@ -51,6 +51,7 @@ TENANTS_COMMANDS = [
     "usage",
 ]
 OPERATORS_COMMANDS = [
+    "node --help",
     "node list",
     "node drain n001",
     "node reboot n001",
