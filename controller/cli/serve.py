@@ -70,11 +70,11 @@ def demo(
     drops to real time, so that milliseconds on the wire do not become minutes of a lease.
     """
     from controller.service.runtime import Settings
-    from controller.testbed.demo import Demo
-    from controller.testbed.nodes import Emulation, default_site
+    from controller.testbed.demo import Demo, demo_site
+    from controller.testbed.nodes import Emulation
 
     start_logging(level, log_all, serving=True)
-    described = read_site(site) if site else default_site()
+    described = read_site(site) if site else demo_site(state)
     described = described.with_link(link).with_module(radio)
     if check_in is not None:
         period_s = _check_in_s(check_in)

@@ -14,15 +14,17 @@ from controller.admission.tally import Tally
 from controller.errors import DuplicateError
 from controller.model.network import Network
 from controller.model.request import Arrival
+from controller.model.site import Site
 from controller.service.leases.changes import Milestone
 from controller.service.leases.lifecycle import State
 from controller.service.leases.records import LeaseRecord
 from controller.service.runtime import Service, Settings
-from controller.service.storage.state_folder import TOKEN_NAME
+from controller.service.storage.state_folder import TOKEN_NAME, site_name
 from controller.simulation.scenario import arrivals
 from controller.testbed.nodes import (
     SETTLE_TIMEOUT_S,
     Emulation,
+    default_site,
     eventually,
     hush_agents,
     simulated_site,
@@ -32,7 +34,17 @@ from controller.testbed.nodes import (
 from controller.web.server import Listening, serving
 from firmware_stubs.node import SimulatedNode
 
+_FORMER_NAME = "s1-spread-0"  # of the default site, up to release 0.2
+
 log = structlog.get_logger(__name__)
+
+
+def demo_site(state: Path | None) -> Site:
+    """The default site. A state folder belongs to one name, so an old demo's keeps the old one."""
+    site = default_site()
+    if state and site_name(state) == _FORMER_NAME:
+        return site.model_copy(update={"name": _FORMER_NAME})
+    return site
 
 
 class _Pacer:

@@ -55,7 +55,7 @@ def default_site() -> Site:
     """The paper's smallest scenario, with the sensors that the examples ask for."""
     site, sensors = Scenario(1).generate(seed=0)[0], {"sensors": ("temperature", "camera")}
     nodes = tuple(node.model_copy(update=sensors) for node in site.nodes)
-    return site.model_copy(update={"nodes": nodes})
+    return site.model_copy(update={"name": "demo", "nodes": nodes})
 
 
 def data_sheet(node: Node) -> DataSheet:

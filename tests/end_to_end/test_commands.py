@@ -3,6 +3,7 @@ import socket
 
 import pytest
 
+from controller.testbed.nodes import default_site
 from tests.support.processes import VSN, free_port, vsn
 from tests.support.sites import AT_A, HOUR, MIDDLE, fork, request, write_site, write_workload
 
@@ -52,6 +53,36 @@ def test_the_plain_demo_runs_until_it_is_interrupted(processes):
     demo.wait_for_event("lease.running")
     assert demo.stop() == 0
     assert "admitted  " in demo.log_path.read_text()
+
+
+def run_demo(folder, lease, *options):
+    """Runs one short lease on the state in `folder`."""
+    workload = folder / "one.jsonl"
+    line = {"id": lease, "arrival_s": 0, "duration_s": 60, "points": ["n004"]}
+    workload.write_text(json.dumps(line))
+    return vsn("demo", "--state", folder / "state", "--workload", workload, *options)
+
+
+def started_site(result):
+    assert result.returncode == 0, result.stderr
+    events = map(json.loads, result.stderr.splitlines())
+    return next(event["site"] for event in events if event["event"] == "controller.started")
+
+
+def test_the_demos_site_is_called_demo_and_its_state_opens_again(tmp_path):
+    assert [started_site(run_demo(tmp_path, lease)) for lease in ("a", "b")] == ["demo", "demo"]
+
+
+@pytest.mark.parametrize("name", ["s1-spread-0", "orchard"])
+def test_the_demo_opens_an_older_demos_state_but_not_another_sites(name, tmp_path):
+    site = write_site(tmp_path / "site.toml", default_site().model_copy(update={"name": name}))
+    assert started_site(run_demo(tmp_path, "a", "--site", site)) == name
+    again = run_demo(tmp_path, "b")
+    if name == "orchard":
+        assert again.returncode == 2
+        assert "holds the state of site 'orchard', not 'demo'" in again.stderr
+    else:
+        assert started_site(again) == name
 
 
 def assert_one_message(result, code, text):

@@ -1,6 +1,7 @@
 """The state folder of any release: its migration, its check, its backup and its token file."""
 
 import contextlib
+import json
 import os
 import secrets
 import shutil
@@ -63,6 +64,17 @@ def loss_of_state(state: Path) -> str:
         f"{state} has {TOKEN_NAME} but had no {DATABASE_NAME}, so the site starts with no leases, "
         "data or tenants; if that is wrong, stop the controller and restore a backup"
     )
+
+
+def site_name(state: Path) -> str | None:
+    """The site to which the folder belongs. None if it is new, or cannot be read."""
+    uri = f"{(state / DATABASE_NAME).resolve().as_uri()}?mode=ro"
+    try:
+        with contextlib.closing(sqlite3.connect(uri, uri=True)) as connection:
+            row = connection.execute("SELECT value FROM facts WHERE key = 'site'").fetchone()
+        return json.loads(row[0]) if row else None
+    except (sqlite3.Error, ValueError):  # opening the state will say what is wrong
+        return None
 
 
 def back_up(state: Path, out: Path) -> str:
