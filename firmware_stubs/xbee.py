@@ -1,4 +1,8 @@
-"""An XBee Series 1 with the 802.15.4 firmware, as it leaves the factory."""
+"""An XBee Series 1 with the 802.15.4 firmware, as it leaves the factory.
+
+Left out: Digi's header and `RR`, encryption, sleep, association, remote commands, I/O pins and
+non-standard baud rates. Digi gives no size for the buffer toward the host, so ours is an estimate.
+"""
 
 from collections import deque
 from enum import IntEnum

@@ -1,4 +1,7 @@
-"""SLIP framing (RFC 1055), and the numbers of the slip-radio firmware that speaks it."""
+"""SLIP framing (RFC 1055), and the numbers of the slip-radio firmware that speaks it.
+
+SLIP has no checksum, so a byte that noise changes on the serial line reaches the mesh.
+"""
 
 CHANNEL, PAN_ID, SHORT_ADDRESS = 1, 2, 3  # parameters of `!V` and `?V`
 SENT, COLLISION, NO_ACK, DEFERRED, ERROR, FATAL, QUEUE_FULL = range(7)  # statuses of `!R`

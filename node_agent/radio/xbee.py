@@ -105,7 +105,10 @@ class XBee(SerialDriver):
             raise ModuleError("the module lost its settings")
 
     def _find(self) -> Dialogue[None]:
-        """Find the module's baud rate, set the port to it, and put the module in API mode."""
+        """Find the module's baud rate, set the port to it, and put the module in API mode.
+
+        A new module is in transparent mode, so it sends the first probes over the air as data.
+        """
         wanted = self._settings.baud
         if (yield from self._probe(wanted)):
             return
