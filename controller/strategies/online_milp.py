@@ -43,7 +43,7 @@ OBJECTIVES = {
 _SEARCH_SHARE = 0.4
 _SOLVER_SHARE = 0.85
 
-_DROP_BITS = 28
+_DROP_BITS = 28  # CP-SAT takes only integers, so the lowest battery is counted in 2**28 steps
 _ROUNDING = SLACK / 2  # a budget that is filled exactly must not look overdrawn
 
 

@@ -18,6 +18,12 @@ Terms = dict[int, float]  # coefficients, by variable
 
 
 class Backend(Enum):
+    """The online MILP needs CP-SAT: the others can miss its optimum, which has very fine steps.
+
+    They are also slower on it. With OR-Tools 9.15 and 18 to 108 nodes, HiGHS took about twice as
+    long, SCIP four times and CBC five times.
+    """
+
     SCIP = auto()  # for any program
     CP_SAT = auto()  # quick to start; only for a program whose variables are all bounded integers
 
