@@ -116,6 +116,11 @@ class DataPage(Page):
     samples: list[SampleView]
 
 
+class Overview(OfPeriod):
+    samples: list[SampleView]  # of one point, in the order of their times
+    step: int  # one of every so many is given; 1 if all are
+
+
 class LogPage(Page):
     lines: list[LogLine]
 
@@ -152,6 +157,7 @@ class LeaseView(BaseModel):
     reserved: bool = False  # it is admitted, and `queued` until its next run starts
     starts_at: datetime | None = None  # of that run, or of its place in the queue
     starts_in_s: float | None = None
+    ends_in_s: float | None = None  # until its last run ends, if it has a place
     run: int = 1  # the present or next one
     times: int = 1
     handovers: list[HandoverView] = []  # that are planned for this run
@@ -193,6 +199,12 @@ class NodeError(BaseModel):
     text: str
 
 
+class BatteryReading(BaseModel):
+    joules: float
+    time: datetime
+    age_s: float
+
+
 class NodeView(BaseModel):
     id: str
     x: float
@@ -227,6 +239,7 @@ class NodeView(BaseModel):
     notes: list[str] = []  # other current problems
     life_s: float | None = None  # until its reserve: through its bookings, then at its mean drain
     misses_service: bool = False  # it runs out before the service, even with no further lease
+    last_reading: BatteryReading | None = None  # of the battery that it has now
     gauge_doubt: str = ""  # why its battery readings are not believed
     check_in_s: float | None = None  # None if it is not meant to go down
     asleep_until: datetime | None = None  # when it is due back; None unless it is down
@@ -342,6 +355,7 @@ class Suggestions(BaseModel):
     duration_s: float | None = None
     rate_bps: float | None = None
     start: datetime | None = None  # the same as `start_in_s`
+    extra_s: float | None = None  # a shorter extension
 
 
 REQUEUED = "updated"
@@ -366,6 +380,8 @@ class Outcome(BaseModel):
     reason: str = ""
     blocked: list[BlockedPoint] = []
     hint: str = ""  # the cause behind `blocked`, and what to do; `reason` ends with it too
+    refused_run: int | None = None  # the first run of a repeat that does not fit, from 1
+    refused_run_at: datetime | None = None
     suggestions: Suggestions = Suggestions()
     starts_at: datetime | None = None  # of a reservation, or of a place in the queue
     starts_in_s: float | None = None
@@ -395,6 +411,8 @@ class BookingView(BaseModel):
     tenant: str | None = None
     point: int | None = None
     exclusive: bool = False
+    run: int | None = None  # of a repeat, from 1
+    at_risk: str = ""  # why this run may not be served
 
 
 class NodeCalendar(BaseModel):

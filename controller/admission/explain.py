@@ -179,13 +179,20 @@ def awaited_host(ledger: Ledger, name: str, point: int) -> int | None:
     return None
 
 
-def _which_run(decision: Decision) -> str:
+def refused_run(decision: Decision) -> tuple[int, float] | None:
+    """The run of a repeat that does not fit, counted from 1, and its start."""
     if (run := decision.refused_run) < 0 or decision.request.times == 1:
+        return None
+    starts_s = decision.timing.starts_s
+    return run + 1, starts_s[run - decision.timing.first_run] if starts_s else decision.ledger.now_s
+
+
+def _which_run(decision: Decision) -> str:
+    if not (refused := refused_run(decision)):
         return ""
-    starts_s, number = decision.timing.starts_s, run - decision.timing.first_run
-    wait_s = starts_s[number] - decision.ledger.now_s if starts_s else 0
+    wait_s = refused[1] - decision.ledger.now_s
     when = f", in {format_duration(wait_s)}," if wait_s >= 1 else ""
-    return f"run {run + 1} of {decision.request.times}{when} does not fit: "
+    return f"run {refused[0]} of {decision.request.times}{when} does not fit: "
 
 
 def unknown_name(ledger: Ledger, request: Request) -> str:
@@ -309,23 +316,28 @@ def _link(network: Network, sender: int) -> str:
 
 def risks(ledger: Ledger, excuse: Excuse) -> dict[str, str]:
     """Each request's first risk, by id. A point with no host right now is a fault, not a risk."""
-    found: dict[str, tuple[int, str]] = {}
+    return {name: runs[min(runs)] for name, runs in risks_by_run(ledger, excuse).items()}
+
+
+def risks_by_run(ledger: Ledger, excuse: Excuse) -> dict[str, dict[int, str]]:
+    """The first risk of each run that has one, by the request's id and the run's number."""
+    found: dict[str, dict[int, str]] = {}
     for name, text in _risks(ledger, excuse):
         lease = ledger.leases[name]
         which = f"run {lease.run + 1}: " if lease.request.times > 1 else ""
-        if lease.request.id not in found or lease.run < found[lease.request.id][0]:
-            found[lease.request.id] = lease.run, which + text
-    return {name: text for name, (_, text) in found.items()}
+        found.setdefault(lease.request.id, {}).setdefault(lease.run, which + text)
+    return found
 
 
 def _risks(ledger: Ledger, excuse: Excuse) -> Iterator[tuple[str, str]]:
     ids, explained = ledger.network.ids, set()
     for name, lease in ledger.leases.items():
-        for point in lease.open_points() if lease.request.id not in explained else ():
+        for point in lease.open_points():
             plan = lease.plans[point]
             if plan or lease.start_s > ledger.now_s:
                 after = f" after {ids[plan[-1].host]}" if plan else ""
-                causes = lack_of_host(ledger, name, point, excuse)
+                is_first = lease.request.id not in explained  # the search for causes is slow
+                causes = lack_of_host(ledger, name, point, excuse) if is_first else ""
                 yield name, f"point {point} has no host{after}{causes and ': '}{causes}"
                 explained.add(lease.request.id)
                 break

@@ -47,6 +47,20 @@ def suggest(
     )
 
 
+def suggest_extension(
+    ledger: Ledger, request: Request, strategy: Strategy, allowance: Allowance, timing: Timing
+) -> Suggestions:
+    deadline = strategy.busy_s() + _CPU_S
+
+    def is_admitted(extra_s: float) -> bool:
+        if strategy.busy_s() > deadline or len(request.points) > MOST_POINTS:
+            return False
+        proposal = admitted(ledger, request, strategy, Timing(extra_s=extra_s), allowance)
+        return not isinstance(proposal.answer, Refusal)
+
+    return Suggestions(extra_s=_largest(timing.extra_s, is_admitted))
+
+
 def _largest(refused: float, works: Callable[[float], bool]) -> float | None:
     """The largest whole number below `refused` that works, or one within the precision of it."""
     low, high = 1, math.ceil(refused)

@@ -19,9 +19,9 @@ from controller.cli.watch import last_error_label
 from controller.client import PAST_THE_END, Client
 from controller.errors import InputError, NotFoundError
 from controller.escaping import printable
-from controller.feeds.formats import FormatName
+from controller.feeds.formats import FormatName, file_name
 from controller.model.period import ALWAYS, Period
-from controller.views import DataPage, FileView, LogLine
+from controller.views import DataPage, LogLine
 
 app = typer.Typer()
 Follow = Annotated[bool, typer.Option("--follow", help="Continue until the output is complete.")]
@@ -144,10 +144,6 @@ def _log_line(line: LogLine) -> str:
     return printable(f"{when} [{line.point}] {line.node or '-'} {mark} {line.text.expandtabs(4)}")
 
 
-_LONGEST_NAME_BYTES = 255
-_RESERVED = '/\\:*?"<>|' if os.name == "nt" else "/\\"
-
-
 def save_files(
     client: Client, name: str, folder: Path, follow: bool, period: Period = ALWAYS
 ) -> None:
@@ -156,7 +152,7 @@ def save_files(
         raise InputError(f"--files: {folder} is not a folder")
     folder.mkdir(parents=True, exist_ok=True)
     for file in client.files(name, follow=follow, since=period.since, until=period.until):
-        path = folder / local_name(file)
+        path = folder / file_name(file)
         if not (path.is_file() and hashlib.sha256(path.read_bytes()).hexdigest() == file.sha256):
             read = functools.partial(client.read_file, name, file)
             try:
@@ -165,14 +161,6 @@ def save_files(
                 warn(f"{file.name} has just been deleted to make room for newer output")
                 continue
         print(json.dumps(file.model_dump(mode="json") | {"path": str(path)}), flush=True)
-
-
-def local_name(file: FileView) -> str:
-    """Return a file name that sorts by time, is unique, and cannot escape the folder."""
-    start = f"{file.time:%Y%m%dT%H%M%SZ}_p{file.point}_{file.id}_"
-    own = "".join(c if c.isprintable() and c not in _RESERVED else "_" for c in file.name)
-    own = own.encode(encoding := sys.getfilesystemencoding(), "replace").decode(encoding)
-    return start + own.encode()[len(start) - _LONGEST_NAME_BYTES :].decode(errors="ignore")
 
 
 def _write(path: Path, content: bytes, taken_at: float) -> None:

@@ -294,5 +294,7 @@ def _advice(outcome: Outcome, is_queued: bool) -> Iterator[str]:
     if advice.duration_s is not None:
         length = format_duration(advice.duration_s)
         yield f"it fits with duration_s = {advice.duration_s:.0f} ({length})"
+    if advice.extra_s is not None:
+        yield f"an extension by {advice.extra_s:.0f}s fits ({format_duration(advice.extra_s)})"
     if advice.rate_bps is not None:
         yield f"it fits with rate_bps = {advice.rate_bps:.0f}"

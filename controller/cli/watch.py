@@ -174,6 +174,8 @@ def _node_row(node: NodeView, state: str) -> list[object]:
 def battery(node: NodeView) -> str:
     if node.capacity_j is None:
         return "mains"
+    if not node.online and (last := node.last_reading):
+        return f"last {last.joules:,.0f} J {last.joules / (node.capacity_j or 1):4.0%}"
     is_estimated = node.battery_j is None or bool(node.gauge_doubt)
     joules = (node.ledger_j if is_estimated else node.battery_j) or 0
     share = joules / node.capacity_j if node.capacity_j else 0

@@ -1,7 +1,9 @@
-"""Samples as lines of JSON, CSV or line protocol."""
+"""Samples as lines of JSON, CSV or line protocol, and the names under which files are saved."""
 
 import csv
 import io
+import os
+import sys
 from collections import Counter
 from collections.abc import Callable, Iterable
 from enum import StrEnum
@@ -9,11 +11,12 @@ from typing import NamedTuple
 
 from controller.escaping import escape_formula, printable, printable_json
 from controller.feeds import line_protocol
-from controller.views import SampleView
+from controller.views import FileView, SampleView
 
 Warn = Callable[[str], None]
 
 _COLUMNS = ("time", "point", "number", "node", "value")
+_LONGEST_NAME_BYTES = 255
 
 
 class FormatName(StrEnum):
@@ -79,3 +82,16 @@ def csv_rows(changes: Changes, *, raw: bool, terminal_encoding: str | None = Non
 
 def influx_lines(lease: str) -> Format:
     return Format(lambda sample: line_protocol.line(lease, sample))
+
+
+def file_name(file: FileView, *, portable: bool = False) -> str:
+    """Return a name that sorts by time, is unique, and cannot escape its folder.
+
+    It suits this machine, or any machine if it is `portable`.
+    """
+    reserved = '/\\:*?"<>|' if portable or os.name == "nt" else "/\\"
+    encoding = "utf-8" if portable else sys.getfilesystemencoding()
+    start = f"{file.time:%Y%m%dT%H%M%SZ}_p{file.point}_{file.id}_"
+    own = "".join(c if c.isprintable() and c not in reserved else "_" for c in file.name)
+    own = own.encode(encoding, "replace").decode(encoding)
+    return start + own.encode()[len(start) - _LONGEST_NAME_BYTES :].decode(errors="ignore")

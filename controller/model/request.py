@@ -47,6 +47,8 @@ POWER_TOLERANCE = 0.25  # the share by which a lease may exceed its `power_w` an
 TYPED_DURATIONS = ("duration", "period", "max_silence", "start_in", "every")  # each for its `_s`
 REMOTE = "remote"  # as the context of a validation: it was not typed on this machine
 POINT_TAGS = _PLACE, _NODE = "<place>", "<node>"
+_FREQUENCIES = {"hourly": "1h", "daily": "1d", "weekly": "7d"}
+_FREQUENCIES |= {"minute": "1min", "hour": "1h", "day": "1d", "week": "7d"}
 
 
 def _pair(value: object) -> object:
@@ -208,7 +210,10 @@ class Request(Record):
                 raise ValueError(f"give {name} or {name}_s, not both")
             rest = {key: value for key, value in data.items() if key != name}
             try:
-                data = rest | {f"{name}_s": parse_duration(str(data[name]))}
+                typed = str(data[name])
+                if name in ("every", "period"):
+                    typed = _FREQUENCIES.get(typed.strip().casefold(), typed)
+                data = rest | {f"{name}_s": parse_duration(typed)}
             except ValueError as error:
                 is_number = isinstance(data[name], int | float)
                 hint = f"; a number of seconds goes under {name}_s" if is_number else ""

@@ -86,6 +86,9 @@ def _bookings(controller: Controller, node: int, to_s: float, caller: str) -> It
         )
         if caller in (OPERATOR, record.tenant):
             view.request, view.tenant, view.point = record.id, record.tenant, stay.point
+            run = ledger.leases[stay.name].run
+            view.run = run + 1 if record.request.times > 1 else None
+            view.at_risk = controller.timetable.runs_at_risk.get(record.id, {}).get(run, "")
         yield view
     for nodes, from_s, until_s, *_ in ledger.closures:
         if ledger.network.ids[node] in nodes and from_s < to_s and until_s > now_s:

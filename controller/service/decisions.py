@@ -10,11 +10,11 @@ from dataclasses import dataclass, replace
 from datetime import datetime
 
 from controller.admission.decide import NOW, Decision, Proposal, judge, propose
-from controller.admission.explain import outcome_of
+from controller.admission.explain import outcome_of, refused_run
 from controller.admission.quota import Allowance
 from controller.admission.runs import Timing, runs
 from controller.admission.selection import with_points
-from controller.admission.suggest import suggest
+from controller.admission.suggest import suggest, suggest_extension
 from controller.errors import BusyError, DuplicateError, InputError
 from controller.model import schedule
 from controller.model.causes import because
@@ -60,6 +60,8 @@ class Case:
 
     def suggest(self, strategy: Strategy, date: Callable[[float], datetime]) -> Suggestions:
         quick = strategy.quick()
+        if self.timing.extra_s:
+            return suggest_extension(self.ledger, self.request, quick, self.allowance, self.timing)
         return suggest(self.ledger, self.request, quick, self.allowance, self.timing, date)
 
     def is_outdated_by(self, ledger: Ledger) -> bool:
@@ -175,6 +177,8 @@ class Decisions:
         if decision.admitted:
             outcome = dates.dated(outcome, decision.ledger, self._clock)
             outcome.warning = self._warn(outcome.hosts, outcome.starts_in_s or 0)
+        elif refused := refused_run(decision):
+            outcome.refused_run, outcome.refused_run_at = refused[0], self._clock.date(refused[1])
         return outcome
 
     def conclude(

@@ -113,7 +113,9 @@ class Requests:
                 outcome = self._decisions.conclude_extension(case, proposal)
                 if outcome.admitted:
                     self._tell_tenant(name, "extended", caller)
-                return outcome
+        if not outcome.admitted:
+            outcome.suggestions = await self._suggest(case)
+        return outcome
 
     async def update(self, request: Request, caller: Caller) -> Outcome:
         async with self._turn():

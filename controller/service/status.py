@@ -82,6 +82,7 @@ def lease_view(
         left_s = (record.gives_up_s or 0) - clock.now_s()
     asked, is_reserved = record.request.points, record.state.is_reservation
     gaps = list(controller.holds.gaps(record))
+    ends_s = [ledger.leases[name].end_s for name in ledger.runs_of(record.id)]
     points, error_at = totals.points(record), totals.error_at(record)
     return views.LeaseView(
         id=record.id,
@@ -103,6 +104,7 @@ def lease_view(
         reserved=is_reserved,
         starts_at=None if start_s is None else clock.date(start_s),
         starts_in_s=None if start_s is None else round(max(start_s - clock.now_s(), 0), 1),
+        ends_in_s=round(max(ends_s) - clock.now_s(), 1) if ends_s else None,
         run=record.run + 1,
         times=record.request.times,
         handovers=dates.handovers(ledger, record.id, clock),
@@ -207,6 +209,10 @@ def node_view(controller: Controller, member: Member, caller: str) -> views.Node
         misses_service=node.on_battery and forecast.misses_service(ledger, number),
         gauge_doubt=batteries.doubt(member.id) if node.on_battery else "",
     )
+    if node.on_battery and (reading := batteries.last_reading(member.id)):
+        at, joules = reading
+        time, age_s = pages.date(at), _age_s(controller, at)
+        view.last_reading = views.BatteryReading(joules=joules, time=time, age_s=age_s)
     _add_sleep(controller, member, view)
     return view
 

@@ -1,7 +1,7 @@
 """Announces booked starts, hand-overs and ends, warns of risks, and expires keep-alives."""
 
 from controller.admission.decide import Decision
-from controller.admission.explain import risks
+from controller.admission.explain import risks_by_run
 from controller.events import EventLog
 from controller.model.causes import Cause
 from controller.model.times import format_duration
@@ -38,6 +38,7 @@ class Timetable:
         clock: SiteClock,
     ) -> None:
         self.at_risk: dict[str, str] = {}  # the reasons, by id
+        self.runs_at_risk: dict[str, dict[int, str]] = {}  # the same, for each run
         self._bookings, self._holds, self._tracker = bookings, holds, tracker
         self._notes, self._observers, self._clock = notes, observers, clock
         self._unannounced: list[Milestone] = []
@@ -162,8 +163,9 @@ class Timetable:
 
     def _review_risks(self) -> None:
         ledger, leases, before = self._bookings.ledger, self._bookings.leases, self.at_risk
-        found = risks(ledger, self._holds.excuse)
-        self.at_risk = {name: risk for name, risk in found.items() if name not in leases.waiting}
+        found = risks_by_run(ledger, self._holds.excuse).items()
+        self.runs_at_risk = {name: runs for name, runs in found if name not in leases.waiting}
+        self.at_risk = {name: runs[min(runs)] for name, runs in self.runs_at_risk.items()}
         for name, risk in self.at_risk.items():
             if name not in before:
                 log.warning("lease.at_risk", request=name, reason=risk)

@@ -1,9 +1,10 @@
 """Routes for any token. Handlers are coroutines, so they run on the loop that owns the state."""
 
 import re
-from typing import Annotated, Any, NamedTuple
+from typing import Annotated, Any, Literal, NamedTuple
 
 from fastapi import APIRouter, Depends, Path, Query, Request, Response
+from fastapi.responses import StreamingResponse
 
 from controller import views
 from controller.errors import InputError
@@ -14,13 +15,14 @@ from controller.record_views import LeasePage, RecordView
 from controller.service import calendar, status
 from controller.service.leases.records import LeaseRecord
 from controller.service.leases.store import LeaseFilter
-from controller.service.output import pages
+from controller.service.output import overview, pages
 from controller.service.record import past
 from controller.service.record.view import record_view
 from controller.service.storage.database import Database
 from controller.service.storage.disk import StoreError
 from controller.service.storage.journal import EventFilter
 from controller.web.access import Caller, Served, openapi_body, read_body, read_json
+from controller.web.export import Export, in_turns
 from controller.web.stored_first import AFTER_DECISIONS, AFTER_EVENTS, is_stored
 
 routes = APIRouter(prefix="/v1")
@@ -33,6 +35,11 @@ _SUBMITTED = _REJECTED | {
     200: {"model": views.Outcome, "description": "Submitted before"},
     202: {"model": views.Outcome, "description": "Queued"},
 }
+_EXPORTED: dict[int | str, dict[str, Any]] = {
+    200: {"content": {"application/zip": {}, "text/csv": {}}}
+}
+# A program wrote it, so no browser may render it as one of our pages.
+_DOWNLOAD = {"Content-Disposition": "attachment", "X-Content-Type-Options": "nosniff"}
 _Seconds = Annotated[float, Query(ge=0, le=model.MAX_DURATION_S, allow_inf_nan=False)]
 _Cursor = Annotated[int, Query(ge=0, lt=2**63)]
 _Time = Annotated[
@@ -180,8 +187,9 @@ async def read_events(
     node: str | None = None,
     level: views.Level = views.Level.INFO,
     commands: bool = True,
+    actions: Annotated[bool, Query(description="Only what a token's holder caused")] = False,
 ) -> views.EventPage:
-    wanted = EventFilter(request, node, level, None, period, commands)
+    wanted = EventFilter(request, node, level, None, period, commands, actions)
     return past.events(service.controller, wanted, after, limit, caller.name)
 
 
@@ -228,6 +236,32 @@ async def read_data(wanted: _Wanted) -> views.DataPage:
     return pages.samples(*wanted)
 
 
+@output_routes.get("/overview")
+async def read_overview(
+    name: str, service: Served, caller: Caller, period: _Period, point: _Cursor = 0
+) -> views.Overview:
+    """Return a few hundred evenly spaced samples of one point, for a chart."""
+    record = service.controller.bookings.lease(name, caller.name)
+    return overview.overview(service.controller.database, record, point, period)
+
+
+@output_routes.get("/export", response_class=StreamingResponse, responses=_EXPORTED)
+async def export(
+    name: str,
+    service: Served,
+    caller: Caller,
+    period: _Period,
+    form: Annotated[Literal["zip", "csv"], Query(alias="format")] = "zip",
+) -> StreamingResponse:
+    """Return all samples as CSV, or a ZIP archive that also has the record, log and files."""
+    controller, whole = service.controller, Export(*await _wanted(name, service, caller, period))
+    if form == "csv":
+        return StreamingResponse(in_turns(whole.csv()), 200, _DOWNLOAD, "text/csv")
+    caveats = status.lease(controller, name, caller.name).caveats()
+    chunks = whole.zip(record_view(controller, name, caller.name), caveats)
+    return StreamingResponse(in_turns(chunks), 200, _DOWNLOAD, "application/zip")
+
+
 @output_routes.get("/logs")
 async def read_logs(wanted: _Wanted) -> views.LogPage:
     return pages.logs(*wanted)
@@ -244,6 +278,4 @@ async def read_file(
 ) -> Response:
     record = service.controller.bookings.lease(name, caller.name)
     content = pages.file_content(service.controller.database, record, number)
-    # A program wrote it, so no browser may render it as one of our pages.
-    headers = {"Content-Disposition": "attachment", "X-Content-Type-Options": "nosniff"}
-    return Response(content, media_type="application/octet-stream", headers=headers)
+    return Response(content, media_type="application/octet-stream", headers=_DOWNLOAD)

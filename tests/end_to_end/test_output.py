@@ -9,7 +9,7 @@ import subprocess
 import httpx
 import pytest
 
-from controller.cli.data import local_name
+from controller.feeds.formats import file_name
 from controller.views import FileView
 from tests.support.lab import COUNTER, Lab
 from tests.support.processes import VSN, wait_for
@@ -90,6 +90,6 @@ def test_bytes_files_and_the_log_reach_the_tenant_and_steer_no_terminal(lab, tmp
 @pytest.mark.parametrize("name", ["../../x", "/etc/passwd", "..", "", "é" * 255, "a\0b"])
 def test_no_name_leaves_the_folder(tmp_path, name):
     keys = {"time": "2026-03-01T09:30:00Z", "point": 0, "node": "a", "size": 0, "sha256": ""}
-    (tmp_path / local_name(FileView(id=1, name=name, **keys))).touch()
+    (tmp_path / file_name(FileView(id=1, name=name, **keys))).touch()
     (made,) = tmp_path.iterdir()
     assert made.name.startswith("20260301T093000Z_p0_1_")

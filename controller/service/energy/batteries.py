@@ -34,6 +34,7 @@ log = EventLog(__name__)
 @dataclass
 class _Battery:
     gauge: Gauge | None = None  # None until the node gives a reading
+    last: tuple[float, float] | None = None  # the latest reading's Unix time, and its joules
     history: History = field(default_factory=History)
     warned: list[str] = field(default_factory=list)  # of the troubles that it still has
     learn_at_s: float = 0.0
@@ -68,6 +69,7 @@ class Batteries:
                 battery.gauge.miss()
             return
         gauge = battery.gauge = battery.gauge or Gauge()
+        battery.last = self._clock.wall_s(), reading_j
         is_idling = report.awake or (node.goes_down and not self._is_checking_in(name))
         load, ledger_j = Load(report.start, is_idling, report.running), ledger.energy_j(number)
         if correction := gauge.take(ledger.now_s, reading_j, ledger_j, node.battery_j, load):
@@ -96,7 +98,7 @@ class Batteries:
     def expect_change(self, name: str) -> None:
         """Someone has changed the battery, so judge its gauge afresh."""
         battery = self._battery(name)
-        battery.gauge, battery.save_at = None, 0
+        battery.gauge, battery.last, battery.save_at = None, None, 0
         self.draws.interrupt(name)
 
     def rename(self, old: str, new: str) -> None:
@@ -140,12 +142,21 @@ class Batteries:
         empty_s = forecast.empty_at_s(ledger, ledger.network.index[name], drain_w)
         return None if math.isinf(empty_s) else empty_s - ledger.now_s
 
+    def last_reading(self, name: str) -> tuple[float, float] | None:
+        """Its Unix time, and its joules."""
+        return self._battery(name).last
+
     def doubt(self, name: str) -> str:
         return gauge.doubt if (gauge := self._battery(name).gauge) else ""
 
     def notes(self, node: Node) -> Iterator[str]:
         """What is wrong with a node's battery, in words that follow its id."""
-        if self._is_empty(node, 0):
+        if (
+            left_j := self._dying_reading_j(node)
+        ) and left_j > node.reserve_j + _EMPTY * node.battery_j:
+            left = left_j / node.battery_j
+            yield f"has probably run out of battery: its last reading was {left:.0%}"
+        elif self._is_empty(node, 0):
             yield f"has a battery that is {'down to its reserve' if node.reserve_j else 'empty'}"
         if doubt := self.doubt(node.id):
             yield f"has a battery gauge that {doubt}"
@@ -163,6 +174,7 @@ class Batteries:
             if row := self._store.fact(f"battery:{name}"):
                 battery.gauge = Gauge.restored(row["gauge"]) if row["gauge"] else None
                 battery.history, battery.warned = History(**row["history"]), row["warned"]
+                battery.last = (row["last"][0], row["last"][1]) if row.get("last") else None
                 self.draws.records[name] = Record(**row["draw"])
         return battery
 
@@ -177,6 +189,7 @@ class Batteries:
             "gauge": battery.gauge and asdict(battery.gauge),
             "history": vars(battery.history),
             "warned": battery.warned,
+            "last": battery.last,
             "draw": vars(self.draws.records[name]),
         }
 
@@ -243,7 +256,14 @@ class Batteries:
         ledger = self._bookings.ledger
         slack = max(slack, _EMPTY if self._fleet.members[node.id].online else _REARM)
         spare_j = ledger.energy_j(ledger.network.index[node.id]) - node.reserve_j
-        return spare_j <= slack * node.battery_j
+        return spare_j <= slack * node.battery_j or self._dying_reading_j(node) is not None
+
+    def _dying_reading_j(self, node: Node) -> float | None:
+        """The last reading of an offline node, if that was nearly empty."""
+        last = self._battery(node.id).last
+        if last is None or self._fleet.members[node.id].online or self.doubt(node.id):
+            return None
+        return last[1] if last[1] - node.reserve_j <= _REARM * node.battery_j else None
 
     def _sag(self, node: Node) -> float:
         """The share of its capacity by which a battery reads higher than under load, if large."""

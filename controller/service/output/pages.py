@@ -37,13 +37,18 @@ def date(at: float) -> datetime:
     return datetime.fromtimestamp(min(max(at, 0), _LAST_DATE_S), UTC)
 
 
+def sample(origin: dict[str, Any], number: int, value: str | bytes) -> SampleView:
+    """`origin` has its time, point and node. A value that is not UTF-8 is stored as bytes."""
+    if isinstance(value, str):
+        return SampleView(**origin, number=number, value=value)
+    text, exact = value.decode(errors="replace"), base64.b64encode(value).decode()
+    return SampleView(**origin, number=number, value=text, value_base64=exact)
+
+
 def samples(database: Database, record: LeaseRecord, paging: Paging) -> DataPage:
     is_past = _has_delivered(database, record, paging.period)  # before the rows, which may grow
-    found, rows = [], _rows(database, record, paging, "samples", "number, value")
-    for _, origin, (number, value) in rows:
-        exact = base64.b64encode(value).decode() if isinstance(value, bytes) else None
-        text = value if exact is None else value.decode(errors="replace")
-        found.append(SampleView(**origin, number=number, value=text, value_base64=exact))
+    rows = _rows(database, record, paging, "samples", "number, value")
+    found = [sample(origin, number, value) for _, origin, (number, value) in rows]
     page = DataPage(samples=found, **_summary(database, record, paging, rows))
     page.complete |= is_past
     return page

@@ -26,6 +26,7 @@ _MATCHING = f"""
 AND cursor > :after AND cursor <= :newest AND level >= :rank AND (:commands OR NOT {_ROUTINE})
 AND (:request IS NULL OR request = :request) AND (:tenant IS NULL OR tenant = :tenant)
 AND (:node IS NULL OR instr(nodes, '/' || :node || '/'))
+AND (NOT :actions OR instr(fields, '"by": '))
 """
 
 log = events.EventLog(__name__)
@@ -38,6 +39,7 @@ class EventFilter(NamedTuple):
     tenant: str | None = None
     period: Period = ALWAYS
     commands: bool = True  # whether the routine events of commands are wanted
+    actions: bool = False  # only those that name who caused them
 
 
 class Journal:

@@ -114,3 +114,19 @@ def test_a_node_that_is_only_added_is_no_cause_for_a_warning(make_rig):
     rig = make_rig(fork())
     rig.change_site(site(FORK | {"c": FORK["a"]}))
     assert not rig.logged("batteries.assumed_full") + rig.logged("node.renamed")
+
+
+def test_a_node_that_dies_at_a_low_reading_is_still_blamed_on_it_after_a_restart(make_rig):
+    rig = make_rig(fork())
+    rig.run(30)
+    rig.nodes["a"].board.set_charge(650)
+    rig.until(lambda: rig.node("a").battery_j < 700)
+    rig.nodes["a"].power_off()
+    rig.until(lambda: rig.logged("battery.empty"))
+    rig.restart_controller()
+    rig.run(60)
+    node = rig.node("a")
+    assert node.notes == ["a has probably run out of battery: its last reading was 2%"]
+    assert (node.last_reading.joules, node.ledger_j > 30_000) == (pytest.approx(650, abs=5), True)
+    rig.controller.batteries.replace(["a"])
+    assert (rig.node("a").notes, rig.node("a").last_reading) == ([], None)
