@@ -20,11 +20,13 @@ from controller.web.access import identify
 _STYLES = ("theme", "layout", "panels", "output", "calendar")
 # They share one scope, and `main` starts them.
 _SCRIPTS = (
-    *("dom", "format", "dates", "api", "state"),
+    *("dom", "format", "dates", "api", "state", "actions"),
     *("viewport", "symbols", "occupancy", "labels", "scene", "map"),
-    *("summary", "leases", "chart", "nodes", "outcome", "request", "events"),
+    *("summary", "leases", "past", "record", "chart", "nodes", "service", "events"),
+    *("outcome", "draft", "request"),
     *("timetable", "calendar-rows", "calendar-grid", "calendar"),
-    *("tail", "readings", "axes", "plot", "samples", "album", "picture", "log", "output", "main"),
+    *("tail", "readings", "axes", "plot", "overview", "samples", "album", "picture", "log"),
+    *("download", "output", "main"),
 )
 _SIGN_IN = {"description": "The same page, which asks for a token", "content": {"text/html": {}}}
 

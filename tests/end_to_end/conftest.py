@@ -22,7 +22,7 @@ def page(browser, testbed):
 
     def note_console(message):
         # The browser reports the page's own 401, and each call that a test makes fail.
-        failed_load = re.search(r"status of (401|409)|ERR_CONNECTION_REFUSED", message.text)
+        failed_load = re.search(r"status of (401|409|422)|ERR_CONNECTION_REFUSED", message.text)
         if message.type == "error" and not failed_load:
             faults.append(message.text)
 

@@ -126,11 +126,11 @@ def test_a_node_goes_offline_and_the_events_can_be_filtered(page, testbed):
     testbed.kill_node("b")
     sign_in(page, testbed)
     events = page.locator("#events")
-    expect(page.locator("#nodes tbody tr").first).to_contain_text(re.compile("b.*offline.*≈"))
+    expect(page.locator("#nodes tbody tr").first).to_contain_text(re.compile("b.*offline"))
     expect(page.locator("#summary")).to_contain_text("1 offline")
     testbed.wait_until(lambda: pixels_in(page, "bad"))
     button(page.locator("#nodes"), "b").click()
-    expect(page.locator("#node")).to_contain_text("estimated")
+    expect(page.locator("#node")).to_contain_text("Last seen")
 
     page.get_by_label("Lowest level").select_option("warning")
     expect(events.locator("b")).to_have_text(["node.offline"])
@@ -204,8 +204,9 @@ def test_the_keyboard_does_it_all_and_keeps_its_place(page, testbed):
     expect(page.get_by_label("Extend by")).to_have_value("2h")
     tab_to(page, button(page, "Cancel lease"))
     keys.press("Enter")
-    expect(button(page, "Yes, cancel it")).to_be_focused()
-    keys.press("Enter")
+    expect(button(page, "Keep")).to_be_focused()
+    for key in ("Tab", "Enter"):
+        keys.press(key)
     testbed.wait_for(mine.id, "cancelled")
 
     tab_to(page, page.locator("#map"))
@@ -223,10 +224,10 @@ def test_a_tenants_text_stays_text(page, testbed, tmp_path):
     page.get_by_label("type a point").fill("20 14")
     button(page, "Add").click()
     page.get_by_label("Id", exact=True).fill(HOSTILE)
-    page.get_by_text("Sensor, program and queue").click()
+    page.get_by_text("Program and queue").click()
     page.locator("#program").set_input_files(program)
     button(page, "Submit").click()
-    expect(page.locator("#leases pre")).to_contain_text(HOSTILE)
+    expect(page.locator("#leases pre").first).to_contain_text(HOSTILE)
     for part in ("#identity", "#usage", "#outcome", "#events", "#leases .name"):
         expect(page.locator(part)).to_contain_text(HOSTILE)
     expect(page.locator("img")).to_have_count(0)

@@ -9,7 +9,7 @@ from playwright.sync_api import expect
 
 from controller.client import Client
 from controller.views import NewMaintenance, NewSeason
-from tests.support.dashboard import HOSTILE, button, sign_in
+from tests.support.dashboard import HOSTILE, button, draft, sign_in
 from tests.support.sites import AT_A, HOUR, MIDDLE, fork, request, write_site
 
 LIGHT = {"rate_bps": 100, "cpu_mips": 1, "power_w": 0.01}
@@ -26,16 +26,6 @@ def set_zone(page, zone):
 
 def cell(page, label):
     return page.get_by_role("grid").get_by_role("button", name=re.compile(label))
-
-
-def start_request(page, point, fields):
-    """The point comes last, so that no half-filled request is planned."""
-    page.get_by_role("tab", name="New request").click()
-    for label, text in fields.items():
-        page.get_by_label(label, exact=True).fill(text)
-    page.get_by_label("type a point").fill(point)
-    button(page, "Add").click()
-    return page.get_by_role("region", name="Plan")
 
 
 def test_a_tenant_follows_its_lease_across_the_calendar_and_sees_no_other_name(page, testbed):
@@ -86,7 +76,7 @@ def test_a_repeat_is_reserved_in_the_browsers_zone_and_warns_of_its_risk(page, t
     day = datetime.now(UTC).date() + timedelta(days=3)
     start = datetime.combine(day, time(22), ZoneInfo(zone))
     fields = {"Id": "nightly", "Duration": "1h", "Start": f"{day} 10pm"}
-    plan = start_request(page, "b", fields | {"Repeat every": "1 day", "Times": "3"})
+    plan = draft(page, "b", fields | {"Repeat every": "1 day", "Times": "3"})
     page.get_by_label("Exclusive hosts").check()
     expect(plan).to_contain_text(re.compile(f"Would be reservedStarts {start:%a} .*22:00.*3 runs"))
     expect(page.locator("#queue")).to_be_disabled()
@@ -98,7 +88,7 @@ def test_a_repeat_is_reserved_in_the_browsers_zone_and_warns_of_its_risk(page, t
     (row,) = (node for node in testbed.client.calendar(7 * 24 * HOUR).nodes if node.bookings)
     assert [booking.exclusive for booking in row.bookings] == [True] * 3
 
-    button(page, "Extend").click()
+    button(page, "Extend run 1").click()
     expect(item).to_contain_text("for 2h")
     testbed.client.book_maintenance(NewMaintenance(nodes=["b"], start=start, duration_s=HOUR))
     testbed.client.start_season(NewSeason(batteries=[], service_in_s=60))
@@ -116,7 +106,7 @@ def test_a_suggested_start_becomes_a_reservation_and_the_queue_shows_its_place(p
     ends_at = datetime.now(UTC) + timedelta(seconds=testbed.client.lease(first.id).remaining_s)
     set_zone(page, "America/St_Johns")
     sign_in(page, testbed)
-    plan = start_request(page, "20, 14", {"Id": "next", "Duration": "1h", "CPU, MIPS": "60"})
+    plan = draft(page, "20, 14", {"Id": "next", "Duration": "1h", "CPU, MIPS": "60"})
     expect(plan.get_by_role("button", name="Queue it")).to_be_visible()
     page.get_by_label("Start", exact=True).fill("in 10 min")
     expect(plan.get_by_role("button", name="Queue it")).to_have_count(0)

@@ -2,15 +2,13 @@
 
 import json
 import re
-import struct
-import zlib
 from base64 import b64decode
 from datetime import UTC, datetime, timedelta
 
 import pytest
 from playwright.sync_api import expect
 
-from tests.support.dashboard import HOSTILE, button, sign_in
+from tests.support.dashboard import HOSTILE, button, choose_lease, png, sign_in
 from tests.support.sites import AT_A, AT_B, fork, write_site
 
 PRELUDE = """
@@ -25,15 +23,6 @@ def hand_in(name, content):
 SVG = b"<svg xmlns='http://www.w3.org/2000/svg' onload='alert(1)' width='9' height='9'/>"
 GIF = b"GIF89a\1\0\1\0\x80\0\0\0\0\0\xff\xff\xff,\0\0\0\0\1\0\1\0\0\2\2D\1\0;"
 NOON = datetime(2025, 6, 1, 12, tzinfo=UTC)
-
-
-def png(width, height):
-    def chunk(body):
-        return struct.pack(">I", len(body) - 4) + body + struct.pack(">I", zlib.crc32(body))
-
-    header = b"IHDR" + struct.pack(">IIBBBBB", width, height, 1, 0, 0, 0, 0)
-    pixels = b"IDAT" + zlib.compress(bytes(1 + (width + 7) // 8) * height)
-    return b"\x89PNG\r\n\x1a\n" + b"".join(map(chunk, [header, pixels, b"IEND"]))
 
 
 @pytest.fixture
@@ -56,21 +45,23 @@ def run(testbed, tmp_path):
 
 @pytest.fixture
 def serve(page, testbed):
-    """Opens a lease whose samples are (second, point, number, value), in the order of storing."""
+    """Opens a lease whose samples are (second, point, number, value)."""
 
     def open_lease(samples):
-        testbed.submit([AT_A], id="mine", rate_bps=0)
+        points = [AT_A] * (1 + max(point for _, point, _, _ in samples))
+        small = {"rate_bps": 0, "cpu_mips": 1, "power_w": 0, "points_per_node": len(points)}
+        assert testbed.submit(points, id="mine", **small).admitted
         rows = [
             {"time": (NOON + timedelta(seconds=second)).isoformat(), "node": "a"}
             | {"point": point, "number": number, "value": value}
-            for second, point, number, value in samples
+            for second, point, number, value in sorted(samples)
         ]
-        empty = testbed.client.data("mine").model_dump(mode="json") | {"cursor": 1}
 
         def answer(route):
-            route.fulfill(json=empty | {"samples": rows if "after=0" in route.request.url else []})
+            own = [row for row in rows if route.request.url.endswith(f"point={row['point']}")]
+            route.fulfill(json={"samples": own, "step": 1})
 
-        page.route("**/mine/data?*", answer)
+        page.route("**/mine/overview?*", answer)
         choose(page, testbed)
 
     return open_lease
@@ -79,7 +70,7 @@ def serve(page, testbed):
 def choose(page, testbed, name="mine"):
     if page.url == "about:blank":
         sign_in(page, testbed)
-    page.locator("#leases .name", has_text=name).click()
+    choose_lease(page, name)
 
 
 def chart(page, label):
@@ -198,7 +189,7 @@ def test_a_picture_is_known_by_its_bytes_and_fetched_once(page, testbed, run):
     expect(page.locator("#other-files .said")).to_have_text(["c.png"])
     wait_for_polls(page)
     assert len([url for url in asked if "/files/" in url]) == 2
-    assert len([url for url in asked if re.search(r"/files\?.*after=0", url)]) == 1
+    assert len([url for url in asked if re.search(r"/files\?after=0", url)]) == 1
 
 
 def test_each_format_shows_and_a_bad_picture_says_so(page, testbed, run):

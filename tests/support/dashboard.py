@@ -1,5 +1,8 @@
 """Steps that the dashboard's tests share."""
 
+import struct
+import zlib
+
 from playwright.sync_api import expect
 
 HOSTILE = "<img src=x onerror=alert(1)>"
@@ -15,6 +18,40 @@ def sign_in(page, testbed, token=None):
 
 def button(within, name):
     return within.get_by_role("button", name=name, exact=True)
+
+
+def choose_lease(page, name):
+    """Returns its item in the list."""
+    page.locator("#leases .name", has_text=name).click()
+    return page.locator("#leases .chosen")
+
+
+def choose_node(page, name):
+    """Returns its detail."""
+    button(page.locator("#nodes"), name).click()
+    return page.get_by_role("region", name="Node detail")
+
+
+def draft(page, point, fields=None):
+    """Adds a point to a new request, and fills its fields by their labels. Returns the plan.
+
+    The point comes last, so that no half-filled request is planned.
+    """
+    page.get_by_role("tab", name="New request").click()
+    for label, value in (fields or {}).items():
+        page.get_by_label(label, exact=True).fill(value)
+    page.get_by_label("type a point").fill(point)
+    button(page, "Add").click()
+    return page.get_by_role("region", name="Plan")
+
+
+def png(width, height):
+    def chunk(body):
+        return struct.pack(">I", len(body) - 4) + body + struct.pack(">I", zlib.crc32(body))
+
+    header = b"IHDR" + struct.pack(">IIBBBBB", width, height, 1, 0, 0, 0, 0)
+    pixels = b"IDAT" + zlib.compress(bytes(1 + (width + 7) // 8) * height)
+    return b"\x89PNG\r\n\x1a\n" + b"".join(map(chunk, [header, pixels, b"IEND"]))
 
 
 _LABEL_FAULTS = """() => {

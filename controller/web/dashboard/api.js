@@ -2,6 +2,7 @@
 
 const TOKEN_KEY = "vsn-token";
 const FAREWELL_KEY = "vsn-signed-out";
+const NO_ANSWER = "The controller does not answer";
 const READ_TIMEOUT_MS = 10_000;
 // A proxy may serve the page under a sub-path, with or without a slash at its end.
 const API_URL = `${location.origin}${location.pathname.replace(/\/?$/, "/")}v1/`;
@@ -21,13 +22,14 @@ function takeTokenFromLink() {
   const token = new URLSearchParams(location.hash.slice(1)).get("token");
   if (token === null) return false;
   history.replaceState(null, "", location.pathname);
+  if (token !== sessionStorage.getItem(TOKEN_KEY)) sessionStorage.clear();
   sessionStorage.setItem(TOKEN_KEY, token);
   return true;
 }
 
 /** Reloads, so that nothing of the last caller's stays in the page. */
 function signOut(reason = "") {
-  sessionStorage.removeItem(TOKEN_KEY);
+  sessionStorage.clear();
   sessionStorage.setItem(FAREWELL_KEY, reason);
   location.reload();
 }
@@ -56,12 +58,26 @@ async function call(method, path, body) {
     response = await send(method, path, { body, timeoutMs: method === "GET" ? READ_TIMEOUT_MS : null });
     text = await response.text();
   } catch {
-    throw new Error("The controller does not answer");
+    throw lost(method, NO_ANSWER);
   }
   const answer = parsed(text);
   if (answer && (response.ok || (response.status === 409 && "admitted" in answer))) return answer;
-  throw new Error(typeof answer?.detail === "string" ? answer.detail : proxyRefusal(response));
+  const error = refusal(response, answer);
+  throw answer || response.status < 500 ? error : lost(method, error.message);
 }
+
+/** An error for a call that may have reached the controller. */
+function lost(method, cause) {
+  const doubt = method === "GET" ? "" : ". It may have been done all the same, so look before you repeat it";
+  return Object.assign(new Error(cause + doubt), { isLost: true });
+}
+
+function refusal(response, answer) {
+  const isOwn = typeof answer?.detail === "string";
+  return Object.assign(new Error(isOwn ? answer.detail : proxyRefusal(response)), { status: isOwn ? response.status : null });
+}
+
+const settled = (action) => action().then((result) => [result, null], (error) => [null, error]);
 
 function parsed(text) {
   try {

@@ -29,7 +29,7 @@ function timeAxis(times, mostTicks) {
   const [first, last] = [Math.min(...times), Math.max(...times)];
   const margin = Math.max(2000 - (last - first), 0) / 2;
   const [start, span] = [first - margin, last - first + 2 * margin];
-  return { share: (at) => (at - start) / span, ticks: timeTicks(start, start + span, mostTicks) };
+  return { share: (at) => (at - start) / span, at: (share) => start + share * span, ticks: timeTicks(start, start + span, mostTicks) };
 }
 
 const wallDay = (at) => Math.floor(wallMs(at) / DAY_MS);

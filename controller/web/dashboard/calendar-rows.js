@@ -11,7 +11,6 @@ const laneTop = (lane) => ROW.padding + lane * ROW.lane;
 const rowHeight = ({ lanes, battery }) =>
   Math.max(laneTop(lanes) + (battery ? ROW.battery : 0) + ROW.padding, ROW.least);
 const bookingWord = (kind) => BOOKING_WORDS[kind] ?? kind;
-const riskOf = ({ request }) => state.leases.get(request)?.at_risk ?? "";
 
 /** `cell` gives the attributes that make a node's name or a booking part of the grid. */
 function calendarRow(timetable, row, trackWidth, cell) {
@@ -36,7 +35,7 @@ function calendarRow(timetable, row, trackWidth, cell) {
 /** A name that does not fit goes after the bar, if there is more room there. */
 function bookingBar(booking, trackWidth, attributes) {
   const { kind, request, exclusive, source, target, left, right, clearTo } = booking;
-  const isAtRisk = Boolean(riskOf(booking));
+  const isAtRisk = Boolean(booking.at_risk);
   const classes = ["booking", kind in BOOKING_SIGNS && kind, request === null ? "unnamed" : "own",
     exclusive && "exclusive", isAtRisk && "at-risk", request !== null && request === state.lease && "chosen"];
   const signs = present([isAtRisk && "▲", BOOKING_SIGNS[kind], exclusive && EXCLUSIVE_SIGN]).join("");
@@ -87,7 +86,7 @@ function describeRow({ id, bookings, battery }) {
 function describeBooking(timetable, booking) {
   const { kind, request, tenant, point, node, start, end, exclusive, source, target } = booking;
   const owner = tenant === state.status.caller ? "" : ` (${tenant})`;
-  const whose = request === null ? kind !== "maintenance" && "another tenant" : `${request}${owner}, point ${point}`;
+  const whose = request === null ? kind !== "maintenance" && "another tenant" : `${request}${owner}${booking.run ? `, run ${booking.run}` : ""}, point ${point}`;
   const times = start <= timetable.start ? `until ${when(end)}` : period(start, end);
   return printable(present([
     `${whose ? `${whose}: ` : ""}${bookingWord(kind)} on ${node}, ${times}`,
@@ -95,7 +94,7 @@ function describeBooking(timetable, booking) {
     source && `takes over from ${source}`,
     target && `hands over to ${target}`,
     kind === "maintenance" && timetable.noteOn(booking),
-    riskOf(booking) && `at risk: ${riskOf(booking)}`,
+    booking.at_risk && `at risk: ${booking.at_risk}`,
   ]).join("; "));
 }
 

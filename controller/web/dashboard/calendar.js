@@ -25,13 +25,17 @@ const calendarPanel = {
     return byId("calendar-filters").elements;
   },
 
-  /** Lists a lease's hosts alone, over a span that reaches the end of its present or next run. */
+  /** Lists a lease's hosts alone, over a span that reaches the end of its last run. */
   reveal(lease) {
     const { sought, span } = this.fields();
-    const ahead_s = (lease.starts_in_s ?? 0) + (isWaiting(lease) ? 0 : lease.remaining_s);
+    const ahead_s = lease.ends_in_s ?? lease.starts_in_s ?? 0;
+    if (ahead_s >= span.options[span.length - 1].value) {
+      const days = Math.floor(ahead_s / UNIT_SECONDS.d) + 1;
+      span.append(h("option", { value: days * UNIT_SECONDS.d }, `${days} days`));
+    }
     const spans = [...span.options].map((option) => Number(option.value));
     sought.value = lease.id;
-    span.value = Math.max(span.value, spans.find((span_s) => span_s > ahead_s) ?? spans.at(-1));
+    span.value = Math.max(span.value, spans.find((span_s) => span_s > ahead_s));
     byId("calendar-tab").click();
     sought.focus();
   },
@@ -39,7 +43,7 @@ const calendarPanel = {
   async refresh() {
     if (state.stage !== "calendar") return;
     const span_s = Number(this.fields().span.value);
-    const leases = state.status.applications.map((each) => [each.id, each.state, each.hosts, each.duration_s, each.revision]);
+    const leases = state.status.applications.map((each) => [each.id, each.state, each.hosts, each.duration_s, each.revision, each.at_risk]);
     const wanted = JSON.stringify([span_s, leases]);
     if (wanted === this.readFor && performance.now() - this.readAt < CALENDAR_KEPT_MS) return;
     this.timetable = new Timetable(await call("GET", `calendar?span_s=${span_s}`));
@@ -94,9 +98,7 @@ const calendarPanel = {
     show(byId("calendar-zone"), present([`From ${when(start)}, ${ZONE} time`, haste, clockChange(start, end), service]).join("; "));
     byId("maintenance").hidden = !maintenance.length;
     show(byId("maintenance-count"), `Maintenance: ${figure(maintenance.length)} booked`);
-    show(byId("maintenance-list"), maintenance.map(({ id, nodes, note, affected, ...times }) =>
-      h("li", { "data-key": id },
-        `${period(times.start, times.end)} on ${some(nodes)}`, note && `: ${printable(note)}`,
-        affected.length > 0 && h("span", { class: "bad" }, " ▲ puts at risk ", joined(affected.map(leaseLink))))));
+    show(byId("maintenance-list"), maintenance.map((booked) =>
+      h("li", { "data-key": booked.id }, describeMaintenance(booked), putsAtRisk(booked.affected))));
   },
 };

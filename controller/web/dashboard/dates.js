@@ -35,6 +35,8 @@ function timeOfDay(time) {
 }
 
 const when = (time) => `${dayOf(time)} ${timeOfDay(time)}`;
+/** To the second, and with its day unless that is today. */
+const stamp = (time) => (dayOf(time) === dayOf(Date.now()) ? clock(time) : `${dayOf(time).replace(/^\S+ /, "")} ${clock(time)}`);
 const period = (start, end) => `${when(start)} to ${dayOf(start) === dayOf(end) ? timeOfDay(end) : when(end)}`;
 const whenAndWait = (time, wait_s) => `${when(time)}, in ${duration(Math.max(wait_s, 0))}`;
 

@@ -91,7 +91,7 @@ const table = (headings, rows) =>
 
 const cells = (...values) => values.map((value) => h("td", null, value));
 
-const moment = (time, text = clock(time)) =>
+const moment = (time, text = stamp(time)) =>
   h("time", { class: "muted", datetime: time, title: new Date(time).toString() }, text);
 
 const programText = (text) => h("bdi", { class: "said", dir: "ltr" }, printable(text));

@@ -62,6 +62,7 @@ const eventsPanel = {
     const query = ["request", "node", "level"]
       .map((name) => [name, fields[name].value.trim()])
       .filter(([name, value]) => value && !(name === "level" && value === "info"));
+    if (fields.actions.checked) query.push(["actions", true]);
     this.filtered = query.length ? new Feed(Object.fromEntries(query)) : null;
     [this.frozen, fields.paused.checked] = [null, false];
     refreshSoon();
@@ -88,7 +89,7 @@ const eventsPanel = {
   },
 };
 
-function eventRow({ key, timestamp, level, event, ...fields }) {
+function eventRow({ key, timestamp, level, event, by, ...fields }) {
   const text = (value) => (Array.isArray(value) ? value.map((item) => item ?? "none").join(", ") : String(value));
   const local = (name, value) => (DATED_FIELD.test(name) && Date.parse(value) ? when(value) : text(value));
   const details = Object.entries(fields).filter(([, value]) => value !== null && text(value));
@@ -96,6 +97,6 @@ function eventRow({ key, timestamp, level, event, ...fields }) {
     moment(timestamp),
     badge(level, LEVEL_SIGNS[level]),
     h("b", null, event),
-    h("span", null, event === "route.changed" ? describeRouteChange(fields) : details.map(([name, value]) =>
+    h("span", null, by && h("strong", { class: "field" }, `by ${printable(by)} `), event === "route.changed" ? describeRouteChange(fields) : details.map(([name, value]) =>
       h("span", { class: "field" }, h("span", { class: "muted" }, name), ` ${printable(local(name, value).replaceAll("\n", " "))} `))));
 }

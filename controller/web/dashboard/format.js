@@ -26,8 +26,13 @@ function joules(value) {
   return Math.abs(value) >= 1e3 ? `${figure(value / 1e3)} kJ` : `${figure(value)} J`;
 }
 
-/** The two largest units, as `vsn` prints them. */
-function duration(seconds) {
+function bytes(count) {
+  if (count >= 1e6) return `${figure(count / 1e6)} MB`;
+  return count >= 1e3 ? `${figure(count / 1e3)} kB` : counted(count, "byte");
+}
+
+/** The largest units, which are two as `vsn` prints them. */
+function duration(seconds, units = 2) {
   let rest = Math.round(seconds);
   const parts = [];
   for (const unit of "dhms") {
@@ -35,8 +40,10 @@ function duration(seconds) {
     rest %= UNIT_SECONDS[unit];
     if (amount || parts.length) parts.push(amount ? amount + unit : "");
   }
-  return parts.slice(0, 2).join(" ").trim() || "0s";
+  return parts.slice(0, units).filter(Boolean).join(" ") || "0s";
 }
+
+const exactDuration = (seconds) => duration(seconds, Infinity);
 
 function parseDuration(text) {
   let seconds = 0;

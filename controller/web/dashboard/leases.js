@@ -15,20 +15,23 @@ const LEASE_SIGNS = {
 const RISK_SIGN = ["▲", "bad"];
 const HOSTS_LISTED = 30;
 const LEASES_LISTED = 60;
+const ENDED_IN_STATUS = 20;
 
 const leasesPanel = {
-  isConfirming: false,
-  isBusy: false,
+  actions: new Actions("lease-answer"),
   listsAll: false, // of the chosen lease's points
-  answer: null, // makes the elements that say how the last action went
 
   start() {
-    byId("lease-search").oninput = () => state.status && this.render();
+    byId("lease-search").oninput = ({ target }) => {
+      pastLeases.search(target.value.trim());
+      if (state.status) this.render();
+    };
   },
 
   choose(id, { withOutput = !hasYetToRun(state.leases.get(id)) } = {}) {
-    [state.lease, this.isConfirming, this.listsAll, this.answer] = [id, false, false, null];
-    if (withOutput) state.dock = id === null ? "events" : "output";
+    [state.lease, this.listsAll] = [id, false];
+    for (const actions of [this.actions, downloads]) actions.clear();
+    if (withOutput) state.dock = id === null ? "events" : state.dock === "record" ? "record" : "output";
     const lease = chosenLease();
     if (lease && isAdmitted(lease)) view.reveal(...lease.points[0]);
     render();
@@ -44,18 +47,23 @@ const leasesPanel = {
   },
 
   render() {
-    const all = state.status.applications.toReversed().sort(byUrgency);
+    const all = [...state.leases.values()].reverse().sort(byUrgency);
     const open = all.filter(isOpen).length;
     const sought = byId("lease-search").value.trim().toLowerCase();
     const words = (lease) => present([lease.id, lease.tenant, phase(lease), lease.at_risk && "at risk"]);
     const found = all.filter((lease) => lease.id === state.lease || words(lease).join(" ").toLowerCase().includes(sought));
     const listed = found.filter((lease, number) => number < LEASES_LISTED || lease.id === state.lease);
+    const older = (pastLeases.found ?? []).filter(({ id }) => !found.some((lease) => lease.id === id));
+    const hasNone = pastLeases.found && !pastLeases.problem && !found.length && !older.length;
     const note = (text) => h("li", { class: "muted" }, text);
     show(byId("lease-count"), `${figure(open)} open`);
     show(byId("leases"),
-      sought ? !found.length && note("No lease matches.") : !open && note("No lease is open. Start one under New request."),
+      sought ? hasNone && note("No lease matches.") : !open && note("No lease is open. Start one under New request."),
       listed.map((lease) => this.item(lease)),
-      found.length > listed.length && note(`${figure(found.length - listed.length)} more; search to find them.`));
+      found.length > listed.length && note(`${figure(found.length - listed.length)} more; search to find them.`),
+      older.map((lease) => pastLeases.item(lease)),
+      pastLeases.notes().map(note),
+      !sought && all.length - open >= ENDED_IN_STATUS && note("Search to find leases that ended earlier."));
   },
 
   item(lease) {
@@ -67,7 +75,7 @@ const leasesPanel = {
       lease.times > 1 && `run ${lease.run} of ${lease.times}`,
       lease.tenant !== state.status.caller && lease.tenant,
     ];
-    const reason = reasonBesidesRisk(lease);
+    const [reason, record] = [reasonBesidesRisk(lease), recordPanel.of(lease)];
     const classes = present([isChosen && "chosen", !isOpen(lease) && "ended"]).join(" ");
     return h("li", { "data-key": lease.id, class: classes },
       h("div", { class: "row" },
@@ -88,20 +96,22 @@ const leasesPanel = {
         `${counted(lease.handovers.length, "hand-over")} planned, the next in ${duration(Math.max(lease.handovers[0].in_s, 0))}`),
       reason && h("p", { class: "muted" }, printable(reason)),
       losses(lease.data).map((text) => h("p", { class: "warn" }, `▲ ${text}`)),
-      lease.data.last_error &&
-        h("pre", { class: "bad" }, `Last error${errorAge}: `, isChosen ? errorLines.join("\n") : errorLines.at(-1)),
+      lease.data.last_error && h("pre", { class: "bad" }, `Last error${errorAge}: `, errorLines.at(-1)),
+      isChosen && errorLines.length > 1 &&
+        h("details", null, h("summary", null, "The whole error"), h("pre", null, errorLines.join("\n"))),
       isChosen && [
         facts([
           ["Tenant", lease.tenant],
-          ["Duration", lease.duration_s > 0 && duration(lease.duration_s)],
+          ["Granted", lease.duration_s > 0 && duration(lease.duration_s) + (lease.times > 1 ? " for this run" : "")],
+          ...(record ? datesOf(lease, record) : []),
           ["Samples", figure(lease.data.stored)],
           ["Files", lease.data.files > 0 && figure(lease.data.files)],
           ...this.points(lease),
         ]),
         plannedHandovers(lease.handovers),
-        this.actions(lease),
-        h("div", { "data-key": "answer", role: "status", class: "advice" }, this.answer?.()),
-      ]);
+        this.buttons(lease),
+      ],
+      this.actions.subject === lease.id && this.actions.element());
   },
 
   points(lease) {
@@ -117,50 +127,53 @@ const leasesPanel = {
     ];
   },
 
-  actions(lease) {
-    const extend = (form) => this.extend(lease, () => parseDuration(form.elements.extra.value));
+  buttons(lease) {
     return [
-      isAdmitted(lease) && h("form", { class: "row", onsubmit: submitted(extend) },
+      isAdmitted(lease) && h("form", { class: "row", onsubmit: submitted((form) => this.extend(lease, form.elements.extra.value)) },
         h("input", { name: "extra", value: "1h", "aria-label": "Extend by", autocomplete: "off" }),
-        h("button", null, "Extend")),
+        h("button", null, lease.times > 1 ? `Extend run ${lease.run}` : "Extend")),
       h("div", { class: "row", "data-key": "actions" },
-        h("button", { onclick: () => outputPanel.reveal() }, "Its output"),
+        ["output", "record"].map((pane) => h("button", { onclick: () => revealPane(pane) }, `Its ${pane}`)),
         h("button", { onclick: () => eventsPanel.filterBy({ request: lease.id }) }, "Its events"),
         (isAdmitted(lease) || lease.starts_at) && h("button", { onclick: () => calendarPanel.reveal(lease) }, "Its bookings"),
-        isOpen(lease) && h("button", { class: "danger", onclick: () => this.cancel(lease) },
-          this.isConfirming ? "Yes, cancel it" : "Cancel lease"),
-        isOpen(lease) && this.isConfirming && h("button", { onclick: () => this.choose(lease.id, { withOutput: false }) }, "Keep")),
+        isOpen(lease) && h("button", { class: "danger", onclick: () => this.cancel(lease) }, "Cancel lease")),
     ];
   },
 
-  extend(lease, readSeconds) {
-    this.act(lease, async () => {
-      const extra_s = readSeconds();
-      const outcome = await call("POST", `${leasePath(lease.id)}/extend`, { extra_s });
-      if (outcome.admitted) return () => h("p", { class: "good" }, `✓ Extended by ${duration(extra_s)}`);
-      return () => [h("p", { class: "bad" }, "✕ Not extended; the lease is as it was"), obstacles(outcome)];
+  extend(lease, typed) {
+    const { id, run, times } = lease;
+    this.actions.run({ subject: id, key: `extend ${id} ${typed}` }, async () => {
+      const extra_s = parseDuration(typed);
+      const outcome = await call("POST", `${leasePath(id)}/extend`, { extra_s });
+      const holds = () => state.leases.get(id)?.run === run && isAdmitted(state.leases.get(id));
+      const which = times > 1 ? `: run ${run} alone, of ${times}` : "";
+      if (outcome.admitted) return { say: () => success(`Extended by ${exactDuration(extra_s)}${which}`), holds };
+      const fits = outcome.suggestions.extra_s && exactDuration(outcome.suggestions.extra_s);
+      const say = () => [
+        h("p", { class: "bad" }, "✕ Not extended; the lease is as it was"),
+        fits ? h("button", { onclick: () => this.extend(lease, fits) }, `Extend by ${fits}, which fits`)
+          : h("p", null, "No shorter extension was found to fit."),
+        obstacles({ ...outcome, refused_run: null }),
+      ];
+      return { say, holds };
     });
   },
 
-  cancel(lease) {
-    this.isConfirming = !this.isConfirming;
-    if (this.isConfirming) return render();
-    this.act(lease, async () => {
-      await call("DELETE", leasePath(lease.id));
-      return () => h("p", null, "Cancelled");
+  cancel({ id, run, times }) {
+    const runs = times === 1 ? "" : run === times ? `run ${run} of ${times}` : `runs ${run} to ${times} of ${times}`;
+    const consequence = `${runs ? `This cancels ${runs}` : "It ends now"}, and cannot be undone. What it has delivered is kept.`;
+    const ask = { question: `Cancel the lease ${id}?`, consequence, yes: "Yes, cancel it", no: "Keep" };
+    this.actions.run({ subject: id, key: `cancel ${id}`, ask }, async () => {
+      const { state: now } = await call("DELETE", leasePath(id));
+      return { say: () => (now === "cancelled" ? success(`Cancelled ${runs}`) : caution(`Not cancelled: it is already ${now}`)) };
     });
-  },
-
-  async act(lease, action) {
-    if (this.isBusy) return;
-    this.isBusy = true;
-    const answer = await action().catch((error) => () => failure(error));
-    this.isBusy = false;
-    if (state.lease === lease.id) this.answer = answer;
-    render();
-    refreshSoon();
   },
 };
+
+function revealPane(pane) {
+  byId(`${pane}-tab`).click();
+  byId(`${pane}-pane`).focus();
+}
 
 const hasYetToRun = (lease) => lease?.state === "queued" && lease.run === 1;
 

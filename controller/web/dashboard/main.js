@@ -2,9 +2,11 @@
 
 const POLL_MS = 1000;
 const REST_FACTOR = 4; // a slow controller is left alone this many times as long as it took
+const LATE_MS = 4000; // a status that takes longer leaves the page stale
 const THEME_KEY = "vsn-theme";
 // By their key in `state`.
-const TABS = { stage: ["map", "calendar"], pane: ["nodes", "request"], dock: ["events", "output"] };
+const TABS = { stage: ["map", "calendar"], pane: ["nodes", "request", "service"], dock: ["events", "output", "record"] };
+const PANELS = [mapPanel, calendarPanel, nodesPanel, requestPanel, servicePanel, leasesPanel, eventsPanel, outputPanel, recordPanel];
 
 const poller = { timer: 0, isRunning: false, isWanted: false };
 
@@ -17,11 +19,7 @@ function render() {
     }
   }
   Object.assign(document.querySelector("main").dataset, { stage: state.stage, dock: state.dock });
-  if (state.status) {
-    for (const panel of [summaryPanel, mapPanel, calendarPanel, nodesPanel, requestPanel, leasesPanel, eventsPanel, outputPanel]) {
-      panel.render();
-    }
-  }
+  if (state.status) for (const panel of [summaryPanel, ...PANELS]) panel.render();
   summaryPanel.renderTrouble();
 }
 
@@ -33,14 +31,8 @@ async function refreshSoon() {
   poller.isRunning = true;
   const startedAt = performance.now();
   try {
-    const status = await call("GET", "status");
-    const indexed = (all) => new Map(all.map((each) => [each.id, each]));
-    [state.status, state.nodes, state.leases] = [status, indexed(status.nodes), indexed(status.applications)];
-    state.hasCheckIns = status.nodes.some((node) => node.check_in_s);
-    const reads = await Promise.allSettled([
-      call("GET", "tenants"),
-      ...[calendarPanel, nodesPanel, eventsPanel, outputPanel].map((panel) => panel.refresh()),
-    ]);
+    await readStatus();
+    const reads = await Promise.allSettled([call("GET", "tenants"), ...PANELS.map((panel) => panel.refresh?.())]);
     const failed = reads.find((read) => read.status === "rejected");
     if (failed) throw failed.reason;
     [state.usage, state.heardAt, state.problem] = [reads[0].value, Date.now(), ""];
@@ -53,17 +45,32 @@ async function refreshSoon() {
   render();
 }
 
+async function readStatus() {
+  const askedAt = performance.now();
+  const late = setTimeout(() => {
+    state.problem ||= NO_ANSWER;
+    render();
+  }, LATE_MS);
+  const status = await call("GET", "status").finally(() => clearTimeout(late));
+  const indexed = (all) => new Map(all.map((each) => [each.id, each]));
+  const leases = indexed(status.applications);
+  await pastLeases.recall(leases);
+  Object.assign(state, { status, askedAt, leases, nodes: indexed(status.nodes) });
+  state.hasCheckIns = status.nodes.some((node) => node.check_in_s);
+}
+
 function startTabs(group, panes) {
-  panes.forEach((pane, number) => {
+  panes.forEach((pane) => {
     const tab = byId(`${pane}-tab`);
     tab.onclick = () => {
       state[group] = pane;
       render();
-      if (pane === "output" || pane === "calendar") refreshSoon();
+      refreshSoon();
     };
     tab.onkeydown = ({ key }) => {
       if (key !== "ArrowLeft" && key !== "ArrowRight") return;
-      const other = byId(`${panes[1 - number]}-tab`);
+      const tabs = panes.map((each) => byId(`${each}-tab`)).filter((each) => !each.hidden);
+      const other = tabs.at((tabs.indexOf(tab) + (key === "ArrowLeft" ? -1 : 1)) % tabs.length);
       other.click();
       other.focus();
     };
@@ -102,9 +109,8 @@ function openDashboard() {
   byId("app").hidden = false;
   byId("sign-out").onclick = () => signOut();
   for (const [group, panes] of Object.entries(TABS)) startTabs(group, panes);
-  for (const panel of [mapPanel, calendarPanel, nodesPanel, requestPanel, leasesPanel, eventsPanel, outputPanel]) {
-    panel.start();
-  }
+  guardAgainstRepeats();
+  for (const panel of PANELS) panel.start?.();
   document.onvisibilitychange = refreshSoon;
   render();
   refreshSoon();

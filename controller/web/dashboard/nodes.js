@@ -17,23 +17,54 @@ const NODES_LISTED = 40;
 const KEEP_UP_S = 3600;
 
 const watts = (value) => `${Number(value.toPrecision(4))} W`;
-const drawText = ({ used_w, file_w }) =>
-  (used_w === file_w ? `${watts(file_w)}, by the site file` : `${watts(used_w)} learned (file: ${watts(file_w)})`);
+const SINK_CONSEQUENCE = "Every lease that has no other sink to reach loses its hosts meanwhile.";
+
+function drawText({ used_w, file_w, measured_w, error_w }) {
+  const file = `${watts(file_w)} by the site file`;
+  if (measured_w === null) return used_w === file_w ? `${file}; not measured yet` : `${watts(used_w)} learned; ${file}`;
+  return `${watts(measured_w)} ± ${Number(error_w.toPrecision(1))} measured; ${file}; ${watts(used_w)} is booked`;
+}
+
+const lifeText = (node) => (!node.online ? "unknown" : node.life_s === null ? "no drain so far" : duration(node.life_s));
+
+/** How a battery's projected life compares with the time to the next service. */
+function serviceMargin(node) {
+  const wait_s = state.status.season?.service_in_s;
+  if (!(wait_s > 0 && node.online && node.life_s !== null)) return null;
+  const spare_s = node.life_s - wait_s;
+  return spare_s < 0 ? badge(`${duration(-spare_s)} short`, RISK_SIGN) : `${duration(spare_s)} to spare`;
+}
+
+function batteryText(node) {
+  const [level_j, basis] = level(node);
+  const amount = `${percent(charge(node))}, ${joules(level_j)}`;
+  if (basis === "estimated") return `${amount} estimated`;
+  const last = (basis === "last" || node.asleep_until) && node.last_reading;
+  return last ? `${amount} at its last reading, ${when(last.time)} (${ago(last.age_s)})` : `${amount} measured`;
+}
+
+/** All that a search finds it by. */
+const nodeWords = (node) => present([
+  node.id, condition(node), node.sensors, node.tags, grade(node.link_quality), node.holds.map((hold) => hold.cause),
+  !node.online && "offline", isHeld(node) && !node.drained && "held", isLow(node) && "low", node.sink && "sink",
+  isOnIp(node) && "on IP", node.encrypted === false && "unencrypted", node.misses_service && "misses its service",
+]);
 
 const nodesPanel = {
-  isConfirming: false,
-  answer: null, // makes the elements that say how the last action went
+  actions: new Actions("node-answer"),
 
   start() {
     byId("node-search").oninput = () => state.status && this.render();
   },
 
   choose(id) {
-    [state.node, state.pane, this.isConfirming, this.answer] = [id, "nodes", false, null];
+    [state.node, state.pane] = [id, "nodes"];
+    this.actions.clear();
     const node = state.nodes.get(id);
     if (node) view.reveal(node.x, node.y);
     render();
     byId("nodes-pane").scrollTop = 0;
+    if (node) byId("node").scrollIntoView({ block: "nearest" });
     refreshSoon();
   },
 
@@ -49,20 +80,19 @@ const nodesPanel = {
 
   render() {
     const node = state.nodes.get(state.node);
-    show(byId("node"), node && this.detail(node, state.detail?.id === node.id ? state.detail : null));
+    show(byId("node"), node && this.detail(node, state.detail?.id === node.id ? state.detail : null), this.actions.element());
 
     const sought = byId("node-search").value.trim().toLowerCase();
     const urgency = (each) => (!each.online ? 0 : isInTrouble(each) ? 1 : 2 + (charge(each) ?? 2));
-    const words = (each) => present([each.id, condition(each), isOnIp(each) && "on IP", grade(each.link_quality), each.sensors]);
     const found = state.status.nodes
-      .filter((each) => words(each).join(" ").toLowerCase().includes(sought))
+      .filter((each) => nodeWords(each).join(" ").toLowerCase().includes(sought))
       .sort((a, b) => urgency(a) - urgency(b));
     const unlisted = found.length - NODES_LISTED;
     show(byId("nodes"),
       table(["Node", "State", "Airtime", "Battery"], found.slice(0, NODES_LISTED).map((each) =>
         h("tr", { "data-key": each.id, class: each === node ? "chosen" : null }, cells(
           nodeLink(each.id),
-          [nodeBadge(each), each.asleep_until && h("small", { class: "muted" }, ` ${dueText(each)}`)],
+          [nodeBadge(each), each.asleep_until && h("small", { class: "muted" }, each.asleep_for_s ? ` until ${timeOfDay(each.asleep_until).slice(0, 5)}` : " due now")],
           isOnIp(each) ? h("span", { class: "muted" }, "on IP") : each.airtime > 0 && percent(each.airtime),
           [isLow(each) && badge("low ", ["▲", "warn"]), chargeText(each),
             charge(each) !== null && gauge(charge(each), isLow(each) ? "warn" : "good")],
@@ -74,7 +104,8 @@ const nodesPanel = {
   detail(node, detail) {
     const [, ...onward] = routeOf(node.id);
     const hasBattery = charge(node) !== null;
-    const level = isEstimated(node) ? node.ledger_j : node.battery_j;
+    const margin = serviceMargin(node);
+    const button = (text, onclick) => h("button", { "data-key": text, onclick }, text);
     return h("div", { class: "block", "data-key": node.id },
       h("div", { class: "row" },
         h("h3", null, node.id),
@@ -83,27 +114,24 @@ const nodesPanel = {
         h("button", { "aria-label": "Close the detail", onclick: () => this.choose(null) }, "×")),
       [...node.holds.map(describeHold), ...node.notes]
         .map((text) => h("p", { class: "warn" }, `▲ ${printable(text)}`)),
-      detail?.history.length > 0 && batteryChart(detail),
+      node.online && detail?.history.length > 0 && batteryChart(detail),
       facts([
         ["Last seen", !node.online && (node.last_seen ? ago(node.last_seen_age_s) : "never")],
         ["Due back", node.asleep_until && whenAndWait(node.asleep_until, node.asleep_for_s)],
         ["Checks in", node.check_in_s > 0 && `every ${duration(node.check_in_s)}`],
         ["Stays up", printable(node.stays_up)],
         ["Kept up", node.kept_up_until && `${node.asleep_until ? "from its check-in " : ""}until ${when(node.kept_up_until)}`],
-        ["Battery", hasBattery
-          ? `${percent(charge(node))}, ${joules(level)} ${isEstimated(node) ? "estimated" : "measured"}`
-          : "none; on mains"],
-        ["Projected life", hasBattery && detail && [
-          detail.life_s === null ? "no drain so far" : duration(detail.life_s),
-          detail.misses_service && [" ", badge("misses its service", RISK_SIGN)]]],
+        ["Battery", hasBattery ? batteryText(node) : "none; on mains"],
+        ["Projected life", hasBattery && node.online && [lifeText(node), node.misses_service && [" ", badge("misses its service", RISK_SIGN)]]],
+        ["At the service", margin && [margin, ` on ${dayOf(state.status.season.service_at)}`]],
         ["Board awake", detail?.idle && drawText(detail.idle)],
         [node.check_in_s ? "With check-ins" : "Board asleep", detail?.sleep && drawText(detail.sleep)],
-        ["After its leases", hasBattery && detail && `${joules(detail.residual_j)} by the ledger`],
+        ["After its leases", hasBattery && node.online && detail && `${joules(detail.residual_j)} by the ledger`],
         ["Route", isOnIp(node) ? "its own, over IP: no relay and no airtime" : onward.length > 0 && [
           joined(onward.map((hop) => nodeLink(hop.id)), " → "), `, ${percent(node.airtime)} airtime`]],
         ["Link quality", onward.length > 0 && linkQuality(node)],
         ["Runs", joined(node.running.map(leaseLink))],
-        ["In use", node.online && node.memory_kb !== null &&
+        ["In use", node.online && !staleness() && node.memory_kb !== null &&
           `${figure(node.cpu_percent)}% CPU, ${figure(node.memory_kb)} kB`],
         ["Free", detail && `${figure(detail.free_cpu_mips)} MIPS, ${figure(detail.free_memory_kb)} kB`],
         ["Senses", `${node.sensors.join(", ")} within ${figure(node.sensing_range_m)} m`.trim()],
@@ -118,40 +146,61 @@ const nodesPanel = {
         h("button", { onclick: () => eventsPanel.filterBy({ node: node.id }) }, "Its events"),
         h("button", { onclick: () => requestPanel.addNode(node.id) }, "Add to request"),
         isOperator() && [
-          !node.drained && h("button", { onclick: () => this.act(node, "drain", "Drained") }, "Drain"),
-          node.holds.some((hold) => !hold.sensor) && h("button", { onclick: () => this.act(node, "resume", "Back in service") }, "Resume"),
-          node.check_in_s > 0 && h("button", { onclick: () => this.keepUp(node, node.kept_up_until ? 0 : KEEP_UP_S) },
-            node.kept_up_until ? "Let it sleep" : `Keep up for ${duration(KEEP_UP_S)}`),
-          hasBattery && h("button", { onclick: () => this.replaceBattery(node) },
-            this.isConfirming ? "Yes, count it as full" : "Battery replaced"),
-        ]),
-      h("div", { "data-key": "answer", role: "status" }, this.answer?.()));
+          !node.drained && button("Drain", () => this.drain(node)),
+          node.holds.some((hold) => !hold.sensor) && button("Resume", () => this.resume(node)),
+          node.check_in_s > 0 && button(node.kept_up_until ? "Let it sleep" : `Keep up for ${duration(KEEP_UP_S)}`, () => this.keepUp(node)),
+          hasBattery && button("Battery replaced", () => this.replaceBattery(node)),
+          button("Book maintenance", () => servicePanel.bookFor(node.id)),
+        ]));
+  },
+
+  drain(node) {
+    const leases = [...new Set(behind(node.id).flatMap((each) => each.running))];
+    const consequence = `${node.sink ? SINK_CONSEQUENCE : "Leases with no other route lose their hosts meanwhile."} `
+      + (leases.length ? `It now carries ${some(leases)}.` : "");
+    const ask = (node.sink || leases.length > 0)
+      && { question: `Drain the ${node.sink ? "sink" : "relay"} ${node.id}?`, consequence, yes: "Yes, drain it" };
+    this.act(node, "drain", { ask, say: () => success(`Drained ${node.id}`), holds: (now) => now.drained });
+  },
+
+  /** It says what still keeps the node from work, for as long as the node is not drained again. */
+  resume(node) {
+    const say = (now) => {
+      const causes = present([!now.online && `${now.id} is offline`, now.online && now.hops === null && !isHeld(now) && `${now.id} has no route`,
+        now.holds.filter((hold) => !hold.request).map((hold) => hold.text)]);
+      return causes.length ? caution(`Resumed, but ${printable(causes.join("; "))}`) : success(`Back in service: ${node.id}`);
+    };
+    this.act(node, "resume", { say, holds: (now) => !now.drained });
   },
 
   replaceBattery(node) {
-    this.isConfirming = !this.isConfirming;
-    if (this.isConfirming) render();
-    else this.act(node, "battery-replaced", "Counted as full");
+    const consequence = "The ledger then counts it as full, and admits leases on that charge.";
+    const ask = { question: `Has ${node.id} got a new battery?`, consequence, yes: "Yes, count it as full" };
+    this.act(node, "battery-replaced", { ask, say: () => success(`Counted as full: ${node.id}`), holds: (now) => now.ledger_j > 0.95 * now.capacity_j });
   },
 
-  keepUp(node, duration_s) {
-    const kept = node.asleep_until ? "It will stay up from its next check-in" : "Kept up";
-    this.act(node, "keep-up", duration_s ? kept : "It may go down again", { duration_s });
+  keepUp(node) {
+    const duration_s = node.kept_up_until ? 0 : KEEP_UP_S;
+    const say = (now) => success(!duration_s ? `${node.id} may go down again`
+      : now.asleep_until ? `${node.id} will stay up from its next check-in` : `Kept up: ${node.id}`);
+    this.act(node, "keep-up", { body: { duration_s }, say, holds: (now) => Boolean(now.kept_up_until) === Boolean(duration_s) });
   },
 
-  async act(node, action, done, body) {
-    const answer = await call("POST", `${nodePath(node.id)}/${action}`, body).then(
-      ({ moves }) => () => h("p", null, joined([`✓ ${done}`, ...moves.map(describeMove)], "; ")),
-      (error) => () => failure(error),
-    );
-    if (state.node === node.id) this.answer = answer;
-    render();
-    refreshSoon();
+  /** `say` and `holds` get the node as it is by then. */
+  act({ id }, route, { ask, body, say, holds }) {
+    this.actions.run({ key: `${id} ${route} ${body?.duration_s}`, ask }, async () => {
+      const { node, moves, at_risk } = await call("POST", `${nodePath(id)}/${route}`, body);
+      const answeredAt = performance.now();
+      const now = () => (state.askedAt > answeredAt && state.nodes.get(id)) || node;
+      const moved = () => moves.map((move) => h("p", null, describeMove(move)));
+      return { say: () => [say(now()), moved(), putsAtRisk(at_risk)], holds: () => holds(now()) };
+    });
   },
 };
 
 function nodeBadge(node) {
   const word = condition(node);
+  if (staleness()) return badge(`was ${word}`, ["?", "muted"]);
   return badge(word, word === "asleep" && state.hasCheckIns ? DOWN_SIGN : NODE_SIGNS[word]);
 }
 

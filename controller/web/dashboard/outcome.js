@@ -3,8 +3,6 @@
 const RUNS_LISTED = 3;
 const HANDOVERS_LISTED = 5;
 
-const failure = (error) => h("p", { class: "bad" }, `✕ ${error.message}`);
-
 /** The first few items, and the rest folded away. */
 function foldedList(items, most) {
   const list = (part) => h("ul", null, part.map((item) => h("li", null, item)));
@@ -47,35 +45,37 @@ function placement(outcome) {
   ];
 }
 
-function obstacles({ blocked, reason, hint }) {
-  if (!blocked.length) return h("p", null, reason);
+function obstacles({ blocked, reason, hint, refused_run: run, refused_run_at: at }) {
+  const which = run && h("p", null, h("b", null, `Run ${run}, on ${when(at)}, does not fit.`));
+  if (!blocked.length) return [which, h("p", null, inFormWords(reason))];
   const points = blocked.map(({ text, hosts }) =>
     h("div", null,
       text[0].toUpperCase() + text.slice(1),
       h("ul", { class: "causes" }, hosts.map((host) => {
         const own = `${host.node} `;
         const causes = host.obstacles.map(({ text }) => (text.startsWith(own) ? text.slice(own.length) : text));
-        return h("li", null, h("b", null, host.node), `: ${causes.join("; ")}`);
+        return h("li", null, h("b", null, host.node), `: ${inFormWords(causes.join("; "))}`);
       }))));
-  return hint ? [h("p", null, hint), ...points] : points;
+  return [which, hint && h("p", null, inFormWords(hint)), points];
 }
 
 function advice({ duration_s, rate_bps, start_in_s, start }, { change, reserve, queue }) {
   const offer = (text, onclick) => h("button", { onclick }, text);
   const offers = present([
     duration_s !== null &&
-      offer(`Shorten it to ${duration(duration_s)}`, () => change("duration", `${duration_s}s`)),
+      offer(`Shorten it to ${duration(duration_s)}`, () => change("duration", exactDuration(duration_s))),
     rate_bps !== null &&
       offer(`Lower the rate to ${figure(rate_bps)} bit/s`, () => change("rate_bps", rate_bps)),
     start_in_s !== null &&
-      offer(`Reserve it: start in ${duration(start_in_s)}`, () => reserve(start)),
+      offer(`Reserve it: start ${whenAndWait(start, start_in_s)}`, () => reserve(start)),
     start_in_s !== null && queue &&
-      offer(`Queue it: there is room in ${duration(start_in_s)}`, () => queue(start_in_s)),
+      offer(`Queue it: there is room from ${when(start)}`, () => queue(start_in_s)),
   ]);
   return offers.length > 0 && h("div", { class: "advice" }, h("h4", null, "Any one of these makes it fit"), offers);
 }
 
-function describeOutcome(outcome, isPlan, remedies) {
+/** `runs` says which program and sensor it is about. */
+function describeOutcome(outcome, isPlan, runs, remedies) {
   const verdict = (tone, text) => h("h3", { class: tone }, text);
   const granted = outcome.starts_at ? "reserved" : "admitted";
   if (outcome.repeated) {
@@ -83,12 +83,13 @@ function describeOutcome(outcome, isPlan, remedies) {
     return [verdict("warn", `▲ ${outcome.id} was submitted before, and is ${now}`), timing(outcome)];
   }
   if (outcome.admitted) {
-    return [verdict("good", isPlan ? `✓ Would be ${granted}` : `✓ ${outcome.id} is ${granted}`), timing(outcome), placement(outcome)];
+    return [verdict("good", isPlan ? `✓ Would be ${granted}` : `✓ ${outcome.id} is ${granted}`), timing(outcome), runs, placement(outcome)];
   }
-  if (outcome.state === "queued") return [verdict("warn", `… ${outcome.id} is queued`), timing(outcome), obstacles(outcome)];
+  if (outcome.state === "queued") return [verdict("warn", `… ${outcome.id} is queued`), timing(outcome), runs, obstacles(outcome)];
   return [
     verdict("bad", isPlan ? "✕ Would be rejected" : "✕ Rejected"),
     advice(outcome.suggestions, remedies),
     obstacles(outcome),
+    runs,
   ];
 }

@@ -1,20 +1,19 @@
 // The Output tab: what the chosen lease has produced, and whether that is all of it.
 
-const SAMPLES_PER_POINT = 300;
-const MOST_SAMPLES = 2000; // a page of the API
+const SAMPLES_KEPT = 50; // for those that are shown as text
 const LINES_KEPT = 300;
-const FILES_KEPT = 100;
 
 /** All that is read of one lease, so that an answer that comes late cannot land under another. */
 class Output {
+  samples = new Tail("data", "samples", SAMPLES_KEPT, digestSample);
   log = new Tail("logs", "lines", LINES_KEPT);
-  files = new Tail("files", "files", FILES_KEPT);
+  files = new Tail("files", "files", Infinity);
+  overview = new Overview();
   album = new Album();
-  choice = {};
+  key = undefined; // of the samples, to chart
 
-  constructor({ id, points }) {
+  constructor({ id }) {
     this.id = id;
-    this.samples = new Tail("data", "samples", Math.min(SAMPLES_PER_POINT * points.length, MOST_SAMPLES), digestSample);
   }
 }
 
@@ -22,22 +21,17 @@ const outputPanel = {
   output: null,
 
   start() {
-    for (const part of [picturePart, logPart]) part.start();
-    byId("samples-head").onchange = ({ target }) => {
-      this.output.choice[target.name] = target.value;
-      this.render();
-    };
+    for (const part of [picturePart, logPart, samplesPart]) part.start();
     new ResizeObserver(() => state.status && this.render()).observe(byId("output-pane"));
-  },
-
-  reveal() {
-    byId("output-tab").click();
-    byId("output-pane").focus();
   },
 
   of(lease) {
     if (this.output?.id !== lease.id) this.output = new Output(lease);
     return this.output;
+  },
+
+  isComplete(id) {
+    return this.output?.id === id && this.output.samples.isComplete;
   },
 
   async refresh() {
@@ -52,19 +46,23 @@ const outputPanel = {
     // Not awaited: a large file must not hold up the poll.
     output.album.search(lease, output.files.rows, isWanted).then(() => output.album.latest !== known && this.render());
     await Promise.all(reads);
+    await output.overview.read(lease, output.samples.page.cursor);
   },
 
+  /** Its title and downloads are also those of the Record tab. */
   render() {
-    if (state.dock !== "output") return;
+    if (state.dock === "events") return;
     const lease = chosenLease();
     byId("output-pane").classList.toggle("empty", !lease);
-    if (!lease) return show(byId("output-title"), h("span", { class: "muted" }, "Choose a lease to see its output."));
+    show(byId("downloads"), lease && [downloads.element(), downloadButtons(lease)]);
+    if (!lease) return show(byId("output-title"), h("span", { class: "muted" }, `Choose a lease to see its ${state.dock}.`));
     const output = this.of(lease);
-    const doubt = output.samples.page && incompleteness(lease, output.samples.page);
+    const doubt = state.dock === "output" && output.samples.page && incompleteness(lease, output.samples.page);
     show(byId("output-title"),
       h("h2", null, h("span", { class: "muted" }, "of lease "), lease.id),
       doubt && h("span", { class: "warn" }, `▲ ${doubt}`));
-    for (const part of [picturePart, logPart, samplesPart]) part.render(output, controllerNow(lease));
+    if (state.dock !== "output") return;
+    for (const part of [picturePart, logPart, samplesPart]) part.render(output, controllerNow(lease), lease);
   },
 };
 

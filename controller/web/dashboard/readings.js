@@ -36,15 +36,18 @@ const numericEntries = (object, depth) =>
 
 const keysOf = ({ numbers }) => [...numbers.keys()].filter((key) => Number.isFinite(numbers.get(key)));
 
-/** One point's samples as lists of [time, value], split at a silence, a lost sample or a failed reading. */
-function stretchesOf(samples, key) {
+/**
+ * One point's samples, `step` numbers apart, as lists of [time, value]. They are split at a silence,
+ * a lost sample or a failed reading.
+ */
+function stretchesOf(samples, key, step) {
   const times = samples.filter(({ numbers }) => numbers.has(key)).map(({ at }) => at);
   const intervals = times.slice(1).map((at, n) => at - times[n]).sort((a, b) => a - b);
   const longest = Math.max(GAP_INTERVALS * (intervals[(intervals.length - 1) >> 1] ?? 0), SHORTEST_GAP_MS);
   const stretches = [];
   let open = null;
   samples.forEach(({ at, number, numbers }, n) => {
-    if (open && (number > samples[n - 1].number + 1 || at - open.at(-1)[0] > longest)) open = null;
+    if (open && (number >= samples[n - 1].number + 2 * step || at - open.at(-1)[0] > longest)) open = null;
     if (!numbers.has(key)) return;
     if (!Number.isFinite(numbers.get(key))) open = null;
     else if (open) open.push([at, numbers.get(key)]);

@@ -15,6 +15,7 @@ const state = {
   leases: new Map(), // by id
   usage: [],
   heardAt: null,
+  askedAt: 0, // for `status`, by `performance.now`
   problem: "", // why the last poll failed
   moves: [], // recent `point.moved` events, with `seenAt`
   stage: "map", // the largest pane
@@ -41,17 +42,37 @@ function placeOf(point) {
   return [x, y];
 }
 
-/** The share that is left, by the ledger where the node measures nothing. Null on mains. */
-function charge(node) {
-  if (node.capacity_j === null) return null;
-  const known = (node.online ? node.battery_j : null) ?? node.ledger_j;
-  return node.capacity_j ? clamp(known / node.capacity_j, 0, 1) : 0;
+/**
+ * The one rule for staleness. What the page shows of the nodes is current only while the controller
+ * answers and hears them. Returns why it is not, or null.
+ */
+function staleness() {
+  if (state.problem) {
+    const since = state.heardAt ? ` This is the site as of ${stamp(state.heardAt)}.` : "";
+    return { word: "not live", text: `${state.problem}.${since} Trying again.` };
+  }
+  if (!state.status) return { word: "connecting", text: "" };
+  const deaf = "The controller has lost its broker, so it cannot hear or steer the nodes. They are shown as they last were.";
+  return state.status.broker_connected ? null : { word: "no broker", text: deaf };
 }
 
-const isEstimated = (node) => node.battery_j === null || !node.online || Boolean(node.gauge_doubt);
+/** A battery's joules, and their basis: "measured", "last" for a node that is not heard, or "estimated". */
+function level(node) {
+  const reading = node.gauge_doubt ? null : node.last_reading;
+  if (reading && (!node.online || staleness())) return [reading.joules, "last"];
+  const isMeasured = node.online && node.battery_j !== null && !node.gauge_doubt;
+  return isMeasured ? [node.battery_j, "measured"] : [node.ledger_j, "estimated"];
+}
+
+/** The share that is left. Null on mains. */
+function charge(node) {
+  if (node.capacity_j === null) return null;
+  return node.capacity_j ? clamp(level(node)[0] / node.capacity_j, 0, 1) : 0;
+}
+
 const isLow = (node) => (charge(node) ?? 1) < LOW_BATTERY;
 const chargeText = (node) =>
-  charge(node) === null ? "mains" : (isEstimated(node) ? "≈" : "") + percent(charge(node));
+  (charge(node) === null ? "mains" : { measured: "", last: "last ", estimated: "≈" }[level(node)[1]] + percent(charge(node)));
 
 const isHeld = (node) => node.holds.some((hold) => !hold.request && !hold.sensor);
 
@@ -71,6 +92,9 @@ const dueText = (node) => (node.asleep_for_s ? `due in ${duration(node.asleep_fo
 
 const isInTrouble = (node) =>
   !node.online || node.holds.some((hold) => !hold.request) || node.hops === null || node.notes.length > 0;
+
+/** The nodes whose traffic goes through this one. */
+const behind = (id) => state.status.nodes.filter((node) => node.id !== id && routeOf(node.id).some((hop) => hop.id === id));
 
 const isOnIp = (node) => node.link === "ip" && !node.sink;
 

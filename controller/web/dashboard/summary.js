@@ -44,7 +44,7 @@ const summaryPanel = {
 
   /** Without the time since, or a screen reader would announce it again at every poll. */
   renderOverdue(season) {
-    const advice = isOperator() ? "Change them, and run `vsn season start`." : "Ask the operator.";
+    const advice = isOperator() ? "Change them, and start a season under Service." : "Ask the operator.";
     show(byId("overdue"), season?.service_in_s < 0 &&
       `▲ The service date, ${dayOf(season.service_at)}, has passed: the batteries are due to be changed. ${advice}`);
   },
@@ -61,20 +61,15 @@ const summaryPanel = {
   },
 
   renderTrouble() {
-    const since = state.heardAt ? ` This is the site as of ${clock(state.heardAt)}.` : "";
-    const [word, text] = state.problem
-      ? ["not live", `${state.problem}.${since} Trying again.`]
-      : state.status && !state.status.broker_connected
-        ? ["no broker", "The controller has lost its broker, so it cannot hear or steer the nodes."]
-        : ["live", ""];
+    const stale = staleness();
     const { disk, site_fault: siteFault } = state.status ?? {};
     const faults = present([
       disk?.trouble && `Disk: ${disk.trouble}.`,
       siteFault && `The site file is not in force: ${siteFault}.`,
     ]);
-    show(byId("trouble"), text || printable(faults.join(" ")));
-    show(byId("liveness"), badge(word, text ? ["✕", "bad"] : ["●", "good"]));
-    document.querySelector("main").classList.toggle("stale", Boolean(state.problem));
-    if (text) document.title = `(${word}) ${state.status?.site ?? ""} · vsn`;
+    show(byId("trouble"), printable(present([stale?.text, faults]).join(" ")));
+    show(byId("liveness"), !stale ? badge("live", ["●", "good"]) : badge(stale.word, stale.text ? ["✕", "bad"] : ["…", "muted"]));
+    byId("app").classList.toggle("stale", Boolean(stale));
+    if (stale) document.title = `(${stale.word}) ${state.status?.site ?? ""} · vsn`;
   },
 };
