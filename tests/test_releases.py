@@ -2,6 +2,7 @@
 
 import gzip
 import json
+import shutil
 from dataclasses import replace
 from pathlib import Path
 from types import SimpleNamespace
@@ -10,21 +11,25 @@ import pytest
 
 from controller.bridge.layout import Layout
 from controller.inputs.files import read_request, read_site
+from controller.service import upkeep_calls
 from controller.service.storage.journal import EventFilter
+from controller.upkeep_views import Update
 from firmware_stubs.board import DataSheet, Field
 from firmware_stubs.node import SimulatedNode
-from node_agent import __version__
+from node_agent import __version__, slots
 from node_agent.agent import Agent
 from node_agent.paced_clock import VirtualClock
 from node_agent.protocol import binary_codec, json_codec, topics
 from node_agent.protocol.messages import Ack, BatchAck, Command, Samples
 from node_agent.radio import frames, session
 from node_agent.radio.conversation import Conversation
+from node_agent.upkeep import delta, image, manifest
 from tests.support.counting import CountingRunner
-from tests.support.freeze import CODE, booked, lasting
+from tests.support.feeds import Stored
+from tests.support.freeze import CODE, NEW_AGENT, OLD_AGENT, booked, lasting
 
 RELEASES = sorted((Path(__file__).parent / "fixtures").iterdir())
-SINCE_0_2 = RELEASES[1:]
+SINCE_0_2, SINCE_0_3 = RELEASES[1:], RELEASES[2:]
 
 
 @pytest.fixture(params=RELEASES, ids=lambda path: path.name)
@@ -77,6 +82,13 @@ def test_its_database_opens_whole_and_its_leases_run(release, make_rig, tmp_path
             assert [line.model_dump(mode="json") for line in rig.log(name)][: len(lines)] == lines
             assert [[n, data.hex()] for n, data in rig.files(name)] == expected["files"][name]
         assert booked(controller) == expected["booked"]
+    if release in SINCE_0_3:
+        assert controller.tenants.is_operator("olga")
+        assert controller.tenants.holder_of(expected["operator_token"])
+        jobs = [job.model_dump(mode="json") for job in upkeep_calls.read(controller)]
+        assert all(
+            old.items() <= now.items() for old, now in zip(expected["jobs"], jobs, strict=True)
+        )
 
 
 @pytest.mark.parametrize("release", SINCE_0_2, ids=lambda path: path.name)
@@ -158,3 +170,36 @@ def test_its_radio_nodes_keep_their_addresses_keys_and_frames(release):
     )
     assert all(agreed.is_authentic(part.body) and conversation.receive(part.body) for part in parts)
     assert delivered == [BatchAck(1, 300)]
+
+
+@pytest.mark.parametrize("release", SINCE_0_3, ids=lambda path: path.name)
+def test_its_encrypted_frames_read_the_same(release):
+    hello, welcome, *sealed = map(bytes.fromhex, read_json(release / "mesh.json")["encrypted"])
+    key = session.node_key(b"secret", "a")
+    own = session.read_hello(key, hello, encrypted=True)
+    nonces = own, session.read_welcome(key, own, welcome, encrypted=True)
+    for frame, at_node in zip(sealed, (False, True), strict=True):
+        reader = session.Session(key, *nonces, at_node=at_node, encrypted=True)
+        assert reader.unseal(frame) == b"a sample"
+
+
+@pytest.mark.parametrize("release", SINCE_0_3, ids=lambda path: path.name)
+def test_its_signed_update_is_taken_and_its_board_starts_the_slot_that_it_kept(release, tmp_path):
+    shutil.unpack_archive(release / "board.tar.gz", tmp_path)
+    update = Update.model_validate(read_json(release / "update.json"))
+    signed = manifest.verified(
+        update.manifests["a"], tmp_path / manifest.KEY_FILE, "default", "a", 0
+    )
+    new = delta.apply(image.pack(OLD_AGENT), update.payloads[-1])
+    assert (new, image.digest(new)) == (image.pack(NEW_AGENT), signed.agent)
+
+    factory = tmp_path / slots.PROGRAM, tmp_path / slots.CONFIG
+    slot, alarm_s = slots.choose(tmp_path / slots.FOLDER, *factory, is_start=True)
+    assert (image.pack(image.read_zipapp(slot / slots.PROGRAM)), alarm_s) == (new, 0)
+
+
+@pytest.mark.parametrize("release", SINCE_0_3, ids=lambda path: path.name)
+def test_its_feed_goes_on_from_its_place(release, tmp_path, capfd):
+    with Stored(1, 2, 3, 4) as stored:
+        stored.feed(place=Path(shutil.copy(release / "feed.place", tmp_path)))
+    assert [json.loads(line)["value"] for line in capfd.readouterr().out.splitlines()] == ["4"]

@@ -11,12 +11,12 @@ from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from node_agent import slots
+from node_agent import durable, slots
 from node_agent.upkeep import delta, image
 from node_agent.upkeep.ed25519 import is_signed
 
 LINES = st.lists(st.sampled_from([b"\n", b"a" * 40 + b"\n", b"b" * 300 + b"\n", b"c", b"\r\0"]))
-BOOT = b"from slots import hand_over\nhand_over()\n"
+BOOT = b"from node_agent.slots import hand_over\nhand_over()\n"
 
 
 @settings(max_examples=25)
@@ -52,7 +52,9 @@ def start(tmp_path):
 
     def write(folder, main):
         folder.mkdir(parents=True, exist_ok=True)
-        files = {"__main__.py": BOOT + main, "slots.py": Path(slots.__file__).read_bytes()}
+        files = {"__main__.py": BOOT + main, "node_agent/__init__.py": b""}
+        for path in (Path(module.__file__) for module in (slots, durable)):
+            files[f"node_agent/{path.name}"] = path.read_bytes()
         (folder / slots.PROGRAM).write_bytes(image.zipapp(files, {}))
         (folder / slots.CONFIG).write_text('programs.cache_dir = "cache"')
         return slots.fingerprint(folder / slots.PROGRAM, folder / slots.CONFIG)

@@ -7,6 +7,7 @@ Put the files that people write there first: site.toml, its links, and request.t
 
 import gzip
 import json
+import shutil
 import sys
 import tempfile
 from datetime import UTC, datetime
@@ -16,18 +17,24 @@ import structlog
 
 from controller.bridge.layout import Layout
 from controller.inputs.files import read_request, read_site
-from controller.service import calendar, operations
+from controller.service import calendar, operations, upkeep_calls
 from controller.service.storage.journal import EventFilter
+from controller.upkeep_views import NewJobs
 from controller.views import NewMaintenance, NewSeason, Quota
 from node_agent.protocol import binary_codec, json_codec, topics
 from node_agent.protocol.messages import Downward
+from node_agent.radio import session
 from node_agent.radio.frames import Beacon
+from tests.support.feeds import Stored
 from tests.support.rig import Rig
 from tests.support.sites import AT_A, HOUR, MIDDLE, program, request
+from tests.support.updates import Deployment
 
 CODE = b"print(1)\n"
+OLD_AGENT, NEW_AGENT = ({"__main__.py": b"# the agent\n" * 9 + end} for end in (b"", b"pass\n"))
 # These change with the passing of time, or with a restart of the agents.
-PASSING = {"remaining_s", "starts_in_s", "last_error_age_s", "last_sample_age_s", "last_sample_at"}
+PASSING = {"remaining_s", "starts_in_s", "ends_in_s"}
+PASSING |= {"last_error_age_s", "last_sample_age_s", "last_sample_at"}
 
 
 def lasting(lease):
@@ -71,18 +78,22 @@ def live_a_day(rig):
     visit = NewMaintenance(nodes=["a"], start=start, duration_s=HOUR, note="new antenna")
     operations.book_maintenance(controller, visit)
     rig.set_drained("nœud 4", True)
+    upkeep_calls.order(controller, NewJobs(kind="log", nodes=["s"]))
     rig.run(10)
     return token
 
 
 def expectations(rig, token):
     status, controller = rig.status(), rig.controller
+    operator_token = controller.tenants.issue("olga", Quota(), is_operator=True)
     names = [lease.id for lease in status.applications]
     controller.bookings.commit(controller.bookings.ledger)  # with the time, for lack of an uptime
     controller.flush()
     rig.store_all()
     return {
         "token": token,
+        "operator_token": operator_token,
+        "jobs": [job.model_dump(mode="json") for job in upkeep_calls.read(controller)],
         "applications": [lasting(lease) for lease in status.applications],
         "placed": {name: sorted(rig.lease(name).placed) for name in names},
         "ledger_j": {node.id: node.ledger_j for node in status.nodes},
@@ -123,9 +134,45 @@ def on_the_radio(site, scratch):
 
     rig = Overheard(site, scratch / "radio", [])
     rig.controller.mesh.order_survey()
-    rig.run(300)
+    rig.run(900)  # through a choice of the channel
     rig.stop_controller()
     return list(kinds.values())
+
+
+def encrypted_session():
+    """A handshake, and one frame each way."""
+    key, nonces = (
+        session.node_key(b"secret", "a"),
+        (bytes(range(n, n + session.NONCE_BYTES)) for n in (0, 50)),
+    )
+    own, bridges = nonces
+    ends = (
+        session.Session(key, own, bridges, at_node=flag, encrypted=True) for flag in (True, False)
+    )
+    hello, welcome = (
+        session.hello(key, own, encrypted=True),
+        session.welcome(key, own, bridges, encrypted=True),
+    )
+    return [each.hex() for each in (hello, welcome, *(end.seal(b"a sample") for end in ends))]
+
+
+def freeze_an_update(site, folder, scratch):
+    """The file that an operator has signed, and the files of a board that has kept that update."""
+    rig = Rig(site, scratch / "updated", [])
+    deployment = Deployment(rig, scratch / "deployment", OLD_AGENT)
+    deployment.send(deployment.sign(NEW_AGENT), "a")
+    rig.until(lambda: not rig.controller.upkeep.jobs.open)
+    rig.stop_controller()
+    shutil.copy(deployment.folder / "update.json", folder)
+    shutil.make_archive(folder / "board", "gztar", deployment.folder / "nodes/a")
+
+
+def freeze_a_feed(folder):
+    """The place of a feed that has printed three samples."""
+    (place := folder / "feed.place").unlink(missing_ok=True)
+    with Stored(1, 2, 3) as stored:
+        stored.feed(place=place)
+    place.with_name(f"{place.name}.lock").unlink()
 
 
 def freeze(folder, scratch):
@@ -148,7 +195,10 @@ def freeze(folder, scratch):
     radio, beacon = site.with_link("radio"), Beacon(7, 300, 12, 0.25, 2.5)
     frames = json.loads((folder.parent / "0.1.0/mesh.json").read_text())  # they have not changed
     frames |= {"addresses": Layout(radio).addresses, "beacon": [beacon.pack().hex(), *beacon]}
+    frames["encrypted"] = encrypted_session()
     write("mesh.json", frames | {"bridging": on_the_radio(radio, scratch)})
+    freeze_an_update(site, folder, scratch)
+    freeze_a_feed(folder)
 
 
 if __name__ == "__main__":
