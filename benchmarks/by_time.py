@@ -24,7 +24,7 @@ from tests.support.sites import request, site, write_site
 DAY_S, ZERO_S, ROUNDS = 86_400, 1_700_001_234, 7
 FILL = """
 WITH RECURSIVE counted (n) AS (SELECT 0 UNION ALL SELECT n + 1 FROM counted WHERE n < :count - 1),
-timed (n, at) AS (SELECT n, :zero + n * :gap - iif(n % 100, 0, 7 * 86400) FROM counted)
+timed (n, at) AS (SELECT n, :zero + n * :gap - iif(n % 100, 0, :late_s) FROM counted)
 INSERT INTO samples
 SELECT NULL, first_task, first_task, n, 1, 's', at, json_object('temperature', 21.5)
 FROM timed CROSS JOIN leases WHERE at >= :since AND at < :until
@@ -51,6 +51,7 @@ def main() -> None:
     parser.add_argument("--per-day", type=int, default=86_400)
     options = parser.parse_args()
     figures = {"count": options.samples, "zero": ZERO_S, "gap": DAY_S / options.per_day}
+    figures["late_s"] = 7 * DAY_S
     since_s = ZERO_S + options.samples // options.per_day // 2 * DAY_S
     since = datetime.fromtimestamp(since_s, UTC)
     day = {"since": since, "until": since + timedelta(days=1)}

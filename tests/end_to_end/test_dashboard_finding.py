@@ -49,7 +49,7 @@ def test_an_ended_lease_shows_its_whole_span_and_record_and_can_be_downloaded(pa
     button(page, "Whole span").click()
     expect(note).to_contain_text("One sample in")
 
-    table = saved(page, button(page, "Download samples (CSV)").click)
+    table = saved(page, button(page, "Download CSV").click)
     rows = list(csv.DictReader(table.path().read_text().splitlines()))
     assert (table.suggested_filename, len(rows)) == ("hour.csv", stored)
     button(page, "Its record").click()
@@ -70,9 +70,7 @@ def test_every_picture_can_be_seen_and_saved(page, testbed, tmp_path):
     expect(page.get_by_role("img", name="Picture 2.png")).to_have_js_property("naturalWidth", 10)
     page.get_by_label("File to show").fill("1")
     assert saved(page, button(page, "0.png").click).path().read_bytes() == png(8, 8)
-    with zipfile.ZipFile(
-        saved(page, button(page, "Download everything (ZIP)").click).path()
-    ) as zipped:
+    with zipfile.ZipFile(saved(page, button(page, "Download everything").click).path()) as zipped:
         assert sum(name.startswith("files/") for name in zipped.namelist()) == 5
 
 

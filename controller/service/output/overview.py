@@ -32,8 +32,8 @@ _PICKED = f"""
 WITH RECURSIVE steps (least) AS (
     SELECT :low UNION ALL SELECT min(least + :step, :high) FROM steps WHERE least < :high
 )
-SELECT {_COLUMNS} {_OWN} AND number <= :high
-AND number IN (SELECT (SELECT min(number) {_OWN} AND number >= least) FROM steps)
+SELECT {_COLUMNS} {_OWN}
+AND number IN (SELECT (SELECT min(number) {_OWN} AND number BETWEEN least AND :high) FROM steps)
 UNION ALL SELECT {_COLUMNS} {_RECENT} AND number IN steps
 """
 

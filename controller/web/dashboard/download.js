@@ -24,9 +24,9 @@ async function fetchBlob(path) {
 }
 
 const downloadButtons = ({ id }) => [
-  h("button", { onclick: () => download(`${leasePath(id)}/export?format=csv`, `${id}.csv`) }, "Download samples (CSV)"),
-  h("button", { onclick: () => download(`${leasePath(id)}/export`, `${id}.zip`), title: "Samples, files, log and record" },
-    "Download everything (ZIP)"),
+  h("button", { onclick: () => download(`${leasePath(id)}/export?format=csv`, `${id}.csv`), title: "All samples" }, "Download CSV"),
+  h("button", { onclick: () => download(`${leasePath(id)}/export`, `${id}.zip`), title: "Samples, files, log and record, as a ZIP archive" },
+    "Download everything"),
 ];
 
 const downloadFile = (lease, file) => download(`${leasePath(lease.id)}/files/${file.id}`, file.name);

@@ -25,14 +25,14 @@ function drawText({ used_w, file_w, measured_w, error_w }) {
   return `${watts(measured_w)} ± ${Number(error_w.toPrecision(1))} measured; ${file}; ${watts(used_w)} is booked`;
 }
 
-const lifeText = (node) => (!node.online ? "unknown" : node.life_s === null ? "no drain so far" : duration(node.life_s));
+const lifeText = (node) => (!node.online ? "unknown" : node.life_s === null ? "no drain yet" : duration(node.life_s));
 
 /** How a battery's projected life compares with the time to the next service. */
 function serviceMargin(node) {
   const wait_s = state.status.season?.service_in_s;
   if (!(wait_s > 0 && node.online && node.life_s !== null)) return null;
   const spare_s = node.life_s - wait_s;
-  return spare_s < 0 ? badge(`${duration(-spare_s)} short`, RISK_SIGN) : `${duration(spare_s)} to spare`;
+  return spare_s < 0 ? badge(`${duration(-spare_s, 1)} short`, RISK_SIGN) : `${duration(spare_s, 1)} to spare`;
 }
 
 function batteryText(node) {

@@ -30,10 +30,6 @@ const outputPanel = {
     return this.output;
   },
 
-  isComplete(id) {
-    return this.output?.id === id && this.output.samples.isComplete;
-  },
-
   async refresh() {
     const lease = chosenLease();
     if (!lease || state.dock !== "output") return;

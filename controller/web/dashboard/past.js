@@ -10,7 +10,6 @@ const pastLeases = {
   knownSince: null,
   problem: "",
   timer: 0,
-  recalled: null, // the chosen lease, if it is one of these
 
   search(sought) {
     clearTimeout(this.timer);
@@ -36,11 +35,10 @@ const pastLeases = {
   async recall(leases) {
     const id = state.lease;
     if (id === null || leases.has(id)) return;
-    const isSettled = this.recalled?.id === id && outputPanel.isComplete(id);
-    const [lease, error] = isSettled ? [this.recalled] : await settled(() => call("GET", leasePath(id)));
+    const [lease, error] = await settled(() => call("GET", leasePath(id)));
     if (error && error.status !== 404) throw error;
     if (error) [state.lease, this.problem] = [null, error.message];
-    else leases.set(id, (this.recalled = lease));
+    else leases.set(id, lease);
   },
 
   item({ id, state: word, tenant, started_at, ended_at }) {

@@ -81,8 +81,9 @@ const servicePanel = {
         ["Started", when(season.started_at)],
         ["Next service", !season.service_at ? "none is planned"
           : season.service_in_s < 0 ? `${when(season.service_at)}, overdue` : whenAndWait(season.service_at, season.service_in_s)],
-      ]),
-      batteries.length > 0 && table(["Shortest lives", "Battery", "Lasts", "At the service"], batteries.slice(0, BATTERIES_LISTED).map((node) =>
+      ]));
+    show(byId("outlook"),
+      !batteries.length ? "No node has one." : table(["Node", "Charge", "Lasts", "At the service"], batteries.slice(0, BATTERIES_LISTED).map((node) =>
         h("tr", { "data-key": node.id }, cells(nodeLink(node.id), chargeText(node), lifeText(node), serviceMargin(node))))),
       unlisted > 0 && h("p", { class: "muted" }, `${figure(unlisted)} more last longer.`));
     show(byId("season-end"), this.season.element());

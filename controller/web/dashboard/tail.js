@@ -14,10 +14,6 @@ class Tail {
     Object.assign(this, { route, field, kept, digest });
   }
 
-  get isComplete() {
-    return this.#endedIn !== null;
-  }
-
   async read(lease) {
     // An update starts a failed lease again, with a new revision.
     if (this.#endedIn === lease.revision) return;
