@@ -4,13 +4,14 @@ import asyncio
 import contextlib
 import logging
 import os
+import sys
 from collections.abc import Callable
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 import structlog
 
-from node_agent import __version__
+from node_agent import __version__, slots
 from node_agent.agent import CHUNK_BYTES, Agent
 from node_agent.broker_address import BrokerAddress
 from node_agent.config import Config
@@ -70,9 +71,8 @@ class _Service:
         logging.getLogger().addHandler(tap)
         # Ready with or without a broker, so that a board's start never waits on the gateway.
         notifying = asyncio.create_task(self._systemd.keep_alive())
-        if problem := self._runner.sandbox.problem:
-            log.warning("programs.python_unusable", error=problem)
         try:
+            self._report_start()
             with console.answering(self._state, self._release_power):
                 arrival = self._prepare_for_sleep()
                 while True:
@@ -81,6 +81,17 @@ class _Service:
             logging.getLogger().removeHandler(tap)
             notifying.cancel()
             self._storage.close()
+
+    def _report_start(self) -> None:
+        """Warn of what is amiss. An update that cannot run programs stops, and so is taken back."""
+        if problem := self._runner.sandbox.problem:
+            log.warning("programs.python_unusable", error=problem)
+            if slots.is_on_trial():
+                raise SystemExit(f"error: the update cannot run programs: {problem}")
+        if self._systemd.is_present and (config := self._config.path):
+            folder = self._config.board.programs.cache_dir / slots.FOLDER
+            if reason := slots.why_unused(folder, Path(sys.argv[0]), config):
+                log.warning("agent.update_unused", reason=reason)
 
     def _prepare_for_sleep(self) -> "Arrival | None":
         arrival = None

@@ -10,6 +10,7 @@ file, of `VARIABLE` or of the alarm.
 """
 
 import argparse
+import contextlib
 import hashlib
 import json
 import os
@@ -81,6 +82,25 @@ def choose(folder: Path, program: Path, config: Path, *, is_start: bool) -> tupl
     if state.good and _is_intact(folder / state.good, state.good_fingerprint):
         return folder / state.good, 0
     return None, 0
+
+
+def is_on_trial() -> bool:
+    slot = running_slot()
+    return slot is not None and read_state(slot.parent).trial == slot.name
+
+
+def why_unused(folder: Path, program: Path, config: Path) -> str:
+    """Why the factory pair runs although an update was confirmed, if that is so.
+
+    An update that a new installation has voided is forgotten, so that it is reported once.
+    """
+    if running_slot() or not (state := read_state(folder)).good:
+        return ""
+    if state.factory == fingerprint(program, config):
+        return "its files are damaged; send the update again"
+    with contextlib.suppress(OSError):
+        write_state(folder, State())
+    return "the installed agent or its configuration has been changed since"
 
 
 def fingerprint(program: Path, config: Path) -> str:

@@ -94,6 +94,6 @@ def update(
     signed = write_update(agent, config, out)
     sizes = f"{signed.whole_bytes / 1000:.0f} kB"
     if signed.difference_bytes:
-        differences = ", ".join(f"{size / 1000:.1f}" for size in signed.difference_bytes)
-        sizes += f", or {differences} kB as the difference from a former one"
+        latest_kb = signed.difference_bytes[0] / 1000
+        sizes += f", or {latest_kb:.1f} kB as the difference from the previous one"
     print(f"{out}: signed for {signed.nodes:,} nodes; the agent takes {sizes}")

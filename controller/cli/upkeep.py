@@ -11,7 +11,7 @@ from typing import Annotated
 import typer
 
 from controller.cli.options import Json
-from controller.cli.output import print_json, print_lines, print_table, timestamp
+from controller.cli.output import print_json, print_lines, print_table, timestamp, warn
 from controller.client import Client
 from controller.errors import InputError, VsnError
 from controller.escaping import printable
@@ -21,6 +21,7 @@ from controller.model.idle_life import some_names
 from controller.upkeep_views import JobKind, JobView, Update
 
 _POLL_S = 0.5
+_SIGNATURE_BYTES = 64  # before a manifest's JSON
 _MANIFEST_BYTES_PER_CALL = 400_000  # with the payloads, within the API's limit
 
 NodeId = Annotated[str, typer.Argument(metavar="ID", help="The node's id.")]
@@ -55,16 +56,15 @@ def update(
         raise InputError("give either the ids of nodes or --all")
     whole = validated(Update, parse_json(read_text(file), str(file)), str(file))
     with Client() as client:
-        if every:
-            known = {node.id for node in client.status().nodes}
-            if strangers := sorted(whole.manifests.keys() - known):
-                advice = "is it another site's? If not, name the nodes to update"
-                raise InputError(
-                    f"{file} is for {some_names(strangers)}, not of this site; {advice}"
-                )
+        if (site := _site_of(whole, file)) != (own := client.status().site):
+            raise InputError(f"{file} is for the site {site!r}, and this is {own!r}")
+        # An unknown id fails here, before anything has changed.
         nodes = [*dict.fromkeys(client.node(name).id for name in names or whole.manifests)]
         if absent := [node for node in nodes if node not in whole.manifests]:
             raise InputError(f"{file} has nothing for {some_names(absent)}")
+        busy = {job.node for job in client.upkeep() if (job.kind, job.state) == ("update", "open")}
+        if replaced := [node for node in nodes if node in busy]:
+            warn(f"this replaces the open update of {some_names(replaced)}")
         longest = max([1, *map(len, whole.manifests.values())])
         count, jobs = _MANIFEST_BYTES_PER_CALL // longest, []
         for start in range(0, len(nodes), count):
@@ -84,9 +84,20 @@ def upkeep(
         raise InputError("--cancel needs the id of a node")
     with Client() as client:
         jobs = client.cancel_upkeep(name) if name and cancel else client.upkeep(name)
+    if cancel and not jobs and not as_json:
+        print(printable(f"{name} has no open job"))
+        return
     _print_jobs(jobs, as_json)
     for job in (job for job in jobs if job.output and not as_json):
         print_lines("", f"{job.kind}:", *job.output.splitlines())
+
+
+def _site_of(update: Update, file: Path) -> str:
+    """As its first manifest says. Only the nodes can verify that."""
+    try:
+        return str(json.loads(next(iter(update.manifests.values()))[_SIGNATURE_BYTES:])["site"])
+    except (StopIteration, ValueError, TypeError, KeyError):
+        raise InputError(f"{file} is damaged; repeat `vsn deploy update`") from None
 
 
 def _fetch(kind: JobKind, name: str, as_json: bool) -> None:

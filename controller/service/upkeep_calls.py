@@ -20,10 +20,14 @@ def order(controller: Controller, new: NewJobs, caller: Caller = THE_OPERATOR) -
 
 
 def cancel(controller: Controller, name: str, caller: Caller = THE_OPERATOR) -> list[JobView]:
+    def reason(job: Job) -> str:
+        back = controller.upkeep.going_back(job)
+        return "the operator cancelled it" + (back and f"; {back}, or sooner with another update")
+
     jobs = controller.upkeep.jobs
     with controller.step(caller):
         of_node = jobs.open.get(controller.holds.member(name).id, {}).values()
-        ended = [jobs.end(job, "cancelled", "the operator cancelled it") for job in of_node]
+        ended = [jobs.end(job, "cancelled", reason(job)) for job in of_node]
     return [_view(controller, job) for job in ended]
 
 

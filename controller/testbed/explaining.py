@@ -152,7 +152,7 @@ _JOURNALLED = """
     quota.changed request.updated state.missing
 """
 _ONLY_LOGGED = """
-    agent.update_installed agent.update_kept
+    agent.update_installed agent.update_kept agent.update_unused
     programs.python_unusable programs.ram_disk_mounted
     agent.refused agent.started battery.unreadable board.unreadable bridge.incomplete
     bridge.started console.unavailable demo.ready experiment.fallbacks experiment.interrupted

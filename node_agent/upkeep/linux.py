@@ -34,7 +34,11 @@ class LinuxSystem:
     def read_log(self, on_done: OnDone) -> None:
         self._require_service("so its log is not in the journal")
         options = "--unit=vsn-agent", f"--lines={_LOG_LINES}", "--output=cat", "--no-pager"
-        self._run(on_done, self._root / "bin/journalctl", *options)
+
+        def on_read(has_succeeded: bool, lines: str) -> None:
+            on_done(has_succeeded, lines or "the journal has no line of vsn-agent")
+
+        self._run(on_read, self._root / "bin/journalctl", *options)
 
     def check(self, on_done: OnDone) -> None:
         agent = ("-IS", self._program) if self._program.is_file() else ("-m", "node_agent")

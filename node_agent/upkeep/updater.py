@@ -6,6 +6,7 @@ the manifest again, and learns where to go on.
 
 import hashlib
 import os
+import tomllib
 from pathlib import Path
 
 import structlog
@@ -44,8 +45,10 @@ class Updater:
         if self._installing and self._installing.stage == Stage.BUSY:
             return self._installing
         own, self._manifest, self._installing = self._own, None, None
-        self._manifest = verified(signed, own.key_file, self._site, self._node, self._serial())
-        self._job = job
+        manifest = verified(signed, own.key_file, self._site, self._node, self._serial())
+        if _cache_dir(manifest.config) != _cache_dir(own.config.read_text("utf-8-sig")):
+            raise OSError("an update cannot change cache_dir, which holds the checkpoints; use SSH")
+        self._manifest, self._job = manifest, job
         return self._progress(self._manifest)
 
     def receive(self, chunk: Code) -> int:
@@ -169,3 +172,10 @@ class Updater:
     def _raise_serial(self, serial: int) -> None:
         if serial > self._serial():
             write_durably(self._own.folder / _SERIAL, b"%d" % serial)
+
+
+def _cache_dir(config: str) -> Path:
+    try:
+        return Path(tomllib.loads(config)["programs"]["cache_dir"])
+    except (ValueError, TypeError, KeyError):
+        return slots.DEFAULT_CACHE

@@ -44,6 +44,21 @@ def test_a_node_is_checked_and_updated_from_the_gateway(processes, tmp_path):
     agent.popen.send_signal(signal.SIGALRM)  # as at the end of a trial: it stops in order
     assert agent.popen.wait(60) == 0
 
+    right = site.config("s").read_text()
+    site.config("s").write_text(right.replace('site = "', 'site = "other '))
+    vsn(*sign)
+    refused = vsn("node", "update", update, "--all", env=controller.env)
+    assert "is for the site 'other " in refused.stderr
+    site.config("s").write_text(right.replace("[programs]", '[programs]\npython = "/absent"'))
+    vsn(*sign)
+    shutil.copy(installed, site.config("s"))
+    agent = site.agent("s", env=as_service)
+    assert vsn("node", "update", update, "s", env=controller.env).returncode == 0
+    assert agent.popen.wait(60) == 0
+    agent = site.agent("s", env=as_service)
+    assert agent.popen.wait(60) == 1
+    assert "the update cannot run programs" in agent.log_path.read_text()
+
     assert vsn("node", "update", installed, "s", env=controller.env).returncode == 2
     assert (
         vsn("deploy", "update", "--agent", update, "--config", site.out, "--out", new).returncode

@@ -12,6 +12,7 @@ from dataclasses import replace
 from controller.events import EventLog
 from controller.model.mesh import hops_to
 from controller.model.radio_link import DATA_BYTES, usable_bps
+from controller.model.times import format_duration
 from controller.service.leases.bookings import Bookings
 from controller.service.nodes.fleet import Fleet, Member
 from controller.service.nodes.holds import Holds
@@ -123,6 +124,8 @@ class Scheduler:
     def describe(self, job: Job) -> str:
         """What an open job is doing, or waits for."""
         member, exchange = self._fleet.members[job.node], self._exchanges.get(job.id)
+        if not member.is_up and job.kind == "update" and job in self._restarting_until:
+            return f"the node is not heard since it restarted; {self.going_back(job)}"
         if not member.is_up:
             return (
                 "waits for the node's check-in" if member.online else "waits: the node is offline"
@@ -136,6 +139,13 @@ class Scheduler:
             return "on trial" if exchange and exchange.stage == Stage.ON_TRIAL else "installing"
         is_begun = exchange and exchange.stage not in (None, Stage.READY)
         return "under way" if is_begun else "waits for its turn"
+
+    def going_back(self, job: Job) -> str:
+        """When the node leaves an update that is never confirmed. Empty if it has not begun one."""
+        if job.kind != "update" or job not in self._restarting_until:
+            return ""
+        trials_s = UPDATE_STARTS * update_trial_s(self._fleet.members[job.node].period_s)
+        return f"it goes back by itself {format_duration(trials_s)} after the update began"
 
     def _review(self, job: Job, member: Member) -> None:
         if job.node in self._holds.removed:

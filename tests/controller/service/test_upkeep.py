@@ -151,13 +151,32 @@ def test_a_node_refuses_what_is_not_signed_for_it_now(rig, site, tmp_path):
     assert site.running("a") == (image.pack(NEW), CONFIG)
 
 
+def test_an_update_may_not_move_the_checkpoints(rig, site):
+    site.send(site.sign(NEW, "programs.cache_dir = '/elsewhere'"), "a")
+    assert "cannot change cache_dir" in ended(rig, "a").reason
+    assert site.running("a") == (image.pack(OLD), CONFIG)
+
+
+def test_an_update_that_is_not_used_says_why(rig, site):
+    site.send(site.sign(NEW), "a")
+    ended(rig, "a")
+    own = rig.nodes["a"].system.factory
+    files = own / slots.FOLDER, own / slots.PROGRAM, own / slots.CONFIG
+    assert "damaged" in slots.why_unused(*files)  # since the boot stage has passed it over
+    (own / slots.CONFIG).write_text(f"{CONFIG}# edited")
+    assert "has been changed" in slots.why_unused(*files)
+    assert slots.why_unused(*files) == ""
+
+
 def test_a_node_that_does_not_rejoin_goes_back_to_the_last_good_update(rig, site):
     site.send(site.sign(NEW), "a")
     ended(rig, "a")
     site.send(update := site.sign(LARGE), "a")
     rig.until(lambda: rig.nodes["a"].agent is None)
     rig.cut.add("a")
-    rig.run(UPDATE_STARTS * 310 + 20)
+    rig.run(60)
+    assert job(rig, "a").reason.endswith("it goes back by itself 15m after the update began")
+    rig.run(UPDATE_STARTS * 310 - 40)
     assert site.running("a")[0] == image.pack(NEW)
     rig.cut.clear()
     assert "went back" in ended(rig, "a").reason
