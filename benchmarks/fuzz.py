@@ -8,6 +8,7 @@ import argparse
 import dataclasses
 import functools
 import io
+import json
 import math
 import os
 import re
@@ -17,11 +18,13 @@ import tempfile
 import time
 import traceback
 import typing
+import warnings
 import zipfile
 from collections.abc import Callable
-from contextlib import suppress
+from contextlib import redirect_stderr, suppress
 from datetime import UTC, datetime
 from pathlib import Path
+from random import Random
 from typing import Any
 
 import atheris
@@ -30,21 +33,29 @@ import structlog
 
 with atheris.instrument_imports(include=["controller", "node_agent", "firmware_stubs"]):
     from controller.errors import InputError
+    from controller.feeds import line_protocol
+    from controller.feeds.place import PlaceFile
     from controller.inputs.files import read_site
-    from controller.inputs.links import links_csv, read_links
+    from controller.inputs.links import links_csv, read_links, read_links_by_channel
     from controller.inputs.positions.importing import Hints, import_site
+    from controller.inputs.recordings import read_recording
     from controller.model import times as typed
+    from controller.model.period import Period
     from controller.model.site import Node, Site
+    from controller.views import SampleView
     from firmware_stubs import header, slip_line, xbee_line
     from firmware_stubs.air import Air
     from firmware_stubs.modules import make_module
-    from node_agent import toml_text
+    from node_agent import slots, toml_text
     from node_agent.paced_clock import VirtualClock
     from node_agent.protocol import binary_codec, bridging, json_codec, messages
-    from node_agent.radio import fragments, frames, mac, slip, xbee_api
+    from node_agent.radio import fragments, frames, mac, session, slip, xbee_api
     from node_agent.radio.drivers import make_radio
     from node_agent.radio.interface import RadioSettings
     from node_agent.radio.transport import Transport
+    from node_agent.radio.tuner import Tuner
+    from node_agent.sensors import mjpeg
+    from node_agent.upkeep import delta
 
 Target = Callable[[bytes], None]
 TARGETS: dict[str, tuple[Target, list[bytes]]] = {}
@@ -135,6 +146,72 @@ def mesh_fragments(data: bytes) -> None:
     assert not data or delivered[-1] == data
 
 
+@target(b"a sample|\0\0\1forged")
+def sessions(data: bytes) -> None:
+    """Forged handshakes and frames are refused, and do no harm to the sound frames among them."""
+    key, nonces = bytes(32), (bytes(session.NONCE_BYTES),) * 2
+    for encrypted in False, True:
+        assert session.read_hello(key, data, encrypted=encrypted) is None
+        assert session.read_welcome(key, nonces[0], data, encrypted=encrypted) is None
+        node, bridge = (
+            session.Session(key, *nonces, at_node=flag, encrypted=encrypted)
+            for flag in (True, False)
+        )
+        for piece in data.split(b"|")[:20]:
+            assert bridge.unseal(piece) is None
+            assert not piece or bridge.unseal(node.seal(piece)) == piece
+
+
+@target(binary_codec.encode(messages.Tune(1, 0.5, 15, 1)) + b"|?|!|s\x0b")
+def channel_orders(data: bytes) -> None:
+    """Orders, and a neighbour's frames about the channel, to a running radio."""
+    clock = VirtualClock()
+    port = make_module("xbee", clock, Air(clock, 10), "n", (0, 0, 0)).port()
+    tuner = Tuner(clock, make_radio("xbee", clock, port, RadioSettings(1)), Random(0))
+    tuner.open(lambda *_: None)
+    own = frames.Up(frames.Kind.WELCOME, False, 0, frames.ENCRYPTED_VERSION, hops_left=1).pack()
+    for piece in data.split(b"|")[:10]:
+        with suppress(json_codec.ProtocolError):
+            if isinstance(order := binary_codec.decode(piece), messages.Tune):
+                tuner.obey(order).by_address()
+            elif isinstance(order, messages.Tuned):
+                order.by_address()
+        port.receive(xbee_api.encode(b"\x81\0\2(\0" + own + piece[:90]))
+        clock.advance(1)
+
+
+@target(b"a" * 40 + b"\nb\n|" + b"a" * 40 + b"\nc")
+def differences(data: bytes) -> None:
+    """Only signed differences are ever applied, so there is no target for damaged ones."""
+    old, _, new = data.partition(b"|")
+    assert delta.apply(old, delta.make(old, new)) == new
+
+
+@target(
+    json.dumps(slots.State()._asdict()),
+    '{"version": 1, "controller": "", "lease": "r", "typed_period": [null, "2h"], "last": null,'
+    '"period": [null, "2027-01-01T00:00:00Z"], "destination": "", "written_bytes": 0,'
+    '"cursor": 0, "passed": 0}',
+)
+def state_files(data: bytes) -> None:
+    with redirect_stderr(io.StringIO()):
+        slots.read_state(saved(data).rename(slots.STATE).parent)
+    with suppress(InputError):
+        PlaceFile(saved(data)).read()
+
+
+@target(b"\xff\xd8\xff\xc0\0\x0b\x08\0\x08\0\x08\1\1\x11\0\xff\xda\0\2scan\xff\xd9\0\0")
+def camera_frames(data: bytes) -> None:
+    if picture := mjpeg.as_jpeg(data, 8, 8):
+        assert mjpeg.as_jpeg(picture, 8, 8) == picture
+
+
+@target("21.5", '{"a b": {"c,": [1, NaN]}, "number": "x\\n", "": true, "e": 1e999}')
+def influx_lines(data: bytes) -> None:
+    sample = SampleView(time=NOW, point=0, number=1, node="n", value=data.decode(errors="replace"))
+    assert line_protocol.line("lease", sample).count(b"\n") == 1
+
+
 def same_in_pieces(make: Callable[[], Callable[[bytes], list[bytes]]], data: bytes) -> None:
     feed, size = make(), 1 + sum(data[:1]) % 16
     pieces = [each for at in range(0, len(data), size) for each in feed(data[at : at + size])]
@@ -215,6 +292,16 @@ def times(data: bytes) -> None:
         assert typed.parse_moment(found.isoformat(), now=NOW).timestamp() == found.timestamp()
 
 
+@target("2h|now", "yesterday|07:49", "3 days ago|2027-03-27 11:00 Europe/Paris", "mon 9am|12:00")
+def periods(data: bytes) -> None:
+    since, _, until = data.decode(errors="replace").partition("|")
+    for follow in False, True:
+        with suppress(InputError):
+            period = Period.parse(since or None, until or None, NOW, follow=follow)
+            period.query()
+            assert period.unix_s[0] < period.unix_s[1]
+
+
 @target(
     "a = 1 # x\n\"b.c\".d = [1.5, [], { e = '''\n]''', 'f' = \"\\\"\" }]\n[t.u]\nv = 07:32:00\n",
     '[[n]]\nid = """a\\\n"""\n[[n]]\n[n.own]\nx = -inf\n[[n.own.deep]]\n"" = true\n',
@@ -241,6 +328,8 @@ def toml(data: bytes) -> None:
     "s a 0.5 -80\n1 s 1 -60\n",
 )
 def links(data: bytes) -> None:
+    with suppress(InputError):
+        read_links_by_channel(saved(data), SITE)
     try:
         table = read_links(saved(data), SITE)
     except InputError:
@@ -267,6 +356,16 @@ def positions(data: bytes) -> None:
     except InputError:
         return
     read_site(saved(text))
+
+
+@target(
+    "time,value\n0,21.5\n10,\n20,-3e1\n",
+    "Log\nTime;light (lx);note\n2024-05-06 10:00:00;1,5;a\n2024-05-06T10:05Z;NaN;\n",
+    "light\n1\n2\n",
+)
+def recordings(data: bytes) -> None:
+    with suppress(InputError), warnings.catch_warnings(action="ignore"):
+        read_recording(saved(data), "light")
 
 
 def workbook_with(cells: bytes) -> bytes:
