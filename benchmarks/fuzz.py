@@ -7,6 +7,7 @@ what was read survives being written and read again. Anything else is a finding.
 import argparse
 import dataclasses
 import functools
+import hashlib
 import io
 import json
 import math
@@ -149,7 +150,8 @@ def mesh_fragments(data: bytes) -> None:
 @target(b"a sample|\0\0\1forged")
 def sessions(data: bytes) -> None:
     """Forged handshakes and frames are refused, and do no harm to the sound frames among them."""
-    key, nonces = bytes(32), (bytes(session.NONCE_BYTES),) * 2
+    # A new key for each input, or the fuzzer would copy sound frames out of comparisons.
+    key, nonces = hashlib.sha256(data).digest(), (bytes(session.NONCE_BYTES),) * 2
     for encrypted in False, True:
         assert session.read_hello(key, data, encrypted=encrypted) is None
         assert session.read_welcome(key, nonces[0], data, encrypted=encrypted) is None
