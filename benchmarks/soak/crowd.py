@@ -13,7 +13,6 @@ from random import Random
 from typing import Any
 
 import httpx
-from controller.service.nodes.batteries import HISTORY_POINTS
 
 from benchmarks.soak import histories, sizes
 from benchmarks.soak.verdict import Fill, Readings
@@ -21,6 +20,7 @@ from controller.client import Client
 from controller.errors import NotFoundError
 from controller.inputs.writing import site_toml
 from controller.model.request import Request
+from controller.service.energy.history import POINTS as HISTORY_POINTS
 from controller.service.storage.state_folder import DATABASE_NAME
 from controller.simulation.scenario import Scenario
 from controller.views import LeaseState
