@@ -283,7 +283,8 @@ class DiskView(BaseModel):
 
 class Status(BaseModel):
     site: str
-    caller: str  # whose token asked
+    caller: str  # whose token asked; every operator's is "operator"
+    token_name: str = ""  # as events give it under `by`
     strategy: str
     broker_connected: bool
     surveying: bool = False  # the radio mesh is measuring its links at a quick pace

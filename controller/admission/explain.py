@@ -314,13 +314,11 @@ def _link(network: Network, sender: int) -> str:
     return f"{name} (quality {quality:.0%})" if quality < _POOR_QUALITY else name
 
 
-def risks(ledger: Ledger, excuse: Excuse) -> dict[str, str]:
-    """Each request's first risk, by id. A point with no host right now is a fault, not a risk."""
-    return {name: runs[min(runs)] for name, runs in risks_by_run(ledger, excuse).items()}
-
-
 def risks_by_run(ledger: Ledger, excuse: Excuse) -> dict[str, dict[int, str]]:
-    """The first risk of each run that has one, by the request's id and the run's number."""
+    """The first risk of each run that has one, by the request's id and the run's number.
+
+    A point with no host right now is a fault, not a risk.
+    """
     found: dict[str, dict[int, str]] = {}
     for name, text in _risks(ledger, excuse):
         lease = ledger.leases[name]

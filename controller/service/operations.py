@@ -4,7 +4,7 @@ from collections.abc import Iterable
 
 from controller import views
 from controller.admission.decide import Move
-from controller.admission.explain import risks
+from controller.admission.explain import risks_by_run
 from controller.errors import InputError, NotFoundError
 from controller.events import EventLog, SomeNodes
 from controller.model import schedule
@@ -30,12 +30,13 @@ def set_drained(
 ) -> views.NodeChange:
     bookings, holds = controller.bookings, controller.holds
     with controller.step(caller):
-        before = risks(bookings.ledger, holds.excuse)
+        before = risks_by_run(bookings.ledger, holds.excuse)
         holds.set_drained(holds.member(name), is_drained)
         log.info("node.drained" if is_drained else "node.resumed", node=name)
         moves = _recover(controller)
     change = _node_change(controller, name, moves)
-    new = risks(bookings.ledger, holds.excuse).keys() - before.keys()
+    after = risks_by_run(bookings.ledger, holds.excuse)
+    new = {lease for lease, runs in after.items() if runs.keys() - before.get(lease, {}).keys()}
     change.at_risk = sorted(new - bookings.leases.waiting.keys())
     return change
 
@@ -138,7 +139,7 @@ def cancel_maintenance(
         over = closure._replace(to_s=ledger.now_s, from_s=min(closure.from_s, ledger.now_s))
         ledger.closures = tuple(over if each is closure else each for each in ledger.closures)
         controller.bookings.commit(ledger)
-        log.info("maintenance.cancelled", id=number)
+        log.info("maintenance.cancelled", id=number, nodes=SomeNodes(sorted(closure.nodes)))
         _recover(controller)
     return maintenance_view(controller, closure, OPERATOR).model_copy(update={"affected": []})
 

@@ -1,6 +1,7 @@
 """A lease's whole output as one download. It is sent a page at a time, as it is read."""
 
 import asyncio
+import time
 import zipfile
 from collections.abc import AsyncIterator, Callable, Iterator
 from typing import TypeVar
@@ -53,7 +54,7 @@ class Export:
 
     def zip(self, about: RecordView, caveats: list[str]) -> Iterator[bytes]:
         pipe = _Pipe()
-        with zipfile.ZipFile(pipe, "w", zipfile.ZIP_DEFLATED, compresslevel=1) as archive:
+        with zipfile.ZipFile(pipe, "w", zipfile.ZIP_DEFLATED) as archive:
             archive.writestr("record.json", about.model_dump_json(indent=2))
             for _ in self._fill(archive):
                 yield pipe.take()
@@ -65,7 +66,9 @@ class Export:
         """Yields whenever it has written a little."""
 
         def add(name: str, chunks: Iterator[bytes]) -> Iterator[None]:
-            with archive.open(name, "w", force_zip64=True) as member:
+            entry = zipfile.ZipInfo(name, time.localtime()[:6])
+            entry.compress_type = archive.compression
+            with archive.open(entry, "w", force_zip64=True) as member:
                 for chunk in chunks:
                     member.write(chunk)
                     yield

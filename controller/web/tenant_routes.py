@@ -73,7 +73,9 @@ async def _await_leases(service: Served, _: Caller) -> None:
 @routes.get("/status", dependencies=[AFTER_DECISIONS])
 async def read_status(service: Served, caller: Caller, packages: bool = False) -> views.Status:
     strategy = service.requests.strategy.name
-    return status.status(service.controller, strategy, caller.name, packages=packages)
+    found = status.status(service.controller, strategy, caller.name, packages=packages)
+    found.token_name = caller.by
+    return found
 
 
 @routes.get("/nodes/{name}")
@@ -187,7 +189,7 @@ async def read_events(
     node: str | None = None,
     level: views.Level = views.Level.INFO,
     commands: bool = True,
-    actions: Annotated[bool, Query(description="Only what a token's holder caused")] = False,
+    actions: Annotated[bool, Query(description="Only what tenants and operators did")] = False,
 ) -> views.EventPage:
     wanted = EventFilter(request, node, level, None, period, commands, actions)
     return past.events(service.controller, wanted, after, limit, caller.name)

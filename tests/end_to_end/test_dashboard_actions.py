@@ -96,6 +96,7 @@ def test_the_plan_names_what_runs_and_a_typed_point_counts(page, testbed, progra
     )
     page.locator("#program").set_input_files(program)
     expect(plan).to_contain_text("Programmine.py")
+    expect(page.locator("#request")).to_contain_text(re.compile("queue: mine.py.*✓ Fits", re.S))
 
     page.get_by_label("type a point").fill("nowhere")
     button(page, "Submit").click()

@@ -55,6 +55,8 @@ def test_an_ended_lease_shows_its_whole_span_and_record_and_can_be_downloaded(pa
     button(page, "Its record").click()
     told = "On hosts1h.*Readings1,.*Asked.*Ask next time.*Where it ran"
     expect(page.locator("#record-pane")).to_contain_text(re.compile(told))
+    page.get_by_label("Find a lease").fill("failed")
+    expect(page.locator("#leases li")).to_have_text(["No lease matches."])
 
 
 def test_every_picture_can_be_seen_and_saved(page, testbed, tmp_path):

@@ -91,6 +91,7 @@ def test_only_the_run_under_maintenance_is_at_risk_among_all_of_a_repeat(page, t
     expect(page.locator("#calendar-grid .booking.own")).to_have_count(3)
     (marked,) = page.locator("#calendar-grid .booking.at-risk").all()
     assert "daily, run 2" in marked.get_attribute("aria-label")
+    assert testbed.client.drain("a").at_risk == ["daily"]  # for its other runs
 
 
 def test_an_event_of_another_day_has_its_date(page, testbed):
@@ -105,23 +106,32 @@ def test_the_operator_starts_a_season_books_maintenance_and_sees_who_did(page, t
     testbed.advance("3h")
     testbed.client.start_season(NewSeason(batteries=[], service_in_s=400 * HOUR))
     sign_in(page, testbed, testbed.client.create_token("olga", operator=True).token)
-    expect(choose_node(page, "a")).to_contain_text(re.compile(r"At the service.*\d+d.* short on "))
+    expect(choose_node(page, "a")).to_contain_text(
+        re.compile(r"At the service.*\d+d.* short at this pace, on ")
+    )
+
+    expect(page.locator("#identity")).to_contain_text("olga")
 
     button(page, "Book maintenance").click()
     page.get_by_label("Note, which tenants see").fill("new mast")
     button(page, "Book").click()
+    expect(page.get_by_role("dialog")).to_contain_text("Book out a from now?")
+    button(page, "Yes, book it").click()
     expect(page.locator("#booking-answer")).to_contain_text(re.compile("Booked .* on a: new mast"))
     button(page.locator("#booking-end"), "Cancel").click()
     button(page, "Yes, cancel it").click()
     expect(page.locator("#booking-answer")).to_contain_text("Cancelled")
     expect(page.locator("#booking-end li")).to_have_count(0)
 
+    page.get_by_label("Next service").fill("2020-05-01T09:00")
+    button(page, "Start a season").click()
+    expect(page.locator("#season-form input:invalid")).to_be_focused()
     page.get_by_label("Next service").fill("2099-05-01T09:00")
     button(page, "Start a season").click()
     button(page, "Yes, start it").click()
     expect(page.locator("#season-answer")).to_contain_text("counted as full: 2")
     expect(page.locator("#season")).to_contain_text("1 May 2099")
     page.get_by_label("Who did what").check()
-    expect(page.locator("#events li", has_text="node.online")).to_have_count(0)
+    expect(page.locator("#events li", has_text=re.compile("online|moved"))).to_have_count(0)
     for event in "season.started", "maintenance.cancelled", "maintenance.booked":
         expect(page.locator("#events li", has_text=event).first).to_contain_text("by olga")

@@ -18,6 +18,10 @@ EVENTS_KEPT = 100_000
 _UNSAVED_KEPT = 10_000
 _DISK_BYTES_PER_EVENT = 3000  # so that events take about a tenth of a small disk
 _ROUTINE = "event IN ('command.sent', 'command.repeated', 'command.acked')"
+_CONSEQUENCE = """(
+    event GLOB 'route*' OR event GLOB 'point.*' OR event GLOB 'command.*' OR event IN
+    ('lease.degraded', 'lease.running', 'lease.at_risk', 'lease.secured', 'reservation.moved')
+)"""
 _ROUTINE_SHARE = 10  # such an event is kept only among the latest tenth
 # The fields that name a node, or a list of them.
 _NAMING = {"node", "source", "target", "parent", "was"}
@@ -26,7 +30,7 @@ _MATCHING = f"""
 AND cursor > :after AND cursor <= :newest AND level >= :rank AND (:commands OR NOT {_ROUTINE})
 AND (:request IS NULL OR request = :request) AND (:tenant IS NULL OR tenant = :tenant)
 AND (:node IS NULL OR instr(nodes, '/' || :node || '/'))
-AND (NOT :actions OR instr(fields, '"by": '))
+AND (NOT :actions OR instr(fields, '"by": ') AND NOT {_CONSEQUENCE})
 """
 
 log = events.EventLog(__name__)
@@ -39,7 +43,7 @@ class EventFilter(NamedTuple):
     tenant: str | None = None
     period: Period = ALWAYS
     commands: bool = True  # whether the routine events of commands are wanted
-    actions: bool = False  # only those that name who caused them
+    actions: bool = False  # only what tokens' holders did, without what followed from it
 
 
 class Journal:

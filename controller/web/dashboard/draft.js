@@ -3,7 +3,7 @@
 const DRAFT_KEY = "vsn-draft";
 const FORM_WORDS = {
   ...NEEDS,
-  duration: "Duration", start: "Start", every: "Repeat every", times: "Times", id: "Id",
+  duration: "Duration", period: "Read every", start: "Start", every: "Repeat every", times: "Times", id: "Id",
   points_per_node: "Points per node", sensor: "Sensor", program_base64: "Program",
 };
 
@@ -81,8 +81,8 @@ const draft = {
 
 /** A message of the controller, with the form's labels for the keys of a request. */
 const inFormWords = (text) =>
-  text.replace(/^request: /, "").replace(/\b(duration|every)_s\b/g, "$1")
-    .replace(/^(duration|start|every|times|id|sensor)\b(?=:| is | by )|\b(rate_bps|memory_kb|cpu_mips|power_w|points_per_node|program_base64)\b/g,
+  text.replace(/^request: /, "").replace(/\b(duration|every|period)_s\b/g, "$1")
+    .replace(/^(duration|period|start|every|times|id|sensor)\b(?=:| is | by )|\b(rate_bps|memory_kb|cpu_mips|power_w|points_per_node|program_base64)\b/g,
       (key) => FORM_WORDS[key].split(",")[0]);
 
 function base64Of(file) {

@@ -33,6 +33,8 @@ const leasesPanel = {
     for (const actions of [this.actions, downloads]) actions.clear();
     if (withOutput) state.dock = id === null ? "events" : state.dock === "record" ? "record" : "output";
     const lease = chosenLease();
+    const isListed = id === null || (lease ? isSought(lease) : pastLeases.found?.some((each) => each.id === id));
+    if (!isListed) pastLeases.search((byId("lease-search").value = ""));
     if (lease && isAdmitted(lease)) view.reveal(...lease.points[0]);
     render();
     // The name last, since the whole item may not fit.
@@ -49,9 +51,7 @@ const leasesPanel = {
   render() {
     const all = [...state.leases.values()].reverse().sort(byUrgency);
     const open = all.filter(isOpen).length;
-    const sought = byId("lease-search").value.trim().toLowerCase();
-    const words = (lease) => present([lease.id, lease.tenant, phase(lease), lease.at_risk && "at risk"]);
-    const found = all.filter((lease) => lease.id === state.lease || words(lease).join(" ").toLowerCase().includes(sought));
+    const [{ sought }, found] = [pastLeases, all.filter(isSought)];
     const listed = found.filter((lease, number) => number < LEASES_LISTED || lease.id === state.lease);
     const older = (pastLeases.found ?? []).filter(({ id }) => !found.some((lease) => lease.id === id));
     const hasNone = pastLeases.found && !pastLeases.problem && !found.length && !older.length;
@@ -172,8 +172,13 @@ const leasesPanel = {
 
 function revealPane(pane) {
   byId(`${pane}-tab`).click();
-  byId(`${pane}-pane`).focus();
+  byId(`${pane}-pane`).focus({ preventScroll: true });
+  byId("dock").scrollIntoView({ block: "nearest" });
 }
+
+const isSought = (lease) =>
+  present([lease.id, lease.tenant, phase(lease), lease.at_risk && "at risk"]).join(" ").toLowerCase().includes(pastLeases.sought.toLowerCase())
+  || pastLeases.found?.some(({ id }) => id === lease.id);
 
 const hasYetToRun = (lease) => lease?.state === "queued" && lease.run === 1;
 

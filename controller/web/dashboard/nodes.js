@@ -17,7 +17,9 @@ const NODES_LISTED = 40;
 const KEEP_UP_S = 3600;
 
 const watts = (value) => `${Number(value.toPrecision(4))} W`;
-const SINK_CONSEQUENCE = "Every lease that has no other sink to reach loses its hosts meanwhile.";
+const leasesOn = (nodes) => [...new Set(nodes.flatMap((node) => node.running))];
+const outageText = (leases) =>
+  `A point with no other host or route stops meanwhile.${leases.length ? ` This now affects ${some(leases)}.` : ""}`;
 
 function drawText({ used_w, file_w, measured_w, error_w }) {
   const file = `${watts(file_w)} by the site file`;
@@ -32,7 +34,9 @@ function serviceMargin(node) {
   const wait_s = state.status.season?.service_in_s;
   if (!(wait_s > 0 && node.online && node.life_s !== null)) return null;
   const spare_s = node.life_s - wait_s;
-  return spare_s < 0 ? badge(`${duration(-spare_s, 1)} short`, RISK_SIGN) : `${duration(spare_s, 1)} to spare`;
+  if (spare_s >= 0) return `${duration(spare_s, 1)} to spare`;
+  // Unless it misses the service even when idle, that depends on leases that are yet to be admitted.
+  return node.misses_service ? badge(`${duration(-spare_s, 1)} short`, RISK_SIGN) : `${duration(-spare_s, 1)} short at this pace`;
 }
 
 function batteryText(node) {
@@ -123,7 +127,7 @@ const nodesPanel = {
         ["Kept up", node.kept_up_until && `${node.asleep_until ? "from its check-in " : ""}until ${when(node.kept_up_until)}`],
         ["Battery", hasBattery ? batteryText(node) : "none; on mains"],
         ["Projected life", hasBattery && node.online && [lifeText(node), node.misses_service && [" ", badge("misses its service", RISK_SIGN)]]],
-        ["At the service", margin && [margin, ` on ${dayOf(state.status.season.service_at)}`]],
+        ["At the service", margin && [margin, `, on ${dayOf(state.status.season.service_at)}`]],
         ["Board awake", detail?.idle && drawText(detail.idle)],
         [node.check_in_s ? "With check-ins" : "Board asleep", detail?.sleep && drawText(detail.sleep)],
         ["After its leases", hasBattery && node.online && detail && `${joules(detail.residual_j)} by the ledger`],
@@ -155,11 +159,9 @@ const nodesPanel = {
   },
 
   drain(node) {
-    const leases = [...new Set(behind(node.id).flatMap((each) => each.running))];
-    const consequence = `${node.sink ? SINK_CONSEQUENCE : "Leases with no other route lose their hosts meanwhile."} `
-      + (leases.length ? `It now carries ${some(leases)}.` : "");
+    const leases = leasesOn(behind(node.id));
     const ask = (node.sink || leases.length > 0)
-      && { question: `Drain the ${node.sink ? "sink" : "relay"} ${node.id}?`, consequence, yes: "Yes, drain it" };
+      && { question: `Drain the ${node.sink ? "sink" : "relay"} ${node.id}?`, consequence: outageText(leases), yes: "Yes, drain it" };
     this.act(node, "drain", { ask, say: () => success(`Drained ${node.id}`), holds: (now) => now.drained });
   },
 

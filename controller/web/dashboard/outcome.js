@@ -50,7 +50,7 @@ function obstacles({ blocked, reason, hint, refused_run: run, refused_run_at: at
   if (!blocked.length) return [which, h("p", null, inFormWords(reason))];
   const points = blocked.map(({ text, hosts }) =>
     h("div", null,
-      text[0].toUpperCase() + text.slice(1),
+      text.replace(/^no /, "No "),
       h("ul", { class: "causes" }, hosts.map((host) => {
         const own = `${host.node} `;
         const causes = host.obstacles.map(({ text }) => (text.startsWith(own) ? text.slice(own.length) : text));

@@ -54,7 +54,7 @@ function usedFacts({ submitted_at, usage, hostless_s, readings }) {
     ["Readings", readings && `${figure(readings.delivered)} delivered of ${figure(readings.due)} due`],
     ["Sent", based("sent_bytes", bytes(usage.sent_bytes))],
     ["CPU time", based("cpu_s", `${figure(usage.cpu_s)} s`)],
-    ["Peak memory", based("peak_memory_kb", `${figure(usage.peak_memory_kb)} kB`)],
+    ["Peak memory", based("peak_memory_kb", `${figure(usage.peak_memory_kb)} kB in all`)],
     ["Energy", based("energy_j", joules(usage.energy_j))],
     ["From batteries", based("battery_j", joules(usage.battery_j))],
     ["Keeping hosts up", based("idle_j", joules(usage.idle_j))],
@@ -66,7 +66,7 @@ function needsTable({ asked, used, advice, margin }) {
   return [
     table(["", "Asked", "Used", "Ask next time"], Object.entries(NEEDS).map(([key, label]) =>
       h("tr", null, cells(label, ...[asked, used, advice].map((needs) => amount(needs[key])))))),
-    h("p", { class: "muted" }, `The advice adds a margin of ${percent(margin)} to what was measured.`),
+    h("p", { class: "muted" }, `Memory here leaves out the interpreter's own. The advice adds ${percent(margin)} to what was measured.`),
   ];
 }
 

@@ -37,7 +37,7 @@ const requestPanel = {
     const input = byId("point");
     const point = parsePoint(input.value);
     if (!point) {
-      input.setCustomValidity("Type two numbers, such as 40, 45.5, or the id of a node");
+      input.setCustomValidity("No node has this id. For a place, type two numbers, such as 40, 45.5");
       input.reportValidity();
       return false;
     }
@@ -135,6 +135,12 @@ const requestPanel = {
       }, h("b", null, number), ` ${pointName(point)} ×`))));
     draft.offerSensors([...new Set(state.status.nodes.flatMap((node) => node.sensors))]);
     byId("drop-program").hidden = !byId("program").files.length;
+    // The plan itself may lie below the panel's edge.
+    const [file] = byId("program").files;
+    show(byId("program-name"), file && h("b", null, `: ${printable(file.name)}`));
+    show(byId("plan-brief"), !this.isPlanning && state.points.length > 0 && (this.error || state.outcome) &&
+      h("button", { type: "button", class: "link", onclick: () => byId("outcome").scrollIntoView({ block: "nearest" }) },
+        this.error ? badge("Has a fault", ["✕", "bad"]) : state.outcome.admitted ? badge("Fits", ["✓", "good"]) : badge("Does not fit", ["✕", "bad"])));
     byId("queue").disabled = draft.isTimed();
     show(byId("queue-note"), draft.isTimed() && "A request with a start or repeats cannot be queued.");
     byId("submit").ariaDisabled = this.submission.isRunning || !(state.points.length || byId("point").value.trim());

@@ -9,14 +9,14 @@ const servicePanel = {
   readAt: -Infinity,
 
   start() {
-    byId("season-form").onsubmit = submitted((form) => this.startSeason(form.elements));
-    byId("booking-form").onsubmit = submitted((form) => this.book(form.elements));
+    byId("season-form").onsubmit = submitted(({ elements }) => isAhead(elements.service) && this.startSeason(elements));
+    byId("booking-form").onsubmit = submitted(({ elements }) => isAhead(elements.start) && this.book(elements));
   },
 
   async refresh() {
     if (state.pane !== "service" || performance.now() - this.readAt < CALENDAR_KEPT_MS) return;
     const askedAt = performance.now();
-    this.maintenance = (await call("GET", "calendar?span_s=0")).maintenance;
+    this.maintenance = (await call("GET", "calendar?span_s=0")).maintenance.sort((a, b) => Date.parse(a.start) - Date.parse(b.start));
     this.readAt = this.changedAt > askedAt ? -Infinity : askedAt;
   },
 
@@ -46,8 +46,11 @@ const servicePanel = {
   book({ nodes, start, duration: length, note }) {
     const typed = nodes.value.trim().normalize();
     const names = state.nodes.has(typed) ? [typed] : present(typed.split(",").map((name) => name.trim()));
-    const sinks = names.filter((name) => state.nodes.get(name)?.sink);
-    const ask = sinks.length > 0 && { question: `Book out the sink ${some(sinks)}?`, consequence: SINK_CONSEQUENCE, yes: "Yes, book it" };
+    const known = present(names.map((name) => state.nodes.get(name)));
+    const leases = start.value ? [] : leasesOn(known.flatMap((node) => [node, ...behind(node.id)]));
+    const ask = (leases.length > 0 || known.some((node) => node.sink)) && {
+      question: `Book out ${some(names)} from ${start.value ? when(start.value) : "now"}?`, consequence: outageText(leases), yes: "Yes, book it",
+    };
     this.booking.run({ key: [typed, start.value, length.value].join(), ask }, async () => {
       const body = { nodes: names, start: localMoment(start), duration_s: parseDuration(length.value), note: note.value };
       const booked = await this.changing(call("POST", "maintenance", body));
@@ -89,10 +92,18 @@ const servicePanel = {
     show(byId("season-end"), this.season.element());
     show(byId("booking-end"), this.booking.element(), h("ul", null, this.maintenance?.map((booked) =>
       h("li", { "data-key": booked.id, class: "row" },
-        h("div", { class: "grow" }, describeMaintenance(booked), putsAtRisk(booked.affected)),
+        h("div", { class: "grow" }, Date.parse(booked.start) <= Date.now() && h("b", null, "Under way: "),
+          describeMaintenance(booked), putsAtRisk(booked.affected)),
         h("button", { onclick: () => this.cancel(booked) }, "Cancel")))));
   },
 };
+
+/** Whether a `datetime-local` input is empty or in the future. If not, it says so. */
+function isAhead(input) {
+  input.setCustomValidity(new Date(input.value) < Date.now() ? "That time has passed" : "");
+  input.oninput = () => input.setCustomValidity("");
+  return input.reportValidity();
+}
 
 /** The value of a `datetime-local` input, or null if it is empty. */
 const localMoment = ({ value }) => (value ? new Date(value).toISOString() : null);

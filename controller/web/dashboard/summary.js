@@ -2,7 +2,7 @@
 
 const summaryPanel = {
   render() {
-    const { site, caller, strategy, nodes, applications, season } = state.status;
+    const { site, token_name: name, caller, strategy, nodes, applications, season } = state.status;
     const count = (test) => nodes.filter(test).length;
     const offline = count((node) => !node.online);
     const short = count((node) => node.misses_service);
@@ -15,7 +15,7 @@ const summaryPanel = {
     const sleepers = nodes.filter((node) => node.asleep_until);
     const next = most(sleepers, (node) => -node.asleep_for_s);
     const points = holding.reduce((sum, lease) => sum + lease.points.length, 0);
-    const [reserved, waiting, atRisk] = [(lease) => lease.reserved, isWaiting, (lease) => lease.at_risk]
+    const [degraded, reserved, waiting, atRisk] = [(lease) => lease.state === "degraded", (lease) => lease.reserved, isWaiting, (lease) => lease.at_risk]
       .map((test) => applications.filter(test).length);
     const figures = [
       ["Online", `${figure(nodes.length - offline)} of ${figure(nodes.length)}`,
@@ -23,6 +23,7 @@ const summaryPanel = {
       ["Awake", figure(count((node) => node.awake))],
       state.hasCheckIns && ["Asleep", figure(sleepers.length), next && h("span", { class: "muted" }, `first ${dueText(next)}`)],
       ["Leases", figure(holding.length), h("span", { class: "muted" }, `with ${counted(points, "point")}`)],
+      degraded > 0 && ["Degraded", badge(figure(degraded), LEASE_SIGNS.degraded)],
       reserved > 0 && ["Reserved", figure(reserved)],
       waiting > 0 && ["Queued", figure(waiting)],
       atRisk > 0 && ["At risk", badge(figure(atRisk), RISK_SIGN)],
@@ -35,7 +36,7 @@ const summaryPanel = {
     ].filter(Boolean);
     document.title = `${offline ? `(${offline} offline) ` : ""}${site} · vsn`;
     show(byId("site"), site);
-    show(byId("identity"), `${caller} · ${strategy} strategy`);
+    show(byId("identity"), `${name || caller} · ${strategy} strategy`);
     show(byId("summary"), figures.map(([term, value, note]) =>
       h("div", { "data-key": term }, h("dt", null, term), h("dd", null, value, " ", h("small", null, note)))));
     this.renderUsage();
