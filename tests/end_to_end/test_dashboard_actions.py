@@ -92,7 +92,7 @@ def test_the_plan_names_what_runs_and_a_typed_point_counts(page, testbed, progra
     plan = draft(page, "20, 14", {"Id": "two"})
     expect(plan).to_contain_text("Programthe built-in samplerSensornone, so it reads the board's")
     expect(page.get_by_label("Sensor").first.locator("option")).to_have_text(
-        ["the board's own temperature", "light"]
+        ["board temperature", "light"]
     )
     page.locator("#program").set_input_files(program)
     expect(plan).to_contain_text("Programmine.py")

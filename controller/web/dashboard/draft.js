@@ -64,7 +64,7 @@ const draft = {
   /** The one that is chosen stays on offer, even if the site has lost it. */
   offerSensors(names) {
     const select = byId("request").elements.sensor;
-    const none = byId("program").files.length ? "none needed" : "the board's own temperature";
+    const none = byId("program").files.length ? "none needed" : "board temperature";
     show(select, h("option", { value: "" }, none),
       [...new Set(present([names, select.value]))].sort().map((name) => h("option", { value: name, "data-key": name }, name)));
   },
