@@ -3,8 +3,8 @@
 They are private to their owners. This is the one place in the soak that knows where they are.
 """
 
-from collections.abc import Iterable, Sized
-from typing import NamedTuple
+from collections.abc import Callable, Iterable, Sized
+from typing import Any, NamedTuple
 
 from benchmarks.soak.verdict import Fill
 from controller.service.commands import dispatcher
@@ -20,10 +20,11 @@ from node_agent.agent import Agent
 class History(NamedTuple):
     containers: list[Sized]  # one for each node, where nodes have their own
     bound: int
+    size: Callable[[Any], int] = len
 
     @property
     def fill(self) -> Fill:
-        return Fill(max(map(len, self.containers), default=0), self.bound)
+        return Fill(max(map(self.size, self.containers), default=0), self.bound)
 
 
 def remembered_requests(nodes: int) -> int:
@@ -40,9 +41,10 @@ def in_memory(
             [each.history.points for each in controller.batteries._batteries.values()],
             history.POINTS,
         ),
-        "power measurements of a node": History(
+        "power measurements of an awake node": History(
             [each.measurements for each in controller.batteries.draws.records.values()],
-            sum(draws.MEASUREMENTS_KEPT.values()),
+            draws.MEASUREMENTS_KEPT[True],
+            lambda kept: sum(each.awake for each in kept),
         ),
         "outages of a node": History([each.outages for each in members], one.outages.maxlen),
         "former boots of a node": History(

@@ -72,14 +72,16 @@ def of_state(state: Path, query: Query) -> dict[str, float]:
     return sizes
 
 
-def stored_histories(query: Query, retention_bytes: float) -> dict[str, Fill]:
+def stored_histories(
+    query: Query, retention_bytes: float, events_kept: int = EVENTS_KEPT
+) -> dict[str, Fill]:
     ((events, leases, output, pruned),) = query(
         "SELECT (SELECT count(*) FROM events), "
         f"(SELECT count(*) FROM leases WHERE state IN ({FINAL_STATES})), "
         "total(bytes), total(pruned) FROM data_totals"
     )
     return {
-        _EVENTS: Fill(events, EVENTS_KEPT),
+        _EVENTS: Fill(events, events_kept),
         _LEASES: Fill(leases, FINAL_LEASES_KEPT, slack=0.1),  # they are swept 500 at a time
         # It is pruned to just under its bound, so that it has been pruned shows that it was full.
         _OUTPUT: Fill(max(output, retention_bytes * bool(pruned)), retention_bytes, slack=0.2),

@@ -31,6 +31,7 @@ SPEED = 730
 HOUR_S, DAY_S = 3600, 86_400
 REQUESTS_A_DAY = 60
 RETENTION_BYTES = 2e6
+EVENTS_KEPT = 30_000  # as on a small disk; the year has too few to reach the usual bound
 _PROGRAM_BYTES = 50_000
 _TENANTS = [f"tenant-{number}" for number in range(12)]
 _PLACES = {"s": (0, 0), "a": (20, 6), "b": (20, -6), "c": (45, 6), "d": (45, -6), "r": (-20, 0)}
@@ -54,6 +55,7 @@ class Year:
         self.endings: Counter[str] = Counter()
         self.requests = self.days = 0
         controller.retention_bytes = RETENTION_BYTES
+        controller.journal._kept = EVENTS_KEPT
         controller.observers.of_endings.append(
             lambda ended: self.endings.update([ended.state.value])
         )
@@ -87,7 +89,7 @@ class Year:
         cached = max(sizes.of_folder(runner.folder) for runner in self.rig.runners.values())
         whole = CACHE_BYTES // _PROGRAM_BYTES
         found["programs on a node's card"] = Fill(cached / _PROGRAM_BYTES, whole)
-        return found | sizes.stored_histories(self.rig.database.query, RETENTION_BYTES)
+        return found | sizes.stored_histories(self.rig.database.query, RETENTION_BYTES, EVENTS_KEPT)
 
     def objects(self) -> dict[str, float]:
         """Beside the histories, which have their own bounds to keep to."""
