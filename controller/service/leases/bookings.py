@@ -200,6 +200,9 @@ class Bookings:
         records = sorted(changed.values(), key=lambda record: record.first_task)
         known = {name: each for name, each in self._outlooks.items() if name not in rebooked}
         promised = _promised(ledger, (self.leases.by_id | changed).values(), known)
+        for record in records:
+            if not record.state.is_pending:  # one with no place in the queue is never rebooked
+                known.pop(record.id, None)
         is_decision = bool(decided) or ledger is not before
         # A history is settled whenever the rates of its usage change.
         settled = (each for each in records if each.history.settled_s >= self._saved_s)

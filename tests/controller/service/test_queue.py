@@ -62,6 +62,7 @@ def test_with_no_start_in_time_it_holds_nothing_and_expires(rig):
     )
     assert rig.submit(small("other", duration_s=200), settle_s=31).admitted
     assert rig.lease("large").state == "expired"
+    assert rig.controller.bookings._outlooks == {}
 
 
 def test_a_place_on_a_node_that_fails_is_sought_anew(rig):
