@@ -151,9 +151,8 @@ class Batteries:
 
     def notes(self, node: Node) -> Iterator[str]:
         """What is wrong with a node's battery, in words that follow its id."""
-        if (
-            left_j := self._dying_reading_j(node)
-        ) and left_j > node.reserve_j + _EMPTY * node.battery_j:
+        left_j = self._dying_reading_j(node) or 0
+        if left_j > node.reserve_j + _EMPTY * node.battery_j:
             left = left_j / node.battery_j
             yield f"has probably run out of battery: its last reading was {left:.0%}"
         elif self._is_empty(node, 0):
