@@ -34,6 +34,14 @@ def test_a_node_that_dies_before_the_ledger_knows_shows_its_last_reading(page, t
         expect(page.locator("#nodes tbody tr")).to_have_text([re.compile("^a")])
 
 
+def test_a_measured_draw_stands_beside_the_site_files(page, testbed):
+    draw = {"used_w": 1.12, "file_w": 0.85, "measured_w": 1.118, "error_w": 0.021}
+    detail = testbed.client.node("a").model_dump(mode="json") | {"idle": draw}
+    page.route("**/v1/nodes/a", lambda route: route.fulfill(json=detail))
+    sign_in(page, testbed)
+    expect(choose_node(page, "a")).to_contain_text("1.118 W ± 0.02 measured; 0.85 W by the site")
+
+
 def test_an_answer_says_what_remains_and_goes_when_it_is_undone(page, testbed):
     testbed.submit(["a"], id="later", start_in="5h")
     sign_in(page, testbed)

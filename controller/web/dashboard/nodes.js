@@ -96,7 +96,7 @@ const nodesPanel = {
       table(["Node", "State", "Airtime", "Battery"], found.slice(0, NODES_LISTED).map((each) =>
         h("tr", { "data-key": each.id, class: each === node ? "chosen" : null }, cells(
           nodeLink(each.id),
-          [nodeBadge(each), each.asleep_until && h("small", { class: "muted" }, each.asleep_for_s ? ` until ${timeOfDay(each.asleep_until).slice(0, 5)}` : " due now")],
+          [nodeBadge(each), each.asleep_until && h("small", { class: "muted" }, each.asleep_for_s ? ` until ${stamp(each.asleep_until).slice(0, -3)}` : " due now")],
           isOnIp(each) ? h("span", { class: "muted" }, "on IP") : each.airtime > 0 && percent(each.airtime),
           [isLow(each) && badge("low ", ["▲", "warn"]), chargeText(each),
             charge(each) !== null && gauge(charge(each), isLow(each) ? "warn" : "good")],

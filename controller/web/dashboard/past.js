@@ -18,7 +18,7 @@ const pastLeases = {
   },
 
   async read(sought) {
-    const isEndState = sought.toLowerCase() in LEASE_SIGNS && !["reserved", ...OPEN_STATES].includes(sought.toLowerCase());
+    const isEndState = Object.hasOwn(LEASE_SIGNS, sought.toLowerCase()) && !["reserved", ...OPEN_STATES].includes(sought.toLowerCase());
     const queries = present([{ text: sought }, isEndState && { state: sought.toLowerCase() }]);
     const [pages, error] = await settled(() => Promise.all(queries.map((query) => call("GET", `leases?${new URLSearchParams(query)}`))));
     const hasMore = pages?.some((page) => page.leases.length === LEASES_PER_PAGE);
