@@ -131,6 +131,10 @@ class Station:
         if len(payload) > MAX_PAYLOAD_BYTES or is_full:
             self.dropped += 1
             return False
+        # A handshake repeats itself. If each relay held every copy, a waking mesh would jam.
+        may_repeat = frame.kind is not Kind.SEALED and not on_gone
+        if may_repeat and any((q.neighbour, q.payload) == (neighbour, payload) for q in queue):
+            return True
         # Whom a hello or a knock seeks may well not be there. Its other hops are known to work.
         is_known = bool(frame.onward) if isinstance(frame, Down) else neighbour is None
         is_guess = frame.kind in (Kind.HELLO, Kind.KNOCK) and not is_known

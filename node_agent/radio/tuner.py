@@ -101,6 +101,7 @@ class Tuner:
         if order.channel in CHANNELS and not (self._order and self._order.number == order.number):
             self._order, self._begins_at, self._counts = order, begins_at, {}
             self._steps = deque(self._plan(order))
+            self._step.cancel()
         self._begins_at = min(self._begins_at, begins_at)  # each copy is late by its way here
         if self._steps:
             self._step.set(self._begins_at + self._steps[0][0] - self._clock.time())

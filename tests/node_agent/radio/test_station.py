@@ -80,3 +80,13 @@ def test_held_frames_go_to_a_new_parent(trio):
     trio.station.take_parent(3)
     trio.run(1)
     assert len(trio.child.frames) == 5
+
+
+def test_the_repeats_of_a_handshake_are_held_only_once(trio):
+    trio.air.cut("n1", "n2")
+    for origin in 7, 8, 7, 7, 8:
+        assert trio.station.send(None, Up(Kind.HELLO, True, origin, b"nonce"))
+        trio.run(0.5)
+    trio.air.restore("n1", "n2")
+    trio.run(2)
+    assert len(trio.parent.frames) == 2
