@@ -1,5 +1,6 @@
 """The tenant's install, `deploy/client`. It is linked together from what is installed here."""
 
+import base64
 import importlib.metadata
 import json
 import os
@@ -160,7 +161,10 @@ def test_it_has_all_that_a_remote_command_needs(light, testbed, tmp_path):
     write_wheel(tmp_path / "wheels", "units")
     lines = ["submit job.toml --wait", *TENANTS_COMMANDS, *OPERATORS_COMMANDS]
     env = {"VSN_URL": testbed.client.url, "VSN_TOKEN": testbed._mocks.token, "TZ": "Europe/Paris"}
-    (tmp_path / "update.json").write_text('{"manifests": {"n003": "AA=="}, "payloads": []}')
+    manifest = base64.b64encode(bytes(64) + b'{"site": "demo"}').decode()
+    (tmp_path / "update.json").write_text(
+        json.dumps({"manifests": {"n003": manifest}, "payloads": []})
+    )
     results = run_each(light(), REFUSED_BY_MOCKS + lines, **env)
     assert all("it is simulated" in results.pop(line)[1] for line in REFUSED_BY_MOCKS)
     assert {line: errors for line, (code, errors) in results.items() if code} == {}

@@ -365,7 +365,9 @@ class MeshManager:
             is_home_alive = case.home in self._bridges.working() or (
                 home and self.is_radio(home.id) and home.alive_at > case.opened_at
             )
-            if is_home_alive and case.tries[case.home] >= HOME_TRIES:
+            # While the old parent is sought too, the tries through it may have failed above it.
+            is_home_reached = is_home_alive and case.home not in self.sought
+            if is_home_reached and case.tries[case.home] >= HOME_TRIES:
                 self._estimates.doubt(node, case.home)
         if parent != network.radio_parents.get(node):
             self.revision += 1

@@ -9,8 +9,13 @@ from tests.support.buildings import close_together, table
 CHAIN = table(("s", "a", 0.8), ("a", "b", 0.85), ("b", "c", 0.8), ("a", "d", 0.75))
 
 
-def test_a_fading_chain_delivers_its_grant(events):
-    with rehearsal(close_together("sabcd").with_module("slip"), CHAIN, 0, fade_s=2) as rehearsed:
+@pytest.mark.parametrize("seed", range(3))
+def test_a_fading_chain_delivers_its_grant_once_it_has_measured_its_fades(events, seed):
+    with rehearsal(close_together("sabcd").with_module("slip"), CHAIN, seed, fade_s=2) as rehearsed:
+        mesh = rehearsed.rig.controller.mesh
+        assert rehearsed._pass(1800, "fading", until=lambda: mesh.current().fade_s)
+        for member in rehearsed.rig.controller.fleet.members.values():
+            member.outages.clear()  # until then, a long fade can take a node offline
         result = rehearsed.run(600)
     assert result.delivered >= 0.99
     assert (result.leases, result.falsely_offline, result.degraded) == (4, [], [])
