@@ -48,6 +48,7 @@ def test_a_double_click_extends_once_and_a_refusal_offers_what_fits(page, testbe
     testbed.submit([AT_A], start_in="5h")
     sign_in(page, testbed)
     item = choose_lease(page, "mine")
+    expect(item).to_contain_text(re.compile(r"Started\w+ \d"))
     button(item, "Extend").dblclick(delay=120)
     expect(item).to_contain_text("Extended by 1h")
     page.get_by_label("Extend by").fill("10h")

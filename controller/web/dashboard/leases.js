@@ -103,7 +103,8 @@ const leasesPanel = {
         facts([
           ["Tenant", lease.tenant],
           ["Granted", lease.duration_s > 0 && duration(lease.duration_s) + (lease.times > 1 ? " for this run" : "")],
-          ...(record ? datesOf(lease, record) : []),
+          // Its row is there before the record is, or the buttons would move under the pointer.
+          ...(record ? datesOf(lease, record) : [["Started", !hasYetToRun(lease) && "…"]]),
           ["Samples", figure(lease.data.stored)],
           ["Files", lease.data.files > 0 && figure(lease.data.files)],
           ...this.points(lease),
