@@ -40,6 +40,9 @@ class State(NamedTuple):
     job: int = 0  # that installed it
     serial: int = 0  # of its manifest
 
+    def is_trying(self, slot: str) -> bool:
+        return bool(slot) and slot == self.trial
+
 
 def running_slot() -> Path | None:
     return Path(folder) if (folder := os.environ.get(VARIABLE)) else None
@@ -55,15 +58,23 @@ def hand_over() -> None:
         return
     is_start = {"check", "--version", "--help", "-h"}.isdisjoint(rest)
     try:
-        programs = tomllib.loads(given.config.read_text("utf-8-sig")).get("programs", {})
-        folder = given.config.absolute().parent / programs.get("cache_dir", DEFAULT_CACHE) / FOLDER
-    except (OSError, ValueError, TypeError, AttributeError):
+        cache = cache_dir(given.config.read_text("utf-8-sig"))
+    except (OSError, ValueError):
         return  # the agent says what is wrong with its configuration
+    folder = given.config.absolute().parent / cache / FOLDER
     slot, alarm_s = choose(folder, Path(sys.argv[0]), given.config, is_start=is_start)
     if slot:
         os.environ[VARIABLE] = str(slot)
         signal.alarm(alarm_s)
         os.execv(sys.executable, [sys.executable, "-IS", str(slot / PROGRAM), *sys.argv[1:]])
+
+
+def cache_dir(config: str) -> Path:
+    """As the text of a configuration gives it. The rest of the text is not checked."""
+    try:
+        return Path(tomllib.loads(config)["programs"]["cache_dir"])
+    except (ValueError, TypeError, KeyError):
+        return DEFAULT_CACHE
 
 
 def choose(folder: Path, program: Path, config: Path, *, is_start: bool) -> tuple[Path | None, int]:
@@ -86,7 +97,7 @@ def choose(folder: Path, program: Path, config: Path, *, is_start: bool) -> tupl
 
 def is_on_trial() -> bool:
     slot = running_slot()
-    return slot is not None and read_state(slot.parent).trial == slot.name
+    return slot is not None and read_state(slot.parent).is_trying(slot.name)
 
 
 def why_unused(folder: Path, program: Path, config: Path) -> str:

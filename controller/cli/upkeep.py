@@ -19,9 +19,9 @@ from controller.inputs.text import parse_json, read_text
 from controller.inputs.validation import validated
 from controller.model.idle_life import some_names
 from controller.upkeep_views import JobKind, JobView, Update
+from node_agent.upkeep.manifest import unverified
 
 _POLL_S = 0.5
-_SIGNATURE_BYTES = 64  # before a manifest's JSON
 _MANIFEST_BYTES_PER_CALL = 400_000  # with the payloads, within the API's limit
 
 NodeId = Annotated[str, typer.Argument(metavar="ID", help="The node's id.")]
@@ -94,10 +94,9 @@ def upkeep(
 
 def _site_of(update: Update, file: Path) -> str:
     """As its first manifest says. Only the nodes can verify that."""
-    try:
-        return str(json.loads(next(iter(update.manifests.values()))[_SIGNATURE_BYTES:])["site"])
-    except (StopIteration, ValueError, TypeError, KeyError):
-        raise InputError(f"{file} is damaged; repeat `vsn deploy update`") from None
+    if manifest := unverified(next(iter(update.manifests.values()), b"")):
+        return manifest.site
+    raise InputError(f"{file} is damaged; repeat `vsn deploy update`")
 
 
 def _fetch(kind: JobKind, name: str, as_json: bool) -> None:

@@ -1,6 +1,6 @@
 """The manifest of an update: the agent and configuration that one node is to run.
 
-It travels as an Ed25519 signature and then JSON. Nothing in it is read before that is verified.
+It travels as an Ed25519 signature and then JSON. A node reads nothing in it unverified.
 """
 
 import json
@@ -29,6 +29,15 @@ class Manifest(NamedTuple):
         return json.dumps(self._asdict(), separators=(",", ":")).encode()
 
 
+def unverified(signed: bytes) -> Manifest | None:
+    """What a manifest says, whoever signed it. None if it cannot be read."""
+    try:
+        found = json.loads(signed[SIGNATURE_BYTES:])
+        return Manifest(*(found[name] for name in Manifest._fields))
+    except (ValueError, TypeError, KeyError):
+        return None
+
+
 def verified(signed: bytes, key_file: Path, site: str, node: str, least_serial: int) -> Manifest:
     """Raises OSError unless the manifest is the deployment's, for this node, and not outdated."""
     try:
@@ -40,11 +49,8 @@ def verified(signed: bytes, key_file: Path, site: str, node: str, least_serial: 
     signature, text = signed[:SIGNATURE_BYTES], signed[SIGNATURE_BYTES:]
     if not is_signed(key, signature, CONTEXT + text):
         raise OSError("the update is not signed with the key of this node's deployment")
-    try:
-        found = json.loads(text)
-        manifest = Manifest(*(found[name] for name in Manifest._fields))
-    except (ValueError, TypeError, KeyError):
-        raise OSError("the update's manifest is of a kind that this agent cannot read") from None
+    if (manifest := unverified(signed)) is None:
+        raise OSError("the update's manifest is of a kind that this agent cannot read")
     if (manifest.site, manifest.node) != (site, node):
         raise OSError(f"the update is for node {manifest.node} of the site {manifest.site}")
     if manifest.serial < least_serial:

@@ -6,7 +6,6 @@ the manifest again, and learns where to go on.
 
 import hashlib
 import os
-import tomllib
 from pathlib import Path
 
 import structlog
@@ -46,7 +45,7 @@ class Updater:
             return self._installing
         own, self._manifest, self._installing = self._own, None, None
         manifest = verified(signed, own.key_file, self._site, self._node, self._serial())
-        if _cache_dir(manifest.config) != _cache_dir(own.config.read_text("utf-8-sig")):
+        if slots.cache_dir(manifest.config) != slots.cache_dir(own.config.read_text("utf-8-sig")):
             raise OSError("an update cannot change cache_dir, which holds the checkpoints; use SSH")
         self._manifest, self._job = manifest, job
         return self._progress(self._manifest)
@@ -94,7 +93,7 @@ class Updater:
     def confirm(self) -> Progress:
         """Keep the update that is on trial. The command itself proves that the link works."""
         manifest, state = self._offered(), self._state()
-        if self._is_on_trial(state):
+        if state.is_trying(self._own.slot):
             self._raise_serial(state.serial)
             kept = slots.State(state.factory, state.trial, state.trial_fingerprint)
             slots.write_state(self._own.folder, kept)
@@ -107,7 +106,7 @@ class Updater:
 
     def _progress(self, manifest: Manifest) -> Progress:
         state = self._state()
-        if self._is_on_trial(state):
+        if state.is_trying(self._own.slot):
             return Progress(Stage.ON_TRIAL)
         payload = self._payload(manifest)
         if payload is None and self._own.config.read_bytes() == manifest.config.encode():
@@ -148,9 +147,6 @@ class Updater:
     def _state(self) -> slots.State:
         return slots.read_state(self._own.folder)
 
-    def _is_on_trial(self, state: slots.State) -> bool:
-        return bool(state.trial) and state.trial == self._own.slot
-
     def _payload(self, manifest: Manifest) -> Path | None:
         """The file for the smallest payload that serves. None if the agent stays the same."""
         if manifest.agent == self._agent:
@@ -172,10 +168,3 @@ class Updater:
     def _raise_serial(self, serial: int) -> None:
         if serial > self._serial():
             write_durably(self._own.folder / _SERIAL, b"%d" % serial)
-
-
-def _cache_dir(config: str) -> Path:
-    try:
-        return Path(tomllib.loads(config)["programs"]["cache_dir"])
-    except (ValueError, TypeError, KeyError):
-        return slots.DEFAULT_CACHE

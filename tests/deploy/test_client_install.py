@@ -13,6 +13,7 @@ from pathlib import Path
 import pytest
 from packaging.requirements import Requirement
 
+from node_agent.upkeep.manifest import Manifest
 from tests.support.folders import write_folder, write_wheel
 
 ROOT = Path(__file__).parents[2]
@@ -161,9 +162,9 @@ def test_it_has_all_that_a_remote_command_needs(light, testbed, tmp_path):
     write_wheel(tmp_path / "wheels", "units")
     lines = ["submit job.toml --wait", *TENANTS_COMMANDS, *OPERATORS_COMMANDS]
     env = {"VSN_URL": testbed.client.url, "VSN_TOKEN": testbed._mocks.token, "TZ": "Europe/Paris"}
-    manifest = base64.b64encode(bytes(64) + b'{"site": "demo"}').decode()
+    manifest = base64.b64encode(bytes(64) + Manifest("demo", "n003", 1, "", "", {}).encode())
     (tmp_path / "update.json").write_text(
-        json.dumps({"manifests": {"n003": manifest}, "payloads": []})
+        json.dumps({"manifests": {"n003": manifest.decode()}, "payloads": []})
     )
     results = run_each(light(), REFUSED_BY_MOCKS + lines, **env)
     assert all("it is simulated" in results.pop(line)[1] for line in REFUSED_BY_MOCKS)

@@ -120,8 +120,7 @@ class MeshManager:
         return []
 
     def is_radio(self, node: str) -> bool:
-        network = self._network
-        return node in network.index and bool(network.on_radio[network.index[node]])
+        return node in self._measuring.on_radio
 
     def current(self) -> Mesh:
         """The links and parents from which routes are to be built."""

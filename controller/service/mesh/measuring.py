@@ -69,13 +69,13 @@ class Measuring:
         """Take the radios of a new site."""
         self.names = {address: name for name, address in addresses(network.site).items()}
         self._prior = links.Links.of(network.site)
-        self._on_radio = {network.ids[number] for number in network.on_radio.nonzero()[0]}
+        self.on_radio = {network.ids[number] for number in network.on_radio.nonzero()[0]}
 
     def has_slept(self, node: str) -> bool:
         """Whether it is asleep, or was too lately for its beacons to count."""
         member = self._fleet.members[node]
         warm_up_s = _SURVEY_WARM_UP_S if self.needs_all else _WARM_UP_S
-        is_down = member.is_asleep and node in self._on_radio
+        is_down = member.is_asleep and node in self.on_radio
         return is_down or self._clock.time() - member.woke_at < warm_up_s
 
     def take_from_node(self, node: str, report: Links) -> None:
@@ -135,7 +135,7 @@ class Measuring:
     def _begin_ordered_survey(self) -> None:
         """Begin it once all radios are up, but for those that have missed their check-in."""
         sleepers = self._fleet.sleepers()
-        if any(member.id in self._on_radio and not asleep.missed for member, asleep in sleepers):
+        if any(member.id in self.on_radio and not asleep.missed for member, asleep in sleepers):
             self.prolong_survey()
             return
         self._awaits_check_in, self._began_at = False, self._clock.time()

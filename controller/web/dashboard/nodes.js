@@ -159,7 +159,7 @@ const nodesPanel = {
   },
 
   drain(node) {
-    const leases = leasesOn(behind(node.id));
+    const leases = leasesOn(behind([node]));
     const ask = (node.sink || leases.length > 0)
       && { question: `Drain the ${node.sink ? "sink" : "relay"} ${node.id}?`, consequence: outageText(leases), yes: "Yes, drain it" };
     this.act(node, "drain", { ask, say: () => success(`Drained ${node.id}`), holds: (now) => now.drained });

@@ -47,7 +47,7 @@ const servicePanel = {
     const typed = nodes.value.trim().normalize();
     const names = state.nodes.has(typed) ? [typed] : present(typed.split(",").map((name) => name.trim()));
     const known = present(names.map((name) => state.nodes.get(name)));
-    const leases = start.value ? [] : leasesOn(known.flatMap((node) => [node, ...behind(node.id)]));
+    const leases = start.value ? [] : leasesOn([...known, ...behind(known)]);
     const ask = (leases.length > 0 || known.some((node) => node.sink)) && {
       question: `Book out ${some(names)} from ${start.value ? when(start.value) : "now"}?`, consequence: outageText(leases), yes: "Yes, book it",
     };

@@ -93,8 +93,11 @@ const dueText = (node) => (node.asleep_for_s ? `due in ${duration(node.asleep_fo
 const isInTrouble = (node) =>
   !node.online || node.holds.some((hold) => !hold.request) || node.hops === null || node.notes.length > 0;
 
-/** The nodes whose traffic goes through this one. */
-const behind = (id) => state.status.nodes.filter((node) => node.id !== id && routeOf(node.id).some((hop) => hop.id === id));
+/** The other nodes whose traffic goes through one of these. */
+function behind(nodes) {
+  const ids = new Set(nodes.map((node) => node.id));
+  return state.status.nodes.filter((node) => !ids.has(node.id) && routeOf(node.id).some((hop) => ids.has(hop.id)));
+}
 
 const isOnIp = (node) => node.link === "ip" && !node.sink;
 
