@@ -3,7 +3,7 @@
 import json
 import os
 import subprocess
-from itertools import groupby, pairwise
+from itertools import pairwise
 
 import httpx
 import pytest
@@ -59,8 +59,12 @@ def test_a_point_of_100_hours_runs_unbroken_across_three_batteries(testbed):
         testbed.advance(to_s - from_s + 1)
     assert testbed.wait_for("long", "completed").reason == ""
     samples = sorted(client.samples("long", follow=True), key=lambda sample: sample.number)
-    assert [node for node, _ in groupby(sample.node for sample in samples)] == hosts
-    assert {b - a for a, b in pairwise(int(s.value.split()[0]) for s in samples)} <= {0, 1}
+    assert [sample.number for sample in samples] == list(range(len(samples)))
+    # Two hosts run at once during a move, so their samples may alternate. Each keeps its count in
+    # step with the numbers. A move between a print and its save repeats one count.
+    leads = dict.fromkeys((s.node, int(s.value.split()[0]) - s.number) for s in samples)
+    assert [node for node, _ in leads] == hosts
+    assert {old - new for old, new in pairwise([1, *(lead for _, lead in leads)])} <= {0, 1}
     assert all(testbed.node(host).online and testbed.node(host).battery_j > 0 for host in hosts)
     assert not testbed.events("lease.degraded") + testbed.events("point.cut")
 
