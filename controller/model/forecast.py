@@ -32,6 +32,12 @@ def projected_j(ledger: Ledger, node: int, to_s: float) -> list[tuple[float, flo
     return points
 
 
+def present_w(ledger: Ledger, node: int) -> float:
+    """The node's steady power at this moment."""
+    idle_w, sleep_w = ledger.baseline.of(node)
+    return sum(served.values()) + idle_w if (served := ledger.served[node]) else sleep_w
+
+
 def empty_at_s(ledger: Ledger, node: int, later_w: float = 0) -> float:
     """Return when the battery reaches its reserve, or infinity if it never does.
 

@@ -139,7 +139,9 @@ class Batteries:
     def life_s(self, name: str) -> float | None:
         """The time until its reserve: through what is booked on it, and then at its mean drain."""
         ledger, drain_w = self._bookings.ledger, self._battery(name).history.drain_w
-        empty_s = forecast.empty_at_s(ledger, ledger.network.index[name], drain_w)
+        number = ledger.network.index[name]
+        later_w = forecast.present_w(ledger, number) if drain_w is None else drain_w
+        empty_s = forecast.empty_at_s(ledger, number, later_w)
         return None if math.isinf(empty_s) else empty_s - ledger.now_s
 
     def last_reading(self, name: str) -> tuple[float, float] | None:

@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 
 POINTS = 120
 _MEMORY_S = 86_400  # the time constant of the mean
+_LEAST_S = 3600  # in a shorter time, the cost of one wake would pass for a steady drain
 
 
 @dataclass
@@ -17,8 +18,10 @@ class History:
     draining_s: float = 0.0
 
     @property
-    def drain_w(self) -> float:
-        """The mean drain of about the last day. It carries over to a new battery."""
+    def drain_w(self) -> float | None:
+        """The mean drain of about the last day, once known. It carries over to a new battery."""
+        if self.draining_s < _LEAST_S:
+            return None
         return self.drained_j / self.draining_s if self.drained_j > 1e-3 else 0.0
 
     def add(self, now_s: float, joules: float) -> bool:

@@ -64,9 +64,17 @@ def test_the_projected_life_is_right_after_a_new_battery(make_rig, duration_s):
     assert rig.node("a").life_s == pytest.approx(54 * 60, rel=0.03)
 
 
+def test_on_a_new_site_a_wake_does_not_pass_for_a_steady_drain(make_rig):
+    rig = make_rig(fork(wake_j=66, idle_w=1.1, sleep_w=0.03))
+    rig.submit(request("r", AT_A, power_w=0.2, rate_bps=0, duration_s=60), settle_s=20)
+    assert rig.node("a").life_s == pytest.approx(32_400 / 1.3, rel=0.01)
+    rig.run(60)
+    assert rig.node("a").life_s == pytest.approx(32_400 / 0.03, rel=0.01)
+
+
 def test_history_and_life_outlast_a_restart(make_rig):
     rig = make_rig(fork(battery_j=1000))
-    rig.submit(request("r", AT_A, power_w=10, rate_bps=0, duration_s=89), settle_s=100)
+    rig.submit(request("r", AT_A, power_w=0.2, rate_bps=0, duration_s=4450), settle_s=4500)
     before = rig.node("a")
     rig.restart_controller()
     after = rig.node("a")
