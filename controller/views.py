@@ -399,6 +399,7 @@ class NodeChange(BaseModel):
     node: NodeView
     moves: list[MoveView]
     at_risk: list[str] = []  # leases that it has put at risk
+    cut_off: list[str] = []  # other nodes that it has left without a route
 
 
 BookingKind = Literal["running", "reserved", "queued", "maintenance"]

@@ -23,6 +23,7 @@ from controller.client import Client
 from controller.errors import InputError
 from controller.escaping import printable
 from controller.inputs.validation import validated
+from controller.model.idle_life import some_names
 from controller.model.times import format_duration
 from controller.views import DrawView, NodeChange, NodeDetail, NodeView, Quota
 
@@ -213,6 +214,8 @@ def _print_change(change: NodeChange, what: str, as_json: bool) -> None:
     print(f"{change.node.id}: {what}")
     for move in change.moves:
         print(f"  {describe_move(move)}")
+    if change.cut_off:
+        print(printable(f"  no route is left for {some_names(change.cut_off)}"))
     for note in change.node.notes:
         print(printable(f"  {note}"))
     if change.node.drained and change.node.asleep_until:

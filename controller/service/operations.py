@@ -31,6 +31,7 @@ def set_drained(
     bookings, holds = controller.bookings, controller.holds
     with controller.step(caller):
         before = risks_by_run(bookings.ledger, holds.excuse)
+        unreachable = set(bookings.ledger.network.unreachable())
         holds.set_drained(holds.member(name), is_drained)
         log.info("node.drained" if is_drained else "node.resumed", node=name)
         moves = _recover(controller)
@@ -38,6 +39,8 @@ def set_drained(
     after = risks_by_run(bookings.ledger, holds.excuse)
     new = {lease for lease, runs in after.items() if runs.keys() - before.get(lease, {}).keys()}
     change.at_risk = sorted(new - bookings.leases.waiting.keys())
+    cut_off = set(bookings.ledger.network.unreachable()) - unreachable
+    change.cut_off = sorted(cut_off - {change.node.id})
     return change
 
 

@@ -110,6 +110,7 @@ def test_a_drain_shows_the_migration_and_the_nodes_battery(page, testbed):
     assert pixels_in(page, "move") == 0
 
     button(detail, "Drain").click()
+    button(page, "Yes, drain it").click()
     expect(page.locator("#moves")).to_contain_text(f"{lease.id} moves from {source} to {target}")
     testbed.wait_until(lambda: pixels_in(page, "move"))
     assert labels_in_the_way(page) == {}
@@ -326,4 +327,5 @@ class TestSleepers:
         expect(detail).to_contain_text(re.compile(r"in (49|50)m"))
         click_map(page, testbed, (20, testbed.node(host).y))
         button(detail, "Drain").click()
+        button(page, "Yes, drain it").click()
         expect(detail).to_contain_text(f"until the check-in of {other}; do not switch it off yet")

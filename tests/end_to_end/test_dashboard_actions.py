@@ -5,6 +5,7 @@ import re
 import pytest
 from playwright.sync_api import expect
 
+from controller.client import Request
 from tests.support.dashboard import button, choose_lease, choose_node, draft, sign_in
 from tests.support.sites import AT_A, HOUR, fork, write_site
 
@@ -29,6 +30,7 @@ def test_no_double_click_confirms_and_escape_dismisses(page, testbed):
     asking = {
         "Cancel the lease mine?": lambda: button(choose_lease(page, "mine"), "Cancel lease"),
         "Has a got a new battery?": lambda: button(choose_node(page, "a"), "Battery replaced"),
+        "This now affects mine.": lambda: button(choose_node(page, "a"), "Drain"),
         "Drain the sink s?": lambda: button(choose_node(page, "s"), "Drain"),
     }
     for question, find in asking.items():
@@ -106,6 +108,31 @@ def test_the_plan_names_what_runs_and_a_typed_point_counts(page, testbed, progra
     button(page, "Submit").click()
     expect(plan).to_contain_text(re.compile("two is admitted.*mine.py"))
     assert testbed.client.lease("two").hosts == ["a", "b"]
+
+
+def test_a_program_gets_a_files_defaults_but_a_typed_figure_stays(page, testbed, program):
+    def figures():
+        return [float(page.locator(f"[name={key}]").input_value()) for key in keys]
+
+    keys, usual = ("rate_bps", "memory_kb", "cpu_mips", "power_w"), Request.model_fields
+    sign_in(page, testbed)
+    draft(page, "a")
+    for_sampler = figures()
+    page.get_by_text("Program and queue").click()
+    page.locator("#program").set_input_files(program)
+    assert figures() == [usual[key].default for key in keys]
+    page.get_by_label("Power, W").fill("0.5")
+    page.locator("#drop-program").click()
+    assert figures() == [*for_sampler[:3], 0.5]
+
+
+@pytest.mark.parametrize("typed", ["a b", "a , b,"])
+def test_spaces_or_commas_part_the_nodes_to_book_out(page, testbed, typed):
+    sign_in(page, testbed)
+    page.get_by_role("tab", name="Service").click()
+    page.get_by_label("Nodes to book out").fill(typed)
+    button(page, "Book").click()
+    expect(page.locator("#booking-answer")).to_contain_text("on a, b")
 
 
 def test_a_draft_outlasts_a_reload_but_not_a_sign_out(page, testbed, program):

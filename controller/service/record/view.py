@@ -111,7 +111,7 @@ def _gaps(record: LeaseRecord) -> Iterator[str]:
         yield (
             "it ran under an earlier release, which did not record its submission, start, earlier "
             "revisions, stays on hosts, time without a host, CPU time, memory or energy; "
-            f"its hosts have been {hosts or 'none'}"
+            f"hosts so far: {hosts or 'none'}"
         )
         yield (
             "its CPU time and energy before the upgrade are estimated from its request, and "

@@ -61,6 +61,16 @@ const draft = {
     byId("program").files = files.files;
   },
 
+  /** A program needs more than the sampler, so each figure that is still the other's default changes. */
+  suitProgram() {
+    const hasProgram = byId("program").files.length > 0;
+    for (const input of this.fields().filter(({ dataset }) => dataset.forProgram)) {
+      const defaults = [input.defaultValue, input.dataset.forProgram];
+      const [other, own] = hasProgram ? defaults : defaults.reverse();
+      if (input.value === other) input.value = own;
+    }
+  },
+
   /** The one that is chosen stays on offer, even if the site has lost it. */
   offerSensors(names) {
     const select = byId("request").elements.sensor;

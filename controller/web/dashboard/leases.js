@@ -205,7 +205,7 @@ function describePoint(lease, number) {
   const end = lease.done.includes(number) ? badge("done", ["✓", "good"])
     : [...lease.unreadable, ...lease.crashing].includes(number) ? badge("retrying", ["▲", "warn"])
     : lease.left_out.includes(number) && badge("left out", ["✕", "bad"]);
-  const last = lastAt ? moment(lastAt, `last sample ${ago(lease.last_sample_age_s[number])}`)
+  const last = lastAt ? moment(lastAt, `last ${lease.data.files ? "output" : "sample"} ${ago(lease.last_sample_age_s[number])}`)
     : h("span", { class: "muted" }, isOpen(lease) && !end ? "no sample yet" : "no sample");
   const named = lease.named[number];
   return [

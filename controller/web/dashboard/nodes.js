@@ -17,9 +17,12 @@ const NODES_LISTED = 40;
 const KEEP_UP_S = 3600;
 
 const watts = (value) => `${Number(value.toPrecision(4))} W`;
-const leasesOn = (nodes) => [...new Set(nodes.flatMap((node) => node.running))];
-const outageText = (leases) =>
-  `A point with no other host or route stops meanwhile.${leases.length ? ` This now affects ${some(leases)}.` : ""}`;
+/** The question before nodes go out of service, if one is a sink, or hosts or relays a lease at that time. */
+function askOfOutage(nodes, question, yes, { isNow = true } = {}) {
+  const leases = isNow ? [...new Set([...nodes, ...behind(nodes)].flatMap((node) => node.running))] : [];
+  const consequence = `A point with no other host or route stops meanwhile.${leases.length ? ` This now affects ${some(leases)}.` : ""}`;
+  return (leases.length > 0 || nodes.some((node) => node.sink)) && { question, consequence, yes };
+}
 
 function drawText({ used_w, file_w, measured_w, error_w }) {
   const file = `${watts(file_w)} by the site file`;
@@ -159,9 +162,7 @@ const nodesPanel = {
   },
 
   drain(node) {
-    const leases = leasesOn(behind([node]));
-    const ask = (node.sink || leases.length > 0)
-      && { question: `Drain the ${node.sink ? "sink" : "relay"} ${node.id}?`, consequence: outageText(leases), yes: "Yes, drain it" };
+    const ask = askOfOutage([node], `Drain ${node.sink ? "the sink " : ""}${node.id}?`, "Yes, drain it");
     this.act(node, "drain", { ask, say: () => success(`Drained ${node.id}`), holds: (now) => now.drained });
   },
 
@@ -191,11 +192,12 @@ const nodesPanel = {
   /** `say` and `holds` get the node as it is by then. */
   act({ id }, route, { ask, body, say, holds }) {
     this.actions.run({ key: `${id} ${route} ${body?.duration_s}`, ask }, async () => {
-      const { node, moves, at_risk } = await call("POST", `${nodePath(id)}/${route}`, body);
+      const { node, moves, at_risk, cut_off } = await call("POST", `${nodePath(id)}/${route}`, body);
       const answeredAt = performance.now();
       const now = () => (state.askedAt > answeredAt && state.nodes.get(id)) || node;
       const moved = () => moves.map((move) => h("p", null, describeMove(move)));
-      return { say: () => [say(now()), moved(), putsAtRisk(at_risk)], holds: () => holds(now()) };
+      const cutOff = () => cut_off.length > 0 && caution(`No route is left for ${some(cut_off)}`);
+      return { say: () => [say(now()), moved(), cutOff(), putsAtRisk(at_risk)], holds: () => holds(now()) };
     });
   },
 };

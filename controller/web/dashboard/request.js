@@ -22,7 +22,12 @@ const requestPanel = {
     byId("request").oninput = () => this.changed();
     byId("request").onsubmit = submitted(() => this.takeTyped() && this.changed());
     byId("submit").onclick = () => this.submit();
-    byId("drop-program").onclick = () => this.change("program", "");
+    byId("program").oninput = () => draft.suitProgram();
+    byId("drop-program").onclick = () => {
+      byId("program").value = "";
+      draft.suitProgram();
+      this.changed();
+    };
     byId("clear").onclick = () => {
       for (const form of ["request", "point-form"]) byId(form).reset();
       draft.spareId = "";

@@ -45,12 +45,10 @@ const servicePanel = {
 
   book({ nodes, start, duration: length, note }) {
     const typed = nodes.value.trim().normalize();
-    const names = state.nodes.has(typed) ? [typed] : present(typed.split(",").map((name) => name.trim()));
+    const names = nodeNames(typed);
     const known = present(names.map((name) => state.nodes.get(name)));
-    const leases = start.value ? [] : leasesOn([...known, ...behind(known)]);
-    const ask = (leases.length > 0 || known.some((node) => node.sink)) && {
-      question: `Book out ${some(names)} from ${start.value ? when(start.value) : "now"}?`, consequence: outageText(leases), yes: "Yes, book it",
-    };
+    const question = `Book out ${some(names)} from ${start.value ? when(start.value) : "now"}?`;
+    const ask = askOfOutage(known, question, "Yes, book it", { isNow: !start.value });
     this.booking.run({ key: [typed, start.value, length.value].join(), ask }, async () => {
       const body = { nodes: names, start: localMoment(start), duration_s: parseDuration(length.value), note: note.value };
       const booked = await this.changing(call("POST", "maintenance", body));
@@ -97,6 +95,12 @@ const servicePanel = {
         h("button", { onclick: () => this.cancel(booked) }, "Cancel")))));
   },
 };
+
+/** Commas or spaces part them, unless they belong to an id. */
+function nodeNames(typed) {
+  const parted = (text, separator) => (state.nodes.has(text) ? [text] : present(text.split(separator)));
+  return parted(typed, /\s*,\s*/).flatMap((part) => parted(part, /\s+/));
+}
 
 /** Whether a `datetime-local` input is empty or in the future. If not, it says so. */
 function isAhead(input) {

@@ -4,7 +4,7 @@ import pytest
 
 from controller.errors import InputError, NotFoundError
 from controller.service import operations
-from tests.support.sites import AT_A, FORK, MIDDLE, fork, request, site
+from tests.support.sites import AT_A, FORK, MIDDLE, chain, fork, request, site
 
 
 def counted(rig, name):
@@ -22,6 +22,13 @@ def test_a_drain_hands_points_over_and_lasts_until_resumed(make_rig):
     assert "a is drained" in rig.submit(request("next", AT_A)).reason
     assert rig.set_drained("a", False) == []
     assert rig.submit(request("next", AT_A)).admitted
+
+
+def test_a_drain_names_the_nodes_that_it_cuts_off(make_rig):
+    rig = make_rig(chain())
+    steps = [("b", True), ("a", True), ("b", False)]
+    changes = [operations.set_drained(rig.controller, *step) for step in steps]
+    assert [change.cut_off for change in changes] == [["c"], [], []]
 
 
 def test_a_point_that_a_drain_leaves_without_a_host_resumes_from_its_checkpoint(make_rig):
