@@ -64,6 +64,14 @@ def test_the_projected_life_is_right_after_a_new_battery(make_rig, duration_s):
     assert rig.node("a").life_s == pytest.approx(54 * 60, rel=0.03)
 
 
+def test_the_mean_drain_carries_over_to_a_new_battery(make_rig):
+    rig = make_rig(fork(wake_j=0, code_transfer_j=0))
+    rig.submit(request("r", AT_A, power_w=1, rate_bps=0, duration_s=2000), settle_s=4000)
+    operations.replace_battery(rig.controller, "a")
+    rig.run(5)
+    assert rig.node("a").life_s == pytest.approx(32_400 / 0.5, rel=0.03)
+
+
 def test_on_a_new_site_a_wake_does_not_pass_for_a_steady_drain(make_rig):
     rig = make_rig(fork(wake_j=66, idle_w=1.1, sleep_w=0.03))
     rig.submit(request("r", AT_A, power_w=0.2, rate_bps=0, duration_s=60), settle_s=20)
